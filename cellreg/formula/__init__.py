@@ -1,0 +1,1 @@
+"""Formulas and data frames: the only importer of patsy."""

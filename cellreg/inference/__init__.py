@@ -1,0 +1,1 @@
+"""cellBoot and its tests, on arrays."""

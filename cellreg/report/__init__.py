@@ -1,0 +1,1 @@
+"""Summaries and plots: the only importer of statsmodels and matplotlib."""

@@ -1,0 +1,1 @@
+"""The shipped data sets; `cellreg.datasets` loads them."""
