@@ -1,0 +1,73 @@
+"""Array types, and small batched operations that the engine shares."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[Any]  # float64, except in cellBoot's simulated samples
+Flags = NDArray[np.bool_]
+Indices = NDArray[Any]
+
+CHUNK_CELLS = 1 << 19  # temporaries of this many cells stay near the cache
+
+
+def transpose(batch: Floats) -> Floats:
+    """Transpose each matrix of a batch."""
+    return np.swapaxes(batch, -1, -2)
+
+
+def diagonal(batch: Floats) -> Floats:
+    """The diagonal of each matrix of a batch."""
+    return np.diagonal(batch, axis1=-2, axis2=-1)
+
+
+def row_dot(left: Floats, right: Floats) -> Floats:
+    """Inner products along the last axis."""
+    return np.einsum("...i,...i->...", left, right)
+
+
+def ratio(top: Floats, bottom: Floats, empty: float = 0.0) -> Floats:
+    """`top / bottom` where `bottom` is positive, and `empty` elsewhere."""
+    out = np.full(np.broadcast_shapes(np.shape(top), np.shape(bottom)), empty, dtype=np.result_type(top, bottom, 1.0))
+    return np.divide(top, bottom, out=out, where=bottom > 0)
+
+
+def zero_missing(values: Floats) -> Floats:
+    """A copy with 0 in place of NaN."""
+    return np.where(np.isnan(values), 0, values)
+
+
+def chunks(count: int, cells_each: int, budget: int = CHUNK_CELLS) -> Iterator[slice]:
+    """Slices of `range(count)` that hold about `budget` cells each."""
+    step = max(1, budget // max(cells_each, 1))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def subsample(count: int, most: int) -> Indices | slice:
+    """All of `count` rows, or a fixed pseudo-random choice of `most` of them."""
+    if count <= most:
+        return slice(None)
+    return np.sort(np.random.default_rng(0).choice(count, most, replace=False))
+
+
+def smallest(values: Floats, count: int) -> Flags:
+    """Mark the `count` smallest values along the last axis; ties go to the earlier position."""
+    limit = np.partition(values, count - 1, axis=-1)[..., count - 1 : count]
+    chosen = values <= limit
+    if np.count_nonzero(chosen) == count * limit.size:
+        return chosen
+    below, tied = values < limit, values == limit
+    return below | (tied & (np.cumsum(tied, axis=-1) <= count - below.sum(-1, keepdims=True)))
+
+
+def from_eigen(values: Floats, vectors: Floats) -> Floats:
+    """The symmetric matrices with these eigenvalues (..., d) and eigenvectors (..., d, d)."""
+    return (vectors * values[..., None, :]) @ transpose(vectors)
+
+
+def stable_inverse(gram: Floats) -> Floats:
+    """Invert positive semi-definite matrices; a relative jitter keeps singular ones finite."""
+    jitter = 1e-12 * diagonal(gram).mean(-1)[..., None, None] + 1e-150
+    return np.linalg.inv(gram + jitter * np.eye(gram.shape[-1]))

@@ -1,0 +1,37 @@
+"""Normal and chi-squared functions. SciPy loads on first use, which keeps `import cellreg` quick."""
+
+from typing import Any
+
+CELL_CUTOFF = 2.5758293035489  # sqrt of the 0.99 quantile of chi-squared with one degree of freedom
+
+
+def _special() -> Any:
+    from scipy import special
+
+    return special
+
+
+def chi2_quantile(df: Any, level: Any) -> Any:
+    """Quantile of the chi-squared distribution."""
+    return 2 * _special().gammaincinv(df / 2, level)
+
+
+def chi2_cdf(df: Any, value: Any) -> Any:
+    """Distribution function of the chi-squared distribution."""
+    return _special().gammainc(df / 2, value / 2)
+
+
+def normal_quantile(level: Any) -> Any:
+    """Quantile of the standard normal distribution."""
+    return _special().ndtri(level)
+
+
+def normal_cdf(value: Any) -> Any:
+    """Distribution function of the standard normal distribution."""
+    return _special().ndtr(value)
+
+
+def binomial_tail(count: Any, trials: Any, rate: Any) -> Any:
+    """The chance of `count` or more successes; 1 where `count` is 0."""
+    tail = _special().betainc(count + (count == 0), trials - count + 1, rate)
+    return tail * (count > 0) + (count == 0)

@@ -1,0 +1,133 @@
+"""Find the bad cells and rows of a table under its full covariance, judging each row by a model fitted without it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cellreg.engine.arrays import Flags, Floats, Indices, diagonal, from_eigen, ratio, transpose
+from cellreg.engine.conditional import Conditional, condition, hidden_scatter, search
+from cellreg.engine.distributions import binomial_tail
+from cellreg.engine.distances import distance_scores
+from cellreg.engine.univariate import MAD_FACTOR, median
+
+FOLDS = 5
+ROWS_PER_COLUMN = 100  # with more, a row cannot mask itself, and one model serves all
+SHRINKAGES = np.array([1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 0.003, 0.01, 0.02, 0.04, 0.07, 0.12, 0.2, 0.3, 0.5, 0.7, 0.9, 1])
+ROW_CUTOFF, ROW_LEVEL = 3.3, 5e-4  # a normal score, and the matching chance
+
+# Maps cells' standardised squared residuals, their variances and their rows to the gain from hiding them.
+CellRule = Callable[[Floats, Floats, Indices], Floats]
+
+
+@dataclass(frozen=True)
+class Models:
+    """Gaussian models of a table. Row i is judged by number `of_row[i]`."""
+
+    of_row: Indices  # (n,)
+    means: Floats  # (models, d)
+    precisions: Floats  # (models, d, d)
+    shrinkage: float  # toward the diagonal
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The state of the flagging after a round."""
+
+    models: Models
+    cells: Conditional  # about each row's own mean
+    inflation: Floats  # (d,) how much wider the residuals are than their model says
+    kept: Flags  # (n,) rows that are not outliers as a whole
+
+    @property
+    def expected(self) -> Floats:
+        return self.cells.expected + self.models.means[self.models.of_row]
+
+
+def first_verdict(z: Floats, hidden: Flags, kept: Flags, mean: Floats, cov: Floats) -> Verdict:
+    """The verdict that a start amounts to: these hidden cells and kept rows, under one given model."""
+    models = Models(np.zeros(len(z), dtype=int), mean[None], np.linalg.inv(cov)[None], 1.0)
+    return Verdict(models, condition(z - mean, hidden, models.precisions, models.of_row), np.ones(z.shape[1]), kept)
+
+
+def marginal_verdict(z: Floats, hidden: Flags) -> Verdict:
+    """The start that hides these cells and knows no correlations."""
+    visible = np.where(hidden, 0, z)
+    count = np.maximum((~hidden).sum(0), 1)
+    mean = visible.sum(0) / count
+    variance = np.maximum((visible**2).sum(0) / count - mean**2, 1e-2)
+    return first_verdict(z, hidden, ~hidden.all(1), mean, np.diag(variance))
+
+
+def fold_moments(z: Floats, verdict: Verdict) -> tuple[Indices, Floats]:
+    """Each row's fold, and each fold's expected sums of products (folds, d + 1, d + 1) of a one and the kept rows."""
+    n, d = z.shape
+    # A seeded shuffle, so that a periodic order of the rows cannot line up with the folds.
+    fold = np.random.default_rng(0).permutation(n) % FOLDS
+    kept, models = verdict.kept, verdict.models
+    filled = np.column_stack([np.ones(n), np.where(verdict.cells.hidden, verdict.expected, z)])
+    sums = np.array([part.T @ part for part in (filled[kept & (fold == each)] for each in range(FOLDS))])
+    precisions = np.broadcast_to(models.precisions, (FOLDS, d, d))
+    sums[:, 1:, 1:] += hidden_scatter(verdict.cells.hidden[kept], precisions, fold[kept])[0]
+    return fold, sums
+
+
+def mean_and_cov(sums: Floats) -> tuple[Floats, Floats]:
+    """The moments behind sums of products (..., d + 1, d + 1) whose first variable is a one."""
+    averages = sums / np.maximum(sums[..., :1, :1], 1)
+    mean = averages[..., 0, 1:]
+    return mean, averages[..., 1:, 1:] - mean[..., None] * mean[..., None, :]
+
+
+def fit_models(z: Floats, verdict: Verdict, least_shrinkage: float) -> Models:
+    """One EM update for each fold's complement, shrunk by the amount that fits the folds themselves best."""
+    n, d = z.shape
+    fold, sums = fold_moments(z, verdict)
+    means, covs = mean_and_cov(sums.sum(0) - sums)
+    scales = np.sqrt(np.maximum(diagonal(covs), 1e-4))[..., None]
+    values, axes = np.linalg.eigh(covs / scales / transpose(scales))
+    axes = axes / scales
+    centring = np.concatenate([-means[:, None] @ axes, axes], axis=1)
+    held_out = np.einsum("fij,fij->fj", centring, sums @ centring)
+    candidates = (1 - SHRINKAGES[:, None, None]) * np.maximum(values, 0) + SHRINKAGES[:, None, None]
+    # The overall size is profiled out: `inflation` corrects it later.
+    losses = d * np.log((held_out / candidates).sum((1, 2)) + 1e-300) + np.log(candidates).sum(2).mean(1)
+    shrinkage = max(float(SHRINKAGES[losses.argmin()]), least_shrinkage)
+    precisions = from_eigen(1 / ((1 - shrinkage) * np.maximum(values, 0) + shrinkage), axes)
+    if n > ROWS_PER_COLUMN * d:
+        return Models(np.zeros(n, dtype=int), means.mean(0)[None], precisions.mean(0)[None], shrinkage)
+    return Models(fold, means, precisions, shrinkage)
+
+
+def judge(z: Floats, verdict: Verdict, models: Models, rule: CellRule, inflation: Floats | None = None) -> Verdict:
+    """Revise the hidden cells and the kept rows under new models."""
+    centred = z - models.means[models.of_row]
+    cells = condition(centred, verdict.cells.hidden, models.precisions, models.of_row)
+    widening = _inflation(centred, cells, verdict.kept) if inflation is None else inflation
+
+    def gain(rows: Indices, residuals: Floats, variances: Floats) -> Floats:
+        variances = variances * widening
+        return rule(residuals**2 / variances, variances, rows)
+
+    cells = search(centred, cells, models.precisions, models.of_row, gain)
+    return Verdict(models, cells, widening, _regular_rows(np.isnan(z), cells, verdict.kept))
+
+
+def _inflation(centred: Floats, cells: Conditional, kept: Flags) -> Floats:
+    """A robust variance of each column's standardised residuals, pulled toward that of all columns."""
+    size = np.abs(centred - cells.expected) / np.sqrt(cells.variances)
+    size[cells.hidden | ~kept[:, None]] = np.nan
+    count = np.count_nonzero(size == size, axis=0)
+    own = np.log(np.fmax(MAD_FACTOR * median(size.T), 0.05))
+    pooled = median(own)
+    return np.exp(2 * (pooled + (own - pooled) * count / (count + 50)))
+
+
+def _regular_rows(missing: Flags, cells: Conditional, kept: Flags) -> Flags:
+    """Rows that neither lie far out on their visible cells nor have implausibly many flags."""
+    observed, visible = (~missing).sum(1), (~cells.hidden).sum(1)
+    rate = max(float(ratio((observed - visible)[kept].sum(), observed[kept].sum())), 0.01)
+    surprise = binomial_tail(observed - visible, observed, rate)
+    regular = (distance_scores(cells.distances, visible, kept) <= ROW_CUTOFF) & (surprise > ROW_LEVEL) & (visible > 0)
+    # Outliers are a minority by definition: a verdict against half the rows is not believed.
+    return regular if regular.sum() > (observed > 0).sum() / 2 else visible > 0
