@@ -1,0 +1,195 @@
+"""Learn a design from the training data."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cellreg.errors import CellRegError
+from cellreg.formula import coding, roles, screening, ties
+from cellreg.formula.checks import check_width, counted, listing
+from cellreg.formula.design import Design, assemble, read_plain
+from cellreg.formula.factors import Factor, make_factor
+from cellreg.formula.frames import Frame, array_to_pandas, refuse_numbers_as_text, to_pandas
+from cellreg.formula.syntax import Expression, column_expression
+from cellreg.formula.tables import Layout, Table
+from cellreg.formula.terms import Request, parse
+
+
+def from_formula(formula: str, data: Any, namespace: Mapping[str, Any]) -> tuple[Design, Table]:
+    """Read a formula and its data.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"Y1 + Y2 ~ . - id"``.
+    data : DataFrame, dict of columns, Polars frame or Arrow table
+        It is not changed, and the results share no values with it.
+    namespace : mapping
+        The caller's variables, for the functions and constants that the formula uses.
+
+    Returns
+    -------
+    design : Design
+    table : Table
+        One row for each row of `data`.
+    """
+    if not isinstance(formula, str):
+        raise CellRegError(
+            f"The formula must be text, such as 'Y1 + Y2 ~ .'; got {type(formula).__name__}. For arrays, use "
+            "CellMR(endog, exog)."
+        )
+    table = to_pandas(data, "the data")
+    if table is None:
+        remedy = "Call its .collect() first" if hasattr(data, "collect") else "For arrays, use CellMR(endog, exog)"
+        raise CellRegError(f"data must be a data frame or a dict of columns; got {type(data).__name__}. {remedy}.")
+    frame = Frame(table)
+    if not frame.names:
+        raise CellRegError("The data have no columns. Check how they were read.")
+    try:
+        request = parse(formula, frame)
+    except RecursionError:
+        raise CellRegError("The formula is nested too deeply. Write it as a sum of simpler terms.") from None
+    return _build(request, frame, frame, frame.index, namespace)
+
+
+def from_arrays(endog: Any, exog: Any) -> tuple[Design, Table]:
+    """Read responses and predictors that come apart, and add an intercept.
+
+    Parameters
+    ----------
+    endog : array, Series or frame, shape (n,) or (n, q)
+        Columns without names are called y1, y2, ...
+    exog : array, Series or frame, shape (n,) or (n, p)
+        Columns without names are called x1, x2, ... A frame may hold factors.
+
+    Returns
+    -------
+    design : Design
+    table : Table
+    """
+    left, right = _named_frame(endog, "endog", "y"), _named_frame(exog, "exog", "x")
+    if len(left.index) != len(right.index):
+        raise CellRegError(
+            f"endog has {counted(len(left.index), 'row')} and exog has {len(right.index):,}. Give one row per case."
+        )
+    indexes = [data.index for data in (endog, exog) if isinstance(data, pd.Series | pd.DataFrame)]
+    if len(indexes) == 2 and not indexes[0].equals(indexes[1]):
+        raise CellRegError(
+            "endog and exog have different row indexes, so their rows may not match. Align them, as with "
+            "exog.loc[endog.index], or pass arrays."
+        )
+    responses = [column_expression(name, i) for i, name in enumerate(left.names)]
+    terms: list[tuple[Expression, ...]] = [(column_expression(name, i),) for i, name in enumerate(right.names)]
+    request = Request(None, responses, terms, True, set(right.names))
+    return _build(request, left, right, indexes[0] if indexes else right.index, {})
+
+
+def _named_frame(data: Any, what: str, prefix: str) -> Frame:
+    table = to_pandas(data, what)
+    if table is None:
+        table = array_to_pandas(data, what)
+    count = table.shape[1]
+    if count == 0:
+        raise CellRegError(f"{what} has no columns. Give at least one.")
+    check_width(count, what)
+    unnamed = table.columns.tolist() == list(range(count))
+    return Frame(table, [f"{prefix}{j + 1}" for j in range(count)] if unnamed else None)
+
+
+def _build(
+    request: Request, left: Frame, right: Frame, index: pd.Index, namespace: Mapping[str, Any]
+) -> tuple[Design, Table]:
+    check_width(len(request.responses) + len(request.terms))
+    expressions = list(dict.fromkeys(expression for term in request.terms for expression in term))
+    position = {expression: i for i, expression in enumerate(expressions)}
+    terms = [[position[expression] for expression in term] for term in request.terms]
+    responses = [make_factor(expression, left, namespace) for expression in request.responses]
+    factors = [make_factor(expression, right, namespace) for expression in expressions]
+    names = [response.label for response in responses]
+    screening.check_sides(responses, factors)
+    if len(index) < 2:
+        raise CellRegError(f"The data have {counted(len(index), 'row')}: too few rows to fit a model.")
+
+    with np.errstate(all="ignore"):
+        endog = _read_responses(responses, left)
+        plain, block, values = read_plain(factors, right)
+        for i, factor in enumerate(factors):
+            if i not in values:
+                inputs = factor.inputs(right)
+                values[i] = factor.learn(inputs, factor.kind == "level" or expressions[i].coding is not None)
+                factor.check_row_by_row(inputs, values[i])
+        screening.check_text(request, expressions, factors, values, right)
+        for frame in {id(left): left, id(right): right}.values():
+            frame.warn_of_infinities()
+        used = screening.choose_rows(endog, block, factors, values)
+        screening.check_responses(endog, used, names)
+
+        contrasts = _settle_levels(expressions, factors, values, used, namespace)
+        widths = [values[i].shape[1] for i in range(len(factors))]
+        blocks, labels, groups = coding.plan(terms, factors, widths, contrasts, request.intercept, len(names))
+        screening.check_labels(names + labels)
+        exog = assemble(blocks, factors, values, plain, block)
+
+        aside = roles.set_aside(exog, used, labels, request.intercept)
+        if aside.any():
+            _mark_empty(factors, values)
+        tied = dict(zip(plain, ties.is_discrete(block, used).tolist(), strict=True))
+        continuous, sources = roles.find_sources(terms, factors, values, tied, right, used)
+        assigned, depends = roles.assign(blocks, factors, continuous, sources, aside)
+        roles.warn_of_isolated(factors, values, continuous | set(roles.feeds(sources, factors)), used)
+        source_values = roles.source_values(sources, factors, values, right)
+
+    source_labels = [factors[source].label if isinstance(source, int) else source for source in sources]
+    screening.check_labels(names + source_labels)
+    layout = Layout(names, labels, groups, assigned, source_labels, depends, request.intercept)
+    ranges = np.array([np.fmin.reduce(source_values, axis=0), np.fmax.reduce(source_values, axis=0)])
+    design = Design(request.formula, layout, factors, widths, blocks, sources, ranges)
+    return design, Table(index.copy(deep=True), endog, exog, source_values, used, *design.fixed_parts(values, right))
+
+
+def _read_responses(responses: list[Factor], frame: Frame) -> np.ndarray:
+    _, block, values = read_plain(responses, frame)
+    if len(values) == len(responses):
+        return block
+    for i, response in enumerate(responses):
+        if i in values:
+            continue
+        inputs = response.inputs(frame)
+        values[i] = response.learn(inputs, response.kind == "level")
+        if response.kind == "level":
+            for name, series in inputs.items():
+                refuse_numbers_as_text(series, name)
+            raise CellRegError(
+                f"The response '{response.label}' is not numeric: it holds {listing(response.levels, 3)}. Responses "
+                "must be measurements; convert it to numbers, or make it a predictor."
+            )
+        if values[i].shape[1] > 1:
+            raise CellRegError(f"The response '{response.label}' has several columns. Write each as its own response.")
+    return np.hstack([values[i] for i in range(len(responses))])
+
+
+def _settle_levels(
+    expressions: list[Expression],
+    factors: list[Factor],
+    values: dict[int, np.ndarray],
+    used: np.ndarray,
+    namespace: Mapping[str, Any],
+) -> dict[int, Any]:
+    """Fix the levels of the categorical factors, renumbering `values`, and return the user's contrasts."""
+    contrasts = {}
+    for i, (expression, factor) in enumerate(zip(expressions, factors, strict=True)):
+        if factor.kind == "level":
+            order = None
+            if expression.coding is not None:
+                contrasts[i], order = coding.read_options(expression.coding, factor.label, namespace)
+            values[i] = screening.choose_levels(factor, values[i], used, order)
+    return contrasts
+
+
+def _mark_empty(factors: list[Factor], values: dict[int, np.ndarray]) -> None:
+    # The type of an empty column is unknown, so new rows may hold anything in it, or lack it.
+    for i, factor in enumerate(factors):
+        if np.isnan(values[i]).all():
+            factor.kind = "empty"

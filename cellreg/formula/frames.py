@@ -1,0 +1,208 @@
+"""Tables of any origin, read as plain numbers, levels and dates."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from cellreg.errors import CellRegError, warn
+from cellreg.formula.checks import as_written, listing
+
+_NUMBER_TYPES = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+_DATE_TYPES = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
+_LIKE_A_NUMBER = re.compile(r"\s*(?:[<>≤≥~$€£]=?\s*)?[-+−]?[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)?\s*[%€]?\s*")
+
+
+class Frame:
+    """A read-only view of a data frame whose columns are named by text."""
+
+    def __init__(self, data: pd.DataFrame, names: list[str] | None = None) -> None:
+        if isinstance(data.columns, pd.MultiIndex):
+            raise CellRegError(
+                "The data's columns have several levels of names. Flatten them first, for example with "
+                "data.columns = ['_'.join(map(str, name)) for name in data.columns]."
+            )
+        self.index = data.index
+        self.names = [str(name) for name in data.columns.tolist()] if names is None else names
+        self.position = {name: i for i, name in enumerate(self.names)}
+        self._data = data
+        self._repeated = {name for name, count in Counter(self.names).items() if count > 1}
+        self._plain = [isinstance(dtype, np.dtype) and dtype.kind in "fiu" for dtype in data.dtypes.tolist()]
+        self._converted: dict[str, pd.Series] = {}
+        self._infinite: dict[str, None] = {}
+
+    def is_numeric(self, name: str) -> bool:
+        """Whether a column holds numbers, or nothing at all."""
+        return self._plain[self._locate(name)] or self.series(name).dtype == np.float64
+
+    def series(self, name: str) -> pd.Series:
+        """Return a column in the types of `plain_series`. It may share memory with the user's frame."""
+        if name not in self._converted:
+            self._converted[name] = plain_series(self._data.iloc[:, self._locate(name)], name)
+        return self._converted[name]
+
+    def numbers(self, names: Sequence[str]) -> np.ndarray:
+        """Copy columns to a new array of shape (n, len(names)), with NaN for all that is missing or infinite."""
+        positions = [self._locate(name) for name in names]
+        if positions and all(self._plain[i] for i in positions):
+            block = self._data.take(positions, axis=1).to_numpy(dtype=np.float64, copy=True)
+        else:
+            block = np.empty((len(self.index), len(names)), order="F")
+            for j, name in enumerate(names):
+                block[:, j] = as_numbers(self.series(name), name)
+        infinite = np.isinf(block)
+        if infinite.any():
+            block[infinite] = np.nan
+            self._infinite.update((names[j], None) for j in np.flatnonzero(infinite.any(axis=0)).tolist())
+        return block
+
+    def warn_of_infinities(self) -> None:
+        """Issue one warning for all the infinite values that `numbers` has met."""
+        if self._infinite:
+            warn(
+                f"Infinite values in {listing(list(self._infinite))} are treated as missing cells. "
+                "Replace them with NaN if that is what they mean."
+            )
+
+    def _locate(self, name: str) -> int:
+        if name in self._repeated:
+            raise CellRegError(f"The data have several columns named '{name}'. Rename or drop all but one.")
+        return self.position[name]
+
+
+def to_pandas(data: Any, what: str) -> pd.DataFrame | None:
+    """Convert a table with named columns to a pandas frame. Return None for anything else."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    try:
+        if hasattr(data, "to_pandas") and hasattr(data, "schema"):
+            return _from_arrow(data)
+        if isinstance(data, Mapping):
+            one_row = bool(data) and all(types.is_scalar(value) for value in data.values())
+            return pd.DataFrame([dict(data)] if one_row else dict(data))
+        if isinstance(data, np.ndarray) and data.dtype.names:
+            return pd.DataFrame(data)
+        if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
+            return pd.DataFrame(data)
+    except (ValueError, TypeError, OverflowError, NotImplementedError) as error:
+        raise CellRegError(
+            f"Cannot make a table of {what}: {error}. Give one-dimensional columns of equal length."
+        ) from None
+    return None
+
+
+def array_to_pandas(data: Any, what: str) -> pd.DataFrame:
+    """Convert a vector, a matrix or a Series to a frame. Columns without names get a RangeIndex."""
+    if isinstance(data, pd.Series):
+        return data.to_frame()
+    try:
+        array = np.asanyarray(data)
+        if array.dtype.kind in "US":  # NumPy makes text of the numbers in a list that also holds text
+            array = np.asarray(data, dtype=object)
+        if array.ndim in (1, 2):
+            return pd.DataFrame(array, copy=False)
+    except (ValueError, TypeError, OverflowError) as error:
+        raise CellRegError(f"Cannot make a table of {what}: {error}. Give rows of equal length.") from None
+    got = f"{array.ndim} dimensions" if array.ndim else type(data).__name__
+    raise CellRegError(f"{what} must be a data frame or a dense array of one or two dimensions; got {got}.")
+
+
+def plain_series(column: pd.Series, name: str) -> pd.Series:
+    """Reduce a column to one of: float64, bool, category, dates, or objects such as text. Its index is dropped."""
+    if isinstance(column.dtype, pd.ArrowDtype):
+        column = _sort_categories(column.array.__arrow_array__().to_pandas())
+    elif isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
+    column = column.reset_index(drop=True)
+    if column.dtype.kind in "fiu":
+        return pd.Series(column.to_numpy(dtype=np.float64, na_value=np.nan), copy=False)
+    missing = column.isna().to_numpy()
+    if missing.all():
+        return pd.Series(np.full(len(column), np.nan))
+    if column.dtype == bool or isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind in "mM":
+        return column
+    content = types.infer_dtype(column[~missing], skipna=False)
+    if content == "complex":
+        raise CellRegError(f"'{name}' holds complex numbers. Use its real part or its modulus, or leave it out.")
+    if content not in _NUMBER_TYPES:
+        return column if content in _DATE_TYPES else column.astype(object)
+    return pd.Series(as_numbers(column, name), copy=False)
+
+
+def as_numbers(column: pd.Series, name: str) -> np.ndarray:
+    """Convert a column that must be numeric to shape (n,), or say which value prevents it."""
+    if column.dtype == np.float64:
+        return column.to_numpy()
+    present = column.notna().to_numpy()
+    values = column[present].to_numpy(dtype=object)
+    numbers = np.full(len(column), np.nan)
+    for row, value in zip(np.flatnonzero(present), values, strict=True):
+        if isinstance(value, str | bytes) or not _parses(value):
+            refuse_numbers_as_text(column, name)
+            raise CellRegError(
+                f"'{name}' must hold numbers, but has the value {value!r:.60}. Correct it, or make it a missing value."
+            )
+        numbers[row] = float(value)
+    return numbers
+
+
+def holds_dates(column: pd.Series) -> bool:
+    """Whether a column holds dates, times or durations."""
+    return types.infer_dtype(column.dropna(), skipna=False) in _DATE_TYPES
+
+
+def refuse_numbers_as_text(column: pd.Series, name: str) -> None:
+    """Raise if a text column is mostly numbers, which would otherwise each become a level."""
+    if column.dtype != object:
+        return
+    counts = Counter(value if types.is_hashable(value) else "" for value in column.dropna().tolist())
+    texts = [value for value in counts if isinstance(value, str)]
+    numeric = [value for value in counts if _LIKE_A_NUMBER.fullmatch(str(value))]
+    most_rows = 2 * sum(counts[value] for value in numeric) > counts.total()
+    most_values = len(numeric) >= 5 and 2 * len(numeric) > len(counts)
+    if not texts or not (most_rows or most_values):
+        return
+    value = next((text for text in texts if not _parses(text)), texts[0])
+    series = f"data[{name!r}]"
+    if _parses(value):
+        remedy = f"Convert it with pd.to_numeric({series})"
+    elif "%" in value:
+        remedy = f"Convert it with pd.to_numeric({series}.str.rstrip('%'))"
+    elif "," in value and value in numeric:
+        remedy = "Read the file with pd.read_csv(..., decimal=',') or thousands=',', whichever the comma means"
+    else:
+        remedy = f"Correct such values, or make them missing with pd.to_numeric({series}, errors='coerce')"
+    raise CellRegError(
+        f"'{name}' holds numbers as text, such as {value!r}. {remedy}. "
+        f"If its values are categories, write C({as_written(name)}) or convert it with .astype('category')."
+    )
+
+
+def _parses(value: Any) -> bool:
+    try:
+        float(value)
+    except (TypeError, ValueError, OverflowError):
+        return False
+    return True
+
+
+def _from_arrow(table: Any) -> pd.DataFrame:
+    try:
+        frame = table.to_pandas()
+    except ImportError:  # Polars converts through pyarrow, which it does not require
+        return pd.DataFrame(table.to_dict(as_series=False))
+    for i, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.CategoricalDtype):
+            frame.isetitem(i, _sort_categories(frame.iloc[:, i]))
+    return frame
+
+
+def _sort_categories(column: pd.Series) -> pd.Series:
+    # Arrow lists unordered categories as it meets them, and the reference level must not depend on the row order.
+    if isinstance(column.dtype, pd.CategoricalDtype) and not column.cat.ordered:
+        return column.cat.reorder_categories(column.cat.categories.sort_values())
+    return column

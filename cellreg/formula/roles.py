@@ -1,0 +1,142 @@
+"""The role of each design column, and the sources that feed the derived ones."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from cellreg.errors import warn
+from cellreg.formula import ties
+from cellreg.formula.checks import listing
+from cellreg.formula.coding import Block
+from cellreg.formula.factors import Factor, complete_rows
+from cellreg.formula.frames import Frame
+
+# A source is a whole factor, given by its position, or a column of the data, given by its name.
+Source = int | str
+
+
+def source_values(
+    sources: Sequence[Source], factors: list[Factor], values: Mapping[int, np.ndarray], frame: Frame
+) -> np.ndarray:
+    """Gather the sources, shape (n, s). A value that makes its factor fail, as 0 does log(x), counts as missing."""
+    gathered = np.empty((len(frame.index), len(sources)), order="F")
+    for j, source in enumerate(sources):
+        gathered[:, j] = values[source][:, 0] if isinstance(source, int) else frame.numbers([source])[:, 0]
+    for i, fed_by in feeds(sources, factors).items():
+        factor = factors[i]
+        if factor.kind == "number" and factor.column is None:
+            complete = complete_rows(factor.inputs(frame))
+            gathered[np.ix_(complete & np.isnan(values[i][:, 0]), fed_by)] = np.nan
+    return gathered
+
+
+def feeds(sources: Sequence[Source], factors: list[Factor]) -> dict[int, list[int]]:
+    """Map each factor that depends on sources to their positions."""
+    position = {source: j for j, source in enumerate(sources)}
+    found = {}
+    for i, factor in enumerate(factors if sources else []):
+        fed_by = [position[key] for key in (i, *factor.columns.values()) if key in position]
+        if fed_by and factor.kind != "empty":
+            found[i] = fed_by
+    return found
+
+
+def find_sources(
+    terms: list[list[int]],
+    factors: list[Factor],
+    values: Mapping[int, np.ndarray],
+    tied: dict[int, bool],
+    frame: Frame,
+    used: np.ndarray,
+) -> tuple[set[int], list[Source]]:
+    """Decide what is judged cell by cell. `tied` says which of the plain numeric factors are discrete.
+
+    Returns
+    -------
+    continuous : set of int
+        The factors that are design columns in their own right.
+    sources : list
+        The continuous variables behind all other terms.
+    """
+    live = {i: factor for i, factor in enumerate(factors) if factor.kind != "empty"}
+    computed = [i for i, factor in live.items() if factor.column is None]
+    discrete = {factors[i].column: flag for i, flag in tied.items()}
+    tied = dict(tied)
+    if computed:
+        inner = list(dict.fromkeys(name for i in computed for name in factors[i].numeric))
+        discrete.update(zip(inner, ties.is_discrete(source_values(inner, factors, values, frame), used), strict=True))
+        single = [i for i in computed if factors[i].kind == "number" and values[i].shape[1] == 1]
+        tied.update((i, bool(ties.is_discrete(values[i], used)[0])) for i in single)
+    # C(year) declares that the values of year are labels, in its other terms too.
+    discrete.update((factor.column, True) for factor in live.values() if factor.kind == "level" and factor.column)
+
+    variables = {i: [name for name in factor.numeric if not discrete[name]] for i, factor in live.items()}
+    factors_of = Counter(name for names in variables.values() for name in names)
+    terms_of = Counter(i for term in terms for i in term)
+    alone = {term[0] for term in terms if len(term) == 1}
+    continuous: set[int] = set()
+    sources: dict[Source, None] = {}
+    for i, names in variables.items():
+        untied = bool(names) if factors[i].column is not None else not tied.get(i, True)
+        if not untied or any(factors_of[name] > 1 for name in names):
+            sources.update(dict.fromkeys(names))
+        elif i in alone and terms_of[i] == 1:
+            continuous.add(i)
+        else:
+            sources[i] = None
+    return continuous, list(sources)
+
+
+def assign(
+    blocks: list[Block],
+    factors: list[Factor],
+    continuous: set[int],
+    sources: list[Source],
+    constant: np.ndarray,
+) -> tuple[list[str], np.ndarray]:
+    """Return the role of each design column, and the sources that it depends on, shape (P, s)."""
+    fed = feeds(sources, factors)
+    roles: list[str] = []
+    depends = np.zeros((len(constant), len(sources)), dtype=bool)
+    for block in blocks:
+        fed_by = [j for i in block.term for j in fed.get(i, [])]
+        role = "derived" if fed_by else "continuous" if block.term[0] in continuous else "discrete"
+        roles += [role] * (block.stop - block.start)
+        if fed_by:
+            depends[block.start : block.stop, fed_by] = True
+    for j in np.flatnonzero(constant):
+        roles[j] = "aside"
+    depends[constant] = False
+    return roles, depends
+
+
+def set_aside(exog: np.ndarray, used: np.ndarray, labels: list[str], intercept: bool) -> np.ndarray:
+    """Mark the design columns, shape (P,), that carry no information, and warn of them."""
+    constant, size = ties.is_constant(exog, used)
+    if not intercept:  # the first constant column stands in for the intercept
+        constant[np.flatnonzero(constant & (size > 0))[:1]] = False
+    if constant.any():
+        warn(
+            "Constant or empty predictor columns are set aside, and their coefficients are NaN: "
+            f"{listing([labels[j] for j in np.flatnonzero(constant)])}. Leave them out of the model to avoid this."
+        )
+    return constant
+
+
+def warn_of_isolated(
+    factors: list[Factor], values: Mapping[int, np.ndarray], judged: set[int], used: np.ndarray
+) -> None:
+    """Warn of wild values in the numeric factors that are not `judged`, since nothing else will notice them."""
+    found = []
+    for i, factor in enumerate(factors):
+        if factor.kind == "number" and i not in judged and values[i].shape[1] == 1:
+            value = ties.isolated_value(values[i][used, 0])
+            if value is not None:
+                found.append(f"{value:g} in '{factor.label}'")
+    if found:
+        more = f" and {len(found) - 6} more" if len(found) > 6 else ""
+        warn(
+            "Heavily tied columns are not screened for outliers, and these values lie far from the rest: "
+            f"{', '.join(found[:6])}{more}. If one is an error or a code for 'missing', replace it with NaN."
+        )
