@@ -162,9 +162,11 @@ class Factor:
         if name not in self.categories:
             return series.astype(object).infer_objects() if series.dtype.kind == "O" else series
         known = self.categories[name]
-        unseen = [level for level in _factorize(series, name)[1] if level not in known.categories]
-        categories = [*known.categories, *unseen]
-        return pd.Series(pd.Categorical(series.astype(object), categories=categories, ordered=known.ordered))
+        codes, found = _factorize(series, name)
+        position = {level: i for i, level in enumerate(dict.fromkeys([*known.categories, *found]))}
+        codes = np.array([position[level] for level in found])[codes]
+        categories = pd.Index(list(position), tupleize_cols=False)
+        return pd.Series(pd.Categorical.from_codes(codes, categories, known.ordered))
 
     def _as_series(self, result: Any) -> pd.Series:
         if np.ndim(result) == 2:
