@@ -159,7 +159,10 @@ def _translate(token: re.Match[str], frame: Frame) -> str:
         raise CellRegError(f"Cannot read the name in {token[0]}. Write it between backticks.") from None
     if name not in frame.position:
         raise unknown_column(name, frame.names)
-    return f"_c{frame.position[name]}_"
+    # A letter that touches the backticks must not merge with the placeholder.
+    before, after = token.string[token.start() - 1 : token.start()], token.string[token.end() : token.end() + 1]
+    left, right = (" " if re.match(r"[\w`]", neighbour) else "" for neighbour in (before, after))
+    return f"{left}_c{frame.position[name]}_{right}"
 
 
 def _translate_name(name: str, after: str, frame: Frame) -> str:

@@ -4,6 +4,7 @@ Each is a pair. `learn` sees only finite rows and returns plain values, which a 
 values as keywords. patsy computes the spline bases, from knots that are given to it.
 """
 
+import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -40,7 +41,9 @@ def bind(memory: list[Learnt], *, learn: bool, clip: bool) -> dict[str, Callable
         if learn:
             if not rows.any():
                 raise ValueError(f"{name}() is given no finite value")
-            memory.append({"transform": name, **learner(*(x[rows] for x in data), *args[count:], **options)})
+            arguments = [*(x[rows] for x in data), *args[count:]]
+            inspect.signature(learner).bind(*arguments, **options)  # its TypeError does not name our private function
+            memory.append({"transform": name, **learner(*arguments, **options)})
         learnt = {key: value for key, value in next(steps).items() if key != "transform"}
         if name == "bs":
             inside = np.clip(data[0], learnt["lower_bound"], learnt["upper_bound"])
