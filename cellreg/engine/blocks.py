@@ -7,7 +7,7 @@ import numpy as np
 from cellreg.engine.arrays import Floats, Indices, ratio, subsample, zero_missing
 from cellreg.engine.tanh import psi
 
-MAX_WHOLE = 300
+MAX_WHOLE = 400
 BLOCK_SIZE = 60
 
 

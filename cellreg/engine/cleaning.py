@@ -4,19 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.arrays import Floats, Indices, chunks, diagonal, ratio, row_dot, subsample, zero_missing
+from cellreg.engine.arrays import Floats, Indices, chunks, subsample, zero_missing
 from cellreg.engine.blocks import column_blocks
 from cellreg.engine.cellcov import fit_subspace
 from cellreg.engine.cellpca import improve_scores
 from cellreg.engine.conditional import Conditional, condition, search
 from cellreg.engine.distributions import CELL_CUTOFF
-from cellreg.engine.flagging import fit_models, fold_moments, judge, marginal_verdict, mean_and_cov
+from cellreg.engine.flagging import fold_moments, iterate, mean_and_cov, shrink, strict_start
 from cellreg.engine.macropca import Screening, macropca
 from cellreg.engine.tanh import C, weight, weight_between
 
 MAX_TRAINING_ROWS = 10_000
-SHRINKAGE_SCHEDULE = (0.3, 0.03, 0, 0)
-TRAINING_CUTOFF = 3.0
+SHRINKAGE_SCHEDULE = (0.3, 0.1, 0, 0)
 SCORE_ROUNDS = 20
 
 
@@ -30,8 +29,18 @@ class Cleaned:
     weights: Floats  # the share of the observed value in `values`; 0 where missing
 
 
+@dataclass(frozen=True)
+class Filled:
+    """Training rows with each bad or missing cell replaced outright."""
+
+    values: Floats  # (n, p)
+    variances: Floats  # (n, p) of the replacements; 0 in the other cells
+
+
 def _blend(x: Floats, expected: Floats, spreads: Floats, weights: Floats) -> Cleaned:
-    return Cleaned(np.where(weights == 1, x, expected + weights * zero_missing(x - expected)), expected, spreads, weights)
+    return Cleaned(
+        np.where(weights == 1, x, expected + weights * zero_missing(x - expected)), expected, spreads, weights
+    )
 
 
 @dataclass(frozen=True)
@@ -86,22 +95,30 @@ class SubspaceCleaner:
         return _blend(x, expected, np.broadcast_to(self.scales, x.shape), weight((x - expected) / self.scales))
 
 
-def fit_conditional_cleaner(x: Floats) -> ConditionalCleaner:
-    """Estimate the covariance of standardised predictors `x` (n, p) by EM over their unflagged cells."""
-    x = x[subsample(len(x), MAX_TRAINING_ROWS)]
-    blocks = column_blocks(x)
+def fit_conditional_cleaner(x: Floats) -> tuple[ConditionalCleaner, Filled]:
+    """Estimate the covariance of standardised predictors `x` (n, p) by EM over their unflagged cells.
+
+    Also returns the rows with their bad and missing cells filled in, by models that did not see them.
+    """
+    rows = subsample(len(x), MAX_TRAINING_ROWS)
+    blocks = column_blocks(x) if x.shape[1] else []
     mean, inflation, precisions = np.empty(x.shape[1]), np.empty(x.shape[1]), []
+    filled = Filled(x.copy(), np.zeros(x.shape))
     for block in blocks:
-        z = x[:, block]
-        verdict = marginal_verdict(z, ~(np.abs(z) <= TRAINING_CUTOFF))
-        for shrinkage in SHRINKAGE_SCHEDULE:
-            models = fit_models(z, verdict, shrinkage)
-            verdict = judge(z, verdict, models, lambda squares, *_: squares - TRAINING_CUTOFF**2)
+        z = x[rows][:, block]
+        verdict = iterate(z, strict_start(z), SHRINKAGE_SCHEDULE)
         mean[block], cov = mean_and_cov(fold_moments(z, verdict)[1].sum(0))
-        shrinkage = verdict.models.shrinkage
-        precisions.append(np.linalg.inv((1 - shrinkage) * cov + shrinkage * np.diag(np.maximum(diagonal(cov), 1e-4))))
+        precisions.append(np.linalg.inv(shrink(cov, verdict.models.shrinkage)))
         inflation[block] = verdict.inflation
-    return ConditionalCleaner(mean, inflation, blocks, precisions)
+        if len(z) == len(x):
+            filled.values[:, block] = np.where(verdict.cells.hidden, verdict.expected, z)
+            filled.variances[:, block] = verdict.cells.hidden * verdict.cells.variances * verdict.inflation
+    cleaner = ConditionalCleaner(mean, inflation, blocks, precisions)
+    if len(x) > MAX_TRAINING_ROWS:
+        cleaned = cleaner.clean(x)
+        far = cleaned.weights < 0.5
+        filled = Filled(np.where(far, cleaned.expected, x), far * cleaned.spreads**2)
+    return cleaner, filled
 
 
 def fit_subspace_cleaner(screening: Screening, rank: int) -> SubspaceCleaner:
@@ -117,4 +134,6 @@ def _condition_block(z: Floats, precision: Floats, inflation: Floats, flag: bool
     if not flag:
         return cells
     limit = CELL_CUTOFF**2 * inflation
-    return search(z, cells, precision[None], model, lambda _, residuals, variances: residuals**2 / variances / limit - 1)
+    return search(
+        z, cells, precision[None], model, lambda _, residuals, variances: residuals**2 / variances / limit - 1
+    )

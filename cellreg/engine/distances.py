@@ -1,30 +1,41 @@
 """Mahalanobis distances on a common scale, whatever the number of cells behind them and the error of the scatter."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from cellreg.engine.arrays import Flags, Floats, Indices
+from cellreg.engine.arrays import Floats, Indices
 from cellreg.engine.mscale import mscale
 from cellreg.engine.univariate import median
 
 
-def distance_scores(squared: Floats, df: Indices | int, reference: Flags) -> Floats:
-    """Squared distances (n,) as standard normal scores, by Wilson and Hilferty's cube root; NaN where `df` is 0.
+@dataclass(frozen=True)
+class Calibration:
+    """How distances under an estimated scatter depart from chi-squared, on Wilson and Hilferty's cube-root scale."""
 
-    An estimated scatter is off in size, and with few rows for its columns it spreads the distances more, or
-    less, than chi-squared. Both are read off the `reference` rows, as far as their number allows.
+    size: float = 1.0
+    spread: float = 1.0
+
+    def scores(self, squared: Floats, df: Indices) -> Floats:
+        """Squared distances (n,) over `df` (n,) cells as standard normal scores; NaN where `df` is 0."""
+        df = np.where(df > 0, df, np.nan)
+        variance = 2 / (9 * df)
+        return (np.cbrt(squared / df) / self.size - (1 - variance)) / np.sqrt(variance) / self.spread
+
+
+def calibrate(squared: Floats, df: Indices) -> Calibration:
+    """Measure the departure on rows most of which are regular.
+
+    An estimated scatter is off in size, and with few rows for its columns it also spreads the distances more,
+    or less, than chi-squared.
     """
-    df = np.broadcast_to(np.where(np.asarray(df) > 0, df, np.nan), squared.shape)
-    reference = reference & (df > 0)
-    if not reference.any():
-        return np.full(len(squared), np.nan)
-    variance = 2 / (9 * df)
-    roots = np.cbrt(squared / df)
-    size = max(float(median((roots / (1 - variance))[reference])), 1e-4)
-    scores = (roots / size - (1 - variance)) / np.sqrt(variance)
-    spread = max(float(mscale(scores[reference])), 0.05)
-    # A departure from 1 counts once it exceeds its own sampling error.
-    departure, error = np.log(spread), 1 / np.sqrt(reference.sum())
-    return scores / np.exp(departure * departure**2 / (departure**2 + error**2))
+    squared, df = squared[df > 0], df[df > 0]
+    if not len(df):
+        return Calibration()
+    size = max(float(median(np.cbrt(squared / df) / (1 - 2 / (9 * df)))), 1e-4)
+    departure = np.log(max(float(mscale(Calibration(size).scores(squared, df))), 0.05))
+    # A departure counts once it exceeds its own sampling error.
+    return Calibration(size, float(np.exp(departure**3 / (departure**2 + 2 / len(df)))))
 
 
 def chi_distance(scores: Floats, df: int) -> Floats:

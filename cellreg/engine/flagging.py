@@ -1,23 +1,23 @@
 """Find the bad cells and rows of a table under its full covariance, judging each row by a model fitted without it."""
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.arrays import Flags, Floats, Indices, diagonal, from_eigen, ratio, transpose
+from cellreg.engine.arrays import Flags, Floats, Indices, diagonal, from_eigen, ratio, transpose, zero_missing
 from cellreg.engine.conditional import Conditional, condition, hidden_scatter, search
 from cellreg.engine.distributions import binomial_tail
-from cellreg.engine.distances import distance_scores
+from cellreg.engine.distances import calibrate
+from cellreg.engine.outlier_density import log_odds
 from cellreg.engine.univariate import MAD_FACTOR, median
 
 FOLDS = 5
 ROWS_PER_COLUMN = 100  # with more, a row cannot mask itself, and one model serves all
 SHRINKAGES = np.array([1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 0.003, 0.01, 0.02, 0.04, 0.07, 0.12, 0.2, 0.3, 0.5, 0.7, 0.9, 1])
 ROW_CUTOFF, ROW_LEVEL = 3.3, 5e-4  # a normal score, and the matching chance
-
-# Maps cells' standardised squared residuals, their variances and their rows to the gain from hiding them.
-CellRule = Callable[[Floats, Floats, Indices], Floats]
+STRICT_CUTOFF = 2.0
+TAIL_DF = 20  # good cells get a t density's tails, since their conditional variance is itself estimated
 
 
 @dataclass(frozen=True)
@@ -38,25 +38,35 @@ class Verdict:
     cells: Conditional  # about each row's own mean
     inflation: Floats  # (d,) how much wider the residuals are than their model says
     kept: Flags  # (n,) rows that are not outliers as a whole
+    badness: Floats  # (n, d) each cell's chance of being bad
 
     @property
     def expected(self) -> Floats:
         return self.cells.expected + self.models.means[self.models.of_row]
 
 
-def first_verdict(z: Floats, hidden: Flags, kept: Flags, mean: Floats, cov: Floats) -> Verdict:
-    """The verdict that a start amounts to: these hidden cells and kept rows, under one given model."""
+def first_verdict(z: Floats, hidden: Flags, mean: Floats, cov: Floats) -> Verdict:
+    """The verdict that a start amounts to: these hidden cells, under one given model."""
     models = Models(np.zeros(len(z), dtype=int), mean[None], np.linalg.inv(cov)[None], 1.0)
-    return Verdict(models, condition(z - mean, hidden, models.precisions, models.of_row), np.ones(z.shape[1]), kept)
+    cells = condition(z - mean, hidden, models.precisions, models.of_row)
+    return Verdict(models, cells, np.ones(z.shape[1]), ~hidden.all(1), 1.0 * hidden)
 
 
-def marginal_verdict(z: Floats, hidden: Flags) -> Verdict:
-    """The start that hides these cells and knows no correlations."""
-    visible = np.where(hidden, 0, z)
-    count = np.maximum((~hidden).sum(0), 1)
+def strict_start(z: Floats) -> Verdict:
+    """Hide cells by a low univariate cutoff. Outliers on one side inflate a scale, so each column's tighter side sets it."""
+    offset = z - median(z.T)
+    above, below = (median(np.where(side >= 0, side, np.nan).T) for side in (offset, -offset))
+    hidden = ~(np.abs(offset) <= STRICT_CUTOFF * np.fmax(MAD_FACTOR * np.minimum(above, below), 0.5))
+    visible, count = np.where(hidden, 0, z), np.maximum((~hidden).sum(0), 1)
     mean = visible.sum(0) / count
-    variance = np.maximum((visible**2).sum(0) / count - mean**2, 1e-2)
-    return first_verdict(z, hidden, ~hidden.all(1), mean, np.diag(variance))
+    return first_verdict(z, hidden, mean, np.diag(np.maximum((visible**2).sum(0) / count - mean**2, 1e-2)))
+
+
+def iterate(z: Floats, verdict: Verdict, least_shrinkages: tuple[float, ...]) -> Verdict:
+    """Alternate between models and flags, one round for each least shrinkage."""
+    for shrinkage in least_shrinkages:
+        verdict = judge(z, verdict, fit_models(z, verdict, shrinkage))
+    return verdict
 
 
 def fold_moments(z: Floats, verdict: Verdict) -> tuple[Indices, Floats]:
@@ -79,6 +89,11 @@ def mean_and_cov(sums: Floats) -> tuple[Floats, Floats]:
     return mean, averages[..., 1:, 1:] - mean[..., None] * mean[..., None, :]
 
 
+def shrink(cov: Floats, amount: float) -> Floats:
+    """Shrink covariances (..., d, d) of standardised columns toward their diagonal."""
+    return (1 - amount) * cov + amount * np.maximum(diagonal(cov), 1e-4)[..., None] * np.eye(cov.shape[-1])
+
+
 def fit_models(z: Floats, verdict: Verdict, least_shrinkage: float) -> Models:
     """One EM update for each fold's complement, shrunk by the amount that fits the folds themselves best."""
     n, d = z.shape
@@ -99,18 +114,24 @@ def fit_models(z: Floats, verdict: Verdict, least_shrinkage: float) -> Models:
     return Models(fold, means, precisions, shrinkage)
 
 
-def judge(z: Floats, verdict: Verdict, models: Models, rule: CellRule, inflation: Floats | None = None) -> Verdict:
-    """Revise the hidden cells and the kept rows under new models."""
+def judge(z: Floats, verdict: Verdict, models: Models, genuine: Flags | None = None) -> Verdict:
+    """Revise the hidden cells and the kept rows under new models. `genuine` cells are never hidden."""
     centred = z - models.means[models.of_row]
     cells = condition(centred, verdict.cells.hidden, models.precisions, models.of_row)
-    widening = _inflation(centred, cells, verdict.kept) if inflation is None else inflation
+    inflation = _inflation(centred, cells, verdict.kept)
+    cost = -2 * log_odds(z, verdict.badness, verdict.kept) - math.log(2 * math.pi)
+    if genuine is not None:
+        cost[genuine] = 1e6
 
     def gain(rows: Indices, residuals: Floats, variances: Floats) -> Floats:
-        variances = variances * widening
-        return rule(residuals**2 / variances, variances, rows)
+        """Twice the log of the posterior odds that a cell is bad."""
+        variances = variances * inflation
+        return (TAIL_DF + 1) * np.log1p(residuals**2 / (TAIL_DF * variances)) + np.log(variances) - cost[rows]
 
     cells = search(centred, cells, models.precisions, models.of_row, gain)
-    return Verdict(models, cells, widening, _regular_rows(np.isnan(z), cells, verdict.kept))
+    gains = gain(np.arange(len(z)), centred - cells.expected, cells.variances)
+    badness = zero_missing(0.5 + 0.5 * np.tanh(gains / 4))
+    return Verdict(models, cells, inflation, _regular_rows(np.isnan(z), cells, verdict.kept), badness)
 
 
 def _inflation(centred: Floats, cells: Conditional, kept: Flags) -> Floats:
@@ -128,6 +149,7 @@ def _regular_rows(missing: Flags, cells: Conditional, kept: Flags) -> Flags:
     observed, visible = (~missing).sum(1), (~cells.hidden).sum(1)
     rate = max(float(ratio((observed - visible)[kept].sum(), observed[kept].sum())), 0.01)
     surprise = binomial_tail(observed - visible, observed, rate)
-    regular = (distance_scores(cells.distances, visible, kept) <= ROW_CUTOFF) & (surprise > ROW_LEVEL) & (visible > 0)
+    scores = calibrate(cells.distances[kept], visible[kept]).scores(cells.distances, visible)
+    regular = (scores <= ROW_CUTOFF) & (surprise > ROW_LEVEL)
     # Outliers are a minority by definition: a verdict against half the rows is not believed.
     return regular if regular.sum() > (observed > 0).sum() / 2 else visible > 0

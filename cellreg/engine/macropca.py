@@ -14,7 +14,7 @@ from cellreg.engine.distributions import CELL_CUTOFF, normal_quantile
 from cellreg.engine.mcd import subset_size
 from cellreg.engine.univariate import univariate_mcd
 
-ALPHA = 0.5
+ALPHA = 0.75
 DIRECTIONS = 250
 MAX_DIRECTION_ROWS = 5000  # rows behind the location and scale of each direction
 MAX_ROUNDS, ANGLE_TOLERANCE = 20, 0.005
@@ -36,7 +36,7 @@ class MacroPCA:
     regular_rows: Flags  # (n,) the rows whose principal components span the subspace
 
 
-def screen(data: Floats, rank: int, alpha: float = ALPHA) -> Screening:
+def screen(data: Floats, rank: int = 2, alpha: float = ALPHA) -> Screening:
     """Run DDC on `data` (n, d) and measure each row's projection outlyingness. `rank` only sets a subset size."""
     n, d = data.shape
     cells = ddc(data)

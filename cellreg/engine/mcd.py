@@ -62,6 +62,8 @@ def mcd(data: Floats, alpha: float, quick: bool = False) -> MCD:
     `quick`, for the folds of a cross-validation, uses the tau scale and only the first start.
     """
     n, k = data.shape[1:]
+    if not k:
+        return MCD(np.zeros((len(data), 0)), np.zeros((len(data), 0, 0)), np.ones(data.shape[:2], dtype=bool))
     size = min(subset_size(alpha, n, k), n)
     rows = subsample(n, MAX_START_ROWS)
     scale = qn_scale if n <= MAX_QN_ROWS and not quick else tau_scale

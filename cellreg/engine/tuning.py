@@ -1,20 +1,25 @@
 """The paper's robust cross-validation of the rank and the ridge penalty."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cellreg.engine.arrays import Floats, Indices, chunks, ratio, row_dot, transpose, zero_missing
+from cellreg.engine.arrays import Floats, Indices, chunks, ratio, row_dot, subsample, zero_missing
 from cellreg.engine.cellcov import cellcov
-from cellreg.engine.macropca import Screening, macropca
-from cellreg.engine.mscale import SMALLEST_SCALE, mscale
+from cellreg.engine.macropca import Screening, macropca, screen
+from cellreg.engine.mscale import mscale
 from cellreg.engine.ridge import RidgePath, path_from_root
 from cellreg.engine.tanh import weight
+from cellreg.engine.problem import Options
+from cellreg.engine.refine import Refinement
+from cellreg.parallel import Workers
 
 PENALTIES = np.array([0, 1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100])
 SMALL_RANKS = (1, 2, 3, 5, 8, 12, 20)
 MAX_DEFAULT_RANK = 64
+MAX_TUNING_ROWS = 2000
+CLOSE = 1.1
 
 
 @dataclass(frozen=True)
@@ -25,10 +30,6 @@ class Folds:
     test: Indices  # (folds, m) filled up with a row of another fold
     fold: Indices  # (n,) each row's fold
     place: Indices  # (n,) and its place in `test`
-
-    def out_of_fold(self, predictions: Floats) -> Floats:
-        """Turn predictions (folds, candidates, m, q) for `test` into (candidates, n, q)."""
-        return np.swapaxes(predictions[self.fold, :, self.place], 0, 1)
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,10 @@ class Target:
     y_units: Floats  # (q,) and errors count in these
 
 
-def make_folds(n: int, count: int, rng: np.random.Generator) -> Folds:
-    """Deal n rows into `count` folds at random."""
-    order, size = rng.permutation(n), math.ceil(n / count)
+def make_folds(n: int, count: int, seed: int) -> Folds:
+    """Deal n rows into `count` folds at random; with fewer rows than that, one row to each."""
+    count = min(count, n)
+    order, size = np.random.default_rng(seed).permutation(n), math.ceil(n / count)
     starts = np.arange(count) * n // count
     rotated = order[(starts[:, None] + np.arange(n)) % n]
     position = np.argsort(order)
@@ -52,43 +54,91 @@ def make_folds(n: int, count: int, rng: np.random.Generator) -> Folds:
 
 
 def max_rank(n: int, d: int) -> int:
-    """The largest rank that leaves a residual, and two rows for each score in the MCD."""
-    return max(min(d - 1, n // 2), 1)
+    """The largest rank that leaves a residual, and enough rows for the scores' MCD."""
+    return min(d - 1, max(n * 3 // 5, 1))
 
 
-def default_ranks(n: int, p: int, q: int) -> list[int]:
-    """Small ranks, and p and p + 1, where the subspace can hold the regression plane itself; n is a fold's rows."""
-    most = min(max_rank(n, p + q), MAX_DEFAULT_RANK)
+def default_ranks(n: int, folds: int, p: int, q: int) -> list[int]:
+    """Small ranks, and p and p + 1, at which the subspace can hold the regression plane itself."""
+    most = min(max_rank(n - math.ceil(n / folds), p + q), MAX_DEFAULT_RANK)
+    if not p:
+        return [min(1, most)]
     return sorted({k for k in (*(k for k in SMALL_RANKS if k < max(0.75 * p, 4)), p, p + 1) if k <= most})
 
 
-def fold_path(screening: Screening, rank: int, folds: Folds, units: Floats) -> RidgePath:
-    """cellCov of every training set at this rank, as ridge paths."""
+def tune(
+    screening: Screening, target: Target, ranks: list[int], penalties: Floats, options: Options, workers: Workers
+) -> Floats:
+    """The table (candidates, 3) of rank, penalty and criterion.
+
+    A long table is tuned on a subsample. The best penalty falls as 1 / n, so there each is tried at its
+    equivalent for that many rows.
+    """
+    n, d = screening.data.shape
+    rows = subsample(n, max(MAX_TUNING_ROWS, 10 * d))
+    target = replace(target, x=target.x[rows], y=target.y[rows])
+    if len(target.y) < n:
+        screening = screen(screening.data[rows])
+    folds = make_folds(len(target.y), options.folds, options.seed)
+    tasks = [(screening, rank, folds, target, penalties * n / len(target.y)) for rank in ranks]
+    return _table(ranks, penalties, np.concatenate(workers.map(rank_residuals, tasks, "cross-validation")))
+
+
+def tune_refined(
+    refinement: Refinement, z: Floats, target: Target, rank: int, penalties: Floats, options: Options
+) -> Floats:
+    """The same table for the refined fit of `z`, whose flags say which responses are fit to be predicted."""
+    n, d = z.shape
+    rows = subsample(n, max(10 * MAX_TUNING_ROWS, 10 * d))
+    refinement = refinement.restricted(rows)
+    unfit = refinement.hidden[:, target.x.shape[1] :] | ~refinement.kept[:, None]
+    target = replace(target, x=target.x[rows], y=np.where(unfit, np.nan, target.y[rows]))
+    folds = make_folds(len(unfit), options.folds, options.seed)
+    path, _ = refinement.path(z[rows], target.x_units, folds.fold != np.arange(len(folds.test))[:, None])
+    return _table([rank], penalties, path_residuals(path, folds, target, penalties * n / len(unfit)))
+
+
+def best(table: Floats) -> tuple[int, float]:
+    """The rank and penalty of least criterion; of those equal up to rounding, the first."""
+    scores = table[:, 2]
+    rank, penalty, _ = table[np.argmax(scores <= scores.min() * (1 + 1e-9))]
+    return int(rank), float(penalty)
+
+
+def _table(ranks: list[int], penalties: Floats, residuals: Floats) -> Floats:
+    return np.column_stack([np.repeat(ranks, len(penalties)), np.tile(penalties, len(ranks)), criterion(residuals)])
+
+
+def rank_residuals(screening: Screening, rank: int, folds: Folds, target: Target, penalties: Floats) -> Floats:
+    """Out-of-fold residuals (penalties, q, n) of cellMR at this rank."""
     fit = cellcov(screening.data, macropca(screening, rank), rank, folds.train)
-    return path_from_root(fit.mean, fit.root, units)
+    return path_residuals(path_from_root(fit.mean, fit.root, target.x_units), folds, target, penalties)
 
 
-def score_rank(screening: Screening, rank: int, folds: Folds, target: Target, penalties: Floats) -> Floats:
-    """The criterion (penalties,) at this rank."""
-    return score_path(fold_path(screening, rank, folds, target.x_units), folds, target, penalties)
+def path_residuals(path: RidgePath, folds: Folds, target: Target, penalties: Floats) -> Floats:
+    """Out-of-fold residuals (penalties, q, n) of the folds' fits."""
+    predictions = path.predict(target.x[folds.test], penalties)[folds.fold, :, folds.place]
+    return np.ascontiguousarray(((target.y[:, None] - predictions) * target.y_units).transpose(1, 2, 0))
 
 
-def score_path(path: RidgePath, folds: Folds, target: Target, penalties: Floats) -> Floats:
-    """The criterion (penalties,) of the folds' fits."""
-    x = target.x[folds.test]
-    scores = [
-        criterion((target.y - folds.out_of_fold(path.predict(x, penalties[part]))) * target.y_units, folds)
-        for part in chunks(len(penalties), x.size + target.y.size)
-    ]
-    return np.concatenate(scores)
+def criterion(residuals: Floats) -> Floats:
+    """The weighted mean squared error (candidates,) of out-of-fold `residuals` (candidates, q, n) with NaN.
+
+    Each candidate is first scored under its own weights, as in the paper. Those weights are noisy, so all are
+    then scored under the average weights of the ones that came close to the best.
+    """
+    parts = list(chunks(len(residuals), residuals[0].size, 1 << 16))
+    own = np.concatenate([_weighted_error(residuals[part], _weights(residuals[part])) for part in parts])
+    close = residuals[own <= CLOSE * own.min()]
+    shared = sum(_weights(close[part]).sum(0) for part in chunks(len(close), close[0].size, 1 << 16))
+    return np.concatenate([_weighted_error(residuals[part], np.asarray(shared)) for part in parts])
 
 
-def criterion(residuals: Floats, folds: Folds) -> Floats:
-    """The weighted mean squared error (candidates,) of out-of-fold `residuals` (candidates, n, q) with NaN."""
-    columns = np.ascontiguousarray(transpose(residuals))
-    cell_weights = weight(columns / np.fmax(mscale(columns), 1e-150)[..., None])
-    squares = zero_missing(columns) ** 2
-    deviation = ratio((cell_weights * squares).sum(1), cell_weights.sum(1), np.nan)
-    case_weights = weight(deviation / np.fmax(mscale(deviation), 1e-150)[:, None])
-    weights = cell_weights**2 * case_weights[:, None]
-    return ratio(row_dot(weights, squares), weights.sum(-1)).mean(-1)
+def _weights(residuals: Floats) -> Floats:
+    cell_weights = weight(residuals / np.fmax(mscale(residuals), 1e-100)[..., None])
+    deviation = ratio((cell_weights * zero_missing(residuals) ** 2).sum(1), cell_weights.sum(1), np.nan)
+    return cell_weights**2 * weight(deviation / np.fmax(mscale(deviation), 1e-100)[:, None])[:, None]
+
+
+def _weighted_error(residuals: Floats, weights: Floats) -> Floats:
+    return ratio(row_dot(weights, zero_missing(residuals) ** 2), weights.sum(-1)).mean(-1)

@@ -1,0 +1,95 @@
+"""Robust regression on the fixed columns: those, such as dummies, that cannot be judged cell by cell."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cellreg.engine.arrays import Floats, chunks, ratio, row_dot, transpose, zero_missing
+from cellreg.engine.mscale import mscale
+from cellreg.engine.tanh import weight
+from cellreg.engine.univariate import MAD_FACTOR, median
+
+MAX_STEPS = 60
+SHRINKAGES = np.logspace(-2, 4, 25)
+
+
+@dataclass(frozen=True)
+class FixedBasis:
+    """An orthonormal basis for a one and the fixed columns, whose gaps are filled with the column means."""
+
+    vectors: Floats  # (n, 1 + m)
+    strengths: Floats  # (1 + m,) the squared singular values of the standardised columns, over n
+    to_coefficients: Floats  # (1 + r, 1 + m) from the basis to an intercept and the columns in their own units
+
+    @property
+    def crowded(self) -> bool:
+        """Whether the columns would use up more than half of the rows, so that their effects must be shrunk."""
+        return self.vectors.shape[1] - 1 > len(self.vectors) / 2
+
+
+def fixed_basis(fixed: Floats) -> FixedBasis:
+    """The basis for `fixed` (n, r). Collinear columns share their effect."""
+    n = len(fixed)
+    means = ratio(zero_missing(fixed).sum(0), (~np.isnan(fixed)).sum(0))
+    centred = zero_missing(fixed - means)
+    inverse_scale = ratio(np.ones(1), np.sqrt((centred**2).mean(0)))
+    left, lengths, right = np.linalg.svd(centred * inverse_scale, full_matrices=False)
+    real = lengths > 1e-7 * lengths.max(initial=0)
+    slopes = right[real].T / lengths[real] * inverse_scale[:, None]
+    to_coefficients = np.block([[np.full((1, 1), n**-0.5), -means[None] @ slopes], [np.zeros((len(means), 1)), slopes]])
+    vectors = np.column_stack([np.full(n, n**-0.5), left[:, real]])
+    return FixedBasis(vectors, np.append(np.inf, lengths[real] ** 2 / n), to_coefficients)
+
+
+def choose_penalties(basis: FixedBasis, columns: Floats) -> Floats:
+    """Ridge penalties (d, 1 + m) for the standardised `columns` (d, n): 0, or if crowded by generalised CV."""
+    if not basis.crowded:
+        return np.zeros((len(columns), len(basis.strengths)))
+    n, clipped = columns.shape[1], np.clip(zero_missing(columns), -3, 3)
+    shrinkages = SHRINKAGES * basis.strengths[1:].mean()
+    kept = 1 / (1 + shrinkages[:, None] / basis.strengths)
+    squares = row_dot(clipped, clipped)[:, None] - (clipped @ basis.vectors) ** 2 @ (kept * (2 - kept)).T
+    used = kept.sum(1)
+    scores = np.where(used <= max(n / 2, used.min()), squares / (n - used) ** 2, np.inf)
+    return shrinkages[scores.argmin(1), None] / basis.strengths
+
+
+def robust_regression(basis: FixedBasis, columns: Floats, penalties: Floats, precision: Floats) -> Floats:
+    """Coordinates (d, 1 + m) on the basis for each of the `columns` (d, n) with NaN, of about unit scale.
+
+    A Huber fit close to least absolute deviations starts a tanh M-estimate. `precision` (d, n) holds each
+    cell's inverse standard deviation, up to a factor.
+    """
+    out = np.zeros(penalties.shape)
+    for part in chunks(len(columns), basis.vectors.size, 1 << 22):
+        out[part] = _reweight(basis.vectors, columns[part], penalties[part], precision[part])
+    return out
+
+
+def _reweight(vectors: Floats, columns: Floats, penalties: Floats, precision: Floats) -> Floats:
+    n, width = vectors.shape
+    prior = precision**2 * ~np.isnan(columns)
+    coordinates = np.zeros(penalties.shape)
+
+    def step(weights: Floats, residuals: Floats) -> Floats:
+        weighted = weights * prior
+        gram = transpose(vectors * weighted[..., None]) @ vectors
+        # The damping holds a level whose rows all lost their weight where it is.
+        gram += (penalties + 1e-10 * weighted.mean(1, keepdims=True) + 1e-100)[..., None] * np.eye(width)
+        pull = (weighted * zero_missing(residuals)) @ vectors - penalties * coordinates
+        return np.linalg.solve(gram, pull[..., None])[..., 0]
+
+    scale = np.ones((len(columns), 1))
+    for redescend in (False, True):
+        for index in range(MAX_STEPS):
+            residuals = columns - coordinates @ vectors.T
+            size = np.abs(residuals * precision)
+            if not redescend:
+                scale = np.fmax(MAD_FACTOR * median(size), 1e-10)[:, None]
+            elif index == 0:
+                scale = np.fmax(mscale(size) * np.sqrt(n / max(n - width, n / 2)), 1e-10)[:, None]
+            change = step(weight(size / scale) if redescend else scale / np.fmax(size, scale), residuals)
+            coordinates += change
+            if (np.abs(change @ vectors.T) <= (1e-4 if redescend else 1e-2) * scale).all():
+                break
+    return coordinates

@@ -1,0 +1,157 @@
+"""The refinement: flag cells and rows under the full covariance, then estimate it without them. Not in the paper."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cellreg.engine.arrays import Flags, Floats, Indices, ratio, subsample, zero_missing
+from cellreg.engine.blocks import column_blocks
+from cellreg.engine.cellcov import CellCov
+from cellreg.engine.conditional import condition, hidden_scatter
+from cellreg.engine.em import GappedTable
+from cellreg.engine.fixed_point import pack, unpack
+from cellreg.engine.flagging import (
+    Models,
+    Verdict,
+    first_verdict,
+    fit_models,
+    fold_moments,
+    iterate,
+    judge,
+    mean_and_cov,
+    shrink,
+    strict_start,
+)
+from cellreg.engine.outlier_density import log_odds
+from cellreg.engine.ridge import RidgePath, path_from_cov, path_from_root
+
+STRICT_SCHEDULE = (0.3, 0.15, 0.08, 0.03, 0, 0)
+CELLCOV_SCHEDULE = (0.3, 0.15, 0.08, 0.03, 0, 0)
+FINAL_ROUNDS = 4
+MAX_CONTEST_ROWS = 5000  # the two starts compete on this many rows
+TRIMMED = 0.75
+TAIL_EVIDENCE = 4.0  # log likelihood ratio
+EM_SHRINKAGE = 0.5  # of the amount that suits flagging
+
+
+@dataclass(frozen=True)
+class Refinement:
+    hidden: Flags  # (n, d) flagged or missing
+    kept: Flags  # (n,)
+    moments: Floats  # (d + 1, d) the EM estimate; empty for a wide table
+    filled: Floats | None  # (n, d) a wide table, with its hidden cells at their conditional means
+    shrinkage: float  # in the E-step
+    converged: bool
+
+    def table(self, z: Floats) -> Floats:
+        """`z` (n, d) without its flagged cells and dropped rows."""
+        return np.where(self.hidden, np.nan, z)[self.kept]
+
+    def restricted(self, rows: Indices | slice) -> "Refinement":
+        """The flags of some rows only."""
+        filled = None if self.filled is None else self.filled[rows]
+        return replace(self, hidden=self.hidden[rows], kept=self.kept[rows], filled=filled)
+
+    def path(self, z: Floats, units: Floats, training: Flags | None = None) -> tuple[RidgePath, Floats]:
+        """The ridge path of all rows or of each `training` set (batch, n), and the responses' scatter (batch, q, q)."""
+        weights = np.ones((1, self.kept.sum())) if training is None else 1.0 * training[:, self.kept]
+        p = len(units)
+        if self.filled is not None:
+            shares = weights / np.maximum(weights.sum(1, keepdims=True), 1)
+            mean = shares @ self.filled[self.kept]
+            root = (self.filled[self.kept] - mean[:, None]) * np.sqrt(shares)[..., None]
+            return path_from_root(mean, root, units), np.swapaxes(root[..., p:], 1, 2) @ root[..., p:]
+        moments = self.moments[None]
+        if training is not None:
+            table = GappedTable(self.table(z), self.shrinkage)
+            moments = table.fit(self.moments, weights, 0.02 * z.shape[1] / math.sqrt(len(z)))[0]
+        mean, cov = unpack(moments)
+        return path_from_cov(mean, cov, units), cov[:, p:, p:]
+
+
+def refine(z: Floats, p: int, start: CellCov) -> Refinement:
+    """Refine cellCov's fit `start` of the standardised table `z` (n, d), whose first p columns are predictors."""
+    blocks = column_blocks(z)
+    if len(blocks) == 1:
+        verdict = _flag(z, p, start.mean[0], start.root[0], start.pca.cell_weights[0])
+        hidden, kept, shrinkage = verdict.cells.hidden, verdict.kept, EM_SHRINKAGE * verdict.models.shrinkage
+        first = pack(*mean_and_cov(fold_moments(z, verdict)[1].sum(0)))
+        table = GappedTable(np.where(hidden, np.nan, z)[kept], shrinkage)
+        moments, converged = table.fit(first, np.ones((1, kept.sum())), 1e-3 * z.shape[1] / math.sqrt(len(z)))
+        return Refinement(hidden, kept, moments[0], None, shrinkage, bool(converged[0]))
+
+    hidden, filled, votes = np.empty(z.shape, dtype=bool), np.empty(z.shape), np.zeros(len(z))
+    for block in blocks:
+        root, weights = start.root[0][:, block], start.pca.cell_weights[0][:, block]
+        verdict = _flag(z[:, block], int((block < p).sum()), start.mean[0, block], root, weights)
+        dropped = ~verdict.kept[:, None]
+        hidden[:, block] = verdict.cells.hidden | dropped
+        cleaned = np.where(verdict.cells.hidden, verdict.expected, z[:, block])
+        filled[:, block] = np.where(dropped, verdict.models.means.mean(0), cleaned)
+        votes += verdict.kept
+    return Refinement(hidden, votes >= min(len(blocks) / 2, np.median(votes)), np.empty((0, 0)), filled, 0.0, True)
+
+
+def cellcov_start(z: Floats, mean: Floats, root: Floats, cell_weights: Floats) -> Verdict:
+    """Judge the rows under cellCov's estimate, beginning with the cells to which it gave little weight."""
+    first = first_verdict(z, cell_weights < 0.2, mean, shrink(root.T @ root, 0.05))
+    return judge(z, first, first.models)
+
+
+def _flag(z: Floats, p: int, mean: Floats, root: Floats, cell_weights: Floats) -> Verdict:
+    rows = subsample(len(z), MAX_CONTEST_ROWS)
+    sample = z[rows]
+    contenders = (
+        iterate(sample, cellcov_start(sample, mean, root, cell_weights[rows]), CELLCOV_SCHEDULE),
+        iterate(sample, strict_start(sample), STRICT_SCHEDULE),
+    )
+    verdict = min(contenders, key=lambda each: _objective(sample, each))
+    if len(sample) < len(z):
+        mean, cov = mean_and_cov(fold_moments(sample, verdict)[1].sum(0))
+        first = first_verdict(z, ~(np.abs(z - mean) < 4), mean, shrink(cov, verdict.models.shrinkage))
+        verdict = judge(z, first, first.models)
+    genuine = np.zeros(z.shape, dtype=bool)
+    for _ in range(FINAL_ROUNDS):
+        models = fit_models(z, verdict, 0)
+        if 0 < p < z.shape[1]:
+            genuine[:, :p] = _genuine_tails(z, p, verdict, models, genuine[:, :p])
+        verdict = judge(z, verdict, models, genuine)
+    return verdict
+
+
+def _objective(z: Floats, verdict: Verdict) -> float:
+    """Minus twice the held-out penalised log-likelihood of the three quarters of the rows that fit best."""
+    models, cells, kept = verdict.models, verdict.cells, verdict.kept
+    visible = (~cells.hidden).sum(1)
+    size = max(float(ratio(cells.distances[kept].sum(), visible[kept].sum(), 1)), 1e-8)
+    logdet = -np.linalg.slogdet(models.precisions)[1][models.of_row]
+    logdet -= hidden_scatter(cells.hidden, models.precisions, models.of_row)[1]
+    flags = np.where(cells.hidden, zero_missing(log_odds(z, verdict.badness, kept)), 0).sum(1)
+    all_good = np.log1p(-np.minimum(ratio(verdict.badness[kept].sum(0), kept.sum()), 0.5)).sum()
+    losses = cells.distances / size + logdet + visible * math.log(2 * math.pi * size) - 2 * (flags + all_good)
+    return float(np.sort(losses)[: math.ceil(TRIMMED * len(z))].sum())
+
+
+def _genuine_tails(z: Floats, p: int, verdict: Verdict, models: Models, before: Flags) -> Flags:
+    """The far predictor cells (n, p) that the responses bear out, as in a skewed or heavy-tailed column.
+
+    For each flagged cell, the likelihood ratio of the responses with and without it says whether they followed
+    it. A column's ratios together estimate the share of its far cells that are genuine.
+    """
+    suspects = (verdict.cells.hidden[:, :p] | before) & ~np.isnan(z[:, :p])
+    rows = np.flatnonzero(suspects.any(1))
+    centred, hidden = z[rows] - models.means[models.of_row[rows]], verdict.cells.hidden[rows]
+    alone = np.linalg.inv(np.linalg.inv(models.precisions)[:, :p, :p])
+    surprise = []
+    for width, precisions in ((p, alone), (z.shape[1], models.precisions)):
+        cells = condition(centred[:, :width], hidden[:, :width], precisions, models.of_row[rows])
+        variances = cells.variances[:, :p] * verdict.inflation[:p]
+        surprise.append((centred[:, :p] - cells.expected[:, :p]) ** 2 / variances + np.log(variances))
+    ratios = np.exp(np.clip(np.where(suspects[rows], (surprise[0] - surprise[1]) / 2, 0), -30, 30))
+    shares = np.array([0.1, 0.3, 0.5, 0.7, 0.9, 0.99])
+    evidence = np.array([np.log1p(share * (ratios - 1)).sum(0) for share in shares])
+    share = shares[evidence.argmax(0)]
+    genuine = np.zeros(suspects.shape, dtype=bool)
+    genuine[rows] = suspects[rows] & (evidence.max(0) > TAIL_EVIDENCE) & (share * ratios > 1 - share)
+    return genuine

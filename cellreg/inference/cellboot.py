@@ -1,0 +1,122 @@
+"""cellBoot: the bootstrap distribution of every coefficient."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cellreg.engine.arrays import Flags, Floats, chunks
+from cellreg.engine.coefficients import assemble, raw_intercepts, raw_slopes
+from cellreg.engine.estimate import Estimate, penalty_units
+from cellreg.engine.fixed_effects import fixed_basis
+from cellreg.engine.fixed_point import unpack
+from cellreg.engine.problem import Options, Problem
+from cellreg.engine.standardise import Standardiser
+from cellreg.inference.fixed_noise import FixedResampler, fixed_resampler
+from cellreg.inference.resamplers import IndirectResampler, RefinedResampler, indirect_resampler, refined_resampler
+from cellreg.parallel import Workers
+
+TASK_SIZE = 50  # resamples; each task has its own seed, so that the workers do not matter
+ROWS_PER_PREDICTOR = 3  # from here on n counts as well above p
+MAX_CONDITION = 1e5
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    corrected: Floats  # (1 + P, q) the estimate on which the resamples are centred
+    draws: Floats  # (resamples, 1 + P, q); NaN throughout where a resample failed
+    ridge: float  # the penalty in all of them
+    converged: bool  # on the observed sample
+    unconverged: int  # resamples
+
+    @property
+    def failed(self) -> int:
+        return int(np.isnan(self.draws[:, 0, 0]).sum())
+
+
+@dataclass(frozen=True)
+class _Plugin:
+    """From moments to the intercept and fixed coefficients, and the slopes, in the data's units."""
+
+    standardiser: Standardiser
+    penalties: Floats  # (p,) on the standardised scale
+    anchor: tuple[Floats, Floats, Floats] | None  # with fixed columns: their fit, its slopes, and the x they imply
+
+    def __call__(self, moments: Floats) -> tuple[Floats, Floats]:
+        (mean, cov), p = unpack(moments), len(self.penalties)
+        slopes = np.linalg.solve(cov[..., :p, :p] + np.diag(self.penalties + 1e-14), cov[..., :p, p:])
+        raw = raw_slopes(self.standardiser, slopes)
+        if self.anchor is None:
+            intercepts = mean[..., p:] - (mean[..., None, :p] @ slopes)[..., 0, :]
+            return raw_intercepts(self.standardiser, intercepts, raw), raw
+        rest, fitted_slopes, implied = self.anchor
+        return rest - implied @ (raw - fitted_slopes), raw
+
+
+def cellboot(problem: Problem, options: Options, estimate: Estimate, workers: Workers) -> Bootstrap:
+    """Resample the fit `estimate` of `problem`."""
+    p, standardiser = problem.p, estimate.standardiser
+    z = standardiser.apply(problem.joint(), estimate.fixed)
+    z_rows = ~np.isnan(z).all(1)
+    resampler: IndirectResampler | RefinedResampler
+    if estimate.refinement is None:
+        resampler = indirect_resampler(z[z_rows], estimate.rank, np.random.default_rng([options.seed, 3]))
+    else:
+        resampler = refined_resampler(z, estimate.refinement)
+    centre, units = resampler.centre, penalty_units(standardiser, options)[:p]
+    ridge = _inference_ridge(centre[1 : p + 1, :p], units, resampler.size, estimate)
+
+    fixed, anchor, inflation = None, None, 1.0
+    if estimate.fixed_step is not None:
+        basis = fixed_basis(estimate.fixed)
+        fixed = fixed_resampler(basis, estimate.fixed_step)
+        level = standardiser.centre + standardiser.scale * centre[0] - standardiser.fixed_means @ standardiser.effects
+        implied = np.vstack([level, standardiser.effects])[:, :p]
+        anchor = estimate.fixed_step.coefficients, estimate.coefficients[1:][problem.continuous], implied
+        # The fixed columns took degrees of freedom from the rows that are resampled.
+        inflation = np.sqrt(len(z) / max(len(z) - basis.vectors.shape[1] + 1, len(z) / 2))
+    plugin = _Plugin(standardiser, ridge / units**2, anchor)
+
+    tasks = [
+        (resampler, fixed, plugin, part.stop - part.start, [options.seed, 4, part.start])
+        for part in chunks(options.n_boot, 1, TASK_SIZE)
+    ]
+    parts = workers.map(_resample, tasks, "bootstrap")
+    rest, slopes, noise, converged = (np.concatenate(each) for each in zip(*parts, strict=True))
+    centre_rest, centre_slopes = plugin(centre)
+    rest = centre_rest + inflation * (rest - centre_rest) + noise
+    draws = assemble(problem, rest, centre_slopes + inflation * (slopes - centre_slopes), estimate.origin)
+    draws[~np.isfinite(draws).all((1, 2))] = np.nan
+    corrected = assemble(problem, centre_rest, centre_slopes, estimate.origin)
+    return Bootstrap(corrected, draws, ridge, resampler.converged, int((~converged).sum()))
+
+
+def _inference_ridge(cov_x: Floats, units: Floats, n: int, estimate: Estimate) -> float:
+    """0 where the data allow, so that the intervals cover the true slopes; otherwise at least the fit's penalty."""
+    if not len(units):
+        return 0.0
+    values = np.linalg.eigvalsh(cov_x)
+    ill_conditioned = values[-1] > MAX_CONDITION * values[0]
+    if n >= ROWS_PER_PREDICTOR * len(units) and not ill_conditioned and not estimate.ridge_forced:
+        return 0.0
+    least = values[-1] / MAX_CONDITION * float(np.mean(units**2)) if ill_conditioned else 0.0
+    return max(estimate.ridge, float(least))
+
+
+def _resample(
+    resampler: IndirectResampler | RefinedResampler,
+    fixed: FixedResampler | None,
+    plugin: _Plugin,
+    count: int,
+    seed: list[int],
+) -> tuple[Floats, Floats, Floats, Flags]:
+    """For `count` resamples: the two results of `plugin`, the fixed step's own error, and which converged."""
+    rng, n, d = np.random.default_rng(seed), resampler.size, len(plugin.standardiser.scale)
+    parts = []
+    for part in chunks(count, max(n, 10 * d) * d, max(1 << 18, min(8 * n * d, 1 << 24) if n > 10_000 else 0)):
+        size = part.stop - part.start
+        picks = rng.integers(n, size=(size, n)) + n * np.arange(size)[:, None]
+        moments, converged = resampler.resample(1.0 * np.bincount(picks.ravel(), minlength=size * n).reshape(size, n))
+        rest, slopes = plugin(moments)
+        parts.append((rest, slopes, np.zeros(rest.shape) if fixed is None else fixed.resample(size, rng), converged))
+    rest, slopes, noise, converged = (np.concatenate(each) for each in zip(*parts, strict=True))
+    return rest, slopes, noise, converged

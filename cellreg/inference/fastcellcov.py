@@ -1,0 +1,136 @@
+"""FastCellCov, cellBoot's auxiliary estimator: weighted moments, with weights tuned once on the observed sample."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from cellreg.engine.arrays import Floats, ratio, row_dot, transpose, zero_missing
+from cellreg.engine.cellcov import cellcov
+from cellreg.engine.ddc import robust_slope
+from cellreg.engine.distributions import chi2_quantile
+from cellreg.engine.fixed_point import pack
+from cellreg.engine.macropca import Screening, macropca
+from cellreg.engine.mscale import column_scales
+from cellreg.engine.tanh import weight, weight_between
+from cellreg.engine.univariate import MAD_FACTOR, median
+
+SUBSPACE_LEVELS = np.array([0.99, 0.99999])  # of chi-squared, between which the subspace weight falls to 0
+CASE_SCORES = (3.0, 6.0)  # robust z-scores of the root mean squared residual, between which the case weight does
+
+
+@dataclass(frozen=True)
+class FastCellCov:
+    """The tuning. It works on rows less `centre`, over `scales`: `standardise` makes those."""
+
+    centre: Floats  # (d,)
+    scales: Floats  # (d,)
+    neighbour_weights: Floats  # (d, d) from DDC
+    neighbour_slopes: Floats  # (d, d) times the weights and the deshrinkage
+    prediction_precision: Floats  # (d,) one over the scale of each column's errors
+    to_scores: Floats  # (d, k) sphered by their MCD
+    from_scores: Floats  # (k, d)
+    score_centre: Floats  # (k,)
+    residual_precision: Floats  # (d,)
+    case_range: Floats  # (2,) mean squared residuals
+    subspace_range: Floats  # (2,) squared distances
+
+    def standardise(self, z: Floats) -> Floats:
+        return (z - self.centre) / self.scales
+
+    def single_precision(self) -> "FastCellCov":
+        return replace(self, **{field.name: getattr(self, field.name).astype(np.float32) for field in fields(self)})
+
+    def weights(self, values: Floats, observed: Floats | None) -> tuple[Floats, Floats]:
+        """Cell weights (..., n, d) and row weights (..., n). `observed` holds 0 and 1, or is None if all are."""
+        residuals, scores = self._project(self._impute(values, observed), values)
+        cells = weight(residuals * self.residual_precision)
+        if observed is not None:
+            cells *= observed
+        scores -= self.score_centre
+        rows = weight_between(self._misfit(residuals, cells), *self.case_range)
+        return cells, rows * weight_between(row_dot(scores, scores), *self.subspace_range)
+
+    def _predict(self, values: Floats, observed: Floats | None) -> tuple[Floats, Floats]:
+        trust = weight(values)
+        if observed is not None:
+            trust *= observed
+        support = trust @ self.neighbour_weights
+        support += 1e-10
+        predicted = (trust * values) @ self.neighbour_slopes
+        predicted /= support
+        return predicted, trust
+
+    def _impute(self, values: Floats, observed: Floats | None) -> Floats:
+        predicted, trust = self._predict(values, observed)
+        errors = values - predicted
+        trust *= weight(errors * self.prediction_precision)
+        errors *= trust
+        predicted += errors
+        return predicted
+
+    def _project(self, imputed: Floats, values: Floats) -> tuple[Floats, Floats]:
+        scores = imputed @ self.to_scores
+        return values - scores @ self.from_scores, scores
+
+    def _misfit(self, residuals: Floats, cells: Floats) -> Floats:
+        return row_dot(cells * residuals, residuals) / (cells @ np.ones_like(self.scales) + 1e-10)
+
+
+def tune(screening: Screening, rank: int) -> FastCellCov:
+    """Learn the tuning from cellCov, at this rank, of the screened standardised table."""
+    z = screening.data
+    fit = cellcov(z, macropca(screening, rank), rank)
+    centre, scales = fit.mean[0], np.maximum(np.linalg.norm(fit.root[0], axis=0), 0.1)
+    # DDC works on its own unit scale, which agrees with this one up to noise that the deshrinkage absorbs.
+    weights, slopes = screening.ddc.neighbours.matrices()
+    connected = (weights > 0).sum(0) > 1
+    basis = np.linalg.qr(fit.pca.loadings[0])[0]
+    # Directions without spread, as an exact relation leaves, get some so that they can be sphered.
+    coordinates = basis.T @ fit.pca.loadings[0]
+    root = np.linalg.cholesky(coordinates @ fit.scores.cov[0] @ coordinates.T + 1e-6 * np.eye(rank))
+    ones = np.ones(len(centre))
+    model = FastCellCov(
+        centre=centre,
+        scales=scales,
+        neighbour_weights=weights,
+        neighbour_slopes=slopes * connected,
+        prediction_precision=ones,
+        to_scores=scales[:, None] * basis @ np.linalg.inv(root).T,
+        from_scores=(basis @ root).T / scales,
+        score_centre=np.zeros(rank),
+        residual_precision=ones,
+        case_range=ones[:2],
+        subspace_range=chi2_quantile(max(rank, 1), SUBSPACE_LEVELS),
+    )
+    values, observed = zero_missing(model.standardise(z)), 1.0 * ~np.isnan(z)
+    gaps = np.where(observed > 0, 0, np.nan)
+    predicted = model._predict(values, observed)[0]
+    deshrinkage = robust_slope((values + gaps).T, predicted.T)
+    model = replace(
+        model,
+        neighbour_slopes=model.neighbour_slopes * deshrinkage,
+        prediction_precision=_precision(values + gaps - predicted * deshrinkage),
+    )
+    residuals = model._project(model._impute(values, observed), values)[0]
+    model = replace(model, residual_precision=_precision(residuals + gaps))
+    misfit = np.sqrt(model._misfit(residuals, weight((residuals + gaps) * model.residual_precision)))
+    middle = median(misfit)
+    spread = max(MAD_FACTOR * float(median(np.abs(misfit - middle))), 1e-3)
+    return replace(model, case_range=(middle + spread * np.array(CASE_SCORES)) ** 2)
+
+
+def _precision(residuals: Floats) -> Floats:
+    return 1 / np.maximum(column_scales(residuals), 0.05)
+
+
+def weighted_sums(values: Floats, cells: Floats, rows: Floats) -> Floats:
+    """The numerators and denominators (..., 2, d + 1, d) of the moments, for row weights `rows` (..., n)."""
+    out = []
+    for table in (cells * values, cells):
+        out.append(pack((rows[..., None, :] @ table)[..., 0, :], transpose(table * rows[..., None]) @ table))
+    return np.stack(out, axis=-3)
+
+
+def moments(sums: Floats) -> Floats:
+    """The mean stacked on the second moments about the centre (..., d + 1, d); 0 where no row has weight."""
+    return ratio(sums[..., 0, :, :], sums[..., 1, :, :])

@@ -1,0 +1,141 @@
+"""The mean and covariance of each resample: by FastCellCov and indirect inference, or by EM for a refined fit."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cellreg.engine.arrays import Flags, Floats, subsample, zero_missing
+from cellreg.engine.cellcov import cellcov
+from cellreg.engine.em import GappedTable
+from cellreg.engine.fixed_point import pack, unpack
+from cellreg.engine.flagging import iterate
+from cellreg.engine.macropca import Screening, macropca, screen
+from cellreg.engine.refine import Refinement, cellcov_start
+from cellreg.inference import fastcellcov
+from cellreg.inference.fastcellcov import FastCellCov, moments, weighted_sums
+from cellreg.inference.indirect import Simulator, invert, make_simulator, project
+
+MAX_AUXILIARY_RANK = 3
+SIMULATED_SAMPLES = 25  # the paper's H, for the observed sample
+MAX_SIMULATED_CELLS = 30_000_000  # beyond this H falls, to 4 at least
+RESAMPLE_ROWS_PER_COLUMN, MIN_RESAMPLE_ROWS = 15, 300  # simulated for the change from the sample to a resample
+STEP_GAIN = 1.3  # FastCellCov moves by about three quarters of a change in the covariance
+RESAMPLE_TOLERANCE = 0.1  # of the resample's distance from the sample; the step then taken removes most of the rest
+ROW_SCHEDULE = (0.1, 0, 0)
+MAX_EM_ROWS = 1500
+
+
+@dataclass(frozen=True)
+class IndirectResampler:
+    """The paper's step 3.
+
+    Every resample inverts the same smooth map near the same point. So the observed sample is corrected with a
+    large simulation, and a small one, whose error at that point is known, supplies only the change from there.
+    """
+
+    estimator: FastCellCov
+    values: Floats  # (n, d) on the estimator's scale, 0 where missing
+    cells: Floats  # (n, d) weights
+    rows: Floats  # (n,) weights
+    auxiliary: Floats  # (d + 1, d) FastCellCov of the observed sample
+    solution: Floats  # (d + 1, d) corrected, before its projection
+    simulator: Simulator
+    offset: Floats  # (d + 1, d) the large simulation's bias less the small one's
+    converged: bool
+
+    @property
+    def size(self) -> int:
+        return len(self.rows)
+
+    @property
+    def centre(self) -> Floats:
+        """The corrected moments (d + 1, d) of the observed sample."""
+        return self._finish(self.solution)
+
+    def resample(self, counts: Floats) -> tuple[Floats, Flags]:
+        """The moments (b, d + 1, d) for the row `counts` (b, n), NaN where a column is empty, and which converged."""
+        sums = weighted_sums(self.values, self.cells, self.rows * counts)
+        auxiliary = moments(sums)
+        change = STEP_GAIN * (auxiliary - self.auxiliary)
+        tolerance = RESAMPLE_TOLERANCE * np.linalg.norm(change, axis=(1, 2)) + 1e-5
+        solutions, converged = invert(
+            self.simulator, auxiliary + self.offset, self.solution + change, tolerance, STEP_GAIN
+        )
+        out = self._finish(solutions)
+        out[(sums[:, 1, 0] == 0).any(1)] = np.nan
+        return out, converged
+
+    def _finish(self, solutions: Floats) -> Floats:
+        mean, cov = unpack(project(solutions)[0])
+        scales = self.estimator.scales
+        return pack(self.estimator.centre + scales * mean, cov * scales * scales[:, None])
+
+
+def indirect_resampler(z: Floats, rank: int, rng: np.random.Generator) -> IndirectResampler:
+    """Tune FastCellCov on the standardised table `z` (n, d), whose predictive rank is `rank`, and correct it."""
+    screening = screen(z)
+    kept = _regular_rows(screening, rank)
+    d = z.shape[1]
+    if not kept.all():
+        z = z[kept]
+        screening = screen(z)
+    estimator = fastcellcov.tune(screening, min(max(d // 5, 1), MAX_AUXILIARY_RANK, d - 1, len(z) // 3))
+    values, observed = zero_missing(estimator.standardise(z)), ~np.isnan(z)
+    cells, rows = estimator.weights(values, 1.0 * observed)
+    auxiliary = moments(weighted_sums(values, cells, rows))
+
+    samples = min(SIMULATED_SAMPLES, max(MAX_SIMULATED_CELLS // z.size, 4))
+    few = max(RESAMPLE_ROWS_PER_COLUMN * d, MIN_RESAMPLE_ROWS)
+    large = make_simulator(estimator, observed, max(samples * len(z), 4 * few), rng)
+    tolerance = 0.01 * d / math.sqrt(len(z))
+    solution, converged = invert(large, auxiliary[None], auxiliary[None], tolerance, STEP_GAIN)
+    small = make_simulator(estimator, observed, few, rng)
+    offset = (solution - small.bias(solution))[0] - auxiliary
+    return IndirectResampler(estimator, values, cells, rows, auxiliary, solution[0], small, offset, bool(converged[0]))
+
+
+def _regular_rows(screening: Screening, rank: int) -> Flags:
+    """FastCellCov's case weights are too weak for a cluster of outliers, so rows far out on their unflagged cells go."""
+    z = screening.data
+    fit = cellcov(z, macropca(screening, rank), rank)
+    return iterate(z, cellcov_start(z, fit.mean[0], fit.root[0], fit.pca.cell_weights[0]), ROW_SCHEDULE).kept
+
+
+@dataclass(frozen=True)
+class RefinedResampler:
+    """EM on each resample of the kept rows, with the flags held fixed.
+
+    On a long table only the first step uses every row; a subsample supplies the feedback of the filled cells.
+    """
+
+    table: GappedTable
+    feedback: GappedTable | None
+    centre: Floats  # (d + 1, d)
+    converged: bool
+
+    @property
+    def size(self) -> int:
+        return len(self.table.values)
+
+    def resample(self, counts: Floats) -> tuple[Floats, Flags]:
+        """The moments (b, d + 1, d) for the row `counts` (b, n), NaN where a column is empty, and which converged."""
+        tolerance = 0.05 * self.centre.shape[1] / math.sqrt(self.size)
+        if self.feedback is None:
+            out, converged = self.table.fit(self.centre, counts, tolerance)
+        else:
+            ones = np.ones((len(counts), len(self.feedback.values)))
+            offset = self.table.step(self.centre[None], counts) - self.feedback.step(self.centre[None], ones[:1])
+            out, converged = self.feedback.fit(self.centre, ones, tolerance, offset)
+        out[(counts @ self.table.visible == 0).any(1)] = np.nan
+        return out, converged
+
+
+def refined_resampler(z: Floats, refinement: Refinement) -> RefinedResampler:
+    """The resampler for the refined fit of the standardised table `z` (n, d)."""
+    table = refinement.table(z)
+    sample = table[subsample(len(table), max(MAX_EM_ROWS, 20 * z.shape[1]))]
+    feedback = GappedTable(sample, refinement.shrinkage) if 2 * len(sample) < len(table) else None
+    return RefinedResampler(
+        GappedTable(table, refinement.shrinkage), feedback, refinement.moments, refinement.converged
+    )

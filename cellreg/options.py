@@ -1,0 +1,133 @@
+"""Check the arguments of a fit, and the size of its data."""
+
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from cellreg.engine.problem import Options, Problem
+from cellreg.engine.tuning import max_rank
+from cellreg.errors import CellRegError
+from cellreg.parallel import Workers
+
+MIN_ROWS = 10
+MIN_OBSERVED = 5  # cells in each continuous column
+MIN_RESAMPLES = 10
+MAX_BOOTSTRAP_COLUMNS = 400
+MAX_BOOTSTRAP_VALUES = 200_000_000
+
+
+def check_size(problem: Problem, names: list[str]) -> None:
+    """Refuse data with too few rows; `names` are those of the predictor variables and the responses."""
+    n = len(problem.endog)
+    if n < MIN_ROWS:
+        raise CellRegError(
+            f"Too few rows: {n} can be used, and at least {MIN_ROWS} are needed to tell outliers from the rest. "
+            "Add rows, or use least squares."
+        )
+    counts = np.concatenate([(~np.isnan(block)).sum(0) for block in (problem.variables(), problem.endog)])
+    if counts.min() < MIN_OBSERVED:
+        raise CellRegError(
+            f"'{names[counts.argmin()]}' has too few observed values: {counts.min()}, where {MIN_OBSERVED} are "
+            "needed. Leave it out of the model."
+        )
+
+
+def check_bootstrap_size(problem: Problem, n_boot: int) -> None:
+    """Refuse a bootstrap that would take hours, or gigabytes."""
+    q = problem.endog.shape[1]
+    remedy = "The fit, flags, predictions and summary(inference=False) still work."
+    if problem.p + q > MAX_BOOTSTRAP_COLUMNS:
+        raise CellRegError(
+            f"Intervals and tests are limited to {MAX_BOOTSTRAP_COLUMNS} continuous predictors and responses "
+            f"together; this model has {problem.p + q:,}. Fit fewer columns to get them. {remedy}"
+        )
+    count = (problem.exog.shape[1] + 1) * q
+    if count * n_boot > MAX_BOOTSTRAP_VALUES:
+        raise CellRegError(
+            f"{n_boot:,} resamples of {count:,} coefficients are beyond the limit of {MAX_BOOTSTRAP_VALUES:,} values. "
+            f"Lower n_boot, or fit fewer columns. {remedy}"
+        )
+
+
+def check_alpha(alpha: Any) -> float:
+    """One minus a confidence level."""
+    if not _is_number(alpha) or not 0 < alpha < 1:
+        raise CellRegError(f"alpha must lie between 0 and 1, such as 0.05 for 95% intervals; got {alpha!r}.")
+    return float(alpha)
+
+
+def read_options(
+    problem: Problem, rank: Any, ridge: Any, folds: Any, standardize: Any, refine: Any, n_boot: Any, random_state: Any
+) -> Options:
+    """The arguments of `CellMR.fit` as the engine takes them."""
+    n, d = len(problem.endog), problem.p + problem.endog.shape[1]
+    folds = _whole("folds", folds, 2)
+    if folds > n:
+        raise CellRegError(f"folds is {folds}, but only {n} rows can be used. Give at most that many folds.")
+    ranks, penalties = _grid("rank", rank), _grid("ridge", ridge)
+    tuned = ranks is None or penalties is None or len(ranks) * len(penalties) > 1
+    most = max_rank(n - math.ceil(n / folds) if tuned else n, d)
+    for value in ranks or ():
+        if value != int(value) or not min(1, most) <= value <= most:
+            raise CellRegError(
+                f"rank must be a whole number from {min(1, most)} to {most}, for {d} continuous columns and {n} rows; "
+                f"got {value:g}. Leave it as None to choose it by cross-validation."
+            )
+    if penalties and min(penalties) < 0:
+        raise CellRegError(f"ridge must be 0 or more; got {min(penalties):g}. Leave it as None to cross-validate it.")
+    return Options(
+        ranks=ranks and [int(value) for value in ranks],
+        penalties=penalties,
+        folds=folds,
+        standardize=_switch("standardize", standardize),
+        refine=_switch("refine", refine),
+        n_boot=_whole("n_boot", n_boot, MIN_RESAMPLES),
+        seed=_seed(random_state),
+    )
+
+
+def read_workers(n_jobs: Any, progress: Any) -> Workers:
+    """`n_jobs` and `progress`, checked."""
+    if n_jobs is not None and not (_is_number(n_jobs) and isinstance(n_jobs, Integral) and n_jobs != 0):
+        raise CellRegError(f"n_jobs must be None, a number of workers, or -1 for all cores; got {n_jobs!r}.")
+    return Workers(n_jobs and int(n_jobs), None if progress is None else _switch("progress", progress))
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _whole(name: str, value: Any, least: int) -> int:
+    if not _is_number(value) or value != int(value) or value < least:
+        raise CellRegError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    return int(value)
+
+
+def _switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise CellRegError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def _grid(name: str, given: Any) -> list[Any] | None:
+    if given is None:
+        return None
+    value = given.tolist() if isinstance(given, np.ndarray) else given
+    values = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    if not values or not all(map(_is_number, values)):
+        raise CellRegError(
+            f"{name} must be a finite number, a sequence of them to choose from, or None for the default grid; "
+            f"got {given!r}."
+        )
+    return sorted(set(map(float, values)))
+
+
+def _seed(random_state: Any) -> int:
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**31))
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    return _whole("random_state", random_state, 0)

@@ -1,0 +1,52 @@
+"""Run independent tasks through joblib, with a progress bar, so that the numbers never depend on the workers."""
+
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
+QUIET_SECONDS = 1.0  # shorter work shows no bar unless one was asked for
+
+
+@cache
+def _controller() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> Any:
+    """A context in which BLAS uses one thread: faster for small matrices, and the same rounding everywhere."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
+def _call(function: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
+    with one_blas_thread():
+        return function(*arguments)
+
+
+@dataclass(frozen=True)
+class Workers:
+    """`n_jobs` as in joblib, where None follows `joblib.parallel_config`; `progress` as in `cellmr`."""
+
+    n_jobs: int | None = None
+    progress: bool | None = False
+
+    def map(self, function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], label: str) -> list[Result]:
+        """`function(*task)` for each task, in order."""
+        from joblib import Parallel, delayed
+
+        results = Parallel(n_jobs=self.n_jobs, return_as="generator")(delayed(_call)(function, task) for task in tasks)
+        if not (self.progress or (self.progress is None and _watched())):
+            return list(results)
+        from tqdm import tqdm
+
+        delay = 0 if self.progress else QUIET_SECONDS
+        with tqdm(results, desc=label, total=len(tasks), leave=False, delay=delay, unit="batch") as bar:
+            return list(bar)
+
+
+def _watched() -> bool:
+    return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())

@@ -1,0 +1,76 @@
+"""What `t_test` and `wald_test` return."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cellreg.engine.arrays import Floats
+from cellreg.errors import warn
+from cellreg.inference import hypotheses
+from cellreg.options import check_alpha
+
+
+def resolvable_alpha(alpha: float, resamples: int) -> float:
+    """Check `alpha`, and warn where it lies beyond the most extreme resample."""
+    alpha = check_alpha(alpha)
+    if alpha < hypotheses.smallest_pvalue(resamples):
+        warn(
+            f"{resamples} resamples cannot resolve alpha={alpha:g}, so the intervals are too narrow. Fit with "
+            f"n_boot={int(np.ceil(20 / alpha))} or more."
+        )
+    return alpha
+
+
+class ContrastResults:
+    """Bootstrap tests of m linear contrasts, one at a time.
+
+    Attributes
+    ----------
+    effect : ndarray, shape (m,)
+        Each contrast of `params_corrected`.
+    sd : ndarray, shape (m,)
+        Its bootstrap standard error.
+    pvalue : ndarray, shape (m,), or a float for one contrast
+        The alpha at which `conf_int` just reaches the value under test.
+    """
+
+    def __init__(self, labels: list[str], effect: Floats, draws: Floats, null: Floats) -> None:
+        self._labels, self._draws = labels, draws
+        self.effect, self.sd = effect, draws.std(0, ddof=1)
+        self.pvalue = hypotheses.percentile_pvalues(draws, null).squeeze()[()]
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        """The percentile intervals, shape (m, 2), at level 1 - `alpha`."""
+        return hypotheses.percentile_intervals(self._draws, resolvable_alpha(alpha, len(self._draws)))
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row for each contrast: `effect`, `std_error`, `pvalue`, `lower` and `upper`."""
+        lower, upper = self.conf_int(alpha).T
+        columns = {"effect": self.effect, "std_error": self.sd, "pvalue": self.pvalue, "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, index=self._labels)
+
+    def __repr__(self) -> str:
+        return f"Contrasts, with 95% percentile intervals\n{self.summary_frame().to_string(float_format='%.4g')}"
+
+
+@dataclass(frozen=True)
+class WaldResults:
+    """A joint test.
+
+    Attributes
+    ----------
+    statistic : float
+        The Wald statistic under the bootstrap covariance.
+    pvalue : float
+        The share of resamples that lie as far from the estimate as the hypothesis does.
+    df : int
+        The number of independent constraints.
+    """
+
+    statistic: float
+    pvalue: float
+    df: int
+
+    def __repr__(self) -> str:
+        return f"<Wald test: statistic={self.statistic:.4g}, df={self.df}, bootstrap p-value={self.pvalue:.3g}>"
