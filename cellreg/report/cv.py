@@ -1,0 +1,69 @@
+"""The cross-validation plot."""
+
+import math
+from typing import Any
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from cellreg.report.canvas import FONT, SMALL, make_canvas, size_in_points
+
+MARKERS = "os^vDPX<>"
+TALLEST = 100  # times the least criterion
+
+
+def cv_plot(table: pd.DataFrame, rank: int, ridge: float, ax: Any) -> Figure:
+    """Draw a curve over the penalties for each rank; with one penalty, one curve over the ranks."""
+    canvas = make_canvas(ax, (6.4, 4.0))
+    panel = canvas.panels[0]
+    along, across = ("ridge", "rank") if table["ridge"].nunique() > 1 else ("rank", "ridge")
+    curves = table.pivot_table("criterion", along, across, dropna=False)
+    # Even steps give 0 a place, and keep ten decades of small penalties from crowding the ones that matter.
+    x = np.arange(len(curves))
+    colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.85, curves.shape[1]))
+    for i, (value, curve) in enumerate(curves.items()):
+        style: dict[str, Any] = {"color": colours[i], "marker": MARKERS[i % len(MARKERS)], "markersize": 3.5}
+        panel.plot(x, curve.to_numpy(), linewidth=1.1, label=f"{across} {value:g}", **style)
+
+    best = table[(table["rank"] == rank) & (table["ridge"] == ridge)]
+    title = f"Chosen: rank {rank}, ridge {ridge:.4g}"
+    if best.empty:
+        best = table.nsmallest(1, "criterion")
+        title = f"Chosen: rank {best['rank'].iloc[0]}, ridge {best['ridge'].iloc[0]:.4g}; ridge {ridge:.2g} was forced"
+    ring: dict[str, Any] = {"markersize": 12, "markerfacecolor": "none", "color": "#b2182b", "markeredgewidth": 1.6}
+    panel.plot(curves.index.get_indexer(best[along]), best["criterion"].to_numpy(), "o", label="chosen", **ring)
+
+    width = size_in_points(panel)[0]
+    step = math.ceil(len(x) * 14 / width)
+    names = [f"{value:.3g}".replace("e-0", "e-") for value in curves.index[::step]]
+    panel.set_xticks(x[::step], names, rotation=90 if width / len(names) < 5 * max(map(len, names)) + 3 else 0)
+    panel.set_xlabel(f"{'Ridge penalty' if along == 'ridge' else 'Rank'} (candidates, evenly spaced)", fontsize=FONT)
+    panel.set_ylabel("Cross-validated error" + _fit_axis(panel, table["criterion"]), fontsize=FONT)
+    panel.set_title(title, fontsize=FONT)
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False} if canvas.own else {}
+    panel.legend(fontsize=SMALL, ncols=math.ceil((curves.shape[1] + 1) / 16), **place)
+    panel.spines[["top", "right"]].set_visible(False)
+    return canvas.figure
+
+
+def _fit_axis(panel: Axes, criterion: pd.Series) -> str:
+    """Keep poor candidates from flattening the good ones; the words that say how are returned."""
+    finite = criterion[np.isfinite(criterion)]
+    low, high = finite.min(), finite.max()
+    if low <= 0 or high < 4 * low:
+        return ""
+    top = min(high, TALLEST * low)
+    panel.set_yscale("log")
+    panel.set_ylim(low / (top / low) ** 0.06, top * (top / low) ** 0.04)
+    panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    panel.yaxis.set_major_formatter(FuncFormatter(_short))
+    panel.yaxis.set_minor_formatter(NullFormatter())
+    return " (log scale)" if top == high else f" (log scale, cut at {TALLEST} × the least)"
+
+
+def _short(value: float, _: int | None) -> str:
+    return f"{value:g}"

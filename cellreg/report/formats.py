@@ -1,0 +1,60 @@
+"""Numbers and users' text, as a summary shows them."""
+
+import html
+import math
+
+MOST_DIGITS = 12
+
+_LATEX = str.maketrans(
+    {char: "\\" + char for char in "#$%&_{}"}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "`": r"\textasciigrave{}",
+    }
+)
+
+
+def number(value: float, error: float = math.nan) -> str:
+    """At least three significant digits, and enough to tell apart values that differ by a standard `error`."""
+    if not math.isfinite(value) or value == 0:
+        return f"{value + 0.0:g}"
+    size = math.floor(math.log10(abs(value)))
+    needed = size - math.floor(math.log10(error)) + 2 if 0 < error < math.inf else 0
+    if needed > MOST_DIGITS:  # an exact fit, whose error is rounding
+        needed = 0
+    if -3 <= size < 7 or 0 < size < needed:
+        return f"{value:.{max(min(4, 6 - size), max(3, needed) - size - 1, 0)}f}"
+    return f"{value:.{max(4, needed) - 1}e}"
+
+
+def pvalue(value: float, smallest: float) -> str:
+    """A p-value; at the `smallest` that the resamples resolve, a bound that is rounded up."""
+    decimals = max(3, math.ceil(-math.log10(smallest)))
+    if value <= smallest:
+        return f"<{math.ceil(smallest * 10**decimals - 1e-9) / 10**decimals:.{decimals}f}"
+    return f"{value:.{decimals}f}"
+
+
+def level(alpha: float) -> str:
+    """The confidence level, such as 95%."""
+    return f"{100 * (1 - alpha):.10g}%"
+
+
+def one_line(text: str) -> str:
+    """Spell out line breaks and other control characters, which would break a table or a label."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def escape_html(text: str) -> str:
+    """Make text literal in HTML. A notebook reads $...$ as mathematics, unless an element comes between."""
+    return html.escape(text, quote=False).replace("$", "<span>$</span>")
+
+
+def escape_latex(text: str) -> str:
+    """Make text literal in LaTeX."""
+    return text.translate(_LATEX).replace("--", "-{}-")

@@ -1,0 +1,138 @@
+"""What the summary says."""
+
+from dataclasses import dataclass
+from itertools import zip_longest
+
+import pandas as pd
+
+from cellreg.report import formats
+from cellreg.report.tables import WIDTH, CellMRSummary, Table
+
+
+@dataclass(frozen=True)
+class FitFacts:
+    formula: str | None  # None for a model made from arrays
+    refined: bool
+    converged: bool
+    rows: int
+    left_out: int
+    rank: int
+    rank_source: str  # such as "cross-validated"
+    ridge: float
+    ridge_source: str
+    cells: int  # observed, among those that are judged
+    flagged_cells: int
+    missing_cells: int
+    flagged_cases: int
+    caveats: list[str]
+
+
+@dataclass(frozen=True)
+class BootstrapFacts:
+    table: pd.DataFrame  # as from `tidy`
+    alpha: float
+    resamples: int  # that did not fail
+    smallest_pvalue: float
+    ridge: float
+    caveats: list[str]
+
+
+def summarise(fit: FitFacts, params: pd.DataFrame, bootstrap: BootstrapFacts | None) -> CellMRSummary:
+    """Lay out the fit, a block of `params` (terms × responses) for each response, and the notes."""
+    if bootstrap is None:
+        blocks = [
+            [[name, "coef"]] + [[term, formats.number(value)] for term, value in column.items()]
+            for name, column in params.items()
+        ]
+    else:
+        blocks = [_block(name, rows, bootstrap) for name, rows in bootstrap.table.groupby("response", sort=False)]
+    widths = _widths([row for block in blocks for row in block])
+    summary = CellMRSummary()
+    summary.tables = [_fit_table(fit, params, bootstrap)]
+    summary.tables += [Table(block, True, "l" + "r" * (len(widths) - 1), widths) for block in blocks]
+    notes = _notes(fit, params, bootstrap)
+    if notes:
+        summary.add_extra_txt(["Notes:"] + [f"[{i}] {formats.one_line(note)}" for i, note in enumerate(notes, 1)])
+    return summary
+
+
+def _block(response: str, rows: pd.DataFrame, bootstrap: BootstrapFacts) -> list[list[str]]:
+    tail = bootstrap.alpha / 2
+    out = [[response, "coef", "corrected", "std err", "p-value", f"[{tail:.10g}", f"{1 - tail:.10g}]"]]
+    for row in rows.itertuples():
+        estimate, corrected, lower, upper = (
+            formats.number(value, row.std_error) for value in (row.estimate, row.corrected, row.lower, row.upper)
+        )
+        pvalue = formats.pvalue(row.pvalue, bootstrap.smallest_pvalue)
+        out.append([row.term, estimate, corrected, formats.number(row.std_error), pvalue, lower, upper])
+    return out
+
+
+def _widths(rows: list[list[str]]) -> list[int]:
+    """Column widths common to all blocks: `WIDTH` in all, or more where the names need it."""
+    widths = [max(len(formats.one_line(cell)) for cell in column) for column in zip(*rows, strict=True)]
+    count = len(widths) - 1
+    spare = max(WIDTH - sum(widths) - count, 0)
+    if count == 1:  # a lone number stays near its name
+        return [widths[0], widths[1] + min(spare, 6)]
+    return [widths[0] + spare - spare // count * count] + [width + spare // count for width in widths[1:]]
+
+
+def _fit_table(fit: FitFacts, params: pd.DataFrame, bootstrap: BootstrapFacts | None) -> Table:
+    left = [
+        ("Method:", "cellMR, refined" if fit.refined else "cellMR"),
+        ("Converged:", "yes" if fit.converged else "no"),
+        ("Rank:", f"{fit.rank} ({fit.rank_source})"),
+        ("Ridge:", f"{fit.ridge:.4g} ({fit.ridge_source})"),
+        ("Responses:", str(params.shape[1])),
+        ("Terms:", str(len(params))),
+    ]
+    right = [
+        ("Rows used:", str(fit.rows)),
+        ("Rows left out:", str(fit.left_out)),
+        ("Flagged cases:", _share(fit.flagged_cases, fit.rows)),
+        ("Flagged cells:", _share(fit.flagged_cells, fit.cells)),
+        ("Missing cells:", _share(fit.missing_cells, fit.cells + fit.missing_cells)),
+    ]
+    if bootstrap:
+        right.append(("Resamples:", str(bootstrap.resamples)))
+    rows = [[*first, *second] for first, second in zip_longest(left, right, fillvalue=("", ""))]
+    return Table(
+        rows,
+        False,
+        "lrlr",
+        [11, 27, 14, 21],
+        "cellMR Regression Results",
+        fit.formula and formats.one_line(" ".join(map(str.strip, fit.formula.strip().splitlines()))),
+    )
+
+
+def _share(count: int, total: int) -> str:
+    if not count:
+        return "0"
+    return f"{count} ({count / total:.1%})" if count >= total / 1000 else f"{count} (<0.1%)"
+
+
+def _notes(fit: FitFacts, params: pd.DataFrame, bootstrap: BootstrapFacts | None) -> list[str]:
+    notes = []
+    if bootstrap:
+        notes.append(_two_estimates(fit, bootstrap))
+        if bootstrap.ridge > 0:
+            notes.append(
+                f"The resamples use a ridge penalty of {bootstrap.ridge:.3g}, so the intervals and p-values concern a "
+                "shrunken target, not the unpenalised coefficients."
+            )
+    if fit.refined:
+        notes.append("The refinement is this package's extension, and no part of the published cellMR.")
+    if params.isna().to_numpy().any():
+        notes.append("A term with nan was set aside, as constant or empty.")
+    return notes + fit.caveats + (bootstrap.caveats if bootstrap else [])
+
+
+def _two_estimates(fit: FitFacts, bootstrap: BootstrapFacts) -> str:
+    if fit.refined:
+        change = "with the resamples' penalty" if bootstrap.ridge > 0 else "without the penalty"
+        meaning = f"the same estimator {change}"
+    else:
+        meaning = "corrected for bias" + ("" if bootstrap.ridge > 0 else " and unpenalised")
+    return f"'coef' is the estimate that predicts. The intervals are centred on 'corrected', which is {meaning}."

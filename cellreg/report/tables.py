@@ -1,0 +1,153 @@
+"""statsmodels' `Summary` and `SimpleTable`, with users' text kept literal in every format."""
+
+import csv
+import io
+import textwrap
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+from cellreg.report.formats import escape_html, escape_latex, one_line
+
+WIDTH = 78
+LATEX_ROWS = 40  # a tabular cannot break across pages
+
+
+class Table(SimpleTable):
+    """Rows of text. Each format is rendered by a plain `SimpleTable` of cells escaped for it.
+
+    Parameters
+    ----------
+    rows : list of list of str
+    header : bool
+        Whether the first row heads the columns.
+    aligns : str
+        "l" or "r" for each column. The left-aligned ones hold labels.
+    widths : list of int
+        The least width of each column as text.
+    title : str
+    formula : str, optional
+        Shown across all columns, above the rows.
+    """
+
+    def __init__(
+        self,
+        rows: list[list[str]],
+        header: bool,
+        aligns: str,
+        widths: list[int],
+        title: str = "",
+        formula: str | None = None,
+    ) -> None:
+        super().__init__(rows, title=title)
+        self._header, self._aligns, self._widths, self._formula = header, aligns, widths, formula
+
+    def as_text(self, **options: Any) -> str:
+        """The table for a terminal."""
+        style = {"colwidths": self._widths, "table_dec_below": "="}
+        lines = self._plain(self.data, one_line, "%s", "%s").as_text(**style | options).split("\n")
+        if self._formula:
+            lines[1:1] = wrap(self._formula, "Formula: ")
+        return "\n".join([self.title.center(len(lines[0]))] * bool(self.title) + lines)
+
+    def as_html(self, **options: Any) -> str:
+        """The table as HTML."""
+        plain = self._plain(self.data, lambda text: escape_html(one_line(text)), "<th>%s</th>", "<td>%s</td>")
+        opening, rest = plain.as_html(**options).split("\n", 1)
+        lines = [opening] + [f"<caption>{escape_html(self.title)}</caption>"] * bool(self.title)
+        if self._formula:
+            cell = f'<td colspan="{len(self._aligns) - 1}" style="text-align: left">{escape_html(self._formula)}</td>'
+            lines.append(f"<tr><th>Formula:</th>{cell}</tr>")
+        return "\n".join([*lines, rest])
+
+    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+        """The table as LaTeX, for the booktabs package. A long one comes in parts, each under the header."""
+        head, body = self.data[: self._header], self.data[self._header :]
+        parts = [rf"\textbf{{{escape_latex(self.title)}}}"] * bool(self.title)
+        if self._formula:
+            parts.append(rf"\textbf{{Formula:}} {escape_latex(self._formula)}")
+        for start in range(0, len(body), LATEX_ROWS):
+            rows = head + body[start : start + LATEX_ROWS]
+            plain = self._plain(rows, lambda text: escape_latex(one_line(text)), r"\textbf{%s}", "%s")
+            parts.append(plain.as_latex_tabular(False, **{"replacements": {}} | options))
+        text = "\n\n\\medskip\n".join(parts)
+        return f"\\begin{{center}}\n{text}\n\\end{{center}}" if center else text
+
+    def as_csv(self, **options: Any) -> str:
+        """The table as CSV; `options` go to `csv.writer`."""
+        above = [[self.title]] * bool(self.title) + [["Formula:", self._formula or ""]] * bool(self._formula)
+        return _csv(above + self.data, **options)
+
+    def _plain(self, rows: list[list[str]], escape: Callable[[str], str], label: str, value: str) -> SimpleTable:
+        cells = [[escape(cell) for cell in row] for row in rows]
+        formats = [label if align == "l" else value for align in self._aligns]
+        if self._header:
+            cells = [[label % cell for cell in cells[0]]] + [
+                [form % cell for form, cell in zip(formats, row, strict=True)] for row in cells[1:]
+            ]
+        else:
+            cells = [[form % cell for form, cell in zip(formats, row, strict=True)] for row in cells]
+        table = SimpleTable(cells, data_fmts=["%s"], data_aligns=self._aligns)
+        if self._header:
+            table[0].dec_below = "header_dec_below"
+        return table
+
+
+class CellMRSummary(Summary):
+    """`tables` holds the fit, then the coefficients of each response; `extra_txt` holds the notes, one to a line."""
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def as_text(self) -> str:
+        """The summary for a terminal."""
+        lines: list[str] = []
+        for table in self.tables:
+            block = table.as_text().split("\n")
+            lines += block[1:] if lines and block[0] == lines[-1] else block  # neighbours share a rule
+        if self._notes:
+            lines.append("")
+        for note in self._notes:
+            mark = note[: note.find("] ") + 2] if note.startswith("[") and "] " in note else ""
+            lines += wrap(note[len(mark) :], mark)
+        return "\n".join(lines)
+
+    def as_html(self) -> str:
+        """The summary as HTML."""
+        notes = "<br/>\n".join(map(escape_html, self._notes))
+        return "\n".join([table.as_html() for table in self.tables] + [f"<p>{notes}</p>"] * bool(notes))
+
+    def as_latex(self) -> str:
+        """The summary as LaTeX, for the booktabs package."""
+        notes = [rf"\noindent {escape_latex(note)}" for note in self._notes]
+        return "\n\n".join([table.as_latex_tabular() for table in self.tables] + notes)
+
+    def as_csv(self) -> str:
+        """The summary as CSV, with an empty line after each table."""
+        notes = _csv([note] for note in self._notes)
+        return "\n\n".join([table.as_csv() for table in self.tables] + [notes] * bool(notes))
+
+    @property
+    def _notes(self) -> list[str]:
+        return self.extra_txt.split("\n") if self.extra_txt else []
+
+
+def wrap(text: str, mark: str) -> list[str]:
+    """Lines that hang from `mark`, with no name broken."""
+    return textwrap.wrap(
+        text,
+        WIDTH,
+        initial_indent=mark,
+        subsequent_indent=" " * len(mark),
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+def _csv(rows: Iterable[Sequence[str]], **options: Any) -> str:
+    out = io.StringIO()
+    style: dict[str, Any] = {"lineterminator": "\n", "quoting": csv.QUOTE_ALL}
+    csv.writer(out, **style | options).writerows(rows)
+    return out.getvalue().removesuffix("\n")
