@@ -7,13 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from cellreg.engine.problem import Options, Problem
+from cellreg.engine.problem import MIN_OBSERVED, MIN_ROWS, Options, Problem
 from cellreg.engine.tuning import max_rank
 from cellreg.errors import CellRegError
 from cellreg.parallel import Workers
 
-MIN_ROWS = 10
-MIN_OBSERVED = 5  # cells in each continuous column
 MIN_RESAMPLES = 10
 MAX_BOOTSTRAP_COLUMNS = 400
 MAX_BOOTSTRAP_VALUES = 200_000_000

@@ -1,14 +1,26 @@
 """Split a wide table into groups of related columns, each small enough for a full covariance."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from cellreg.engine.arrays import Floats, Indices, ratio, subsample, zero_missing
+from cellreg.engine.flagging import Verdict, iterate, univariate_start
 from cellreg.engine.tanh import psi
 
 MAX_WHOLE = 400
 BLOCK_SIZE = 60
+MAX_TRAINING_ROWS = 10_000
+SHRINKAGE_SCHEDULE = (0.3, 0.1, 0, 0)
+
+
+def flag_blocks(z: Floats) -> Iterator[tuple[Indices, Floats, Verdict]]:
+    """A quick flagging of standardised `z` (n, d): each group's columns, the rows that were used, and the verdict."""
+    sample = z[subsample(len(z), MAX_TRAINING_ROWS)]
+    for block in column_blocks(sample) if z.shape[1] else []:
+        columns = sample[:, block]
+        yield block, columns, iterate(columns, univariate_start(columns), SHRINKAGE_SCHEDULE)
 
 
 def column_blocks(z: Floats) -> list[Indices]:

@@ -4,18 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.arrays import Floats, Indices, chunks, subsample, zero_missing
-from cellreg.engine.blocks import column_blocks
+from cellreg.engine.arrays import Floats, Indices, chunks, zero_missing
+from cellreg.engine.blocks import MAX_TRAINING_ROWS, flag_blocks
 from cellreg.engine.cellcov import fit_subspace
 from cellreg.engine.cellpca import improve_scores
-from cellreg.engine.conditional import Conditional, condition, search
+from cellreg.engine.conditional import hide_beyond
 from cellreg.engine.distributions import CELL_CUTOFF
-from cellreg.engine.flagging import fold_moments, iterate, mean_and_cov, shrink, strict_start
+from cellreg.engine.flagging import fold_moments, mean_and_cov, shrink
 from cellreg.engine.macropca import Screening, macropca
 from cellreg.engine.tanh import C, weight, weight_between
 
-MAX_TRAINING_ROWS = 10_000
-SHRINKAGE_SCHEDULE = (0.3, 0.1, 0, 0)
 SCORE_ROUNDS = 20
 
 
@@ -52,25 +50,16 @@ class ConditionalCleaner:
     blocks: list[Indices]  # groups of columns; one unless the table is wide
     precisions: list[Floats]  # one for each group
 
-    def condition(self, x: Floats, flag: bool = True) -> Conditional:
-        """Condition the rows `x` (n, p) on their observed cells, or with `flag` on their unflagged ones."""
-        out = Conditional(np.isnan(x), np.empty(x.shape), np.empty(x.shape), np.zeros(len(x)))
-        for block, precision in zip(self.blocks, self.precisions, strict=True):
-            inflation = self.inflation[block]
-            for part in chunks(len(x), len(block)):
-                cells = _condition_block(x[part, block] - self.mean[block], precision, inflation, flag)
-                out.hidden[part, block] = cells.hidden
-                out.expected[part, block] = cells.expected + self.mean[block]
-                out.variances[part, block] = cells.variances * inflation
-                out.distances[part] += cells.distances
-        return out
-
     def clean(self, x: Floats) -> Cleaned:
         """Keep unflagged cells, and move flagged ones toward their expectation, fully from 4 deviations on."""
-        cells = self.condition(x)
-        spreads = np.sqrt(cells.variances)
-        weights = weight_between(np.abs(x - cells.expected) / spreads, CELL_CUTOFF, C)
-        return _blend(x, cells.expected, spreads, weights)
+        expected, spreads = np.empty(x.shape), np.empty(x.shape)
+        for block, precision in zip(self.blocks, self.precisions, strict=True):
+            mean, widening = self.mean[block], np.sqrt(self.inflation[block])
+            for part in chunks(len(x), len(block)):
+                z = x[part, block] - mean
+                cells = hide_beyond(z, CELL_CUTOFF * widening, precision[None], np.zeros(len(z), dtype=int))
+                expected[part, block], spreads[part, block] = cells.expected + mean, np.sqrt(cells.variances) * widening
+        return _blend(x, expected, spreads, weight_between(np.abs(x - expected) / spreads, CELL_CUTOFF, C))
 
 
 @dataclass(frozen=True)
@@ -100,13 +89,10 @@ def fit_conditional_cleaner(x: Floats) -> tuple[ConditionalCleaner, Filled]:
 
     Also returns the rows with their bad and missing cells filled in, by models that did not see them.
     """
-    rows = subsample(len(x), MAX_TRAINING_ROWS)
-    blocks = column_blocks(x) if x.shape[1] else []
-    mean, inflation, precisions = np.empty(x.shape[1]), np.empty(x.shape[1]), []
+    mean, inflation, blocks, precisions = np.empty(x.shape[1]), np.empty(x.shape[1]), [], []
     filled = Filled(x.copy(), np.zeros(x.shape))
-    for block in blocks:
-        z = x[rows][:, block]
-        verdict = iterate(z, strict_start(z), SHRINKAGE_SCHEDULE)
+    for block, z, verdict in flag_blocks(x):
+        blocks.append(block)
         mean[block], cov = mean_and_cov(fold_moments(z, verdict)[1].sum(0))
         precisions.append(np.linalg.inv(shrink(cov, verdict.models.shrinkage)))
         inflation[block] = verdict.inflation
@@ -125,15 +111,3 @@ def fit_subspace_cleaner(screening: Screening, rank: int) -> SubspaceCleaner:
     """The separate cellPCA of the screened predictors."""
     pca = fit_subspace(screening.data, macropca(screening, rank), rank)
     return SubspaceCleaner(pca.centre[0], pca.loadings[0], pca.cell_scales[0])
-
-
-def _condition_block(z: Floats, precision: Floats, inflation: Floats, flag: bool) -> Conditional:
-    model = np.zeros(len(z), dtype=int)
-    # Hiding the cells that are far out on their own first keeps them from casting blame on others.
-    cells = condition(z, ~(np.abs(z) <= (C if flag else np.inf)), precision[None], model)
-    if not flag:
-        return cells
-    limit = CELL_CUTOFF**2 * inflation
-    return search(
-        z, cells, precision[None], model, lambda _, residuals, variances: residuals**2 / variances / limit - 1
-    )

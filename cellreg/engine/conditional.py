@@ -7,6 +7,8 @@ import numpy as np
 
 from cellreg.engine.arrays import Flags, Floats, Indices, chunks, diagonal, row_dot
 
+FAR_ALONE = 4.0  # in robust standard deviations
+
 
 @dataclass(frozen=True)
 class Conditional:
@@ -62,6 +64,13 @@ def search(z: Floats, state: Conditional, precisions: Floats, model: Indices, ga
         current = condition(z[rows], hidden, precisions, model[rows])
         state.assign(rows, current)
     return state
+
+
+def hide_beyond(z: Floats, cutoffs: Floats, precisions: Floats, model: Indices) -> Conditional:
+    """Hide the cells of `z` (n, d) that lie more than their column's cutoff, in deviations, from their expectation."""
+    # Hiding the cells that are far out on their own first keeps them from casting blame on others.
+    cells = condition(z, ~(np.abs(z) <= FAR_ALONE), precisions, model)
+    return search(z, cells, precisions, model, lambda _, errors, variances: errors**2 / variances / cutoffs**2 - 1)
 
 
 def hidden_scatter(hidden: Flags, precisions: Floats, model: Indices) -> tuple[Floats, Floats]:

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.arrays import Flags, Floats, ratio, subsample, zero_missing
-from cellreg.engine.cleaning import Cleaned, ConditionalCleaner, fit_conditional_cleaner
+from cellreg.engine.arrays import Flags, Floats, Indices, chunks, ratio, subsample, zero_missing
+from cellreg.engine.blocks import flag_blocks
+from cellreg.engine.cleaning import Cleaned
+from cellreg.engine.conditional import condition, hide_beyond
 from cellreg.engine.distances import calibrate, chi_distance
 from cellreg.engine.distributions import CELL_CUTOFF, binomial_tail, chi2_quantile, normal_quantile
 from cellreg.engine.estimate import Estimate, Weights
@@ -13,11 +15,14 @@ from cellreg.engine.mscale import mscale
 from cellreg.engine.predictors import PredictorModel
 from cellreg.engine.problem import Problem
 from cellreg.engine.standardise import FARTHEST
-from cellreg.engine.tanh import RHO_MAX, rho_and_weight
+from cellreg.engine.tanh import RHO_MAX, C, rho_and_weight
 
-FAR = 3.4  # a cell this many deviations off is taken to be bad, where a rate or a calibration needs the good ones
+FAR = 3.6  # a cell this many deviations off is taken to be bad, where a rate or a calibration needs the good ones
 CASE_LEVEL = 0.003  # of each test for a casewise outlier
+REMOTE_SCORE = 3.3  # stricter, since the MCD's own distances have long tails
 SIMULATED_ROWS = 4000
+MANY_ROWS_PER_PREDICTOR = 50
+LEAST_UNEXPLAINED = 0.15
 
 
 @dataclass(frozen=True)
@@ -40,36 +45,23 @@ def diagnose(
 ) -> Diagnostics:
     """Judge the training rows, given their `cleaned` predictor variables and `fitted` (n, q) responses."""
     variables, p, q = problem.variables(), problem.p, fitted.shape[1]
+    weights = estimate.weights
+    x = predictors.standardiser.apply(variables, problem.exog[:, problem.discrete])
     x_residuals = _standardised(variables - cleaned.expected, cleaned.spreads, 0)
-    floor = 1e-8 * estimate.standardiser.scale[p:]
-    noise = np.maximum(np.sqrt(np.diag(estimate.resid_cov)), floor)
+    noise = np.maximum(np.sqrt(np.diag(estimate.resid_cov)), 1e-8 * estimate.standardiser.scale[p:])
+    noise = noise * _unexplained(problem, estimate, cleaned)
     y_residuals = _standardised(problem.endog - fitted, noise, _doubt(problem, estimate, cleaned, x_residuals))
     residuals = np.hstack([x_residuals, y_residuals])
-
-    x = predictors.standardiser.apply(variables, problem.exog[:, problem.discrete])
-    predictor_scores, x_rest = _distance_scores(predictors.conditional, x)
-    residual_scores, y_rest = _distance_scores(fit_conditional_cleaner(y_residuals)[0], y_residuals)
-
-    observed, far = (~np.isnan(residuals)).sum(1), (np.abs(residuals) > FAR).sum(1)
-    flagged = (np.abs(residuals) > CELL_CUTOFF).sum(1)
-    crowded = _too_many(flagged, observed, 0.01)
-    squared, df = x_rest[0] + y_rest[0], x_rest[1] + y_rest[1]
-    limit = normal_quantile(1 - CASE_LEVEL)
-    scattered = calibrate(squared, df).scores(squared, df) > limit
-    weights = estimate.weights
-    ranks = np.full(len(far), estimate.rank)
-    remote = calibrate(weights.score_distances, ranks).scores(weights.score_distances, ranks) > limit
-    stray_rate = float(ratio(far[~crowded].sum(), observed[~crowded].sum()))
-    cutoff, strict_cutoff = _deviation_cutoffs(weights, stray_rate, np.random.default_rng([seed, 2]))
-    deviating = weights.total_deviation > strict_cutoff
-    global PARTS
-    PARTS = np.array([crowded, scattered, remote & (far == 0), deviating, remote, weights.total_deviation > cutoff])
-    # A bad cell can carry a row's scores far out on its own.
-    case_flags = crowded | scattered | (remote & (far == 0)) | deviating | (weights.cases == 0)
+    predictor_scores, x_rest, x_count = _distance_scores(x)
+    residual_scores, y_rest, y_count = _distance_scores(y_residuals)
+    rng = np.random.default_rng([seed, 2])
+    case_flags, cutoff = _case_flags(residuals, x_rest + y_rest, x_count + y_count, estimate, rng)
+    expected = np.hstack([cleaned.expected, fitted])
+    case_flags |= _remote(problem, estimate, expected, residuals)
 
     width = variables.shape[1]
     return Diagnostics(
-        expected=np.hstack([cleaned.expected, fitted]),
+        expected=expected,
         cell_residuals=residuals,
         cell_weights=np.hstack([weights.cells[:, :p], cleaned.weights[:, p:], weights.cells[:, p:]]),
         residual_distance=chi_distance(residual_scores, q),
@@ -77,7 +69,7 @@ def diagnose(
         residual_cutoff=float(np.sqrt(chi2_quantile(q, 0.99))),
         predictor_cutoff=float(np.sqrt(chi2_quantile(max(width, 1), 0.99))),
         deviation_cutoff=cutoff,
-        case_flags=case_flags & (observed > 0),
+        case_flags=case_flags,
     )
 
 
@@ -104,17 +96,69 @@ def _doubt(problem: Problem, estimate: Estimate, cleaned: Cleaned, x_residuals: 
     return deviations**2 @ slopes**2
 
 
-def _distance_scores(model: ConditionalCleaner, z: Floats) -> tuple[Floats, tuple[Floats, Floats]]:
-    """Normal scores of the rows' distances, and the squared distances and counts of the cells that are not far out.
+def _unexplained(problem: Problem, estimate: Estimate, cleaned: Cleaned) -> Floats:
+    """One less the pull (n, q) of each response cell on its own fitted value, which matters when p is near n."""
+    (n, q), p, weights = problem.endog.shape, problem.p, estimate.weights
+    if n > MANY_ROWS_PER_PREDICTOR * p:
+        return np.ones((1, q))
+    standardiser = estimate.standardiser
+    x = (cleaned.values[:, :p] - standardiser.baseline(estimate.fixed)[..., :p]) / standardiser.scale[:p]
+    x = np.clip(x, -C, C) * np.sqrt(weights.cases / n)[:, None]
+    left, lengths, _ = np.linalg.svd(x / np.sqrt(estimate.penalties + 1e-8), full_matrices=False)
+    leverage = left**2 @ (lengths**2 / (lengths**2 + 1))
+    return np.maximum(1 - leverage[:, None] * weights.cells[:, p:], LEAST_UNEXPLAINED)
 
-    The calibration uses the latter: in a wide table most rows hold a bad cell.
+
+def _distance_scores(z: Floats) -> tuple[Floats, Floats, Indices]:
+    """Normal scores of the rows' distances; and the squared distances, and counts, of the cells not far out.
+
+    Each row is measured by a model fitted without it. The calibration uses the cells that are not far out, since
+    in a wide table most rows hold a bad cell.
     """
-    cells = model.condition(z)
-    rest = np.where(np.abs(z - cells.expected) > FAR * np.sqrt(cells.variances), np.nan, z)
-    squared, df = model.condition(rest, flag=False).distances, (~np.isnan(rest)).sum(1)
-    calibration = calibrate(squared, df)
-    scores = calibration.scores(model.condition(z, flag=False).distances, (~np.isnan(z)).sum(1))
-    return scores, (squared / calibration.size**3, df)
+    whole, rest, count = np.zeros(len(z)), np.zeros(len(z)), np.zeros(len(z), dtype=int)
+    for block, _, verdict in flag_blocks(z):
+        models = verdict.models
+        of_row = np.resize(models.of_row, len(z))
+        for part in chunks(len(z), len(block)):
+            centred = z[part, block] - models.means[of_row[part]]
+            whole[part] += condition(centred, np.isnan(centred), models.precisions, of_row[part]).distances
+            cells = hide_beyond(centred, FAR * np.sqrt(verdict.inflation), models.precisions, of_row[part])
+            rest[part] += cells.distances
+            count[part] += (~cells.hidden).sum(1)
+    calibration = calibrate(rest, count)
+    return calibration.scores(whole, (~np.isnan(z)).sum(1)), rest / calibration.size**3, count
+
+
+def _case_flags(
+    residuals: Floats, squared: Floats, df: Indices, estimate: Estimate, rng: np.random.Generator
+) -> tuple[Flags, float]:
+    """The casewise outliers, and the 0.99 cutoff of the total deviation.
+
+    `squared` holds each row's distance over its `df` cells that are not far out.
+    """
+    weights, size = estimate.weights, np.abs(residuals)
+    observed, far = (size == size).sum(1), (size > FAR).sum(1)
+    crowded = _too_many((size > CELL_CUTOFF).sum(1), observed, 0.01)
+    scattered = calibrate(squared, df).scores(squared, df) > normal_quantile(1 - CASE_LEVEL)
+
+    stray_rate = float(ratio(far[~crowded].sum(), observed[~crowded].sum()))
+    cutoff, strict_cutoff = _deviation_cutoffs(weights, stray_rate, rng)
+    # A stray bad cell can carry a row far from the subspace on its own.
+    unexplained = (far == 0) | ((far > 1) & (binomial_tail(far, observed, stray_rate) < 0.05))
+    flags = crowded | scattered | (unexplained & (weights.total_deviation > strict_cutoff))
+    if estimate.refinement is not None:
+        flags |= (weights.cases == 0) & (far != 1) & ~np.isnan(weights.total_deviation)
+    return flags, cutoff
+
+
+def _remote(problem: Problem, estimate: Estimate, expected: Floats, residuals: Floats) -> Flags:
+    """Rows that lie far out inside the subspace, where the total deviation cannot see them, once cleaned."""
+    joint = np.r_[: problem.p, -problem.endog.shape[1] : 0]
+    cleaned = np.where(np.abs(residuals[:, joint]) <= FAR, problem.joint(), expected[:, joint])
+    offsets = zero_missing(estimate.standardiser.apply(cleaned, estimate.fixed) - estimate.weights.centre)
+    squared = ((offsets @ estimate.weights.to_scores) ** 2).sum(1)
+    df = estimate.rank * ~np.isnan(estimate.weights.total_deviation)
+    return calibrate(squared, df).scores(squared, df) > REMOTE_SCORE
 
 
 def _too_many(flagged: Floats, observed: Floats, least_rate: float) -> Flags:
@@ -136,6 +180,6 @@ def _deviation_cutoffs(weights: Weights, stray_rate: float, rng: np.random.Gener
     residuals = rng.standard_normal((SIMULATED_ROWS, len(root))) @ ratio(root, np.linalg.norm(root, axis=0))
     rho = np.where(rng.random(residuals.shape) < stray_rate, RHO_MAX, rho_and_weight(residuals)[0])
     middle, *upper = np.quantile(np.sqrt(rho @ scales**2), [0.5, 0.99, 1 - CASE_LEVEL])
-    observed = weights.total_deviation[weights.cells.any(1)]
-    size = float(ratio(np.median(observed), middle)) if len(observed) else 0.0
+    observed = weights.total_deviation[~np.isnan(weights.total_deviation)]
+    size = float(ratio(np.median(observed), middle))
     return max(size * upper[0], 1e-7), max(size * upper[1], 1e-7)

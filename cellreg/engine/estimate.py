@@ -1,23 +1,23 @@
 """cellMR from end to end: standardise, tune, estimate the covariance, and read off the regression."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cellreg.engine import tuning
-from cellreg.engine.arrays import Flags, Floats, subsample, zero_missing
+from cellreg.engine.arrays import Flags, Floats, Indices, subsample, zero_missing
 from cellreg.engine.cellcov import CellCov, cellcov
 from cellreg.engine.cleaning import Filled, fit_conditional_cleaner
 from cellreg.engine.coefficients import FixedStep, assemble, fixed_step, imitate_intercept, raw_intercepts, raw_slopes
 from cellreg.engine.collinearity import collinear_columns
 from cellreg.engine.fixed_effects import fixed_basis
 from cellreg.engine.macropca import macropca, screen
-from cellreg.engine.mcd import squared_distances
 from cellreg.engine.predictors import PredictorModel, fit_predictor_model
-from cellreg.engine.problem import Options, Problem
+from cellreg.engine.problem import MIN_OBSERVED, MIN_ROWS, Options, Problem
 from cellreg.engine.refine import Refinement, refine
 from cellreg.engine.ridge import RidgePath, path_from_root
 from cellreg.engine.standardise import Standardiser, fit_standardiser
+from cellreg.errors import CellRegError
 from cellreg.parallel import Workers
 
 FORCED_PENALTY = 1e-8  # of the predictors' mean variance
@@ -30,7 +30,8 @@ class Weights:
     cells: Floats  # (n, d)
     cases: Floats  # (n,)
     total_deviation: Floats  # (n,) from cellPCA
-    score_distances: Floats  # (n,) squared, inside its subspace
+    centre: Floats  # (d,) cellCov's
+    to_scores: Floats  # (d, k) from centred rows to scores in its subspace, sphered by their MCD
     residual_root: Floats  # (m, d) a sample of its weighted residuals
     residual_scales: Floats  # (d,)
 
@@ -41,6 +42,7 @@ class Estimate:
     resid_cov: Floats  # (q, q)
     rank: int
     ridge: float
+    penalties: Floats  # (p,) what it adds to each standardised predictor's variance
     cv: Floats  # (candidates, 3) rank, ridge, criterion; empty where nothing was tuned
     converged: bool
     collinear: Flags  # (P,)
@@ -51,56 +53,55 @@ class Estimate:
     fixed_step: FixedStep | None
     origin: Floats  # (P,) see `assemble`
     weights: Weights
-    refinement: Refinement | None
+    refinement: Refinement | None  # of the informative rows
     predictors: PredictorModel | None  # where the fit itself needed it
+
+
+@dataclass(frozen=True)
+class _Core:
+    """The fit of a standardised table."""
+
+    path: RidgePath
+    response_scatter: Floats  # (q, q)
+    rank: int
+    ridge: float
+    cv: Floats
+    converged: bool
+    weights: Weights
+    refinement: Refinement | None
 
 
 def estimate(problem: Problem, options: Options, workers: Workers) -> Estimate:
     """Fit cellMR, or its refinement."""
-    p, joint = problem.p, problem.joint()
-    searching = p > 0 and (_is_grid(options.ranks) or _is_grid(options.penalties))
+    p, plain = problem.p, bool(problem.continuous.all()) and problem.intercept
     predictors = filled = None
-    if searching or not (problem.continuous.all() and problem.intercept):
+    if _is_tuned(options) or not plain:
         predictors, filled = fit_predictor_model(problem)
     fixed = _fixed_columns(problem, predictors)
     basis = fixed_basis(fixed)
-    standardiser = fit_standardiser(joint, fixed, basis)
-    z = standardiser.apply(joint, fixed)
-    del joint
+    standardiser = fit_standardiser(problem.joint(), fixed, basis)
+    z = standardiser.apply(problem.joint(), fixed)
     if problem.sources.size:
         filled = fit_conditional_cleaner(z[:, :p])[1]
+    rows = informative_rows(z)
+
     units = penalty_units(standardiser, options)
     collinear = collinear_columns(problem.exog, problem.intercept)
     singular = bool(collinear[problem.continuous].any()) or p >= len(z)
-    penalties = _penalty_grid(options.penalties, units[:p], singular)
-    target = tuning.Target(z[:, :p] if filled is None else filled.values, z[:, p:], units[:p], units[p:])
+    variance = float(np.mean(units[:p] ** 2)) if p else 1.0
+    penalties = tuning.PENALTIES * variance if options.penalties is None else np.array(options.penalties)
+    penalties = np.unique(np.where(singular & (penalties == 0), FORCED_PENALTY * variance, penalties))
+    target = tuning.Target((z[:, :p] if filled is None else filled.values)[rows], z[rows, p:], units[:p], units[p:])
+    core = _fit_core(z[rows], target, penalties, options, workers)
+    ridge, weights = core.ridge, _spread(core.weights, rows, len(z))
+    if ridge == 0 and _is_singular(core.path):
+        ridge, singular = FORCED_PENALTY * variance, True
 
-    screening = screen(z)
-    ranks = options.ranks or tuning.default_ranks(len(z), options.folds, p, z.shape[1] - p)
-    rank, ridge, cv = ranks[0], float(penalties[0]), np.empty((0, 3))
-    if searching and not (options.refine and len(ranks) == 1):
-        cv = tuning.tune(screening, target, ranks, penalties, options, workers)
-        rank, ridge = tuning.best(cv)
-
-    fit = cellcov(z, macropca(screening, rank), rank)
-    del screening
-    refinement = refine(z, p, fit) if options.refine else None
-    if refinement is None:
-        path, scatter = path_from_root(fit.mean, fit.root, units[:p]), fit.root[0, :, p:].T @ fit.root[0, :, p:]
-    else:
-        if p and len(penalties) > 1:
-            cv = tuning.tune_refined(refinement, z, target, rank, penalties, options)
-            rank, ridge = tuning.best(cv)
-        path, (scatter,) = refinement.path(z, units[:p])
-    if ridge == 0 and _is_singular(path):
-        ridge, singular = FORCED_PENALTY * float(np.mean(units[:p] ** 2)), True
-
-    (intercepts,), (slopes,) = path.coefficients(ridge)
-    resid_cov = (scatter - path.explained(ridge)[0]) * np.outer(standardiser.scale[p:], standardiser.scale[p:])
-    weights = _weights(fit, refinement)
+    (intercepts,), (slopes,) = core.path.coefficients(ridge)
+    resid_cov = (core.response_scatter - core.path.explained(ridge)[0]) * np.outer(*[standardiser.scale[p:]] * 2)
     step, origin = None, np.zeros(len(problem.continuous))
     rest = raw_intercepts(standardiser, intercepts, raw_slopes(standardiser, slopes))
-    if filled is not None and not (problem.continuous.all() and problem.intercept):
+    if filled is not None and not plain:
         # A far cell that the joint fit accepted is a good leverage point, and stays.
         trusted = weights.cells[:, :p] * weights.cases[:, None] > 0.5
         filled = Filled(np.where(trusted, z[:, :p], filled.values), filled.variances * ~trusted)
@@ -114,10 +115,11 @@ def estimate(problem: Problem, options: Options, workers: Workers) -> Estimate:
     return Estimate(
         coefficients=assemble(problem, rest, raw_slopes(standardiser, slopes), origin),
         resid_cov=_positive_semidefinite(resid_cov),
-        rank=rank,
+        rank=core.rank,
         ridge=ridge,
-        cv=cv,
-        converged=fit.pca.converged if refinement is None else refinement.converged,
+        penalties=ridge / units[:p] ** 2,
+        cv=core.cv,
+        converged=core.converged,
         collinear=collinear,
         ridge_forced=singular,
         crowded=basis.crowded,
@@ -126,9 +128,21 @@ def estimate(problem: Problem, options: Options, workers: Workers) -> Estimate:
         fixed_step=step,
         origin=origin,
         weights=weights,
-        refinement=refinement,
+        refinement=core.refinement,
         predictors=predictors,
     )
+
+
+def informative_rows(z: Floats) -> Indices | slice:
+    """The rows of the standardised table `z` (n, d) that hold a cell. Gaps in the fixed columns can empty a row."""
+    observed = ~np.isnan(z)
+    rows = observed.any(1)
+    if rows.sum() < MIN_ROWS or observed.sum(0).min() < MIN_OBSERVED:
+        raise CellRegError(
+            "Too few rows are left once those with a missing or far-out value in a discrete column, an interaction, "
+            "a polynomial or a spline are set aside. Drop the terms that have many gaps, or add rows."
+        )
+    return slice(None) if rows.all() else np.flatnonzero(rows)
 
 
 def penalty_units(standardiser: Standardiser, options: Options) -> Floats:
@@ -136,19 +150,37 @@ def penalty_units(standardiser: Standardiser, options: Options) -> Floats:
     return np.ones(len(standardiser.scale)) if options.standardize else standardiser.scale
 
 
-def _is_grid(values: list[int] | list[float] | None) -> bool:
-    return values is None or len(values) > 1
+def _fit_core(z: Floats, target: tuning.Target, penalties: Floats, options: Options, workers: Workers) -> _Core:
+    (n, d), p = z.shape, len(target.x_units)
+    screening = screen(z)
+    ranks = options.ranks or tuning.default_ranks(n, options.folds, p, d - p)
+    rank, ridge, cv = ranks[0], float(penalties[0]), np.empty((0, 3))
+    if p and _is_tuned(options) and not (options.refine and len(ranks) == 1):
+        cv = tuning.tune(screening, target, ranks, penalties, options, workers)
+        rank, ridge = tuning.best(cv)
+    start = macropca(screening, rank)
+    del screening  # a million rows leave no room to spare
+    fit = cellcov(z, start, rank)
+    if not options.refine:
+        path, responses = path_from_root(fit.mean, fit.root, target.x_units), fit.root[0, :, p:]
+        return _Core(path, responses.T @ responses, rank, ridge, cv, fit.pca.converged, _weights(fit), None)
+
+    refinement = refine(z, p, fit)
+    if p and len(penalties) > 1:
+        cv = tuning.tune_refined(refinement, z, target, rank, penalties, options)
+        rank, ridge = tuning.best(cv)
+    path, (scatter,) = refinement.path(z, target.x_units)
+    weights = replace(_weights(fit), cells=1.0 * ~refinement.hidden, cases=1.0 * refinement.kept)
+    return _Core(path, scatter, rank, ridge, cv, refinement.converged, weights, refinement)
+
+
+def _is_tuned(options: Options) -> bool:
+    return any(grid is None or len(grid) > 1 for grid in (options.ranks, options.penalties))
 
 
 def _is_singular(path: RidgePath) -> bool:
     values = path.eigenvalues[0]
     return bool(len(values)) and (len(values) < path.axes.shape[1] or values[0] <= 1e-13 * values[-1])
-
-
-def _penalty_grid(given: list[float] | None, units: Floats, singular: bool) -> Floats:
-    variance = float(np.mean(units**2)) if len(units) else 1.0
-    grid = tuning.PENALTIES * variance if given is None else np.array(given)
-    return np.unique(np.where(singular & (grid == 0), FORCED_PENALTY * variance, grid))
 
 
 def _fixed_columns(problem: Problem, predictors: PredictorModel | None) -> Floats:
@@ -171,14 +203,29 @@ def _through_origin(
     return imitate_intercept(design, raw_penalties)
 
 
-def _weights(fit: CellCov, refinement: Refinement | None) -> Weights:
-    pca, rank = fit.pca, fit.pca.scores.shape[-1]
-    cells, cases = pca.cell_weights[0], pca.case_weights[0]
-    if refinement is not None:
-        cells, cases = 1.0 * ~refinement.hidden, 1.0 * refinement.kept
-    distances = squared_distances(pca.scores, fit.scores.centre, fit.scores.cov)[0] if rank else np.zeros(len(cases))
-    sample = fit.root[0, rank:][subsample(len(cases), 500)].copy()
-    return Weights(cells, cases, pca.total_deviation[0], distances, sample, pca.cell_scales[0])
+def _weights(fit: CellCov) -> Weights:
+    pca, (_, n, rank) = fit.pca, fit.pca.scores.shape
+    return Weights(
+        cells=pca.cell_weights[0],
+        cases=pca.case_weights[0],
+        total_deviation=pca.total_deviation[0],
+        centre=fit.mean[0],
+        to_scores=np.linalg.pinv(fit.root[0, :rank], 1e-6),
+        residual_root=fit.root[0, rank:][subsample(n, 500)].copy(),
+        residual_scales=pca.cell_scales[0],
+    )
+
+
+def _spread(weights: Weights, rows: Indices | slice, n: int) -> Weights:
+    """Give the rows that took no part weight 0, and no total deviation."""
+    if len(weights.cases) == n:
+        return weights
+    padded = {}
+    for name, filler in ("cells", 0.0), ("cases", 0.0), ("total_deviation", np.nan):
+        values = getattr(weights, name)
+        padded[name] = np.full((n, *values.shape[1:]), filler)
+        padded[name][rows] = values
+    return replace(weights, **padded)
 
 
 def _positive_semidefinite(cov: Floats) -> Floats:

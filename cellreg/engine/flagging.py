@@ -16,7 +16,8 @@ FOLDS = 5
 ROWS_PER_COLUMN = 100  # with more, a row cannot mask itself, and one model serves all
 SHRINKAGES = np.array([1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 0.003, 0.01, 0.02, 0.04, 0.07, 0.12, 0.2, 0.3, 0.5, 0.7, 0.9, 1])
 ROW_CUTOFF, ROW_LEVEL = 3.3, 5e-4  # a normal score, and the matching chance
-STRICT_CUTOFF = 2.0
+USUAL_CUTOFF, STRICT_CUTOFF = 3.0, 1.7
+LOPSIDED = 1.3  # a chi-squared statistic for equal tails, averaged over the columns
 TAIL_DF = 20  # good cells get a t density's tails, since their conditional variance is itself estimated
 
 
@@ -52,11 +53,19 @@ def first_verdict(z: Floats, hidden: Flags, mean: Floats, cov: Floats) -> Verdic
     return Verdict(models, cells, np.ones(z.shape[1]), ~hidden.all(1), 1.0 * hidden)
 
 
-def strict_start(z: Floats) -> Verdict:
-    """Hide cells by a low univariate cutoff. Outliers on one side inflate a scale, so each column's tighter side sets it."""
+def univariate_start(z: Floats, strict: bool | None = None) -> Verdict:
+    """Hide the cells that are far out in their own column.
+
+    Outliers on one side inflate a symmetric scale and stay below the usual cutoff. So a `strict` start uses a
+    low cutoff, with the scale of each column's tighter side. By default it is strict if the columns are lopsided.
+    """
     offset = z - median(z.T)
     above, below = (median(np.where(side >= 0, side, np.nan).T) for side in (offset, -offset))
-    hidden = ~(np.abs(offset) <= STRICT_CUTOFF * np.fmax(MAD_FACTOR * np.minimum(above, below), 0.5))
+    limits = STRICT_CUTOFF * np.fmax(MAD_FACTOR * np.minimum(above, below), 0.5)
+    if strict is None:
+        high, low = (offset > limits).sum(0), (offset < -limits).sum(0)
+        strict = bool(np.mean(ratio((high - low) ** 2, high + low)) > LOPSIDED + 3 / math.sqrt(z.shape[1]))
+    hidden = ~(np.abs(offset) <= (limits if strict else USUAL_CUTOFF))
     visible, count = np.where(hidden, 0, z), np.maximum((~hidden).sum(0), 1)
     mean = visible.sum(0) / count
     return first_verdict(z, hidden, mean, np.diag(np.maximum((visible**2).sum(0) / count - mean**2, 1e-2)))

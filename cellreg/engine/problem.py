@@ -6,6 +6,9 @@ import numpy as np
 
 from cellreg.engine.arrays import Flags, Floats
 
+MIN_ROWS = 10
+MIN_OBSERVED = 5  # cells in each continuous column
+
 
 @dataclass(frozen=True)
 class Problem:

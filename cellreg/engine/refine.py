@@ -21,18 +21,20 @@ from cellreg.engine.flagging import (
     judge,
     mean_and_cov,
     shrink,
-    strict_start,
+    univariate_start,
 )
 from cellreg.engine.outlier_density import log_odds
 from cellreg.engine.ridge import RidgePath, path_from_cov, path_from_root
 
 STRICT_SCHEDULE = (0.3, 0.15, 0.08, 0.03, 0, 0)
-CELLCOV_SCHEDULE = (0.3, 0.15, 0.08, 0.03, 0, 0)
+CELLCOV_SCHEDULE = (0.1, 0.05, 0.03, 0, 0)
 FINAL_ROUNDS = 4
 MAX_CONTEST_ROWS = 5000  # the two starts compete on this many rows
 TRIMMED = 0.75
 TAIL_EVIDENCE = 4.0  # log likelihood ratio
-EM_SHRINKAGE = 0.5  # of the amount that suits flagging
+# The E-step shrinks by a multiple of the amount that suits flagging. The multiple grows with the share of hidden
+# cells, because filled cells fit their model too well and make that amount too small.
+EM_SHRINKAGE, EM_SHRINKAGE_PER_HIDDEN = 0.5, 20.0
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,10 @@ def refine(z: Floats, p: int, start: CellCov) -> Refinement:
     blocks = column_blocks(z)
     if len(blocks) == 1:
         verdict = _flag(z, p, start.mean[0], start.root[0], start.pca.cell_weights[0])
-        hidden, kept, shrinkage = verdict.cells.hidden, verdict.kept, EM_SHRINKAGE * verdict.models.shrinkage
+        hidden, kept = verdict.cells.hidden, verdict.kept
+        multiple = EM_SHRINKAGE + EM_SHRINKAGE_PER_HIDDEN * float(hidden[kept].mean())
+        odds = multiple * verdict.models.shrinkage / (1.001 - verdict.models.shrinkage)
+        shrinkage = odds / (1 + odds)
         first = pack(*mean_and_cov(fold_moments(z, verdict)[1].sum(0)))
         table = GappedTable(np.where(hidden, np.nan, z)[kept], shrinkage)
         moments, converged = table.fit(first, np.ones((1, kept.sum())), 1e-3 * z.shape[1] / math.sqrt(len(z)))
@@ -104,7 +109,7 @@ def _flag(z: Floats, p: int, mean: Floats, root: Floats, cell_weights: Floats) -
     sample = z[rows]
     contenders = (
         iterate(sample, cellcov_start(sample, mean, root, cell_weights[rows]), CELLCOV_SCHEDULE),
-        iterate(sample, strict_start(sample), STRICT_SCHEDULE),
+        iterate(sample, univariate_start(sample, strict=True), STRICT_SCHEDULE),
     )
     verdict = min(contenders, key=lambda each: _objective(sample, each))
     if len(sample) < len(z):

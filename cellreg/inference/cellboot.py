@@ -6,7 +6,7 @@ import numpy as np
 
 from cellreg.engine.arrays import Flags, Floats, chunks
 from cellreg.engine.coefficients import assemble, raw_intercepts, raw_slopes
-from cellreg.engine.estimate import Estimate, penalty_units
+from cellreg.engine.estimate import Estimate, informative_rows, penalty_units
 from cellreg.engine.fixed_effects import fixed_basis
 from cellreg.engine.fixed_point import unpack
 from cellreg.engine.problem import Options, Problem
@@ -56,10 +56,10 @@ def cellboot(problem: Problem, options: Options, estimate: Estimate, workers: Wo
     """Resample the fit `estimate` of `problem`."""
     p, standardiser = problem.p, estimate.standardiser
     z = standardiser.apply(problem.joint(), estimate.fixed)
-    z_rows = ~np.isnan(z).all(1)
+    z = z[informative_rows(z)]
     resampler: IndirectResampler | RefinedResampler
     if estimate.refinement is None:
-        resampler = indirect_resampler(z[z_rows], estimate.rank, np.random.default_rng([options.seed, 3]))
+        resampler = indirect_resampler(z, estimate.rank, np.random.default_rng([options.seed, 3]))
     else:
         resampler = refined_resampler(z, estimate.refinement)
     centre, units = resampler.centre, penalty_units(standardiser, options)[:p]
