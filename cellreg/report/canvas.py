@@ -50,17 +50,22 @@ class Canvas:
         )
 
 
-def make_canvas(ax: Any, size: tuple[float, float], widths: Sequence[float] = (1,), count: int = 0) -> Canvas:
-    """Make `count` panels in rows of these relative `widths`: in `ax`, or else in a new figure of `size` inches."""
+def make_canvas(
+    ax: Any, size: tuple[float, float], widths: Sequence[float] = (1,), count: int = 0, space: float = 0.02
+) -> Canvas:
+    """Make `count` panels in rows of these relative `widths`: in `ax`, or else in a new figure of `size` inches.
+
+    There `space` is the share of the width that goes between them.
+    """
     count = count or len(widths)
     shape = math.ceil(count / len(widths)), len(widths)
     if ax is None:
         figure = pyplot.figure(figsize=size, layout="constrained")
-        grid = figure.add_gridspec(*shape, width_ratios=widths)
+        grid = figure.add_gridspec(*shape, width_ratios=widths, wspace=space * len(widths) / max(len(widths) - 1, 1))
         canvas = Canvas(figure, [figure.add_subplot(grid[i]) for i in range(count)], True)
     else:
         given = given_axes(ax)
-        figure = given[0].figure.figure  # type: ignore[assignment]
+        figure = given[0].figure.figure
         if len(given) == count:
             canvas = Canvas(figure, given, False)
         elif len(given) == 1:
@@ -86,8 +91,8 @@ def given_axes(ax: Any) -> list[Axes]:
 
 def size_in_points(ax: Axes) -> Floats:
     """The width and height of an Axes."""
-    locator = ax.get_axes_locator()
-    box = locator(ax, None).transformed(ax.figure.transSubfigure) if locator else ax.bbox  # type: ignore[arg-type]
+    locator: Any = ax.get_axes_locator()
+    box = locator(ax, None).transformed(ax.figure.transSubfigure) if locator else ax.bbox
     return np.array(box.size) * 72 / ax.figure.dpi
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import BoundaryNorm, LinearSegmentedColormap, ListedColormap
+from matplotlib.colors import BoundaryNorm, Colormap, LinearSegmentedColormap, ListedColormap
 from matplotlib.figure import Figure
 
 from cellreg.engine.arrays import Floats, Indices
@@ -21,6 +21,7 @@ WORST = 40
 DARKEST = 8.0  # the residual at which the colours end
 SHADES = 32
 YELLOW = "#fff36b"
+CIRCLES, LEAST_WIDTH, LARGEST = 0.25, 4.2, 40  # inches: the circles' strip, the figure, a map
 LEAST_PITCH = 7.5  # points from one label to the next
 
 
@@ -35,20 +36,21 @@ def cellmap(residuals: pd.DataFrame, q: int, diagnostics: pd.DataFrame, rows: An
     names, headings = row_names(residuals.index, at_rows), np.array(shorten(residuals.columns), dtype=object)
 
     cell = float(np.clip(7.5 / max(len(at_rows), len(at_columns)), 0.135, 0.3))
-    widths = [max(len(at), 0.5 / cell) for at in sides.values()]
-    widths[-1] += 1.3  # for the circles
-    size = (
-        max(min(cell * sum(widths), 40) + text_inches(names) + 1.3, 4.6),
-        max(min(cell * len(at_rows), 40), 1) + text_inches(list(headings[at_columns])) + 1.0,
-    )
+    margin = text_inches(names) + 1.3
+    across = np.clip((LEAST_WIDTH - margin - CIRCLES) / len(at_columns), cell, 1)
+    widths = [float(np.clip(across * len(at), 0.5, LARGEST)) for at in sides.values()]
+    room = CIRCLES / widths[-1] * len(list(sides.values())[-1])  # for the circles, in cells
+    widths[-1] += CIRCLES
+    height = float(np.clip(cell * len(at_rows), 1, LARGEST))
+    size = max(sum(widths) + margin, LEAST_WIDTH), height + text_inches(list(headings[at_columns])) + 1.0
     canvas = make_canvas(ax, size, widths)
-    colours = _colours()
+    shades, norm = _colours()
     for panel, (title, at) in zip(canvas.panels, sides.items(), strict=True):
         cells = np.ma.masked_invalid(np.clip(values[np.ix_(at_rows, at)], -1e6, 1e6))
         dense = max(cells.shape) > 300
         edges = {"edgecolors": "none" if dense else "0.8", "linewidth": 0.3, "rasterized": dense}
         grid = np.arange(len(at) + 1) - 0.5, np.arange(len(at_rows) + 1) - 0.5
-        panel.pcolormesh(*grid, cells, cmap=colours.cmap, norm=colours.norm, **edges)
+        panel.pcolormesh(*grid, cells, cmap=shades, norm=norm, **edges)
         panel.set(xlim=(-0.5, len(at) - 0.5), ylim=(len(at_rows) - 0.5, -0.5), xticks=[], yticks=[])
         panel.set_title(title, fontsize=FONT)
         panel.tick_params(length=0)
@@ -56,12 +58,12 @@ def cellmap(residuals: pd.DataFrame, q: int, diagnostics: pd.DataFrame, rows: An
         panel.grid(False)
     last = canvas.panels[-1]
     edge = last.get_xlim()[1]
-    last.set_xlim(-0.5, edge + 1.3)
+    last.set_xlim(-0.5, edge + room)
 
-    tall = size_in_points(canvas.panels[0])[1] if ax is not None else max(min(cell * len(at_rows), 40), 1) * 72
+    tall = size_in_points(canvas.panels[0])[1] if ax is not None else height * 72
     shrink = min(190 / tall, 1)
     bar = canvas.figure.colorbar(
-        colours,
+        ScalarMappable(norm, shades),
         ax=canvas.host or canvas.panels,
         spacing="proportional",
         shrink=shrink,
@@ -78,15 +80,17 @@ def cellmap(residuals: pd.DataFrame, q: int, diagnostics: pd.DataFrame, rows: An
     fitted = diagnostics["total_deviation"].notna().to_numpy()[at_rows]
     key = "White cells are missing. A dark circle marks a large total deviation"
     canvas.caption("\n".join([key + ("." if fitted.all() else "; no circle, a row left out of the fit."), *notes]))
-    for panel, at in zip(canvas.panels, sides.values(), strict=True):
-        across = size_in_points(panel)[0] / np.ptp(panel.get_xlim()) if ax is not None else min(cell, 40 / len(at)) * 72
+    for panel, at, inches in zip(canvas.panels, sides.values(), widths, strict=True):
+        across = (inches * 72 if canvas.own else size_in_points(panel)[0]) / np.ptp(panel.get_xlim())
         _name_ticks(panel, "x", list(headings[at]), across, rotation=90)
     pitch = tall / len(at_rows)
     _name_ticks(canvas.panels[0], "y", names, pitch)
     y = np.flatnonzero(fitted)
-    diameter = np.clip(0.75 * min(pitch, 1.3 * across), 1, 10)
+    diameter = np.clip(0.75 * min(pitch, room * across), 1, 10)
     greys = case_colours(diagnostics)[at_rows[fitted]]
-    last.scatter(np.full(len(y), edge + 0.75), y, diameter**2, greys, edgecolors="0.25", linewidths=diameter / 14)
+    last.scatter(
+        np.full(len(y), edge + 0.55 * room), y, diameter**2, greys, edgecolors="0.25", linewidths=diameter / 14
+    )
     return canvas.figure
 
 
@@ -100,9 +104,9 @@ def _pick(
         sizes = np.array([size_in_points(each) for each in given_axes(ax)])
         fits_down = int(np.clip(sizes[:, 1].min() / (LEAST_PITCH + 1), 3, WHOLE))
         fits_across = int(np.clip(0.75 * sizes[:, 0].sum() / (LEAST_PITCH + 1) - 2, 4, WHOLE))
-    # The cap lets several bad cells outrank one gross one.
+    # On a log scale several bad cells outrank one that is a little worse, and a gross one still gets in.
     size = np.abs(np.nan_to_num(values))
-    badness = np.where(size > CELL_CUTOFF, np.minimum(size, DARKEST) ** 2, 0) + 1e-4 * np.log1p(size)
+    badness = np.log1p(size) * np.where(size > CELL_CUTOFF, 1, 1e-5)
     if rows is None:
         rows = np.arange(n)
         if n > fits_down:
@@ -119,14 +123,14 @@ def _pick(
     return rows, columns, [f"Shown: the worst {' and '.join(parts)}."] if parts else []
 
 
-def _colours() -> ScalarMappable:
+def _colours() -> tuple[Colormap, BoundaryNorm]:
     """Yellow within the cutoff; beyond it light orange to red, and light purple to dark blue."""
     ramp = np.linspace(0, 1, SHADES)
     low = LinearSegmentedColormap.from_list("low", ["#10108c", "#6f52d9", "#d5b3f0"])(ramp)
     high = LinearSegmentedColormap.from_list("high", ["#ffbe5c", "#f9681f", "#d7000f"])(ramp)
     shades = ListedColormap([*low, YELLOW, *high]).with_extremes(bad="white")
     beyond = np.linspace(CELL_CUTOFF, DARKEST, SHADES + 1)
-    return ScalarMappable(BoundaryNorm(np.concatenate([-beyond[::-1], beyond]), shades.N), shades)
+    return shades, BoundaryNorm(np.concatenate([-beyond[::-1], beyond]), shades.N)
 
 
 def _name_ticks(panel: Axes, axis: str, names: list[str], pitch: float, **style: Any) -> None:

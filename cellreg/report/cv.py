@@ -39,8 +39,8 @@ def cv_plot(table: pd.DataFrame, rank: int, ridge: float, ax: Any) -> Figure:
 
     width = size_in_points(panel)[0]
     step = math.ceil(len(x) * 14 / width)
-    names = [f"{value:.3g}".replace("e-0", "e-") for value in curves.index[::step]]
-    panel.set_xticks(x[::step], names, rotation=90 if width / len(names) < 5 * max(map(len, names)) + 3 else 0)
+    names = [_short(value) for value in curves.index[::step]]
+    panel.set_xticks(x[::step], names, rotation=90 if width / len(names) < 4.9 * max(map(len, names)) else 0)
     panel.set_xlabel(f"{'Ridge penalty' if along == 'ridge' else 'Rank'} (candidates, evenly spaced)", fontsize=FONT)
     panel.set_ylabel("Cross-validated error" + _fit_axis(panel, table["criterion"]), fontsize=FONT)
     panel.set_title(title, fontsize=FONT)
@@ -65,5 +65,7 @@ def _fit_axis(panel: Axes, criterion: pd.Series) -> str:
     return " (log scale)" if top == high else f" (log scale, cut at {TALLEST} × the least)"
 
 
-def _short(value: float, _: int | None) -> str:
-    return f"{value:g}"
+def _short(value: float, _: int | None = None) -> str:
+    if 0 < value < 0.01:
+        return np.format_float_scientific(value, precision=2, trim="-", exp_digits=1).replace(".e", "e")
+    return f"{value:.4g}"

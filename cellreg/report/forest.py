@@ -47,7 +47,7 @@ def forest_plot(
     down = math.ceil(count / PANELS_ACROSS)
     across = math.ceil(count / down)
     size = max(text_inches(names) + 0.3 + 1.9 * across, 5.2), down * (0.65 + 0.2 * max(len(terms), 3)) + 0.7
-    canvas = make_canvas(ax, (size[0], min(size[1], 200)), [1] * across, count)
+    canvas = make_canvas(ax, (size[0], min(size[1], 200)), [1] * across, count, space=0.06)
 
     width = size_in_points(canvas.panels[0])[0] if room else (size[0] - text_inches(names) - 0.5) * 72 / across
     titles = shorten(corrected.columns, max(int(width / (0.6 * FONT)), 10))
@@ -65,7 +65,8 @@ def forest_plot(
         handles = [Line2D([], [], marker="o", markersize=5, **style) for style in (EXCLUDES, INCLUDES)]
         keys = ["interval excludes 0", "interval includes 0", "estimate before correction"]
         handles.append(Line2D([], [], **UNCORRECTED))
-        canvas.figure.legend(handles, keys, loc="outside upper center", ncols=3, frameon=False, fontsize=SMALL)
+        spacing: dict[str, Any] = {"handlelength": 1.6, "handletextpad": 0.4, "columnspacing": 1.2, "frameon": False}
+        canvas.figure.legend(handles, keys, loc="outside upper center", ncols=3, fontsize=SMALL, **spacing)
     else:
         caption += " (filled: excludes 0; stroke: before correction)"
     canvas.caption(caption + picked)
@@ -99,7 +100,10 @@ def _largest(values: Floats, count: int) -> Indices:
 
 
 def _leftmost(panel: Axes, panels: list[Axes]) -> bool:
-    return not any(other.bbox.x1 <= panel.bbox.x0 and other.bbox.fully_overlapsy(panel.bbox) for other in panels)
+    box = panel.bbox
+    return not any(
+        other.bbox.x1 <= box.x0 and other.bbox.y0 < (box.y0 + box.y1) / 2 < other.bbox.y1 for other in panels
+    )
 
 
 def _draw(panel: Axes, values: dict[str, Floats]) -> None:

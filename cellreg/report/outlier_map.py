@@ -112,7 +112,9 @@ def _fit_axis(panel: Axes, name: str, values: Floats, cutoff: float) -> str:
     limits = low - 0.04 * span, float(inverse(low + 1.07 * span))
     marks = [float(tick) for tick in ticks if tick >= limits[0]]
     decades = 10.0 ** np.arange(np.floor(np.log10(knee)), np.log10(limits[1]))
-    for tick in np.outer(decades, [1, 2, 5] if len(decades) < 4 else [1]).ravel():
+    for tick in np.outer(
+        decades, [1, 1.5, 2, 3, 5] if high < 5 * knee else [1, 2, 5] if len(decades) < 4 else [1]
+    ).ravel():
         if tick <= limits[1] and forward(tick) - forward(marks[-1]) > 0.085 * span:
             marks.append(tick)
     getattr(panel, f"set_{name}ticks")(marks, [f"{mark:g}".replace("e+0", "e").replace("e+", "e") for mark in marks])

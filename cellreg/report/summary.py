@@ -73,6 +73,8 @@ def _widths(rows: list[list[str]]) -> list[int]:
     widths = [max(len(formats.one_line(cell)) for cell in column) for column in zip(*rows, strict=True)]
     count = len(widths) - 1
     spare = max(WIDTH - sum(widths) - count, 0)
+    if sum(widths) + count > WIDTH + 2:  # too wide for a terminal in any case
+        spare = count
     if count == 1:  # a lone number stays near its name
         return [widths[0], widths[1] + min(spare, 6)]
     return [widths[0] + spare - spare // count * count] + [width + spare // count for width in widths[1:]]
@@ -101,7 +103,7 @@ def _fit_table(fit: FitFacts, params: pd.DataFrame, bootstrap: BootstrapFacts | 
         rows,
         False,
         "lrlr",
-        [11, 27, 14, 21],
+        [10, 27, 14, 18],
         "cellMR Regression Results",
         fit.formula and formats.one_line(" ".join(map(str.strip, fit.formula.strip().splitlines()))),
     )
@@ -134,5 +136,5 @@ def _two_estimates(fit: FitFacts, bootstrap: BootstrapFacts) -> str:
         change = "with the resamples' penalty" if bootstrap.ridge > 0 else "without the penalty"
         meaning = f"the same estimator {change}"
     else:
-        meaning = "corrected for bias" + ("" if bootstrap.ridge > 0 else " and unpenalised")
+        meaning = "adjusted for bias" + ("" if bootstrap.ridge > 0 else " and unpenalised")
     return f"'coef' is the estimate that predicts. The intervals are centred on 'corrected', which is {meaning}."

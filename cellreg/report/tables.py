@@ -2,7 +2,7 @@
 
 import csv
 import io
-import textwrap
+import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -46,8 +46,10 @@ class Table(SimpleTable):
 
     def as_text(self, **options: Any) -> str:
         """The table for a terminal."""
-        style = {"colwidths": self._widths, "table_dec_below": "="}
+        style = {"colwidths": self._widths, "colsep": " " if self._header else "   ", "table_dec_below": "="}
         lines = self._plain(self.data, one_line, "%s", "%s").as_text(**style | options).split("\n")
+        for rule in (0, 2, -1) if self._header else (0, -1):
+            lines[rule] = lines[rule].ljust(WIDTH, lines[rule][:1] or " ")
         if self._formula:
             lines[1:1] = wrap(self._formula, "Formula: ")
         return "\n".join([self.title.center(len(lines[0]))] * bool(self.title) + lines)
@@ -81,14 +83,13 @@ class Table(SimpleTable):
         return _csv(above + self.data, **options)
 
     def _plain(self, rows: list[list[str]], escape: Callable[[str], str], label: str, value: str) -> SimpleTable:
-        cells = [[escape(cell) for cell in row] for row in rows]
-        formats = [label if align == "l" else value for align in self._aligns]
-        if self._header:
-            cells = [[label % cell for cell in cells[0]]] + [
-                [form % cell for form, cell in zip(formats, row, strict=True)] for row in cells[1:]
+        cells = [
+            [
+                (label if align == "l" or (self._header and not i) else value) % escape(cell)
+                for align, cell in zip(self._aligns, row, strict=True)
             ]
-        else:
-            cells = [[form % cell for form, cell in zip(formats, row, strict=True)] for row in cells]
+            for i, row in enumerate(rows)
+        ]
         table = SimpleTable(cells, data_fmts=["%s"], data_aligns=self._aligns)
         if self._header:
             table[0].dec_below = "header_dec_below"
@@ -106,7 +107,9 @@ class CellMRSummary(Summary):
         lines: list[str] = []
         for table in self.tables:
             block = table.as_text().split("\n")
-            lines += block[1:] if lines and block[0] == lines[-1] else block  # neighbours share a rule
+            if lines and set(lines[-1] + block[0]) == {"="}:  # neighbours share a rule
+                block[0] = max(lines.pop(), block[0])
+            lines += block
         if self._notes:
             lines.append("")
         for note in self._notes:
@@ -135,15 +138,13 @@ class CellMRSummary(Summary):
 
 
 def wrap(text: str, mark: str) -> list[str]:
-    """Lines that hang from `mark`, with no name broken."""
-    return textwrap.wrap(
-        text,
-        WIDTH,
-        initial_indent=mark,
-        subsequent_indent=" " * len(mark),
-        break_long_words=False,
-        break_on_hyphens=False,
-    )
+    """Lines that hang from `mark`, broken only after a space or a plus sign."""
+    lines = [mark]
+    for word in re.split(r"(?<=[ +])(?=[^ ])", text):
+        if len(lines[-1]) > len(mark) and len(lines[-1] + word.rstrip()) > WIDTH:
+            lines.append(" " * len(mark))
+        lines[-1] += word
+    return [line.rstrip() for line in lines]
 
 
 def _csv(rows: Iterable[Sequence[str]], **options: Any) -> str:

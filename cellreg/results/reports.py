@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cellreg.caveats import bootstrap_caveats, fit_caveats
+from cellreg.engine.tuning import default_ranks
 from cellreg.errors import CellRegError
 from cellreg.inference.hypotheses import smallest_pvalue
 from cellreg.options import check_alpha
@@ -51,9 +52,9 @@ class Reports(Outliers, Inference):
             rows=self.nobs,
             left_out=len(fit.table.used) - self.nobs,
             rank=self.rank,
-            rank_source=self._source("rank", self.rank, fit.options.ranks),
+            rank_source=self._rank_source,
             ridge=self.ridge,
-            ridge_source=self._source("ridge", self.ridge, fit.options.penalties),
+            ridge_source=self._ridge_source,
             cells=int((~missing).sum()),
             flagged_cells=int(self.cell_flags.to_numpy().sum()),
             missing_cells=int(missing.sum()),
@@ -180,14 +181,23 @@ class Reports(Outliers, Inference):
 
         return cv_plot(self.cv, self.rank, self.ridge, ax)
 
-    def _source(self, name: str, value: float, given: list[Any] | None) -> str:
-        """How the rank or the ridge came to have its value."""
-        tried = set(self.cv[name])
-        if len(tried) > 1 and value in tried:
+    @property
+    def _rank_source(self) -> str:
+        # A refined fit's table no longer holds the ranks that were tried.
+        options, p = self._fit.options, self._fit.problem.p
+        ranks = options.ranks or default_ranks(self.nobs, options.folds, p, len(self._responses))
+        if len(ranks) > 1 and not self.cv.empty:
             return "cross-validated"
-        if given == [value]:
+        return "fixed" if options.ranks == [self.rank] else "automatic"
+
+    @property
+    def _ridge_source(self) -> str:
+        tried = set(self.cv["ridge"])
+        if len(tried) > 1 and self.ridge in tried:
+            return "cross-validated"
+        if self._fit.options.penalties == [self.ridge]:
             return "fixed"
-        return "forced" if name == "ridge" and self._fit.estimate.ridge_forced else "automatic"
+        return "forced" if self._fit.estimate.ridge_forced else "automatic"
 
     def _standard_units(self) -> pd.DataFrame:
         from cellreg.report.scales import standard_units
