@@ -32,14 +32,14 @@ class Canvas:
     def caption(self, text: str) -> None:
         """Put a note under the plot's own figure, or above the caller's Axes, where there is usually room."""
         if self.own:
-            text = _fill(text, self.figure.get_figwidth() * 72)
+            text = _fill(text, self.figure.get_figwidth() * 72 / SMALL)
             self.figure.supxlabel(text, fontsize=SMALL, gid="caption", **LITERAL)
             return
         anchor = self.host or max(self.panels, key=lambda panel: round(size_in_points(panel)[0]))
         anchor.annotate(
-            _fill(text, size_in_points(anchor)[0]),
+            _fill(text, size_in_points(anchor)[0] / (SMALL - 1)),
             (0.5, 1),
-            (0, 19),
+            (0, 17),
             xycoords="axes fraction",
             textcoords="offset points",
             ha="center",
@@ -118,8 +118,8 @@ def _divide(host: Axes, rows: int, widths: Sequence[float], count: int) -> list[
     return [host.inset_axes((lefts[j], 1 - tall - i * (tall + down), shares[j], tall)) for i, j in places]
 
 
-def _fill(text: str, points: float) -> str:
-    return "\n".join(textwrap.fill(line, max(int(points / (0.56 * SMALL)), 24)) for line in text.split("\n"))
+def _fill(text: str, ems: float) -> str:
+    return "\n".join(textwrap.fill(line, max(int(ems / 0.54), 24)) for line in text.split("\n"))
 
 
 def _show_once(figure: Figure, **_: Any) -> None:

@@ -77,9 +77,11 @@ def cellmap(residuals: pd.DataFrame, q: int, diagnostics: pd.DataFrame, rows: An
     bar.ax.tick_params(labelsize=SMALL)
     bar.set_label("Cell residual", fontsize=SMALL)
 
-    fitted = diagnostics["total_deviation"].notna().to_numpy()[at_rows]
-    key = "White cells are missing. A dark circle marks a large total deviation"
-    canvas.caption("\n".join([key + ("." if fitted.all() else "; no circle, a row left out of the fit."), *notes]))
+    fitted = diagnostics["kind"].notna().to_numpy()[at_rows]
+    key = "White: missing. Dark circle: large total deviation." + "\nNo circle: left out of the fit." * (
+        not fitted.all()
+    )
+    canvas.caption("\n".join([key, *notes]))
     for panel, at, inches in zip(canvas.panels, sides.values(), widths, strict=True):
         across = (inches * 72 if canvas.own else size_in_points(panel)[0]) / np.ptp(panel.get_xlim())
         _name_ticks(panel, "x", list(headings[at]), across, rotation=90)
@@ -103,7 +105,9 @@ def _pick(
     if ax is not None:
         sizes = np.array([size_in_points(each) for each in given_axes(ax)])
         fits_down = int(np.clip(sizes[:, 1].min() / (LEAST_PITCH + 1), 3, WHOLE))
-        fits_across = int(np.clip(0.75 * sizes[:, 0].sum() / (LEAST_PITCH + 1) - 2, 4, WHOLE))
+        # The colour bar, the circles and the gap between the maps take some of the width.
+        width = 0.75 * sizes[0, 0] - 2 * LEAST_PITCH if len(sizes) == 1 else 0.85 * sizes[:, 0].min()
+        fits_across = int(np.clip(width / (LEAST_PITCH + 1), 4, WHOLE))
     # On a log scale several bad cells outrank one that is a little worse, and a gross one still gets in.
     size = np.abs(np.nan_to_num(values))
     badness = np.log1p(size) * np.where(size > CELL_CUTOFF, 1, 1e-5)

@@ -68,7 +68,7 @@ def forest_plot(
         spacing: dict[str, Any] = {"handlelength": 1.6, "handletextpad": 0.4, "columnspacing": 1.2, "frameon": False}
         canvas.figure.legend(handles, keys, loc="outside upper center", ncols=3, fontsize=SMALL, **spacing)
     else:
-        caption += " (filled: excludes 0; stroke: before correction)"
+        caption += " (strokes: uncorrected)"
     canvas.caption(caption + picked)
     return canvas.figure
 

@@ -100,6 +100,6 @@ def _unknown(what: str, name: Any, known: list[Any]) -> CellRegError:
     else:
         texts = {str(label): label for label in known}
         close = nearest(str(name), texts)
-        some = ", ".join(map(repr, known[:5])) + ", ..." * (len(known) > 5)
+        some = ", ".join(map(repr, known[:5])) + " and others" * (len(known) > 5)
         remedy = f"Choose from {some}." if close is None else f"Did you mean {texts[close]!r}?"
     return CellRegError(f"There is no {what} {name!r} to plot. {remedy}")

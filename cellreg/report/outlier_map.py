@@ -25,7 +25,7 @@ EDGE = "0.25"
 def outlier_map(
     diagnostics: pd.DataFrame, cell_weights: pd.DataFrame, predictors: bool, labels: Any, ax: Any
 ) -> Figure:
-    """Draw the rows that were fitted. Without continuous `predictors` there is no distance, and position stands in."""
+    """Draw the rows that have distances. Without continuous `predictors`, each row's position stands in."""
     cutoffs = diagnostics.attrs["cutoffs"]
     x_cutoff, y_cutoff = cutoffs["predictor_distance"], cutoffs["residual_distance"]
     x, y = diagnostics["predictor_distance"].to_numpy(), diagnostics["residual_distance"].to_numpy()
@@ -64,7 +64,7 @@ def outlier_map(
         panel.set_xlabel("Row position (the model has no continuous predictor)", fontsize=FONT)
     if not drawn.all():
         panel.set_title(
-            f"Not shown: {(~drawn).sum():,} of {len(x):,} rows, left out of the fit", size=SMALL, loc="right"
+            f"Not shown: {(~drawn).sum():,} of {len(x):,} rows, which lack a distance", size=SMALL, loc="right"
         )
     _legend(canvas, line, least_area, most)
 
@@ -89,8 +89,8 @@ def _to_label(labels: Any, index: pd.Index, extremity: Floats) -> Indices:
     absent = np.isnan(extremity[chosen])
     if absent.any():
         raise CellRegError(
-            f"Row {row_names(index, chosen[absent])[0]} was left out of the fit, so it is not on the map. Remove it "
-            "from labels."
+            f"Row {row_names(index, chosen[absent])[0]} was left out of the fit, or has no observed predictor, so it "
+            "is not on the map. Remove it from labels."
         )
     return chosen
 

@@ -208,4 +208,4 @@ class Reports(Outliers, Inference):
             np.where(roles == "derived", fit.imputed, fit.table.exog)[fit.table.used], None, layout.terms
         )
         endog = pd.DataFrame(fit.problem.endog, None, self._responses)
-        return standard_units(exog, list(roles == "continuous"), endog).loc[self._terms]
+        return standard_units(exog, (roles == "continuous").tolist(), endog).loc[self._terms]

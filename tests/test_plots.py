@@ -1,0 +1,307 @@
+"""What the plots draw, against the results' tables."""
+
+import pickle
+from itertools import combinations
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from matplotlib.text import Text
+
+from cellreg import CellRegError, CellRegWarning, cellmr
+from cellreg.report.labels import shorten
+
+matplotlib.use("Agg")
+pytestmark = pytest.mark.filterwarnings("ignore:.*did not converge:cellreg.CellRegWarning")
+
+PLOTS = ["forest_plot", "outlier_map", "cellmap", "cv_plot"]
+MATH = r"$\nonsense_$ <&%"
+
+
+def make_data(n=50, p=3, q=2):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(n, p)) + rng.normal(size=(n, 1))
+    y = 2 * x[:, :1] + rng.normal(size=(n, q))
+    names = [f"gene{j}" for j in range(p)] + [f"y{j}" for j in range(q)]
+    data = pd.DataFrame(np.hstack([x, y]), [f"case{i}" for i in range(n)], names)
+    data.iloc[1, 1], data.iloc[2, p], data.iloc[3, 2] = 1e6, -40, np.nan
+    data.iloc[4] = 15 * (-1.0) ** np.arange(p + q)
+    return data
+
+
+def by_gid(artist, gid):
+    return artist.findobj(lambda each: each.get_gid() == gid)
+
+
+def texts(artists):
+    return [each.get_text() for each in artists]
+
+
+def caption(figure):
+    return " ".join(by_gid(figure, "caption")[0].get_text().split())
+
+
+def assert_apart(labels):
+    boxes = [Text.get_window_extent(label) for label in labels]
+    assert not any(first.overlaps(second) for first, second in combinations(boxes, 2))
+
+
+def forest_rows(panel):
+    """Columns: position, point, lower, upper, whether set apart."""
+    rows = []
+    for gid in ("excludes", "includes"):
+        bars, points = by_gid(panel, gid)
+        for (x, y), bar in zip(points.get_xydata(), bars.get_segments(), strict=True):
+            rows.append([y, x, *bar[:, 0], gid == "excludes"])
+    return np.array(sorted(rows))
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.fixture(scope="module")
+def res():
+    return cellmr("y0 + y1 ~ .", make_data(), rank=[1, 2], folds=3, n_boot=200)
+
+
+@pytest.fixture(scope="module")
+def wide():
+    return cellmr("y0 + y1 + y2 ~ .", make_data(60, 50, 3), rank=1, ridge=1)
+
+
+@pytest.fixture(scope="module")
+def odd():
+    data = make_data().rename(columns={"gene0": MATH}).assign(flat=1.0, g=list("uvw" * 17)[:49] + [None])
+    data.index = pd.MultiIndex.from_arrays([[MATH, "south"] * 25, np.arange(50) // 4])
+    with pytest.warns(CellRegWarning):
+        return cellmr("y0 + y1 ~ .", data, rank=2, refine=True, n_boot=200)
+
+
+@pytest.mark.parametrize("simultaneous", [False, True])
+def test_forest_plot_draws_the_intervals(res, simultaneous):
+    figure, ends = res.forest_plot(alpha=0.1, simultaneous=simultaneous), res.conf_int(0.1, simultaneous)
+    assert [panel.get_title() for panel in figure.axes] == ["y0", "y1"]
+    assert texts(figure.axes[0].get_yticklabels()) == ["gene0", "gene1", "gene2"]
+    assert "90%" in caption(figure) and ("simultaneous" in caption(figure)) == simultaneous
+    for panel in figure.axes:
+        name, rows = panel.get_title(), forest_rows(panel)
+        lower, upper = ends.loc[name].to_numpy()[1:].T
+        expected = [res.params_corrected[name][1:], lower, upper, lower * upper > 0]
+        np.testing.assert_allclose(rows[:, 1:].T, expected)
+        np.testing.assert_allclose(by_gid(panel, "estimate")[0].get_xdata(), res.params[name][1:])
+        assert panel.get_xlim()[0] < 0 < panel.get_xlim()[1]
+
+
+def test_forest_plot_takes_terms_and_factors(odd):
+    (panel,) = odd.forest_plot(["g", "flat", "Intercept"], "y1").axes
+    assert texts(panel.get_yticklabels()) == ["g[T.v]", "g[T.w]", "flat (set aside)", "Intercept"]
+    np.testing.assert_allclose(forest_rows(panel)[:, 1], odd.params_corrected.y1[["g[T.v]", "g[T.w]", "Intercept"]])
+
+
+def test_standardised_scale_is_robust():
+    data = make_data(400).assign(gene0=lambda d: 1e3 * d.gene0, g=[0, 0, 0, 1] * 100)
+    res = cellmr("y0 ~ . - y1", data, rank=2, ridge=0, refine=True, n_boot=20)
+    points = forest_rows(res.forest_plot(alpha=0.2, standardized=True).axes[0])[:, 1]
+    spreads = data.iloc[5:].std()
+    np.testing.assert_allclose(points / res.params_corrected.y0[1:], spreads.drop(["y0", "y1"]) / spreads.y0, rtol=0.1)
+
+
+def test_forest_plot_states_its_pick():
+    data = make_data(120, 30, 10)
+    res = cellmr("+".join(data.columns[30:]) + "~ .", data, rank=1, ridge=1, refine=True, n_boot=20)
+    figure = res.forest_plot(alpha=0.2)
+    assert "25 of 30 terms and 8 of 10 responses" in caption(figure)
+    strength = (res.params_corrected / res.bse).abs()[1:]
+    responses = [panel.get_title() for panel in figure.axes]
+    assert set(responses) == set(strength.max().nlargest(8).index)
+    assert set(texts(figure.axes[0].get_yticklabels())) == set(strength[responses].max(axis=1).nlargest(25).index)
+
+
+def test_outlier_map_draws_the_diagnostics(res):
+    (panel,), table = res.outlier_map().axes, res.diagnostics
+    points, cutoffs = panel.collections[0], table.attrs["cutoffs"]
+    drawn, order = np.argsort(points.get_offsets()[:, 0]), np.argsort(table.predictor_distance.to_numpy())
+    table = table.iloc[order]
+    np.testing.assert_allclose(points.get_offsets()[drawn], table[["predictor_distance", "residual_distance"]])
+    assert np.corrcoef(points.get_sizes()[drawn], res.cell_weights.mean(axis=1).iloc[order])[0, 1] < -0.9999
+    grey = np.interp(table.total_deviation / cutoffs["total_deviation"], [1, 1.5], [1, 0])
+    np.testing.assert_allclose(points.get_facecolors()[drawn, 0], grey, atol=1e-9)
+    assert panel.lines[0].get_ydata()[0] == cutoffs["residual_distance"]
+    assert panel.lines[1].get_xdata()[0] == cutoffs["predictor_distance"]
+    names = texts(by_gid(panel, "row label"))
+    assert len(names) == 5 and {"case1", "case2", "case4"} <= set(names)
+
+
+def test_gross_outliers_leave_room_for_the_rest(res):
+    (panel,), cutoffs = res.outlier_map().axes, res.diagnostics.attrs["cutoffs"]
+    to_axes = panel.transData - panel.transAxes
+    assert (to_axes.transform([cutoffs["predictor_distance"], cutoffs["residual_distance"]]) > 0.25).all()
+    inside = to_axes.transform(np.asarray(panel.collections[0].get_offsets()))
+    assert ((inside > 0) & (inside < 1)).all() and "logarithmic" in panel.get_xlabel()
+
+
+@pytest.mark.parametrize("labels", [0, 30, ["case7", "case9"]])
+def test_row_labels_do_not_collide(res, labels):
+    figure = res.outlier_map(labels=labels)
+    figure.canvas.draw()
+    shown = by_gid(figure, "row label")
+    assert texts(shown) == labels if isinstance(labels, list) else len(shown) == labels
+    for label in shown:
+        assert label.xy == tuple(res.diagnostics.loc[label.get_text(), ["predictor_distance", "residual_distance"]])
+    assert_apart(shown)
+
+
+def test_cellmap_colours(res):
+    figure = res.cellmap(["case4", "case1", "case2", "case3"])
+    figure.canvas.draw()
+    left, right, _ = figure.axes
+    table = res.cell_residuals.loc[texts(left.get_yticklabels())]
+    assert list(table.index) == ["case4", "case1", "case2", "case3"]
+    for panel, columns in ((left, ["gene0", "gene1", "gene2"]), (right, ["y0", "y1"])):
+        assert texts(panel.get_xticklabels()) == columns
+        mesh, values = panel.collections[0], table[columns].to_numpy().ravel()
+        np.testing.assert_allclose(mesh.get_array().filled(np.nan).ravel(), np.clip(values, -1e6, 1e6))
+        red, green, blue, _ = mesh.get_facecolors().T
+        np.testing.assert_array_equal(red + green + blue == 3, np.isnan(values))
+        np.testing.assert_array_equal((green > 0.9) & (blue < 0.5), np.abs(values) < 2.576)
+        np.testing.assert_array_equal(blue > red, values < -2.576)
+    deviation = res.diagnostics.total_deviation[table.index] / res.diagnostics.attrs["cutoffs"]["total_deviation"]
+    np.testing.assert_allclose(right.collections[1].get_facecolors()[:, 0], np.interp(deviation, [1, 1.5], [1, 0]))
+
+
+def test_cellmap_of_60_by_53_is_whole_and_legible(wide):
+    figure = wide.cellmap()
+    figure.canvas.draw()
+    left, right, _ = figure.axes
+    assert texts(left.get_xticklabels() + right.get_xticklabels()) == list(wide.cell_residuals)
+    assert len(left.get_yticklabels()) == 60 and "Shown" not in caption(figure)
+    assert_apart(left.get_xticklabels() + right.get_xticklabels())
+    assert_apart(left.get_yticklabels())
+    assert "of 53 columns" in caption(wide.cellmap(ax=pyplot.subplots()[1]))
+
+
+def test_a_long_table():
+    res = cellmr("y0 ~ .", make_data(10_000, 3, 1), rank=2, ridge=0)
+    figure = res.cellmap()
+    rows = texts(figure.axes[0].get_yticklabels())
+    assert "worst 40 of 10,000 rows" in caption(figure) and {"case1", "case2", "case4"} <= set(rows)
+    assert res.cell_flags.loc[rows].any(axis=1).all()
+    assert len(res.outlier_map().axes[0].collections[0].get_offsets()) == 10_000
+
+
+def test_repeated_labels_masks_and_rows_left_out(odd):
+    def rows(asked):
+        return texts(odd.cellmap(asked, "y0").axes[0].get_yticklabels())
+
+    assert rows(("south", 1)) == ["south, 1 [5]", "south, 1 [7]"] == rows(np.isin(np.arange(50), [5, 7]))
+    assert len(rows("south")) == 25
+    figure = odd.cellmap()
+    assert len(figure.axes[1].collections[1].get_offsets()) == 49 and "left out" in caption(figure)
+    assert len(by_gid(odd.outlier_map(labels=99), "row label")) == 49
+    with pytest.raises(CellRegError, match="south, 12 was left out"):
+        odd.outlier_map(labels=[("south", 12)])
+
+
+def test_a_row_without_predictors_is_counted():
+    data = make_data()
+    data.iloc[9, :3] = np.nan
+    res = cellmr("y0 + y1 ~ .", data, rank=2, ridge=0.1)
+    (panel,) = res.outlier_map().axes
+    assert len(panel.collections[0].get_offsets()) == 49 and "1 of 50 rows" in panel.get_title("right")
+    assert len(res.cellmap().axes[1].collections[1].get_offsets()) == 50
+
+
+def test_factors_only():
+    res = cellmr("y0 ~ g", make_data().assign(g=list("uv" * 25)), n_boot=200)
+    assert [panel.get_title() for panel in res.cellmap().axes[:-1]] == ["Residuals"]
+    (panel,) = res.outlier_map().axes
+    assert sorted(panel.collections[0].get_offsets()[:, 0]) == list(range(50)) and "position" in panel.get_xlabel()
+    assert np.isfinite(forest_rows(res.forest_plot(standardized=True).axes[0])).all()
+
+
+def test_cv_plot(res):
+    (panel,) = res.cv_plot().axes
+    *curves, chosen = panel.lines
+    ridges = [float(text) for text in texts(panel.get_xticklabels())]
+    assert [curve.get_label() for curve in curves] == ["rank 1", "rank 2"]
+    for curve, (_, rows) in zip(curves, res.cv.groupby("rank"), strict=True):
+        np.testing.assert_allclose([ridges, curve.get_ydata()], [rows.ridge, rows.criterion])
+    ((x, y),) = chosen.get_xydata()
+    assert ridges[int(x)] == res.ridge and y == pytest.approx(res.cv.criterion.min())
+
+
+def test_cv_plot_over_ranks_alone_or_nothing(wide):
+    res = cellmr("y0 + y1 ~ .", make_data(), rank=[1, 2, 3], ridge=0.1, folds=3)
+    (panel,) = res.cv_plot().axes
+    assert texts(panel.get_xticklabels()) == ["1", "2", "3"]
+    np.testing.assert_allclose(panel.lines[0].get_ydata(), res.cv.criterion)
+    with pytest.raises(CellRegError, match="Nothing was cross-validated"):
+        wide.cv_plot()
+
+
+@pytest.mark.parametrize("plot", PLOTS)
+def test_figures_behave(odd, plot, monkeypatch):
+    monkeypatch.setattr(pyplot, "show", pytest.fail)
+    before = dict(matplotlib.rcParams)
+    figure = getattr(odd, plot)()
+    figure.canvas.draw()  # fails if a name is read as mathematics
+    assert dict(matplotlib.rcParams) == before and pyplot.get_fignums() == [figure.number]
+    pickle.dumps(figure)
+    # A notebook draws the open figures after it has displayed the returned one.
+    figure._repr_mimebundle_()
+    assert pyplot.get_fignums()
+    monkeypatch.setattr(matplotlib, "get_backend", lambda: "module://matplotlib_inline.backend_inline")
+    figure._repr_mimebundle_()
+    assert not pyplot.get_fignums()
+
+
+@pytest.mark.parametrize("plot", PLOTS)
+def test_one_axes_always_works(odd, plot):
+    figure, (ax, other) = pyplot.subplots(2)
+    place = other.get_position().bounds
+    assert getattr(odd, plot)(ax=ax) is figure and pyplot.get_fignums() == [figure.number]
+    figure.canvas.draw()
+    assert all(panel.has_data() for panel in ax.child_axes or [ax])
+    assert not other.has_data() and other.get_position().bounds == place
+
+
+@pytest.mark.parametrize(("plot", "titles"), [("forest_plot", ["y0", "y1"]), ("cellmap", ["Predictors", "Residuals"])])
+def test_an_axes_for_each_panel(res, plot, titles):
+    _, axes = pyplot.subplots(1, 3)
+    getattr(res, plot)(ax=axes[:2])
+    assert [ax.get_title() for ax in axes[:2]] == titles
+    with pytest.raises(CellRegError, match="3 Axes"):
+        getattr(res, plot)(ax=axes)
+
+
+@pytest.mark.parametrize(
+    ("plot", "arguments", "message"),
+    [
+        ("forest_plot", {"terms": ["gen1"]}, "term 'gen1'.*mean 'gene1'"),
+        ("forest_plot", {"responses": "Y1"}, "response 'Y1'.*mean 'y1'"),
+        ("forest_plot", {"terms": []}, "empty"),
+        ("forest_plot", {"alpha": 95}, "alpha"),
+        ("cellmap", {"rows": ["Case12"]}, "row 'Case12'.*mean 'case12'"),
+        ("cellmap", {"rows": [True, False]}, "mask"),
+        ("cellmap", {"columns": ["gene_2"]}, "column 'gene_2'.*mean 'gene2'"),
+        ("outlier_map", {"labels": ["cas33"]}, "row 'cas33'.*mean 'case33'"),
+        ("outlier_map", {"labels": -1}, "labels must be"),
+        ("cv_plot", {"ax": "left"}, "ax must be"),
+    ],
+)
+def test_bad_arguments_leave_no_figure(res, plot, arguments, message):
+    with pytest.raises(CellRegError, match=message):
+        getattr(res, plot)(**arguments)
+    assert not pyplot.get_fignums()
+
+
+def test_shortened_names_stay_distinct():
+    names = ["x" * 40 + middle + "y" * 40 for middle in ("first", "second", "")] + ["z" * 50, "z" * 51, "short"]
+    short = shorten(names)
+    assert len(set(short)) == len(names) and short[-1] == "short"
+    assert all(len(name) <= 28 for name in short) and "first" in short[0]
