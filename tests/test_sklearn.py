@@ -1,0 +1,94 @@
+"""The wrapper against scikit-learn's own checks and against the model that it wraps."""
+
+import importlib
+import inspect
+import pickle
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.metrics import r2_score
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from cellreg import CellMR, CellRegError, CellRegWarning
+from cellreg.simulate import paper_design
+from cellreg.sklearn import CellMRRegressor
+
+# These checks regress class labels. cellreg refuses a response that is at least half one value, because its robust
+# scale is zero. test_what_the_exempt_checks_would_check covers them with a continuous response.
+EXEMPT = ["check_estimators_dtypes", "check_estimators_pickle", "check_fit2d_1feature", "check_pipeline_consistency"]
+
+
+@pytest.fixture
+def table():
+    data = paper_design(90, 4, q=2, scenario="cellwise", gamma=8, fraction=0.03, missing=0.05).data
+    return data.iloc[:, :4].rename(index="row{}".format), data.iloc[:, 4:].rename(index="row{}".format)
+
+
+@parametrize_with_checks([CellMRRegressor()])
+def test_estimator_checks(estimator, check):
+    if check.func.__name__ in EXEMPT:
+        with pytest.raises((CellRegError, AssertionError), match="mostly one value"):
+            check(estimator)
+    else:
+        check(estimator)
+
+
+def test_what_the_exempt_checks_would_check(table):
+    x, y = ((100 * part.fillna(0)).round() for part in table)
+    model = CellMRRegressor(rank=2, ridge=0.1)
+    expected = model.fit(x, y).predict(x)
+    assert_array_equal(pickle.loads(pickle.dumps(model)).predict(x), expected)
+    assert make_pipeline(CellMRRegressor(rank=2, ridge=0.1)).fit(x, y).score(x, y) == model.score(x, y)
+    for dtype in (np.float32, np.int32, np.int64):
+        assert_array_equal(model.fit(x.astype(dtype), y.astype(dtype)).predict(x.astype(dtype)), expected)
+    assert CellMRRegressor().fit(x[["x1"]], y["y1"]).coef_.shape == (1,)
+
+
+def test_it_has_the_options_of_fit():
+    options = list(inspect.signature(CellMR.fit).parameters.values())[1:]
+    assert CellMRRegressor().get_params() == {option.name: option.default for option in options}
+
+
+@pytest.mark.parametrize("refine", [False, True])
+def test_it_gives_the_models_numbers_and_names(table, refine):
+    x, y = table
+    model, direct = CellMRRegressor(rank=3, refine=refine).fit(x, y), CellMR(y, x).fit(rank=3, refine=refine)
+    assert_allclose(model.coef_, direct.params.iloc[1:].T)
+    assert_allclose(model.intercept_, direct.params.iloc[0])
+    assert_allclose(model.predict(x), direct.predict(x))
+    assert model.results_.cell_flags.equals(direct.cell_flags)
+
+
+def test_score_skips_missing_responses(table):
+    x, y = table
+    model = CellMRRegressor(rank=3).fit(x, y["y1"])
+    seen = y["y1"].notna()
+    assert isinstance(model.intercept_, float)
+    assert model.score(x, y["y1"]) == pytest.approx(r2_score(y["y1"][seen], model.predict(x[seen])))
+    with pytest.raises(CellRegError, match="2 columns"):
+        model.score(x, y)
+
+
+def test_grid_search_over_a_pipeline_with_gaps(table):
+    pipeline = make_pipeline(StandardScaler(), CellMRRegressor(rank=3))
+    search = GridSearchCV(pipeline, {"cellmrregressor__ridge": [1000, 0.01]}, cv=3, error_score="raise").fit(*table)
+    assert search.best_params_ == {"cellmrregressor__ridge": 0.01}
+    assert np.isfinite(search.predict(table[0])).all()
+
+
+def test_a_constant_column_gets_coefficient_zero(table):
+    with pytest.warns(CellRegWarning, match="set aside"):
+        model = CellMRRegressor(rank=2).fit(table[0].assign(ones=1.0), table[1])
+    assert_array_equal(model.coef_[:, -1], 0)
+
+
+def test_without_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sklearn.base", None)
+    monkeypatch.delitem(sys.modules, "cellreg.sklearn")
+    with pytest.raises(ImportError, match=r"cellreg\[sklearn\]"):
+        importlib.import_module("cellreg.sklearn")
