@@ -69,8 +69,8 @@ class Sample:
         p, q = self.slopes.shape
         terms, responses = ["Intercept", *self.data.columns[:p]], list(self.data.columns[p:])
         if isinstance(params, pd.DataFrame):
-            params = params.loc[terms] if set(params.index) == set(terms) else params
-            params = params[responses] if set(params.columns) == set(responses) else params
+            rows = terms if set(params.index) == set(terms) else slice(None)
+            params = params.loc[rows, responses if set(params.columns) == set(responses) else slice(None)]
         values = np.asarray(params, dtype=float)
         if values.shape != (1 + p, q):
             raise CellRegError(
