@@ -5,7 +5,7 @@ added, and the estimators run on both with ridge 0, a fixed rank and the same ra
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +16,7 @@ from cellreg.engine.arrays import Floats, from_eigen, transpose
 from cellreg.engine.fixed_point import pack, unpack
 from cellreg.engine.mscale import mscale
 from cellreg.errors import CellRegError
-from cellreg.inference.fastcellcov import moments, weighted_sums
+from cellreg.inference.fastcellcov import FastCellCov, moments, weighted_sums
 from cellreg.inference.indirect import Simulator, invert, project
 from cellreg.inference.resamplers import IndirectResampler, indirect_resampler
 from cellreg.model import CellMR
@@ -150,6 +150,7 @@ class _Model:
     table: Floats  # (size, d) stands for the model
     spare: Floats  # (added rows, d) likewise; these are the rows that get contaminated
     normals: Floats  # (N, d) for indirect inference
+    whole_rows: bool  # FastCellCov's choice at the model, which a vanishing share could not overturn
 
     def quotients(self, blocks: list[Floats], workers: Workers) -> Floats:
         """The difference quotients (4, blocks, 1 + p, q) for adding each block of rows to the table."""
@@ -178,20 +179,18 @@ class _Model:
         Only the tuning needs the whole share to move clear of its noise. With the tuning fixed both are smooth, but
         far from linear, so they are extrapolated from a much smaller weight on the added rows.
         """
-        origin = np.median(z, axis=0)
-        unit = mscale((z - origin).T)
-        standard = (z - origin) / unit
-        tuned = indirect_resampler(standard, self.rank, np.random.default_rng(0))
-        origin, unit = origin + unit * tuned.estimator.centre, unit * tuned.estimator.scales
+        tuned, origin, unit = _tune(z, self.p, self.rank)
+        estimator = replace(tuned.estimator, whole_rows=self.whole_rows)
         # The resampler drops irregular rows, so the table's own are found by value.
-        own = np.isin(tuned.values, tuned.estimator.standardise(standard[: len(self.table)])).all(1)
+        own = np.isin(tuned.values, estimator.standardise((self.table - origin) / unit)).all(1)
+        origin, unit = origin + unit * estimator.centre, unit * estimator.scales
 
         def coefficients(parameters: Floats) -> Floats:
             mean, cov = unpack(parameters)
             return _regression(pack(origin + unit * mean, cov * unit * unit[:, None]), self.p)
 
         def limit(weight: float) -> Floats:
-            centre, errors = _sandwich(tuned, np.where(own, 1, weight), self.normals, coefficients)
+            centre, errors = _sandwich(estimator, tuned.values, np.where(own, 1, weight), self.normals, coefficients)
             rows = len(self.table) + weight * (len(z) - len(self.table))
             return np.stack([centre, 2 * norm.isf(self.alpha / 2) * np.sqrt(rows) * errors])
 
@@ -199,13 +198,20 @@ class _Model:
         return start + (limit(_LIGHT_WEIGHT) - start) / _LIGHT_WEIGHT
 
 
+def _tune(z: Floats, p: int, rank: int) -> tuple[IndirectResampler, Floats, Floats]:
+    """cellBoot's resampler for the standardised table, and the origin and unit (d,) of that scale."""
+    origin = np.median(z, axis=0)
+    unit = mscale((z - origin).T)
+    return indirect_resampler((z - origin) / unit, rank, np.random.default_rng(0), p), origin, unit
+
+
 def _sandwich(
-    tuned: IndirectResampler, counts: Floats, normals: Floats, coefficients: Callable[[Floats], Floats]
+    estimator: FastCellCov, values: Floats, counts: Floats, normals: Floats, coefficients: Callable[[Floats], Floats]
 ) -> tuple[Floats, Floats]:
     """The indirect-inference coefficients (1 + p, q) for row `counts` (n,), and their asymptotic standard errors."""
-    auxiliary, terms = _linearise(tuned.values, tuned.cells, tuned.rows, counts)
+    auxiliary, terms = _linearise(estimator, values, counts)
     # The resampler's own inversion is too coarse to differentiate, so it is redone in double precision.
-    simulator = Simulator(tuned.estimator, normals, None)
+    simulator = Simulator(estimator, normals, None)
     (solution,), (converged,) = invert(simulator, auxiliary[None], auxiliary[None], _TOLERANCE)
     if not converged:
         raise CellRegError("Indirect inference did not converge. Raise size, or give a cov further from singular.")
@@ -214,8 +220,7 @@ def _sandwich(
     # steadier than differences of steep weights.
     free, steps = _free_entries(normals.shape[1])
     offsets = normals @ project(solution)[1]
-    simulated = solution[0] + offsets
-    response = _linearise(simulated, *tuned.estimator.weights(simulated, None), None)[1]
+    response = _linearise(estimator, solution[0] + offsets, None)[1]
     sufficient = pack(offsets, offsets[:, None] * offsets[..., None] - solution[1:])
     binding = np.linalg.lstsq(sufficient[:, free], response[:, free], rcond=None)[0]
 
@@ -224,9 +229,10 @@ def _sandwich(
     return coefficients(solution), np.sqrt(counts @ effects**2).reshape(gradient.shape[1:]) / counts.sum()
 
 
-def _linearise(values: Floats, cells: Floats, rows: Floats, counts: Floats | None) -> tuple[Floats, Floats]:
-    """FastCellCov (d + 1, d) for these weights, and each row's influence on it (n, d + 1, d) with the tuning fixed."""
-    each_row = weighted_sums(values[:, None], cells[:, None], rows[:, None])
+def _linearise(estimator: FastCellCov, values: Floats, counts: Floats | None) -> tuple[Floats, Floats]:
+    """FastCellCov (d + 1, d) of `values` (n, d), and each row's influence on it (n, d + 1, d) with the tuning fixed."""
+    cells, rows = estimator.weights(values, None)
+    each_row = weighted_sums(values[:, None], None if cells is None else cells[:, None], rows[:, None])
     means = np.average(each_row, axis=0, weights=counts)
     auxiliary = moments(means)
     return auxiliary, (each_row[:, 0] - auxiliary * each_row[:, 1]) / means[1]
@@ -281,7 +287,12 @@ def _read_model(cov: ArrayLike | None, q: int, rank: int, alpha: float, size: in
         )
     root = np.linalg.cholesky(matrix).T
     table, spare = _normals(size, d) @ root, _normals(round(size * share / (1 - share)), d) @ root
-    return _Model(matrix, d - int(q), _whole("rank", rank, 1), check_alpha(alpha), table, spare, _normals(4 * size, d))
+    p, alpha = d - int(q), check_alpha(alpha)
+    if _whole("rank", rank, 1) >= d:
+        raise CellRegError(f"rank must be below the {d} columns of cov; got {rank}.")
+    with one_blas_thread():
+        whole_rows = _tune(table, p, int(rank))[0].estimator.whole_rows
+    return _Model(matrix, p, int(rank), alpha, table, spare, _normals(4 * size, d), whole_rows)
 
 
 def _read_points(points: ArrayLike, d: int) -> Floats:
