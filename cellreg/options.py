@@ -91,7 +91,7 @@ def read_workers(n_jobs: Any, progress: Any) -> Workers:
     """`n_jobs` and `progress`, checked."""
     if n_jobs is not None and not (_is_number(n_jobs) and isinstance(n_jobs, Integral) and n_jobs != 0):
         raise CellRegError(f"n_jobs must be None, a number of workers, or -1 for all cores; got {n_jobs!r}.")
-    return Workers(n_jobs and int(n_jobs), None if progress is None else _switch("progress", progress))
+    return Workers(None if n_jobs is None else int(n_jobs), None if progress is None else _switch("progress", progress))
 
 
 def _is_number(value: Any) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[Any]  # float64, except in cellBoot's simulated samples
-Flags = NDArray[np.bool_]
+Flags = Any  # a boolean array; NumPy's stubs would type each of its reductions as "array or scalar"
 Indices = NDArray[Any]
 
 CHUNK_CELLS = 1 << 19  # temporaries of this many cells stay near the cache

@@ -31,10 +31,7 @@ Gain = Callable[[Indices, Floats, Floats], Floats]
 def condition(z: Floats, hidden: Flags, precisions: Floats, model: Indices) -> Conditional:
     """Condition the rows `z` (n, d) on their visible cells. Row i follows `precisions[model[i]]`."""
     visible = np.where(hidden, 0, z)
-    if len(precisions) == 1:
-        pull = visible @ precisions[0]
-    else:
-        pull = (visible @ precisions)[model, np.arange(len(z))]
+    pull = (visible @ precisions)[model, np.arange(len(z))]
     stiffness = diagonal(precisions)[model]
     fills = []
     for rows, cells, real, across, inverse in _hidden_blocks(hidden, precisions, model):

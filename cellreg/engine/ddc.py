@@ -57,7 +57,7 @@ def ddc(data: Floats) -> DDC:
     for part in chunks(len(z), max(z.shape)):
         weights, slopes = neighbours.matrices(part)
         predicted = ratio(slopes.T @ filtered, weights.T @ present, np.nan)
-        connected = (neighbours.weights[part, 1:] > 0).any(1)[:, None]
+        connected: Flags = (neighbours.weights[part, 1:] > 0).any(1, keepdims=True)
         estimates[part] = zero_missing(predicted * np.where(connected, robust_slope(z[part], predicted)[:, None], 1))
         residuals = z[part] - estimates[part]
         residuals /= np.maximum(huber_scale(residuals), SMALLEST_SCALE)[:, None]

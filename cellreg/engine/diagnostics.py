@@ -1,6 +1,6 @@
 """Outlier detection: cell residuals, the outlier map's distances, and casewise flags."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -46,17 +46,19 @@ def diagnose(
     """Judge the training rows, given their `cleaned` predictor variables and `fitted` (n, q) responses."""
     variables, p, q = problem.variables(), problem.p, fitted.shape[1]
     weights = estimate.weights
-    x = predictors.standardiser.apply(variables, problem.exog[:, problem.discrete])
-    x_residuals = _standardised(variables - cleaned.expected, cleaned.spreads, 0)
+    discrete = problem.exog[:, problem.discrete]
+    # A subspace can pass through a bad cell and blame its neighbours, so flags never rest on one.
+    judged = cleaned if predictors.subspace is None else replace(predictors, subspace=None).clean(variables, discrete)
+    x_residuals = _standardised(variables - judged.expected, judged.spreads, 0)
     noise = np.maximum(np.sqrt(np.diag(estimate.resid_cov)), 1e-8 * estimate.standardiser.scale[p:])
     noise = noise * _unexplained(problem, estimate, cleaned)
-    y_residuals = _standardised(problem.endog - fitted, noise, _doubt(problem, estimate, cleaned, x_residuals))
+    y_residuals = _standardised(problem.endog - fitted, noise, _doubt(problem, estimate, cleaned))
     residuals = np.hstack([x_residuals, y_residuals])
-    predictor_scores, x_rest, x_count = _distance_scores(x)
+    predictor_scores, x_rest, x_count = _distance_scores(predictors.standardiser.apply(variables, discrete))
     residual_scores, y_rest, y_count = _distance_scores(y_residuals)
     rng = np.random.default_rng([seed, 2])
     case_flags, cutoff = _case_flags(residuals, x_rest + y_rest, x_count + y_count, estimate, rng)
-    expected = np.hstack([cleaned.expected, fitted])
+    expected = np.hstack([judged.expected, fitted])
     case_flags |= _remote(problem, estimate, expected, residuals)
 
     width = variables.shape[1]
@@ -65,7 +67,7 @@ def diagnose(
         cell_residuals=residuals,
         cell_weights=np.hstack([weights.cells[:, :p], cleaned.weights[:, p:], weights.cells[:, p:]]),
         residual_distance=chi_distance(residual_scores, q),
-        predictor_distance=chi_distance(predictor_scores, width) if width else np.zeros(len(x)),
+        predictor_distance=chi_distance(predictor_scores, width) if width else np.zeros(len(fitted)),
         residual_cutoff=float(np.sqrt(chi2_quantile(q, 0.99))),
         predictor_cutoff=float(np.sqrt(chi2_quantile(max(width, 1), 0.99))),
         deviation_cutoff=cutoff,
@@ -84,11 +86,12 @@ def _standardised(errors: Floats, spreads: Floats, doubt: Floats | int) -> Float
     return relative / np.sqrt(factor**2 + doubt)
 
 
-def _doubt(problem: Problem, estimate: Estimate, cleaned: Cleaned, x_residuals: Floats) -> Floats:
+def _doubt(problem: Problem, estimate: Estimate, cleaned: Cleaned) -> Floats:
     """The variance (n, q) that cleaning and filling a row's predictors adds to its residuals."""
     p, slopes, kept = problem.p, estimate.coefficients[1:], cleaned.weights
     # A cell that was moved part of the way is off by the move if it was good, and by the rest if it was bad.
-    error = 1 - kept + np.minimum(kept, 1 - kept) * np.abs(zero_missing(x_residuals))
+    size = np.fmin(np.abs(problem.variables() - cleaned.expected), C * cleaned.spreads) / cleaned.spreads
+    error = 1 - kept + np.minimum(kept, 1 - kept) * size
     deviations = np.empty(problem.exog.shape)
     deviations[:, problem.continuous] = error[:, :p] * cleaned.spreads[:, :p]
     unsure = np.maximum(np.isnan(estimate.fixed), np.minimum(error[:, p:] @ problem.depends[~problem.continuous].T, 1))

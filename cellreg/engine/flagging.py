@@ -7,8 +7,8 @@ import numpy as np
 
 from cellreg.engine.arrays import Flags, Floats, Indices, diagonal, from_eigen, ratio, transpose, zero_missing
 from cellreg.engine.conditional import Conditional, condition, hidden_scatter, search
-from cellreg.engine.distributions import binomial_tail
 from cellreg.engine.distances import calibrate
+from cellreg.engine.distributions import binomial_tail
 from cellreg.engine.outlier_density import log_odds
 from cellreg.engine.univariate import MAD_FACTOR, median
 

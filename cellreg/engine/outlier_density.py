@@ -11,6 +11,7 @@ BANDWIDTH = 0.15
 WIDE_SCALE = 4.0  # of the Cauchy density that stands for outliers unlike any seen
 PRIOR_RATE = 0.002
 
+
 _GRID = np.arange(-REACH, REACH + STEP / 2, STEP)
 _PEAK = 1 / (BANDWIDTH * math.sqrt(2 * math.pi))
 _KERNEL = _PEAK * np.exp(-0.5 * np.minimum(((_GRID[:, None] - _GRID) / BANDWIDTH) ** 2, 200))

@@ -12,10 +12,9 @@ from cellreg.engine.conditional import condition, hidden_scatter
 from cellreg.engine.em import GappedTable
 from cellreg.engine.fixed_point import pack, unpack
 from cellreg.engine.flagging import (
-    Models,
+    TAIL_DF,
     Verdict,
     first_verdict,
-    fit_models,
     fold_moments,
     iterate,
     judge,
@@ -23,6 +22,7 @@ from cellreg.engine.flagging import (
     shrink,
     univariate_start,
 )
+from cellreg.engine.genuine_tails import iterate_with_tails
 from cellreg.engine.outlier_density import log_odds
 from cellreg.engine.ridge import RidgePath, path_from_cov, path_from_root
 
@@ -31,7 +31,6 @@ CELLCOV_SCHEDULE = (0.1, 0.05, 0.03, 0, 0)
 FINAL_ROUNDS = 4
 MAX_CONTEST_ROWS = 5000  # the two starts compete on this many rows
 TRIMMED = 0.75
-TAIL_EVIDENCE = 4.0  # log likelihood ratio
 # The E-step shrinks by a multiple of the amount that suits flagging. The multiple grows with the share of hidden
 # cells, because filled cells fit their model too well and make that amount too small.
 EM_SHRINKAGE, EM_SHRINKAGE_PER_HIDDEN = 0.5, 20.0
@@ -45,10 +44,18 @@ class Refinement:
     filled: Floats | None  # (n, d) a wide table, with its hidden cells at their conditional means
     shrinkage: float  # in the E-step
     converged: bool
+    reflagging: float  # how much more the estimate varies than it would with the flags held fixed
 
     def table(self, z: Floats) -> Floats:
         """`z` (n, d) without its flagged cells and dropped rows."""
         return np.where(self.hidden, np.nan, z)[self.kept]
+
+    def predictors(self, z: Floats, p: int) -> Floats:
+        """The first p columns of `z`, with the hidden cells filled in from the other predictors alone."""
+        mean, cov = unpack(self.moments)
+        precision = np.linalg.inv(shrink(cov[:p, :p], max(self.shrinkage, 1e-6)))
+        cells = condition(z[:, :p] - mean[:p], self.hidden[:, :p], precision[None], np.zeros(len(z), dtype=int))
+        return np.where(cells.hidden, cells.expected + mean[:p], z[:, :p])
 
     def restricted(self, rows: Indices | slice) -> "Refinement":
         """The flags of some rows only."""
@@ -84,7 +91,7 @@ def refine(z: Floats, p: int, start: CellCov) -> Refinement:
         first = pack(*mean_and_cov(fold_moments(z, verdict)[1].sum(0)))
         table = GappedTable(np.where(hidden, np.nan, z)[kept], shrinkage)
         moments, converged = table.fit(first, np.ones((1, kept.sum())), 1e-3 * z.shape[1] / math.sqrt(len(z)))
-        return Refinement(hidden, kept, moments[0], None, shrinkage, bool(converged[0]))
+        return Refinement(hidden, kept, moments[0], None, shrinkage, bool(converged[0]), _reflagging(z, verdict))
 
     hidden, filled, votes = np.empty(z.shape, dtype=bool), np.empty(z.shape), np.zeros(len(z))
     for block in blocks:
@@ -95,7 +102,7 @@ def refine(z: Floats, p: int, start: CellCov) -> Refinement:
         cleaned = np.where(verdict.cells.hidden, verdict.expected, z[:, block])
         filled[:, block] = np.where(dropped, verdict.models.means.mean(0), cleaned)
         votes += verdict.kept
-    return Refinement(hidden, votes >= min(len(blocks) / 2, np.median(votes)), np.empty((0, 0)), filled, 0.0, True)
+    return Refinement(hidden, votes >= min(len(blocks) / 2, np.median(votes)), np.empty((0, 0)), filled, 0.0, True, 1.0)
 
 
 def cellcov_start(z: Floats, mean: Floats, root: Floats, cell_weights: Floats) -> Verdict:
@@ -116,13 +123,16 @@ def _flag(z: Floats, p: int, mean: Floats, root: Floats, cell_weights: Floats) -
         mean, cov = mean_and_cov(fold_moments(sample, verdict)[1].sum(0))
         first = first_verdict(z, ~(np.abs(z - mean) < 4), mean, shrink(cov, verdict.models.shrinkage))
         verdict = judge(z, first, first.models)
-    genuine = np.zeros(z.shape, dtype=bool)
-    for _ in range(FINAL_ROUNDS):
-        models = fit_models(z, verdict, 0)
-        if 0 < p < z.shape[1]:
-            genuine[:, :p] = _genuine_tails(z, p, verdict, models, genuine[:, :p])
-        verdict = judge(z, verdict, models, genuine)
-    return verdict
+    return iterate_with_tails(z, p, verdict, FINAL_ROUNDS)
+
+
+def _reflagging(z: Floats, verdict: Verdict) -> float:
+    """The sandwich factor of a skipped mean: the cells' weight, over that less the weight lost as residuals grow."""
+    counted = ~np.isnan(z) & verdict.kept[:, None]
+    squares = ((z - verdict.expected) ** 2 / (verdict.cells.variances * verdict.inflation))[counted]
+    badness = verdict.badness[counted]
+    lost = badness * (1 - badness) * (TAIL_DF + 1) * squares / (TAIL_DF + squares)
+    return float(1 / (1 - min(lost.sum() / (1 - badness).sum(), 0.5)))
 
 
 def _objective(z: Floats, verdict: Verdict) -> float:
@@ -136,27 +146,3 @@ def _objective(z: Floats, verdict: Verdict) -> float:
     all_good = np.log1p(-np.minimum(ratio(verdict.badness[kept].sum(0), kept.sum()), 0.5)).sum()
     losses = cells.distances / size + logdet + visible * math.log(2 * math.pi * size) - 2 * (flags + all_good)
     return float(np.sort(losses)[: math.ceil(TRIMMED * len(z))].sum())
-
-
-def _genuine_tails(z: Floats, p: int, verdict: Verdict, models: Models, before: Flags) -> Flags:
-    """The far predictor cells (n, p) that the responses bear out, as in a skewed or heavy-tailed column.
-
-    For each flagged cell, the likelihood ratio of the responses with and without it says whether they followed
-    it. A column's ratios together estimate the share of its far cells that are genuine.
-    """
-    suspects = (verdict.cells.hidden[:, :p] | before) & ~np.isnan(z[:, :p])
-    rows = np.flatnonzero(suspects.any(1))
-    centred, hidden = z[rows] - models.means[models.of_row[rows]], verdict.cells.hidden[rows]
-    alone = np.linalg.inv(np.linalg.inv(models.precisions)[:, :p, :p])
-    surprise = []
-    for width, precisions in ((p, alone), (z.shape[1], models.precisions)):
-        cells = condition(centred[:, :width], hidden[:, :width], precisions, models.of_row[rows])
-        variances = cells.variances[:, :p] * verdict.inflation[:p]
-        surprise.append((centred[:, :p] - cells.expected[:, :p]) ** 2 / variances + np.log(variances))
-    ratios = np.exp(np.clip(np.where(suspects[rows], (surprise[0] - surprise[1]) / 2, 0), -30, 30))
-    shares = np.array([0.1, 0.3, 0.5, 0.7, 0.9, 0.99])
-    evidence = np.array([np.log1p(share * (ratios - 1)).sum(0) for share in shares])
-    share = shares[evidence.argmax(0)]
-    genuine = np.zeros(suspects.shape, dtype=bool)
-    genuine[rows] = suspects[rows] & (evidence.max(0) > TAIL_EVIDENCE) & (share * ratios > 1 - share)
-    return genuine

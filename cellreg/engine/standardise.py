@@ -48,7 +48,7 @@ def fit_standardiser(values: Floats, fixed: Floats, basis: FixedBasis) -> Standa
 
     columns = np.ascontiguousarray(plain.apply(values, fixed).T)
     # Rows with a gap in the fixed columns would blur the effects, so they count only when few others are left.
-    whole = ~np.isnan(fixed).any(1)
+    whole = np.isnan(fixed).sum(1) == 0
     if whole.sum() >= max(len(whole) / 4, 3 * len(basis.strengths)):
         columns[:, ~whole] = np.nan
     coordinates = robust_regression(basis, columns, choose_penalties(basis, columns), np.ones(columns.shape))

@@ -9,10 +9,10 @@ from cellreg.engine.arrays import Floats, Indices, chunks, ratio, row_dot, subsa
 from cellreg.engine.cellcov import cellcov
 from cellreg.engine.macropca import Screening, macropca, screen
 from cellreg.engine.mscale import mscale
-from cellreg.engine.ridge import RidgePath, path_from_root
-from cellreg.engine.tanh import weight
 from cellreg.engine.problem import Options
 from cellreg.engine.refine import Refinement
+from cellreg.engine.ridge import RidgePath, path_from_root
+from cellreg.engine.tanh import weight
 from cellreg.parallel import Workers
 
 PENALTIES = np.array([0, 1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100])
@@ -92,7 +92,8 @@ def tune_refined(
     rows = subsample(n, max(10 * MAX_TUNING_ROWS, 10 * d))
     refinement = refinement.restricted(rows)
     unfit = refinement.hidden[:, target.x.shape[1] :] | ~refinement.kept[:, None]
-    target = replace(target, x=target.x[rows], y=np.where(unfit, np.nan, target.y[rows]))
+    x = refinement.predictors(z[rows], target.x.shape[1]) if refinement.filled is None else target.x[rows]
+    target = replace(target, x=x, y=np.where(unfit, np.nan, target.y[rows]))
     folds = make_folds(len(unfit), options.folds, options.seed)
     path, _ = refinement.path(z[rows], target.x_units, folds.fold != np.arange(len(folds.test))[:, None])
     return _table([rank], penalties, path_residuals(path, folds, target, penalties * n / len(unfit)))

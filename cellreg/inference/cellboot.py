@@ -59,13 +59,15 @@ def cellboot(problem: Problem, options: Options, estimate: Estimate, workers: Wo
     z = z[informative_rows(z)]
     resampler: IndirectResampler | RefinedResampler
     if estimate.refinement is None:
-        resampler = indirect_resampler(z, estimate.rank, np.random.default_rng([options.seed, 3]))
+        resampler = indirect_resampler(z, estimate.rank, np.random.default_rng([options.seed, 3]), p)
     else:
         resampler = refined_resampler(z, estimate.refinement)
     centre, units = resampler.centre, penalty_units(standardiser, options)[:p]
     ridge = _inference_ridge(centre[1 : p + 1, :p], units, resampler.size, estimate)
 
-    fixed, anchor, inflation = None, None, 1.0
+    fixed, anchor = None, None
+    # Percentile intervals lack Bessel's correction and Student's tails; this stands in for both.
+    inflation = (1 + 3 / resampler.size) * (estimate.refinement.reflagging if estimate.refinement else 1)
     if estimate.fixed_step is not None:
         basis = fixed_basis(estimate.fixed)
         fixed = fixed_resampler(basis, estimate.fixed_step)
@@ -73,7 +75,7 @@ def cellboot(problem: Problem, options: Options, estimate: Estimate, workers: Wo
         implied = np.vstack([level, standardiser.effects])[:, :p]
         anchor = estimate.fixed_step.coefficients, estimate.coefficients[1:][problem.continuous], implied
         # The fixed columns took degrees of freedom from the rows that are resampled.
-        inflation = np.sqrt(len(z) / max(len(z) - basis.vectors.shape[1] + 1, len(z) / 2))
+        inflation *= np.sqrt(len(z) / max(len(z) - basis.vectors.shape[1] + 1, len(z) / 2))
     plugin = _Plugin(standardiser, ridge / units**2, anchor)
 
     tasks = [

@@ -1,6 +1,6 @@
 """FastCellCov, cellBoot's auxiliary estimator: weighted moments, with weights tuned once on the observed sample."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,11 +11,24 @@ from cellreg.engine.distributions import chi2_quantile
 from cellreg.engine.fixed_point import pack
 from cellreg.engine.macropca import Screening, macropca
 from cellreg.engine.mscale import column_scales
-from cellreg.engine.tanh import weight, weight_between
 from cellreg.engine.univariate import MAD_FACTOR, median
 
+# The fit's own weights start to fall at 1.5. Here that would widen the intervals by a quarter, and gain no coverage.
+CELL_RANGE = (2.5, 4.0)
 SUBSPACE_LEVELS = np.array([0.99, 0.99999])  # of chi-squared, between which the subspace weight falls to 0
 CASE_SCORES = (3.0, 6.0)  # robust z-scores of the root mean squared residual, between which the case weight does
+
+
+def descent(value: Floats, full: float, none: float) -> Floats:
+    """A weight that is 1 up to `full` and falls in a straight line to 0 at `none`. It overwrites `value`."""
+    value -= none
+    value *= 1 / (full - none)
+    return value.clip(0, 1, out=value)
+
+
+def cell_weight(z: Floats) -> Floats:
+    """The weight of standardised residuals."""
+    return descent(np.abs(z), *CELL_RANGE)
 
 
 @dataclass(frozen=True)
@@ -33,25 +46,30 @@ class FastCellCov:
     residual_precision: Floats  # (d,)
     case_range: Floats  # (2,) mean squared residuals
     subspace_range: Floats  # (2,) squared distances
+    whole_rows: bool = False  # a row gives up the weight that its cells lose, and the cells share what is left
 
     def standardise(self, z: Floats) -> Floats:
         return (z - self.centre) / self.scales
 
     def single_precision(self) -> "FastCellCov":
-        return replace(self, **{field.name: getattr(self, field.name).astype(np.float32) for field in fields(self)})
+        return replace(self, **{name: v.astype(np.float32) for name, v in vars(self).items() if name != "whole_rows"})
 
-    def weights(self, values: Floats, observed: Floats | None) -> tuple[Floats, Floats]:
-        """Cell weights (..., n, d) and row weights (..., n). `observed` holds 0 and 1, or is None if all are."""
+    def weights(self, values: Floats, observed: Floats | None) -> tuple[Floats | None, Floats]:
+        """Cell weights (..., n, d), or None, and row weights (..., n). `observed` is 0 or 1; None if all are."""
         residuals, scores = self._project(self._impute(values, observed), values)
-        cells = weight(residuals * self.residual_precision)
+        cells = cell_weight(residuals * self.residual_precision)
         if observed is not None:
             cells *= observed
         scores -= self.score_centre
-        rows = weight_between(self._misfit(residuals, cells), *self.case_range)
-        return cells, rows * weight_between(row_dot(scores, scores), *self.subspace_range)
+        totals = cells @ np.ones_like(self.scales)
+        rows = descent(_misfit(residuals, cells, totals), *self.case_range)
+        rows *= descent(row_dot(scores, scores), *self.subspace_range)
+        if self.whole_rows:
+            return None, rows * descent(totals, len(self.scales), len(self.scales) - 1)
+        return cells, rows
 
     def _predict(self, values: Floats, observed: Floats | None) -> tuple[Floats, Floats]:
-        trust = weight(values)
+        trust = cell_weight(values)
         if observed is not None:
             trust *= observed
         support = trust @ self.neighbour_weights
@@ -63,7 +81,7 @@ class FastCellCov:
     def _impute(self, values: Floats, observed: Floats | None) -> Floats:
         predicted, trust = self._predict(values, observed)
         errors = values - predicted
-        trust *= weight(errors * self.prediction_precision)
+        trust *= cell_weight(errors * self.prediction_precision)
         errors *= trust
         predicted += errors
         return predicted
@@ -72,8 +90,9 @@ class FastCellCov:
         scores = imputed @ self.to_scores
         return values - scores @ self.from_scores, scores
 
-    def _misfit(self, residuals: Floats, cells: Floats) -> Floats:
-        return row_dot(cells * residuals, residuals) / (cells @ np.ones_like(self.scales) + 1e-10)
+
+def _misfit(residuals: Floats, cells: Floats, totals: Floats) -> Floats:
+    return row_dot(cells * residuals, residuals) / (totals + 1e-10)
 
 
 def tune(screening: Screening, rank: int) -> FastCellCov:
@@ -113,22 +132,27 @@ def tune(screening: Screening, rank: int) -> FastCellCov:
     )
     residuals = model._project(model._impute(values, observed), values)[0]
     model = replace(model, residual_precision=_precision(residuals + gaps))
-    misfit = np.sqrt(model._misfit(residuals, weight((residuals + gaps) * model.residual_precision)))
+    cells = observed * cell_weight(residuals * model.residual_precision)
+    misfit = np.sqrt(_misfit(residuals, cells, cells.sum(1)))
     middle = median(misfit)
     spread = max(MAD_FACTOR * float(median(np.abs(misfit - middle))), 1e-3)
     return replace(model, case_range=(middle + spread * np.array(CASE_SCORES)) ** 2)
 
 
 def _precision(residuals: Floats) -> Floats:
-    return 1 / np.maximum(column_scales(residuals), 0.05)
+    """One over each scale, with a margin: one that few rows make too small would make the correction diverge."""
+    return 1 / np.maximum(column_scales(residuals) * min(1 + 20 / len(residuals), 1.5), 0.05)
 
 
-def weighted_sums(values: Floats, cells: Floats, rows: Floats) -> Floats:
+def weighted_sums(values: Floats, cells: Floats | None, rows: Floats) -> Floats:
     """The numerators and denominators (..., 2, d + 1, d) of the moments, for row weights `rows` (..., n)."""
-    out = []
-    for table in (cells * values, cells):
-        out.append(pack((rows[..., None, :] @ table)[..., 0, :], transpose(table * rows[..., None]) @ table))
-    return np.stack(out, axis=-3)
+
+    def products(table: Floats) -> Floats:
+        return pack((rows[..., None, :] @ table)[..., 0, :], transpose(table * rows[..., None]) @ table)
+
+    if cells is None:
+        return np.stack(np.broadcast_arrays(products(values), rows.sum(-1)[..., None, None]), axis=-3)
+    return np.stack([products(cells * values), products(cells)], axis=-3)
 
 
 def moments(sums: Floats) -> Floats:

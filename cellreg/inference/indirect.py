@@ -10,7 +10,7 @@ from cellreg.inference.fastcellcov import FastCellCov, moments, weighted_sums
 
 # The parameter space, on the standardised scale.
 MAX_MEAN_NORM, MIN_EIGENVALUE, MAX_EIGENVALUE = 1e3, 1e-6, 1e6
-MAX_STEPS = 60
+MAX_STEPS = 30
 CACHE_CELLS = 1 << 16
 
 

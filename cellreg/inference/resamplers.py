@@ -1,7 +1,7 @@
 """The mean and covariance of each resample: by FastCellCov and indirect inference, or by EM for a refined fit."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,7 @@ RESAMPLE_ROWS_PER_COLUMN, MIN_RESAMPLE_ROWS = 15, 300  # simulated for the chang
 STEP_GAIN = 1.3  # FastCellCov moves by about three quarters of a change in the covariance
 RESAMPLE_TOLERANCE = 0.1  # of the resample's distance from the sample; the step then taken removes most of the rest
 ROW_SCHEDULE = (0.1, 0, 0)
+MAX_PILOT_ROWS, PILOT_RESAMPLES, WHOLE_ROW_MARGIN = 2000, 40, 1.2
 MAX_EM_ROWS = 1500
 
 
@@ -36,7 +37,7 @@ class IndirectResampler:
 
     estimator: FastCellCov
     values: Floats  # (n, d) on the estimator's scale, 0 where missing
-    cells: Floats  # (n, d) weights
+    cells: Floats | None  # (n, d) weights
     rows: Floats  # (n,) weights
     auxiliary: Floats  # (d + 1, d) FastCellCov of the observed sample
     solution: Floats  # (d + 1, d) corrected, before its projection
@@ -72,7 +73,7 @@ class IndirectResampler:
         return pack(self.estimator.centre + scales * mean, cov * scales * scales[:, None])
 
 
-def indirect_resampler(z: Floats, rank: int, rng: np.random.Generator) -> IndirectResampler:
+def indirect_resampler(z: Floats, rank: int, rng: np.random.Generator, p: int = 1) -> IndirectResampler:
     """Tune FastCellCov on the standardised table `z` (n, d), whose predictive rank is `rank`, and correct it."""
     screening = screen(z)
     kept = _regular_rows(screening, rank)
@@ -82,6 +83,8 @@ def indirect_resampler(z: Floats, rank: int, rng: np.random.Generator) -> Indire
         screening = screen(z)
     estimator = fastcellcov.tune(screening, min(max(d // 5, 1), MAX_AUXILIARY_RANK, d - 1, len(z) // 3))
     values, observed = zero_missing(estimator.standardise(z)), ~np.isnan(z)
+    if _whole_rows_suffice(estimator, values, observed, p, rng):
+        estimator = replace(estimator, whole_rows=True)
     cells, rows = estimator.weights(values, 1.0 * observed)
     auxiliary = moments(weighted_sums(values, cells, rows))
 
@@ -95,8 +98,30 @@ def indirect_resampler(z: Floats, rank: int, rng: np.random.Generator) -> Indire
     return IndirectResampler(estimator, values, cells, rows, auxiliary, solution[0], small, offset, bool(converged[0]))
 
 
+def _whole_rows_suffice(
+    estimator: FastCellCov, values: Floats, observed: Flags, p: int, rng: np.random.Generator
+) -> bool:
+    """Whether weighting whole rows gives the slopes on the first p columns about as precisely as weighting cells.
+
+    With cell weights, each covariance rests on other rows than the next. Strong correlations magnify that
+    mismatch, so where few rows hold a bad cell it costs more than those rows do.
+    """
+    rows = subsample(len(values), MAX_PILOT_ROWS)
+    values, d = values[rows], values.shape[1]
+    variants = [replace(estimator, whole_rows=whole).weights(values, 1.0 * observed[rows]) for whole in (True, False)]
+    if not p or variants[0][1].sum() < max(len(values) / 2, 2 * d):
+        return False
+    counts = rng.poisson(size=(PILOT_RESAMPLES, len(values)))
+    spreads = []
+    for cells, weights in variants:
+        cov = np.array([moments(weighted_sums(values, cells, weights * each))[1:] for each in counts])
+        slopes = np.linalg.solve(cov[:, :p, :p] + 1e-5 * np.eye(p), cov[:, :p, p:])
+        spreads.append(np.median(slopes.std(0)))
+    return bool(spreads[0] < WHOLE_ROW_MARGIN * spreads[1])
+
+
 def _regular_rows(screening: Screening, rank: int) -> Flags:
-    """FastCellCov's case weights are too weak for a cluster of outliers, so rows far out on their unflagged cells go."""
+    """Rows not far out on their unflagged cells. FastCellCov's case weights alone miss a cluster of outliers."""
     z = screening.data
     fit = cellcov(z, macropca(screening, rank), rank)
     return iterate(z, cellcov_start(z, fit.mean[0], fit.root[0], fit.pca.cell_weights[0]), ROW_SCHEDULE).kept

@@ -1,0 +1,114 @@
+"""Tell a predictor's genuine tail from bad cells, by whether the responses follow it.
+
+A Gaussian model hides the tail of a skewed or heavy-tailed predictor, and treating those cells as missing at
+random would bias the slopes.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cellreg.engine.arrays import Flags, Floats, ratio
+from cellreg.engine.conditional import Conditional, condition
+from cellreg.engine.distances import calibrate
+from cellreg.engine.flagging import ROW_CUTOFF, Models, Verdict, fit_models, iterate, judge
+
+EVIDENCE = 4.0  # the log likelihood ratio at which a column's tail is believed
+SHARES = np.array([0.1, 0.3, 0.5, 0.7, 0.9, 0.999])
+MOST_BAD = 0.4  # a column with more suspects than this has a shape of its own, not outliers
+MOST_LOSS = 1.15  # the other rows may be predicted this much worse once the tails are in
+TRIAL_REACH = 50.0  # in robust standard deviations
+
+
+def iterate_with_tails(z: Floats, p: int, verdict: Verdict, rounds: int) -> Verdict:
+    """Go on flagging `z` (n, d), but keep the far cells of its p predictors that the responses bear out."""
+    plain = iterate(z, verdict, (0,) * rounds)
+    genuine = np.zeros(z.shape, dtype=bool)
+    genuine[:, :p] = _suspects(z, p, verdict) & (np.abs(z[:, :p]) < TRIAL_REACH)
+    if p == z.shape[1] or not genuine.any():
+        return plain
+    # Hidden tails bias the slopes that would test them, so the first test is under a fit that has them all.
+    trial = _restore(z, verdict, genuine)
+    trial = judge(z, trial, fit_models(z, trial, 0), genuine)
+    genuine[:, :p] = _borne_out(z, p, trial, fit_models(z, trial, 0), genuine[:, :p])
+    genuine[:, :p] |= _borne_out(z, p, plain, plain.models, False)
+    if not genuine.any():
+        return plain
+
+    verdict = _restore(z, verdict, genuine)
+    for index in range(rounds):
+        models = fit_models(z, verdict, 0)
+        if index:
+            genuine[:, :p] = _borne_out(z, p, verdict, models, genuine[:, :p])
+        verdict = _readmit_leverage(z, p, judge(z, verdict, models, genuine), genuine.any(0)[:p])
+    # A cluster of casewise outliers bears itself out too, but it spoils the fit of the other rows.
+    untouched = np.flatnonzero(plain.kept & ~(plain.cells.hidden & ~verdict.cells.hidden).any(1))
+    errors = [_prediction_errors(z, p, plain.cells.hidden, each.models)[untouched].sum(0) for each in (verdict, plain)]
+    return verdict if np.mean(ratio(errors[0], errors[1], 1)) <= MOST_LOSS else plain
+
+
+def _suspects(z: Floats, p: int, verdict: Verdict) -> Flags:
+    return verdict.cells.hidden[:, :p] & ~np.isnan(z[:, :p])
+
+
+def _prediction_errors(z: Floats, p: int, hidden: Flags, models: Models) -> Floats:
+    """Squared errors (n, q) of the visible responses, predicted from the visible predictors."""
+    centred, without_responses = z - models.means[models.of_row], hidden | (np.arange(z.shape[1]) >= p)
+    expected = condition(centred, without_responses, models.precisions, models.of_row).expected
+    return np.where(hidden, 0, centred - expected)[:, p:] ** 2
+
+
+def _restore(z: Floats, verdict: Verdict, cells: Flags) -> Verdict:
+    models = verdict.models
+    restored = condition(
+        z - models.means[models.of_row], verdict.cells.hidden & ~cells, models.precisions, models.of_row
+    )
+    return replace(verdict, cells=restored, badness=verdict.badness * ~cells)
+
+
+def _given_predictors(z: Floats, hidden: Flags, models: Models) -> Conditional:
+    """Condition the predictor columns `z` (n, p) on each other alone."""
+    p = z.shape[1]
+    precisions = np.linalg.inv(np.linalg.inv(models.precisions)[:, :p, :p])
+    return condition(z - models.means[models.of_row, :p], hidden, precisions, models.of_row)
+
+
+def _borne_out(z: Floats, p: int, verdict: Verdict, models: Models, before: Flags | bool) -> Flags:
+    """The genuine ones (n, p) among the hidden predictor cells and those found `before`.
+
+    The likelihood ratio of a row's responses, with and without a cell, says whether they followed it. A column's
+    ratios together estimate the share of its suspects that are genuine.
+    """
+    observed = ~np.isnan(z[:, :p])
+    suspects = _suspects(z, p, verdict) | before
+    rows = np.flatnonzero(suspects.any(1))
+    models = replace(models, of_row=models.of_row[rows])
+    centred, hidden = z[rows] - models.means[models.of_row], verdict.cells.hidden[rows]
+    surprise = []
+    for cells in (
+        _given_predictors(z[rows, :p], hidden[:, :p], models),
+        condition(centred, hidden, models.precisions, models.of_row),
+    ):
+        variances = cells.variances[:, :p] * verdict.inflation[p:].mean()
+        surprise.append((centred[:, :p] - cells.expected[:, :p]) ** 2 / variances + np.log(variances))
+    ratios = np.exp(np.clip(np.where(suspects[rows], (surprise[0] - surprise[1]) / 2, 0), -30, 30))
+    evidence = np.array([np.log1p(share * (ratios - 1)).sum(0) for share in SHARES])
+    shapely = suspects.sum(0) > MOST_BAD * observed.sum(0)
+    # Picking cells by their responses biases the slopes, so all stay unless a mixture is clearly likelier.
+    share = np.where(evidence[-1] > evidence.max(0) - EVIDENCE, SHARES[-1], SHARES[evidence.argmax(0)])
+    genuine = np.zeros(suspects.shape, dtype=bool)
+    genuine[rows] = suspects[rows] & ((evidence.max(0) > EVIDENCE) | shapely) & (share * ratios > 1 - share)
+    return genuine
+
+
+def _readmit_leverage(z: Floats, p: int, verdict: Verdict, tailed: Flags) -> Verdict:
+    """Take back the dropped rows that are far out only in the `tailed` predictors (p,), and fit the regression."""
+    hidden, models = verdict.cells.hidden, verdict.models
+    df = (~hidden[:, p:]).sum(1)
+    squared = np.maximum(verdict.cells.distances - _given_predictors(z[:, :p], hidden[:, :p], models).distances, 0)
+    fits = calibrate(squared[verdict.kept], df[verdict.kept]).scores(squared, df) <= ROW_CUTOFF
+    others = hidden[:, :p] | tailed
+    squared, df = _given_predictors(z[:, :p], others, models).distances, (~others).sum(1)
+    far = calibrate(squared[verdict.kept], df[verdict.kept]).scores(squared, df) > ROW_CUTOFF
+    unflagged = ~(hidden & ~np.isnan(z)).any(1)
+    return replace(verdict, kept=verdict.kept | (fits & ~far & unflagged))
