@@ -55,7 +55,7 @@ class Fit:
     @cached_property
     def predictors(self) -> PredictorModel:
         with one_blas_thread():
-            model = self.estimate.predictors or fit_predictor_model(self.problem)[0]
+            model = fit_predictor_model(self.problem)
             return choose_cleaner(model, self.problem, self.estimate.coefficients, self.options.seed)
 
     @cached_property

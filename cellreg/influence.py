@@ -20,7 +20,7 @@ from cellreg.inference.fastcellcov import FastCellCov, moments, weighted_sums
 from cellreg.inference.indirect import Simulator, invert, project
 from cellreg.inference.resamplers import IndirectResampler, indirect_resampler
 from cellreg.model import CellMR
-from cellreg.options import _is_number, _whole, check_alpha, read_workers
+from cellreg.options import check_alpha, is_number, read_workers, whole_number
 from cellreg.parallel import Workers, one_blas_thread
 
 __all__ = ["Influence", "casewise", "cellwise"]
@@ -277,10 +277,10 @@ def _read_model(cov: ArrayLike | None, q: int, rank: int, alpha: float, size: in
     d = len(matrix)
     if matrix.shape != (d, d) or d < 2 or not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] <= 0:
         raise CellRegError("cov must be a symmetric, positive definite matrix of at least two columns.")
-    if _whole("q", q, 1) >= d:
+    if whole_number("q", q, 1) >= d:
         raise CellRegError(f"q must be below the {d} columns of cov, so that a predictor is left; got {q}.")
-    size = _whole("size", size, 100)
-    if not _is_number(share) or not 2 * d / size <= share <= 0.1:
+    size = whole_number("size", size, 100)
+    if not is_number(share) or not 2 * d / size <= share <= 0.1:
         raise CellRegError(
             f"share must be at most 0.1, and add at least {2 * d} rows to the {size}; got {share!r}. Raise size to "
             "allow a smaller share."
@@ -288,7 +288,7 @@ def _read_model(cov: ArrayLike | None, q: int, rank: int, alpha: float, size: in
     root = np.linalg.cholesky(matrix).T
     table, spare = _normals(size, d) @ root, _normals(round(size * share / (1 - share)), d) @ root
     p, alpha = d - int(q), check_alpha(alpha)
-    if _whole("rank", rank, 1) >= d:
+    if whole_number("rank", rank, 1) >= d:
         raise CellRegError(f"rank must be below the {d} columns of cov; got {rank}.")
     with one_blas_thread():
         whole_rows = _tune(table, p, int(rank))[0].estimator.whole_rows

@@ -52,7 +52,7 @@ def check_bootstrap_size(problem: Problem, n_boot: int) -> None:
 
 def check_alpha(alpha: Any) -> float:
     """One minus a confidence level."""
-    if not _is_number(alpha) or not 0 < alpha < 1:
+    if not is_number(alpha) or not 0 < alpha < 1:
         raise CellRegError(f"alpha must lie between 0 and 1, such as 0.05 for 95% intervals; got {alpha!r}.")
     return float(alpha)
 
@@ -62,7 +62,7 @@ def read_options(
 ) -> Options:
     """The arguments of `CellMR.fit` as the engine takes them."""
     n, d = len(problem.endog), problem.p + problem.endog.shape[1]
-    folds = _whole("folds", folds, 2)
+    folds = whole_number("folds", folds, 2)
     if folds > n:
         raise CellRegError(f"folds is {folds}, but only {n} rows can be used. Give at most that many folds.")
     ranks, penalties = _grid("rank", rank), _grid("ridge", ridge)
@@ -82,24 +82,24 @@ def read_options(
         folds=folds,
         standardize=_switch("standardize", standardize),
         refine=_switch("refine", refine),
-        n_boot=_whole("n_boot", n_boot, MIN_RESAMPLES),
-        seed=_seed(random_state),
+        n_boot=whole_number("n_boot", n_boot, MIN_RESAMPLES),
+        seed=read_seed(random_state),
     )
 
 
 def read_workers(n_jobs: Any, progress: Any) -> Workers:
     """`n_jobs` and `progress`, checked."""
-    if n_jobs is not None and not (_is_number(n_jobs) and isinstance(n_jobs, Integral) and n_jobs != 0):
+    if n_jobs is not None and not (is_number(n_jobs) and isinstance(n_jobs, Integral) and n_jobs != 0):
         raise CellRegError(f"n_jobs must be None, a number of workers, or -1 for all cores; got {n_jobs!r}.")
     return Workers(None if n_jobs is None else int(n_jobs), None if progress is None else _switch("progress", progress))
 
 
-def _is_number(value: Any) -> bool:
+def is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def _whole(name: str, value: Any, least: int) -> int:
-    if not _is_number(value) or value != int(value) or value < least:
+def whole_number(name: str, value: Any, least: int) -> int:
+    if not is_number(value) or value != int(value) or value < least:
         raise CellRegError(f"{name} must be a whole number of at least {least}; got {value!r}.")
     return int(value)
 
@@ -115,7 +115,7 @@ def _grid(name: str, given: Any) -> list[Any] | None:
         return None
     value = given.tolist() if isinstance(given, np.ndarray) else given
     values = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-    if not values or not all(map(_is_number, values)):
+    if not values or not all(map(is_number, values)):
         raise CellRegError(
             f"{name} must be a finite number, a sequence of them to choose from, or None for the default grid; "
             f"got {given!r}."
@@ -123,9 +123,9 @@ def _grid(name: str, given: Any) -> list[Any] | None:
     return sorted(set(map(float, values)))
 
 
-def _seed(random_state: Any) -> int:
+def read_seed(random_state: Any) -> int:
     if random_state is None or isinstance(random_state, np.random.Generator):
         return int(np.random.default_rng(random_state).integers(2**31))
     if isinstance(random_state, np.random.RandomState):
         return int(random_state.randint(2**31 - 1))
-    return _whole("random_state", random_state, 0)
+    return whole_number("random_state", random_state, 0)

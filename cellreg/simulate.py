@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from cellreg.engine.arrays import Flags, Floats
 from cellreg.errors import CellRegError
-from cellreg.options import _is_number, _seed, _whole, read_workers
+from cellreg.options import is_number, read_seed, read_workers, whole_number
 
 __all__ = ["Sample", "paper_design", "replicate"]
 
@@ -125,10 +125,10 @@ def paper_design(
     >>> sample.data.shape, int(sample.bad_cells.sum())
     ((100, 20), 400)
     """
-    n, p = _whole("n", n, 1), _whole("p", p, 1)
-    q = p if q is None else _whole("q", q, 1)
+    n, p = whole_number("n", n, 1), whole_number("p", p, 1)
+    q = p if q is None else whole_number("q", q, 1)
     _check_contamination(scenario, gamma, fraction, missing)
-    rng, d = np.random.default_rng(_seed(random_state)), p + q
+    rng, d = np.random.default_rng(read_seed(random_state)), p + q
 
     cov_x = _NEIGHBOUR_CORRELATION ** np.abs(np.arange(p) - np.arange(p)[:, None])
     slopes = rng.normal(0, _SLOPE_DEVIATION, (p, q))
@@ -188,8 +188,8 @@ def replicate(
     """
     if not callable(function):
         raise CellRegError(f"function must be a function of one integer seed; got {function!r:.60}.")
-    count, workers = _whole("replications", replications, 1), read_workers(n_jobs, progress)
-    rng = np.random.default_rng(_seed(random_state))
+    count, workers = whole_number("replications", replications, 1), read_workers(n_jobs, progress)
+    rng = np.random.default_rng(read_seed(random_state))
     seeds: dict[int, None] = {}
     while len(seeds) < count:
         seeds[int(rng.integers(2**32))] = None
@@ -199,10 +199,10 @@ def replicate(
 def _check_contamination(scenario: str, gamma: float, fraction: float, missing: float) -> None:
     if not isinstance(scenario, str) or scenario not in _SCENARIOS:
         raise CellRegError(f"scenario must be one of {', '.join(map(repr, _SCENARIOS))}; got {scenario!r}.")
-    if not _is_number(gamma):
+    if not is_number(gamma):
         raise CellRegError(f"gamma must be a finite number, such as 6 for far outliers; got {gamma!r}.")
     for name, share in (("fraction", fraction), ("missing", missing)):
-        if not _is_number(share) or not 0 <= share < 1:
+        if not is_number(share) or not 0 <= share < 1:
             raise CellRegError(f"{name} must be at least 0 and below 1, such as 0.1 for 10%; got {share!r}.")
 
 

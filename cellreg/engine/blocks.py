@@ -15,12 +15,12 @@ MAX_TRAINING_ROWS = 10_000
 SHRINKAGE_SCHEDULE = (0.3, 0.1, 0, 0)
 
 
-def flag_blocks(z: Floats) -> Iterator[tuple[Indices, Floats, Verdict]]:
+def flag_blocks(z: Floats, strict: bool | None = False) -> Iterator[tuple[Indices, Floats, Verdict]]:
     """A quick flagging of standardised `z` (n, d): each group's columns, the rows that were used, and the verdict."""
     sample = z[subsample(len(z), MAX_TRAINING_ROWS)]
     for block in column_blocks(sample) if z.shape[1] else []:
         columns = sample[:, block]
-        yield block, columns, iterate(columns, univariate_start(columns), SHRINKAGE_SCHEDULE)
+        yield block, columns, iterate(columns, univariate_start(columns, strict), SHRINKAGE_SCHEDULE)
 
 
 def column_blocks(z: Floats) -> list[Indices]:

@@ -18,6 +18,7 @@ class CellCov:
 
     mean: Floats  # (batch, d)
     root: Floats  # (batch, m, d)
+    excess: Floats  # (batch, d) what `root` adds to each variance, by making up for uneven gaps
     pca: CellPCA
     scores: MCD
 
@@ -39,5 +40,10 @@ def cellcov(data: Floats, start: MacroPCA, rank: int, rows: Indices | None = Non
     effective_rows = row_dot(pca.case_weights, pca.cell_weights.mean(-1) ** 2)
     outside = pca.cell_weights * pca.residuals
     outside *= np.sqrt(pca.case_weights / effective_rows[:, None])[..., None]
+    # One divisor for all columns would weaken the covariances of a column with more gaps than the others.
+    seen = np.maximum((~np.isnan(data)).mean(0), 0.1)
+    seen /= seen.mean()
+    outside /= seen
+    excess = np.einsum("bnd,bnd->bd", outside, outside) * (1 - seen)
     mean = pca.centre + (pca.loadings @ scores.centre[..., None])[..., 0]
-    return CellCov(mean, np.concatenate([inside, outside], axis=1), pca, scores)
+    return CellCov(mean, np.concatenate([inside, outside], axis=1), excess, pca, scores)

@@ -84,27 +84,32 @@ class SubspaceCleaner:
         return _blend(x, expected, np.broadcast_to(self.scales, x.shape), weight((x - expected) / self.scales))
 
 
-def fit_conditional_cleaner(x: Floats) -> tuple[ConditionalCleaner, Filled]:
-    """Estimate the covariance of standardised predictors `x` (n, p) by EM over their unflagged cells.
-
-    Also returns the rows with their bad and missing cells filled in, by models that did not see them.
-    """
+def fit_conditional_cleaner(x: Floats) -> ConditionalCleaner:
+    """Estimate the covariance of standardised predictors `x` (n, p) by EM over their unflagged cells."""
     mean, inflation, blocks, precisions = np.empty(x.shape[1]), np.empty(x.shape[1]), [], []
-    filled = Filled(x.copy(), np.zeros(x.shape))
     for block, z, verdict in flag_blocks(x):
-        blocks.append(block)
         mean[block], cov = mean_and_cov(fold_moments(z, verdict)[1].sum(0))
-        precisions.append(np.linalg.inv(shrink(cov, verdict.models.shrinkage)))
         inflation[block] = verdict.inflation
-        if len(z) == len(x):
-            filled.values[:, block] = np.where(verdict.cells.hidden, verdict.expected, z)
-            filled.variances[:, block] = verdict.cells.hidden * verdict.cells.variances * verdict.inflation
-    cleaner = ConditionalCleaner(mean, inflation, blocks, precisions)
+        blocks.append(block)
+        precisions.append(np.linalg.inv(shrink(cov, verdict.models.shrinkage)))
+    return ConditionalCleaner(mean, inflation, blocks, precisions)
+
+
+def fill_bad_cells(x: Floats) -> Filled:
+    """Replace the bad and missing cells of standardised predictors `x` (n, p), by models that did not see their row.
+
+    A bad cell left in a held-out row makes cross-validation prefer too much shrinkage, so this looks harder than
+    a cleaner does.
+    """
     if len(x) > MAX_TRAINING_ROWS:
-        cleaned = cleaner.clean(x)
+        cleaned = fit_conditional_cleaner(x).clean(x)
         far = cleaned.weights < 0.5
-        filled = Filled(np.where(far, cleaned.expected, x), far * cleaned.spreads**2)
-    return cleaner, filled
+        return Filled(np.where(far, cleaned.expected, x), far * cleaned.spreads**2)
+    filled = Filled(x.copy(), np.zeros(x.shape))
+    for block, z, verdict in flag_blocks(x, strict=None):
+        filled.values[:, block] = np.where(verdict.cells.hidden, verdict.expected, z)
+        filled.variances[:, block] = verdict.cells.hidden * verdict.cells.variances * verdict.inflation
+    return filled
 
 
 def fit_subspace_cleaner(screening: Screening, rank: int) -> SubspaceCleaner:

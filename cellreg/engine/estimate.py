@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cellreg.engine import tuning
-from cellreg.engine.arrays import Flags, Floats, Indices, subsample, zero_missing
+from cellreg.engine.arrays import Flags, Floats, Indices, from_eigen, subsample, zero_missing
 from cellreg.engine.cellcov import CellCov, cellcov
-from cellreg.engine.cleaning import Filled, fit_conditional_cleaner
+from cellreg.engine.cleaning import Filled, fill_bad_cells
 from cellreg.engine.coefficients import FixedStep, assemble, fixed_step, imitate_intercept, raw_intercepts, raw_slopes
 from cellreg.engine.collinearity import collinear_columns
 from cellreg.engine.fixed_effects import fixed_basis
 from cellreg.engine.macropca import macropca, screen
-from cellreg.engine.predictors import PredictorModel, fit_predictor_model
+from cellreg.engine.predictors import fit_predictor_model
 from cellreg.engine.problem import MIN_OBSERVED, MIN_ROWS, Options, Problem
 from cellreg.engine.refine import Refinement, refine
 from cellreg.engine.ridge import RidgePath, path_from_root
@@ -54,7 +54,6 @@ class Estimate:
     origin: Floats  # (P,) see `assemble`
     weights: Weights
     refinement: Refinement | None  # of the informative rows
-    predictors: PredictorModel | None  # where the fit itself needed it
 
 
 @dataclass(frozen=True)
@@ -74,15 +73,10 @@ class _Core:
 def estimate(problem: Problem, options: Options, workers: Workers) -> Estimate:
     """Fit cellMR, or its refinement."""
     p, plain = problem.p, bool(problem.continuous.all()) and problem.intercept
-    predictors = filled = None
-    if _is_tuned(options) or not plain:
-        predictors, filled = fit_predictor_model(problem)
-    fixed = _fixed_columns(problem, predictors)
+    fixed = _fixed_columns(problem)
     basis = fixed_basis(fixed)
     standardiser = fit_standardiser(problem.joint(), fixed, basis)
     z = standardiser.apply(problem.joint(), fixed)
-    if problem.sources.size:
-        filled = fit_conditional_cleaner(z[:, :p])[1]
     rows = informative_rows(z)
 
     units = penalty_units(standardiser, options)
@@ -91,17 +85,18 @@ def estimate(problem: Problem, options: Options, workers: Workers) -> Estimate:
     variance = float(np.mean(units[:p] ** 2)) if p else 1.0
     penalties = tuning.PENALTIES * variance if options.penalties is None else np.array(options.penalties)
     penalties = np.unique(np.where(singular & (penalties == 0), FORCED_PENALTY * variance, penalties))
-    target = tuning.Target((z[:, :p] if filled is None else filled.values)[rows], z[rows, p:], units[:p], units[p:])
-    core = _fit_core(z[rows], target, penalties, options, workers)
+    core = _fit_core(z[rows], units, p, penalties, options, workers)
     ridge, weights = core.ridge, _spread(core.weights, rows, len(z))
     if ridge == 0 and _is_singular(core.path):
         ridge, singular = FORCED_PENALTY * variance, True
 
     (intercepts,), (slopes,) = core.path.coefficients(ridge)
-    resid_cov = (core.response_scatter - core.path.explained(ridge)[0]) * np.outer(*[standardiser.scale[p:]] * 2)
+    resid_cov = _positive_semidefinite(core.response_scatter - core.path.explained(ridge)[0])
+    resid_cov *= np.outer(standardiser.scale[p:], standardiser.scale[p:])
     step, origin = None, np.zeros(len(problem.continuous))
     rest = raw_intercepts(standardiser, intercepts, raw_slopes(standardiser, slopes))
-    if filled is not None and not plain:
+    if not plain:
+        filled = fill_bad_cells(z[:, :p])
         # A far cell that the joint fit accepted is a good leverage point, and stays.
         trusted = weights.cells[:, :p] * weights.cases[:, None] > 0.5
         filled = Filled(np.where(trusted, z[:, :p], filled.values), filled.variances * ~trusted)
@@ -114,7 +109,7 @@ def estimate(problem: Problem, options: Options, workers: Workers) -> Estimate:
 
     return Estimate(
         coefficients=assemble(problem, rest, raw_slopes(standardiser, slopes), origin),
-        resid_cov=_positive_semidefinite(resid_cov),
+        resid_cov=resid_cov,
         rank=core.rank,
         ridge=ridge,
         penalties=ridge / units[:p] ** 2,
@@ -129,7 +124,6 @@ def estimate(problem: Problem, options: Options, workers: Workers) -> Estimate:
         origin=origin,
         weights=weights,
         refinement=core.refinement,
-        predictors=predictors,
     )
 
 
@@ -150,26 +144,27 @@ def penalty_units(standardiser: Standardiser, options: Options) -> Floats:
     return np.ones(len(standardiser.scale)) if options.standardize else standardiser.scale
 
 
-def _fit_core(z: Floats, target: tuning.Target, penalties: Floats, options: Options, workers: Workers) -> _Core:
-    (n, d), p = z.shape, len(target.x_units)
+def _fit_core(z: Floats, units: Floats, p: int, penalties: Floats, options: Options, workers: Workers) -> _Core:
+    n, d = z.shape
     screening = screen(z)
     ranks = options.ranks or tuning.default_ranks(n, options.folds, p, d - p)
     rank, ridge, cv = ranks[0], float(penalties[0]), np.empty((0, 3))
     if p and _is_tuned(options) and not (options.refine and len(ranks) == 1):
-        cv = tuning.tune(screening, target, ranks, penalties, options, workers)
+        cv = tuning.tune(screening, units, p, ranks, penalties, options, workers)
         rank, ridge = tuning.best(cv)
     start = macropca(screening, rank)
     del screening  # a million rows leave no room to spare
     fit = cellcov(z, start, rank)
     if not options.refine:
-        path, responses = path_from_root(fit.mean, fit.root, target.x_units), fit.root[0, :, p:]
-        return _Core(path, responses.T @ responses, rank, ridge, cv, fit.pca.converged, _weights(fit), None)
+        path, responses = path_from_root(fit.mean, fit.root, units[:p]), fit.root[0, :, p:]
+        scatter = responses.T @ responses - np.diag(fit.excess[0, p:])
+        return _Core(path, scatter, rank, ridge, cv, fit.pca.converged, _weights(fit), None)
 
     refinement = refine(z, p, fit)
     if p and len(penalties) > 1:
-        cv = tuning.tune_refined(refinement, z, target, rank, penalties, options)
+        cv = tuning.tune_refined(refinement, z, units, p, rank, penalties, options)
         rank, ridge = tuning.best(cv)
-    path, (scatter,) = refinement.path(z, target.x_units)
+    path, (scatter,) = refinement.path(z, units[:p])
     weights = replace(_weights(fit), cells=1.0 * ~refinement.hidden, cases=1.0 * refinement.kept)
     return _Core(path, scatter, rank, ridge, cv, refinement.converged, weights, refinement)
 
@@ -183,11 +178,11 @@ def _is_singular(path: RidgePath) -> bool:
     return bool(len(values)) and (len(values) < path.axes.shape[1] or values[0] <= 1e-13 * values[-1])
 
 
-def _fixed_columns(problem: Problem, predictors: PredictorModel | None) -> Floats:
+def _fixed_columns(problem: Problem) -> Floats:
     """The discrete and derived columns, with a gap wherever a derived one comes from a far-out source cell."""
     fixed = problem.exog[:, ~problem.continuous]
-    if predictors is not None and problem.sources.size:
-        weights = predictors.clean(problem.variables(), problem.exog[:, problem.discrete]).weights
+    if problem.sources.size:
+        weights = fit_predictor_model(problem).clean(problem.variables(), problem.exog[:, problem.discrete]).weights
         fixed[(weights[:, problem.p :] < 0.5) @ problem.depends[~problem.continuous].T] = np.nan
     return fixed
 
@@ -229,7 +224,7 @@ def _spread(weights: Weights, rows: Indices | slice, n: int) -> Weights:
 
 
 def _positive_semidefinite(cov: Floats) -> Floats:
-    """Remove the rounding error that makes an exact fit's error variance negative."""
-    cov = (cov + cov.T) / 2
-    np.fill_diagonal(cov, np.maximum(np.diag(cov), 0))
-    return cov
+    """Remove the negative eigenvalues that rounding, or uneven gaps, can leave in an error covariance."""
+    values, axes = np.linalg.eigh(cov)
+    cov = cov if values[0] >= 0 else from_eigen(np.maximum(values, 0), axes)
+    return (cov + cov.T) / 2

@@ -53,11 +53,11 @@ def first_verdict(z: Floats, hidden: Flags, mean: Floats, cov: Floats) -> Verdic
     return Verdict(models, cells, np.ones(z.shape[1]), ~hidden.all(1), 1.0 * hidden)
 
 
-def univariate_start(z: Floats, strict: bool | None = None) -> Verdict:
+def univariate_start(z: Floats, strict: bool | None) -> Verdict:
     """Hide the cells that are far out in their own column.
 
     Outliers on one side inflate a symmetric scale and stay below the usual cutoff. So a `strict` start uses a
-    low cutoff, with the scale of each column's tighter side. By default it is strict if the columns are lopsided.
+    low cutoff, with the scale of each column's tighter side. None makes it strict if the columns are lopsided.
     """
     offset = z - median(z.T)
     above, below = (median(np.where(side >= 0, side, np.nan).T) for side in (offset, -offset))

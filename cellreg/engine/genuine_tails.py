@@ -20,31 +20,34 @@ MOST_LOSS = 1.15  # the other rows may be predicted this much worse once the tai
 TRIAL_REACH = 50.0  # in robust standard deviations
 
 
-def iterate_with_tails(z: Floats, p: int, verdict: Verdict, rounds: int) -> Verdict:
-    """Go on flagging `z` (n, d), but keep the far cells of its p predictors that the responses bear out."""
+def iterate_with_tails(z: Floats, p: int, verdict: Verdict, rounds: int) -> tuple[Verdict, bool]:
+    """Go on flagging `z` (n, d), but keep the far cells of its p predictors that the responses bear out.
+
+    Also says whether there were any.
+    """
     plain = iterate(z, verdict, (0,) * rounds)
     genuine = np.zeros(z.shape, dtype=bool)
     genuine[:, :p] = _suspects(z, p, verdict) & (np.abs(z[:, :p]) < TRIAL_REACH)
     if p == z.shape[1] or not genuine.any():
-        return plain
+        return plain, False
     # Hidden tails bias the slopes that would test them, so the first test is under a fit that has them all.
     trial = _restore(z, verdict, genuine)
     trial = judge(z, trial, fit_models(z, trial, 0), genuine)
     genuine[:, :p] = _borne_out(z, p, trial, fit_models(z, trial, 0), genuine[:, :p])
     genuine[:, :p] |= _borne_out(z, p, plain, plain.models, False)
     if not genuine.any():
-        return plain
+        return plain, False
 
     verdict = _restore(z, verdict, genuine)
     for index in range(rounds):
         models = fit_models(z, verdict, 0)
         if index:
             genuine[:, :p] = _borne_out(z, p, verdict, models, genuine[:, :p])
-        verdict = _readmit_leverage(z, p, judge(z, verdict, models, genuine), genuine.any(0)[:p])
+        verdict = _readmit_leverage(z, p, judge(z, verdict, models, genuine), genuine[:, :p].any(0))
     # A cluster of casewise outliers bears itself out too, but it spoils the fit of the other rows.
     untouched = np.flatnonzero(plain.kept & ~(plain.cells.hidden & ~verdict.cells.hidden).any(1))
     errors = [_prediction_errors(z, p, plain.cells.hidden, each.models)[untouched].sum(0) for each in (verdict, plain)]
-    return verdict if np.mean(ratio(errors[0], errors[1], 1)) <= MOST_LOSS else plain
+    return (verdict, True) if np.mean(ratio(errors[0], errors[1], 1)) <= MOST_LOSS else (plain, False)
 
 
 def _suspects(z: Floats, p: int, verdict: Verdict) -> Flags:

@@ -8,7 +8,6 @@ from cellreg.engine.arrays import Floats, subsample, zero_missing
 from cellreg.engine.cleaning import (
     Cleaned,
     ConditionalCleaner,
-    Filled,
     SubspaceCleaner,
     fit_conditional_cleaner,
     fit_subspace_cleaner,
@@ -44,12 +43,12 @@ class PredictorModel:
         return Cleaned(values, expected, scale * cleaned.spreads, weights)
 
 
-def fit_predictor_model(problem: Problem) -> tuple[PredictorModel, Filled]:
-    """The model with the conditional cleaner, and the standardised training rows as that filled them."""
+def fit_predictor_model(problem: Problem) -> PredictorModel:
+    """The model with the conditional cleaner."""
     variables, discrete = problem.variables(), problem.exog[:, problem.discrete]
     standardiser = fit_standardiser(variables, discrete, fixed_basis(discrete))
-    cleaner, filled = fit_conditional_cleaner(standardiser.apply(variables, discrete))
-    return PredictorModel(standardiser, cleaner, None), filled
+    cleaner = fit_conditional_cleaner(standardiser.apply(variables, discrete))
+    return PredictorModel(standardiser, cleaner, None)
 
 
 def choose_cleaner(model: PredictorModel, problem: Problem, coefficients: Floats, seed: int) -> PredictorModel:

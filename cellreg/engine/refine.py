@@ -8,7 +8,7 @@ import numpy as np
 from cellreg.engine.arrays import Flags, Floats, Indices, ratio, subsample, zero_missing
 from cellreg.engine.blocks import column_blocks
 from cellreg.engine.cellcov import CellCov
-from cellreg.engine.conditional import condition, hidden_scatter
+from cellreg.engine.conditional import FAR_ALONE, condition, hidden_scatter
 from cellreg.engine.em import GappedTable
 from cellreg.engine.fixed_point import pack, unpack
 from cellreg.engine.flagging import (
@@ -29,7 +29,7 @@ from cellreg.engine.ridge import RidgePath, path_from_cov, path_from_root
 STRICT_SCHEDULE = (0.3, 0.15, 0.08, 0.03, 0, 0)
 CELLCOV_SCHEDULE = (0.1, 0.05, 0.03, 0, 0)
 FINAL_ROUNDS = 4
-MAX_CONTEST_ROWS = 5000  # the two starts compete on this many rows
+MAX_CONTEST_ROWS = 5000  # the two starts compete, and tails are looked for, on this many rows
 TRIMMED = 0.75
 # The E-step shrinks by a multiple of the amount that suits flagging. The multiple grows with the share of hidden
 # cells, because filled cells fit their model too well and make that amount too small.
@@ -119,11 +119,13 @@ def _flag(z: Floats, p: int, mean: Floats, root: Floats, cell_weights: Floats) -
         iterate(sample, univariate_start(sample, strict=True), STRICT_SCHEDULE),
     )
     verdict = min(contenders, key=lambda each: _objective(sample, each))
-    if len(sample) < len(z):
-        mean, cov = mean_and_cov(fold_moments(sample, verdict)[1].sum(0))
-        first = first_verdict(z, ~(np.abs(z - mean) < 4), mean, shrink(cov, verdict.models.shrinkage))
-        verdict = judge(z, first, first.models)
-    return iterate_with_tails(z, p, verdict, FINAL_ROUNDS)
+    verdict, tailed = iterate_with_tails(sample, p, verdict, FINAL_ROUNDS)
+    if len(sample) == len(z):
+        return verdict
+    mean, cov = mean_and_cov(fold_moments(sample, verdict)[1].sum(0))
+    first = first_verdict(z, ~(np.abs(z - mean) < FAR_ALONE), mean, shrink(cov, verdict.models.shrinkage))
+    verdict = judge(z, first, first.models)
+    return iterate_with_tails(z, p, verdict, FINAL_ROUNDS)[0] if tailed else iterate(z, verdict, (0,))
 
 
 def _reflagging(z: Floats, verdict: Verdict) -> float:

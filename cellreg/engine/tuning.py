@@ -1,12 +1,13 @@
 """The paper's robust cross-validation of the rank and the ridge penalty."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from cellreg.engine.arrays import Floats, Indices, chunks, ratio, row_dot, subsample, zero_missing
 from cellreg.engine.cellcov import cellcov
+from cellreg.engine.cleaning import fill_bad_cells
 from cellreg.engine.macropca import Screening, macropca, screen
 from cellreg.engine.mscale import mscale
 from cellreg.engine.problem import Options
@@ -15,10 +16,10 @@ from cellreg.engine.ridge import RidgePath, path_from_root
 from cellreg.engine.tanh import weight
 from cellreg.parallel import Workers
 
-PENALTIES = np.array([0, 1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100])
+PENALTIES = np.array([0, 1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.06, 0.1, 0.2, 0.4, 1, 3, 10, 30, 100])
 SMALL_RANKS = (1, 2, 3, 5, 8, 12, 20)
 MAX_DEFAULT_RANK = 64
-MAX_TUNING_ROWS = 2000
+MAX_TUNING_ROWS = 2000  # a longer table is tuned on a subsample
 CLOSE = 1.1
 
 
@@ -67,36 +68,32 @@ def default_ranks(n: int, folds: int, p: int, q: int) -> list[int]:
 
 
 def tune(
-    screening: Screening, target: Target, ranks: list[int], penalties: Floats, options: Options, workers: Workers
+    screening: Screening, units: Floats, p: int, ranks: list[int], penalties: Floats, options: Options, workers: Workers
 ) -> Floats:
-    """The table (candidates, 3) of rank, penalty and criterion.
-
-    A long table is tuned on a subsample. The best penalty falls as 1 / n, so there each is tried at its
-    equivalent for that many rows.
-    """
+    """The table (candidates, 3) of rank, penalty and criterion. The first p columns are the predictors."""
     n, d = screening.data.shape
-    rows = subsample(n, max(MAX_TUNING_ROWS, 10 * d))
-    target = replace(target, x=target.x[rows], y=target.y[rows])
-    if len(target.y) < n:
-        screening = screen(screening.data[rows])
-    folds = make_folds(len(target.y), options.folds, options.seed)
-    tasks = [(screening, rank, folds, target, penalties * n / len(target.y)) for rank in ranks]
+    z = screening.data[subsample(n, max(MAX_TUNING_ROWS, 10 * d))]
+    target = Target(fill_bad_cells(z[:, :p]).values, z[:, p:], units[:p], units[p:])
+    if len(z) < n:
+        screening = screen(z)
+    folds = make_folds(len(z), options.folds, options.seed)
+    tasks = [(screening, rank, folds, target, penalties) for rank in ranks]
     return _table(ranks, penalties, np.concatenate(workers.map(rank_residuals, tasks, "cross-validation")))
 
 
 def tune_refined(
-    refinement: Refinement, z: Floats, target: Target, rank: int, penalties: Floats, options: Options
+    refinement: Refinement, z: Floats, units: Floats, p: int, rank: int, penalties: Floats, options: Options
 ) -> Floats:
     """The same table for the refined fit of `z`, whose flags say which responses are fit to be predicted."""
     n, d = z.shape
     rows = subsample(n, max(10 * MAX_TUNING_ROWS, 10 * d))
-    refinement = refinement.restricted(rows)
-    unfit = refinement.hidden[:, target.x.shape[1] :] | ~refinement.kept[:, None]
-    x = refinement.predictors(z[rows], target.x.shape[1]) if refinement.filled is None else target.x[rows]
-    target = replace(target, x=x, y=np.where(unfit, np.nan, target.y[rows]))
+    z, refinement = z[rows], refinement.restricted(rows)
+    unfit = refinement.hidden[:, p:] | ~refinement.kept[:, None]
+    x = refinement.predictors(z, p) if refinement.filled is None else fill_bad_cells(z[:, :p]).values
+    target = Target(x, np.where(unfit, np.nan, z[:, p:]), units[:p], units[p:])
     folds = make_folds(len(unfit), options.folds, options.seed)
-    path, _ = refinement.path(z[rows], target.x_units, folds.fold != np.arange(len(folds.test))[:, None])
-    return _table([rank], penalties, path_residuals(path, folds, target, penalties * n / len(unfit)))
+    path, _ = refinement.path(z, target.x_units, folds.fold != np.arange(len(folds.test))[:, None])
+    return _table([rank], penalties, path_residuals(path, folds, target, penalties))
 
 
 def best(table: Floats) -> tuple[int, float]:

@@ -8,6 +8,7 @@ from cellreg.engine.arrays import Floats, chunks, ratio, row_dot, zero_missing
 from cellreg.engine.distributions import chi2_quantile
 
 MAD_FACTOR = 1.482602218505602
+_LONG = 4000  # from this many values on, selection beats sorting
 _HUBER_BOUND, _HUBER_MEAN = 2.8433526444973292, 0.8444712050826245
 _TAU_MEAN = 0.9247153921761315  # the mean of min(x^2, 9) for a normal x in units of its MAD, over that unit squared
 _UMCD_RAW = dict(enumerate((4.252, 1.970, 2.217, 1.648, 1.767, 1.482, 1.555), start=3))
@@ -22,15 +23,23 @@ _QN_SMALL = dict(
 
 
 def median(values: Floats) -> Floats:
-    """The median, ignoring NaN; NaN where nothing is observed. A vectorised sort beats `np.nanmedian` by far."""
+    """The median, ignoring NaN; NaN where nothing is observed. It is far quicker than `np.nanmedian`."""
     ordered = np.array(values, order="C")
-    ordered.sort(axis=-1)
     size = ordered.shape[-1]
+    if size > _LONG:
+        return np.array([_select_median(row) for row in ordered.reshape(-1, size)]).reshape(ordered.shape[:-1])
+    ordered.sort(axis=-1)
     if not np.isnan(ordered[..., -1]).any():
         return (ordered[..., (size - 1) // 2] + ordered[..., size // 2]) / 2
     rows = ordered.reshape(-1, size)
     count, each = np.count_nonzero(rows == rows, axis=-1), np.arange(len(rows))
     return ((rows[each, (count - 1) // 2] + rows[each, count // 2]) / 2).reshape(ordered.shape[:-1])
+
+
+def _select_median(row: Floats) -> float:
+    count = np.count_nonzero(row == row)
+    row.partition(count // 2)  # NaN goes last
+    return row[count // 2] if count % 2 or not count else (row[: count // 2].max() + row[count // 2]) / 2
 
 
 def _biweight_mean(values: Floats, centre: Floats, reach: Floats) -> Floats:

@@ -73,8 +73,8 @@ class IndirectResampler:
         return pack(self.estimator.centre + scales * mean, cov * scales * scales[:, None])
 
 
-def indirect_resampler(z: Floats, rank: int, rng: np.random.Generator, p: int = 1) -> IndirectResampler:
-    """Tune FastCellCov on the standardised table `z` (n, d), whose predictive rank is `rank`, and correct it."""
+def indirect_resampler(z: Floats, rank: int, rng: np.random.Generator, p: int) -> IndirectResampler:
+    """Tune and correct FastCellCov on the standardised `z` (n, d), which has p predictors and was fitted at `rank`."""
     screening = screen(z)
     kept = _regular_rows(screening, rank)
     d = z.shape[1]

@@ -37,7 +37,7 @@ def to_state(fit: Fit) -> State:
         "design": fit.design.to_state(fit.table),
         "options": _encode(fit.options),
         "workers": _encode(fit.workers),
-        "estimate": _encode(fit.estimate) | {"predictors": None},  # superseded by the stage of that name
+        "estimate": _encode(fit.estimate),
         **{name: _encode(getattr(fit, name)) for name in _STAGES},
         "bootstrap": _encode(vars(fit).get("bootstrap")),
     }
