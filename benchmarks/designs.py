@@ -49,7 +49,7 @@ def design(
     The first `null` predictors have no effect.
     """
     rng = np.random.default_rng(seed)
-    population = predictors(max(n, 20_000), p, structure, rng)
+    population = predictors(max(n, min(20_000, 10_000_000 // p)), p, structure, rng)
     cov_x, x = np.atleast_2d(np.cov(population.T)), population[:n]
     slopes = rng.standard_normal((p, q))
     slopes[:null] = 0

@@ -1,0 +1,55 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# One BLAS thread: the matrices are small, and the tests run side by side.
+export OPENBLAS_NUM_THREADS := 1
+
+.PHONY: demo test lint test-oldest test-install vignettes vignettes-quick bench bench-statistics
+
+demo: .venv/base
+	$(BIN)/python vignettes/quickstart.py
+
+test: .venv/dev
+	$(BIN)/pytest -q -n 2
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# The lower bounds of setup.cfg. They have wheels for Python 3.10 to 3.12.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/pip install -q -e ".[test]" $$(sed -n 's/^    \([a-z-]*\)>=\([0-9.]*\)$$/\1==\2/p' setup.cfg)
+	.venv-oldest/bin/pytest -q -n 2
+
+test-install: .venv/dev
+	PYTHON=$(PYTHON) bash .ci/check-install
+
+vignettes: .venv/dev
+	$(BIN)/python vignettes/build.py
+
+vignettes-quick: .venv/dev
+	$(BIN)/python vignettes/build.py --quick
+
+bench: .venv/dev .venv-robpy/ready
+	$(BIN)/python benchmarks/speed.py
+
+bench-statistics: .venv/dev
+	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/detection.py
+	$(BIN)/python benchmarks/intervals.py
+
+.venv/base: setup.cfg pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -e .
+	touch $@
+
+.venv/dev: .venv/base
+	$(BIN)/pip install -q -e ".[dev]"
+	touch $@
+
+# robpy needs older libraries than the rest.
+.venv-robpy/ready:
+	$(PYTHON) -m venv .venv-robpy
+	.venv-robpy/bin/pip install -q robpy==0.0.6 "scikit-learn<1.6" "pandas<3"
+	touch $@

@@ -1,0 +1,25 @@
+"""Write the fixtures of a new format version. Those of a released version must never be written again."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from cellreg import cellmr
+from cellreg.simulate import paper_design
+from cellreg.storage.fit_state import FORMAT
+
+folder = Path(__file__).parent / f"format{FORMAT}"
+folder.mkdir()
+data = paper_design(48, 3, q=2, scenario="cellwise", gamma=6, fraction=0.03, missing=0.02).data.round(4)
+data = data.assign(g=np.resize(list("abc"), len(data))).rename(lambda row: f"r{row}")
+data.to_csv(folder / "data.csv")
+
+for name, refine in (("default", False), ("refined", True)):
+    fit = cellmr("y1 + y2 ~ g + bs(x1, df=4) + x2 + x3", data, refine=refine, n_boot=40)
+    fit.tidy().to_csv(folder / f"{name}-tidy.csv", index=False)
+    rows = pd.concat([fit.predict(data), fit.cell_residuals, fit.diagnostics.iloc[:, :3]], axis=1)
+    rows.to_csv(folder / f"{name}-rows.csv")
+    fit.save(folder / f"{name}.fit")
+    (folder / f"{name}.pickle").write_bytes(pickle.dumps(fit, protocol=4))

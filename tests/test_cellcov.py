@@ -1,0 +1,118 @@
+"""cellPCA, cellCov, the ridge plug-in and the criterion, against plain loops over the paper's formulas."""
+
+import numpy as np
+import pytest
+from regressions import regression, standardised
+
+from cellreg.engine import tuning
+from cellreg.engine.cellcov import cellcov, fit_subspace
+from cellreg.engine.cellpca import cellpca
+from cellreg.engine.macropca import macropca, principal_subspace, screen
+from cellreg.engine.mscale import mscale
+from cellreg.engine.ridge import path_from_root
+from cellreg.engine.tanh import rho_and_weight, weight
+
+
+def table(**options):
+    return standardised(regression(60, 5, 3, correlation=0.8, cells=0.05, cases=0.05, **options).data)
+
+
+def plain_cellpca(z, centre, loadings, scores, rounds):
+    centre, loadings, scores, seen = centre.copy(), loadings.copy(), scores.copy(), ~np.isnan(z)
+    values, losses = np.nan_to_num(z), []
+    cell_scales, case_scale = mscale((z - centre - scores @ loadings.T).T), None
+    for index in range(rounds + 1):
+        rho, cell_weights = rho_and_weight((values - centre - scores @ loadings.T) / cell_scales)
+        deviation = np.sqrt((seen * cell_scales**2 * rho).sum(1) / seen.sum(1))
+        case_scale = case_scale or mscale(deviation)
+        case_rho, case_weights = rho_and_weight(deviation / case_scale)
+        losses.append(case_scale**2 * seen.sum(1) @ case_rho / seen.sum())
+        if index == rounds:
+            return centre + scores @ loadings.T, losses
+        for j in range(z.shape[1]):
+            root = np.sqrt(case_weights * cell_weights[:, j] * seen[:, j])
+            design = np.column_stack([root, scores * root[:, None]])
+            centre[j], *loadings[j] = np.linalg.lstsq(design, values[:, j] * root, rcond=None)[0]
+        for i in range(len(z)):
+            root, residuals = np.sqrt(cell_weights[i] * seen[i]), values[i] - centre - loadings @ scores[i]
+            scores[i] += np.linalg.lstsq(loadings * root[:, None], residuals * root, rcond=None)[0]
+
+
+def start(z, rank):
+    first = macropca(screen(z), rank)
+    centre, loadings = principal_subspace(first.imputed, rank, first.regular_rows)
+    return centre, loadings, (first.imputed - centre) @ loadings
+
+
+@pytest.mark.parametrize("rank", [1, 2])
+def test_batched_cellpca_matches_a_plain_loop(rank):
+    z = standardised(regression(60, 7, 3, correlation=0.8, cells=0.05, missing=0.05).data)
+    first = start(z, rank)
+    fit = cellpca(z[None], *(part[None] for part in first), solver_steps=rank + 1)
+    fitted, losses = plain_cellpca(z, *first, len(fit.losses) - 1)
+    np.testing.assert_allclose(fit.losses[:, 0], losses, rtol=1e-6)
+    np.testing.assert_allclose(fit.centre[0] + fit.scores[0] @ fit.loadings[0].T, fitted, atol=1e-5)
+
+
+def test_inexact_half_steps_reach_the_plain_loops_minimum():
+    z = standardised(regression(80, 9, 3, correlation=0.8, cells=0.03).data)
+    first = start(z, 3)
+    fit = cellpca(z[None], *(part[None] for part in first), tolerance=1e-9)
+    assert fit.losses[-1, 0] == pytest.approx(plain_cellpca(z, *first, 100)[1][-1], rel=5e-3)
+
+
+@pytest.mark.parametrize("rank", [1, 3, 5, 7])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_loss_never_rises_in_any_fold(rank, seed):
+    z = table(seed=seed, missing=0.1)
+    fit = fit_subspace(z, macropca(screen(z), rank), rank, tuning.make_folds(len(z), 5, seed).train)
+    assert fit.converged
+    assert (np.diff(fit.losses, axis=0) <= 1e-9 * fit.losses[0]).all()
+    assert (fit.losses[-1] < fit.losses[0]).all()
+
+
+def test_cellcov_follows_the_formulas():
+    z = table()
+    z[np.arange(16), np.arange(16) % 8] = np.nan  # the same number of gaps in each column
+    fit = cellcov(z, macropca(screen(z), 2), 2)
+    pca, outside, divisor = fit.pca, np.zeros((8, 8)), 0
+    for row, scores, case, cells in zip(z, pca.scores[0], pca.case_weights[0], pca.cell_weights[0], strict=True):
+        residual = np.nan_to_num(row - pca.centre[0] - pca.loadings[0] @ scores)
+        np.testing.assert_allclose(cells, weight(residual / pca.cell_scales[0]) * ~np.isnan(row), atol=1e-5)
+        outside += case * np.outer(cells * residual, cells * residual)
+        divisor += case * np.outer(cells, cells).sum() / 64
+    inside = pca.loadings[0] @ fit.scores.cov[0] @ pca.loadings[0].T
+    np.testing.assert_allclose(fit.root[0].T @ fit.root[0], inside + outside / divisor, atol=1e-10)
+    np.testing.assert_allclose(fit.mean[0], pca.centre[0] + pca.loadings[0] @ fit.scores.centre[0])
+
+
+@pytest.mark.parametrize("p", [4, 30])
+def test_the_ridge_path_matches_a_direct_solve(p):
+    rng = np.random.default_rng(0)
+    mean, root, units = rng.normal(size=p + 2), rng.normal(size=(12, p + 2)), rng.uniform(0.5, 3, p)
+    cov, path = root.T @ root, path_from_root(mean[None], root[None], units)
+    slopes = np.linalg.solve(cov[:p, :p] + 0.7 * np.diag(units**-2), cov[:p, p:])
+    intercepts, x = mean[p:] - mean[:p] @ slopes, rng.normal(size=(5, p))
+    np.testing.assert_allclose(path.coefficients(0.7)[0][0], intercepts, atol=1e-10)
+    np.testing.assert_allclose(path.coefficients(0.7)[1][0], slopes, atol=1e-10)
+    np.testing.assert_allclose(path.explained(0.7)[0], cov[p:, :p] @ slopes, atol=1e-10)
+    np.testing.assert_allclose(path.predict(x[None], np.array([5, 0.7]))[0, 1], intercepts + x @ slopes, atol=1e-10)
+
+
+def test_the_criterion_of_one_candidate_is_the_papers():
+    residuals = np.random.default_rng(1).standard_t(3, (3, 80))
+    residuals[0, :5] = np.nan
+    cells = np.array([weight(row / mscale(row)) for row in residuals])
+    squares = np.nan_to_num(residuals) ** 2
+    deviation = (cells * squares).sum(0) / cells.sum(0)
+    weights = cells**2 * weight(deviation / mscale(deviation))
+    expected = np.mean([np.average(row, weights=w) for row, w in zip(squares, weights, strict=True)])
+    assert tuning.criterion(residuals[None])[0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("n", "count"), [(59, 10), (10, 10), (23, 2)])
+def test_each_row_is_held_out_once_by_a_fold_that_does_not_train_on_it(n, count):
+    folds = tuning.make_folds(n, count, 0)
+    assert folds.test[folds.fold, folds.place].tolist() == list(range(n))
+    assert not any(row in folds.train[folds.fold[row]] for row in range(n))
+    assert np.ptp(np.bincount(folds.fold)) <= 1
