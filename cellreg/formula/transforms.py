@@ -12,9 +12,12 @@ from typing import Any
 import numpy as np
 import patsy
 
+from cellreg.errors import warn
 from cellreg.formula.checks import check_width
 
 Learnt = dict[str, Any]
+
+_LEAST_WILD, _WILD = 20, 1e4  # typical distances from the median
 
 
 def bind(memory: list[Learnt], *, learn: bool, clip: bool) -> dict[str, Callable[..., np.ndarray]]:
@@ -36,13 +39,16 @@ def bind(memory: list[Learnt], *, learn: bool, clip: bool) -> dict[str, Callable
         data = [np.asarray(arg, dtype=np.float64) for arg in args[:count]]
         if not data or any(x.ndim == 0 or (x.ndim > 1 and name in _ONE_COLUMN) for x in data):
             raise ValueError(f"the first argument of {name}() must be a column")
-        rows = np.isfinite(np.column_stack(data)).all(axis=1)
+        rows = np.asarray(np.isfinite(np.column_stack(data)).all(axis=1))
         learner, apply = _TRANSFORMS[name]
         if learn:
             if not rows.any():
                 raise ValueError(f"{name}() is given no finite value")
-            arguments = [*(x[rows] for x in data), *args[count:]]
-            inspect.signature(learner).bind(*arguments, **options)  # its TypeError does not name our private function
+            # The TypeError of `bind` does not name our private function.
+            given = inspect.signature(learner).bind(*data, *args[count:], **options).arguments
+            degree = _whole(given.get("degree", 1), "degree", 1) if name == "poly" else 1
+            tame = rows if name == "te" else _without_wild(name, data[0], rows, degree)
+            arguments = [*(x[tame] for x in data), *args[count:]]
             memory.append({"transform": name, **learner(*arguments, **options)})
         learnt = {key: value for key, value in next(steps).items() if key != "transform"}
         if name == "bs":
@@ -56,6 +62,23 @@ def bind(memory: list[Learnt], *, learn: bool, clip: bool) -> dict[str, Callable
         return result
 
     return {name: partial(call, name) for name in _TRANSFORMS}
+
+
+def _without_wild(name: str, x: np.ndarray, rows: np.ndarray, degree: int) -> np.ndarray:
+    """The `rows`, less those so far out that a mean or a basis learnt from them would round the others away."""
+    if x.ndim > 1:
+        return rows
+    distances = np.abs(x - np.median(x[rows]))
+    apart = distances[rows & (distances > 0)]
+    # Among the other rows, what sets a polynomial's last column apart shrinks by a power of the distance.
+    reach = np.clip(1e6 ** (1 / max(degree - 1, 1)), _LEAST_WILD, _WILD)
+    wild = rows & (distances > reach * np.median(apart)) if len(apart) else np.zeros_like(rows)
+    if wild.any():
+        warn(
+            f"{name}() learns its centre, scale or knots without the values that lie extremely far from the rest, "
+            f"such as {x[wild][0]:g}. If they are errors, replace them with NaN; if not, take logarithms."
+        )
+    return rows & ~wild
 
 
 def _whole(value: Any, what: str, least: int) -> int:
