@@ -18,6 +18,7 @@ SHRINKAGES = np.array([1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 0.003, 0.01, 0.02, 0.04, 0.
 ROW_CUTOFF, ROW_LEVEL = 3.3, 5e-4  # a normal score, and the matching chance
 USUAL_CUTOFF, STRICT_CUTOFF = 3.0, 1.7
 LOPSIDED = 1.3  # a chi-squared statistic for equal tails, averaged over the columns
+EXACT_RESIDUAL = 1e-3  # what the least shrinkage amounts to, in standard deviations
 TAIL_DF = 20  # good cells get a t density's tails, since their conditional variance is itself estimated
 
 
@@ -149,7 +150,9 @@ def _inflation(centred: Floats, cells: Conditional, kept: Flags) -> Floats:
     size[cells.hidden | ~kept[:, None]] = np.nan
     count = np.count_nonzero(size == size, axis=0)
     own = np.log(np.fmax(MAD_FACTOR * median(size.T), 0.05))
-    pooled = median(own)
+    # A column in an exact relation has far smaller residuals than any model allows, and would drag the others down.
+    exact = MAD_FACTOR * median((size * np.sqrt(cells.variances)).T) < EXACT_RESIDUAL
+    pooled = np.where(exact, own, median(own if exact.all() else own[~exact]))
     return np.exp(2 * (pooled + (own - pooled) * count / (count + 50)))
 
 
