@@ -2,9 +2,44 @@
 
 from itertools import compress
 
-from cellreg.fit import Fit, fitted_columns
+import numpy as np
 
-SHOWN_NAMES = 6
+from cellreg.engine.arrays import Flags
+from cellreg.engine.fixed_effects import fixed_basis, undetermined
+from cellreg.engine.mscale import mscale
+from cellreg.engine.problem import MIN_OBSERVED
+from cellreg.engine.tanh import C
+from cellreg.errors import CellRegError
+from cellreg.fit import Fit, fitted_terms, variable_names
+from cellreg.formula.checks import listing
+
+WILD_SPREAD = 3.0  # a standard error over the one that the middle 80% of the resamples suggest
+MIDDLE_80 = 2.563  # of a standard normal
+
+
+def check_estimable(fit: Fit) -> None:
+    """Refuse a fit in which some level, or other fixed column, has no response to go by."""
+    step = fit.estimate.fixed_step
+    found = None if step is None else _unsupported(fit, ~np.isnan(step.residuals), fit.design.layout.responses)
+    if found:
+        raise CellRegError(
+            f"The effect of {found[0]} on '{found[1]}' cannot be estimated: that response is missing in all usable "
+            "rows that would show it. Drop those rows, merge the level with another, or leave out the term."
+        )
+
+
+def _unsupported(fit: Fit, cells: Flags, names: list[str]) -> tuple[str, str] | None:
+    """Some fixed terms, and the first of `names` whose `cells` (len(names), n) do not determine their coefficients."""
+    estimate = fit.estimate
+    if estimate.crowded or cells.all():
+        return None
+    basis = fixed_basis(estimate.fixed)
+    terms = list(compress(fitted_terms(fit.design.layout), ~fit.problem.continuous))
+    for j in np.flatnonzero(~cells.all(1)):
+        lost = undetermined(basis, estimate.standardiser.fixed_spreads, cells[j])
+        if lost.any():
+            return listing(list(compress(terms, lost))), names[j]
+    return None
 
 
 def fit_caveats(fit: Fit) -> list[str]:
@@ -14,11 +49,12 @@ def fit_caveats(fit: Fit) -> list[str]:
         step = "EM" if fit.options.refine else "cellPCA"
         out.append(f"{step} did not converge, so the estimates are unreliable. Try a lower rank, or fewer columns.")
     if estimate.collinear.any():
-        names = list(compress(compress(layout.terms, fitted_columns(layout)), estimate.collinear))
-        more = f" and {len(names) - SHOWN_NAMES} more" if len(names) > SHOWN_NAMES else ""
+        names = list(compress(fitted_terms(layout), estimate.collinear))
+        derived = fit.problem.depends[estimate.collinear].any()
         out.append(
-            f"The predictors {', '.join(map(repr, names[:SHOWN_NAMES]))}{more} are collinear, so a ridge penalty was "
+            f"The predictors {listing(names)} are collinear, so a ridge penalty was "
             "forced and they share their effect. Their separate coefficients mean little: drop one to separate them."
+            + (" If they are powers, centre the variable or use poly()." if derived else "")
         )
     elif estimate.ridge_forced and (fit.options.penalties == [0] or fit.problem.p < len(fit.problem.exog) / 2):
         out.append(
@@ -29,6 +65,44 @@ def fit_caveats(fit: Fit) -> list[str]:
         out.append(
             "The discrete and derived columns number more than half the rows, so a ridge penalty was forced on them: "
             "their coefficients and intervals are shrunken. Merge rare levels, or drop terms, to avoid that."
+        )
+    return out + _level_caveats(fit) + _gap_caveats(fit)
+
+
+def _level_caveats(fit: Fit) -> list[str]:
+    step = fit.estimate.fixed_step
+    if step is None:
+        return []
+    problem, layout, out = fit.problem, fit.design.layout, []
+    sizes = np.abs(step.residuals * step.precision)
+    if found := _unsupported(fit, sizes < C * np.fmax(mscale(sizes), 1e-7)[:, None], layout.responses):
+        out.append(
+            f"The effect of {found[0]} on '{found[1]}' is unreliable, and its interval too narrow: all of the few rows "
+            "that show it count as outliers. Check those rows, or merge rare levels."
+        )
+    if found := _unsupported(fit, ~np.isnan(problem.exog[:, problem.continuous]).T, variable_names(layout)):
+        out.append(
+            f"'{found[1]}' is missing in all rows that show the effect of {found[0]}, so that effect includes whatever "
+            f"is unusual about '{found[1]}' there. Leave the column out, or merge the level with another."
+        )
+    return out
+
+
+def _gap_caveats(fit: Fit) -> list[str]:
+    problem, names, out = fit.problem, variable_names(fit.design.layout), []
+    observed = ~np.isnan(problem.exog[:, problem.continuous])[~np.isnan(problem.endog).all(1)]
+    sparse = np.flatnonzero(observed.mean(0) <= 0.5)
+    shared = (1.0 * observed[:, sparse]).T @ observed if sparse.size else np.empty(0)
+    if shared.size and shared.min() < MIN_OBSERVED:
+        first, second = np.unravel_index(shared.argmin(), shared.shape)
+        out.append(
+            f"'{names[sparse[first]]}' and '{names[second]}' are observed together in {shared.min():.0f} rows, too few "
+            "to tell their effects apart, so their coefficients are unreliable. Leave one of them out."
+        )
+    if sparse.size and not fit.options.refine:
+        out.append(
+            f"Half or more of the values are missing in {listing([names[j] for j in sparse])}, which can bias the "
+            "slopes and unsettle the intervals. Use refine=True, which copes with many gaps, or leave such columns out."
         )
     return out
 
@@ -49,5 +123,17 @@ def bootstrap_caveats(fit: Fit) -> list[str]:
     if result.unconverged:
         out.append(
             f"{result.unconverged} of the {count} resamples did not converge. They count with their best iterate."
+        )
+    draws = result.draws[~np.isnan(result.draws[:, 0, 0]), 1:]
+    low, high = np.quantile(draws, [0.1, 0.9], axis=0)
+    errors = draws.std(0)
+    # The resamples of an exact relation differ by rounding alone.
+    wild = (errors > WILD_SPREAD * (high - low) / MIDDLE_80) & (errors > 0.01 * np.abs(result.corrected[1:]))
+    if wild.any():
+        remedy = "Drop sparse or strongly related columns" if fit.options.refine else "Compare with refine=True"
+        out.append(
+            "A few wild resamples dominate the standard errors of "
+            f"{listing(list(compress(fitted_terms(fit.design.layout), wild.any(1))))}, so those and the joint tests "
+            f"are unreliable. The data may be far from Gaussian, or too few. {remedy}."
         )
     return out

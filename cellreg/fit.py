@@ -10,7 +10,7 @@ from cellreg.engine.cleaning import Cleaned
 from cellreg.engine.diagnostics import Diagnostics, diagnose
 from cellreg.engine.estimate import Estimate
 from cellreg.engine.predictors import PredictorModel, choose_cleaner, fit_predictor_model
-from cellreg.engine.problem import Options, Problem
+from cellreg.engine.problem import MAX_CELL, Options, Problem
 from cellreg.errors import CellRegError
 from cellreg.formula import Design, Layout, Table
 from cellreg.inference.cellboot import Bootstrap, cellboot
@@ -21,6 +21,11 @@ from cellreg.parallel import Workers, one_blas_thread
 def fitted_columns(layout: Layout) -> Flags:
     """Which design columns take part in the fit."""
     return np.array([role != "aside" for role in layout.roles], dtype=bool)
+
+
+def fitted_terms(layout: Layout) -> list[str]:
+    """The labels of those columns."""
+    return [term for term, role in zip(layout.terms, layout.roles, strict=True) if role != "aside"]
 
 
 def variable_names(layout: Layout) -> list[str]:
@@ -35,9 +40,12 @@ def make_problem(layout: Layout, table: Table) -> Problem:
     rows = slice(None) if table.used.all() else table.used
     exog = table.exog if columns.all() else table.exog[:, columns]
     continuous = np.array([role == "continuous" for role in layout.roles], dtype=bool)[columns]
-    return Problem(
-        exog[rows], table.endog[rows], table.sources[rows], continuous, layout.depends[columns], layout.intercept
-    )
+    exog, endog, sources = (_bounded(block[rows]) for block in (exog, table.endog, table.sources))
+    return Problem(exog, endog, sources, continuous, layout.depends[columns], layout.intercept)
+
+
+def _bounded(values: Floats) -> Floats:
+    return np.clip(values, -MAX_CELL, MAX_CELL) if (np.abs(values) > MAX_CELL).any() else values
 
 
 @dataclass(eq=False, repr=False)
@@ -99,9 +107,9 @@ class Fit:
         """The design (n, P) of any rows, without bad cells or gaps, and what happened to each predictor variable."""
         problem, columns = self.problem, np.flatnonzero(fitted_columns(self.design.layout))
         continuous, fixed = columns[problem.continuous], columns[~problem.continuous]
-        variables = np.hstack([table.exog[:, continuous], table.sources])
+        variables = _bounded(np.hstack([table.exog[:, continuous], table.sources]))
         with one_blas_thread():
-            cleaned = self.predictors.clean(variables, table.exog[:, columns[problem.discrete]])
+            cleaned = self.predictors.clean(variables, _bounded(table.exog[:, columns[problem.discrete]]))
         sources = cleaned.values[:, problem.p :]
         exog = self.design.rebuild(table, sources) if sources.size else table.exog.copy()
         exog[:, continuous] = cleaned.values[:, : problem.p]
@@ -111,4 +119,5 @@ class Fit:
     def predict(self, exog: Floats) -> Floats:
         """The responses (n, q) for a design (n, P)."""
         coefficients = self.estimate.coefficients
-        return coefficients[0] + exog[:, fitted_columns(self.design.layout)] @ coefficients[1:]
+        with np.errstate(over="ignore", invalid="ignore"):  # an uncleaned cell may be as large as a float can be
+            return coefficients[0] + exog[:, fitted_columns(self.design.layout)] @ coefficients[1:]

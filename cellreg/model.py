@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from cellreg import formula as formulas
-from cellreg.caveats import fit_caveats
+from cellreg.caveats import check_estimable, fit_caveats
 from cellreg.engine.estimate import estimate
 from cellreg.errors import warn
-from cellreg.fit import Fit, make_problem, variable_names
-from cellreg.options import check_size, read_options, read_workers
+from cellreg.fit import Fit, fitted_terms, make_problem, variable_names
+from cellreg.options import check_magnitudes, check_overlap, check_size, read_options, read_workers
 from cellreg.parallel import one_blas_thread
 from cellreg.results import CellMRResults
 
@@ -72,11 +72,15 @@ class CellMR:
         CellMRResults
         """
         problem = make_problem(self._design.layout, self._table)
-        check_size(problem, variable_names(self._design.layout))
+        names = variable_names(self._design.layout)
+        check_size(problem, names)
+        check_overlap(problem, names)
+        check_magnitudes(problem, names, fitted_terms(self._design.layout))
         options = read_options(problem, rank, ridge, folds, standardize, refine, n_boot, random_state)
         workers = read_workers(n_jobs, progress)
         with one_blas_thread():
             fit = Fit(self._design, self._table, options, estimate(problem, options, workers), workers)
+        check_estimable(fit)
         for caveat in fit_caveats(fit):
             warn(caveat)
         return CellMRResults(fit)

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from cellreg.engine.problem import MIN_OBSERVED, MIN_ROWS, Options, Problem
+from cellreg.engine.arrays import subsample
+from cellreg.engine.problem import MAX_SIZE, MIN_OBSERVED, MIN_ROWS, Options, Problem
 from cellreg.engine.tuning import max_rank
+from cellreg.engine.univariate import median
 from cellreg.errors import CellRegError
 from cellreg.parallel import Workers
 
@@ -31,6 +33,43 @@ def check_size(problem: Problem, names: list[str]) -> None:
             f"'{names[counts.argmin()]}' has too few observed values: {counts.min()}, where {MIN_OBSERVED} are "
             "needed. Leave it out of the model."
         )
+
+
+def check_overlap(problem: Problem, names: list[str]) -> None:
+    """Refuse a predictor variable that is hardly ever observed together with a response."""
+    answered = ~np.isnan(problem.endog)
+    if answered.all():
+        return
+    shared = (1.0 * ~np.isnan(problem.variables())).T @ answered
+    if shared.size and shared.min() < MIN_OBSERVED:
+        column, response = np.unravel_index(shared.argmin(), shared.shape)
+        raise CellRegError(
+            f"'{names[column]}' and '{names[len(shared) + response]}' are observed together in {shared.min():.0f} "
+            f"rows, where {MIN_OBSERVED} are needed to relate them. Leave one of them out."
+        )
+
+
+def check_magnitudes(problem: Problem, names: list[str], terms: list[str]) -> None:
+    """Refuse columns whose variance a float cannot hold; `terms` names the design columns."""
+    width = len(names) - problem.endog.shape[1]
+    for block, labels in (
+        (problem.exog, terms),
+        (problem.sources, names[problem.p : width]),
+        (problem.endog, names[width:]),
+    ):
+        columns = block[subsample(len(block), 10_000)].T
+        offsets = np.abs(columns - median(columns)[:, None])
+        spreads = median(np.where(offsets > 0, offsets, np.nan))
+        sizes = median(np.abs(columns))
+        if block is problem.exog:  # nothing cleans a discrete column, so its largest value counts
+            sizes[problem.discrete] = np.fmax.reduce(np.abs(block[:, problem.discrete]), axis=0)
+        for j in np.flatnonzero((np.fmax(sizes, spreads) > MAX_SIZE) | (spreads < 1 / MAX_SIZE)):
+            tiny = spreads[j] < 1 / MAX_SIZE
+            cause = f"varies by less than {1 / MAX_SIZE:g}" if tiny else f"has values beyond {MAX_SIZE:g}"
+            raise CellRegError(
+                f"'{labels[j]}' {cause}, so its variance cannot be computed. Change its units, or replace any wild "
+                "values behind it with NaN."
+            )
 
 
 def check_bootstrap_size(problem: Problem, n_boot: int) -> None:

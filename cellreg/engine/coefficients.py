@@ -78,6 +78,7 @@ def imitate_intercept(design: Floats, penalties: Floats) -> tuple[Floats, float]
     """
     inverse_size = ratio(np.ones(1), np.sqrt((design**2).mean(0)))
     unit = design * inverse_size
-    gram = unit.T @ unit / len(unit) + np.diag(penalties * inverse_size**2 + 1e-13)
-    weights = np.linalg.solve(gram, unit.mean(0))
+    # Normal equations would lose a column whose mean dwarfs its spread.
+    system = np.vstack([unit, np.diag(np.sqrt(len(unit) * penalties) * inverse_size)])
+    weights = np.linalg.lstsq(system, np.append(np.ones(len(unit)), np.zeros(len(penalties))), rcond=1e-13)[0]
     return weights * inverse_size, float(np.mean((1 - unit @ weights) ** 2))

@@ -9,9 +9,10 @@ from cellreg.engine.arrays import Flags, Floats, Indices, from_eigen, subsample,
 from cellreg.engine.cellcov import CellCov, cellcov
 from cellreg.engine.cleaning import Filled, fill_bad_cells
 from cellreg.engine.coefficients import FixedStep, assemble, fixed_step, imitate_intercept, raw_intercepts, raw_slopes
-from cellreg.engine.collinearity import collinear_columns
-from cellreg.engine.fixed_effects import fixed_basis
+from cellreg.engine.collinearity import Relations, collinear_columns, find_relations
+from cellreg.engine.fixed_effects import FixedBasis, fixed_basis
 from cellreg.engine.macropca import macropca, screen
+from cellreg.engine.mscale import mscale
 from cellreg.engine.predictors import fit_predictor_model
 from cellreg.engine.problem import MIN_OBSERVED, MIN_ROWS, Options, Problem
 from cellreg.engine.refine import Refinement, refine
@@ -21,6 +22,9 @@ from cellreg.errors import CellRegError
 from cellreg.parallel import Workers
 
 FORCED_PENALTY = 1e-8  # of the predictors' mean variance
+MAX_REALIGNMENTS = 4
+MAX_MISALIGNMENT = 0.5  # in residual deviations
+NEARLY_EXACT = 0.1  # a residual deviation, over the response's own
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,12 @@ class Estimate:
     weights: Weights
     refinement: Refinement | None  # of the informative rows
 
+    def slopes(self, problem: Problem) -> Floats:
+        """The slopes (p, q) that go with `fixed_step`: those from before a fit was forced through the origin."""
+        assert self.fixed_step is not None
+        moved = np.outer(self.origin, self.fixed_step.coefficients[0])
+        return (self.coefficients[1:] - moved)[problem.continuous]
+
 
 @dataclass(frozen=True)
 class _Core:
@@ -72,34 +82,70 @@ class _Core:
 
 def estimate(problem: Problem, options: Options, workers: Workers) -> Estimate:
     """Fit cellMR, or its refinement."""
-    p, plain = problem.p, bool(problem.continuous.all()) and problem.intercept
     fixed = _fixed_columns(problem)
     basis = fixed_basis(fixed)
     standardiser = fit_standardiser(problem.joint(), fixed, basis)
+    relations = find_relations(problem.exog[:, problem.continuous], fixed)
+    for _ in range(1 + MAX_REALIGNMENTS):
+        result = _estimate(problem, options, workers, fixed, basis, standardiser, relations)
+        realigned = _realign(problem, result)
+        if realigned is None:
+            break
+        standardiser = realigned
+    return result
+
+
+def _realign(problem: Problem, fit: Estimate) -> Standardiser | None:
+    """Give the responses the baseline that the fit implies; None if theirs is close enough to that.
+
+    Each column's baseline comes from a robust regression of its own, so they obey the model only up to sampling
+    error. That is lost in ordinary noise, but would blur a relation that is exact, or nearly so.
+    """
+    p, old, step = problem.p, fit.standardiser, fit.fixed_step
+    if step is None or not p or fit.crowded:
+        return None
+    effects = step.coefficients[1:] + old.effects[:, :p] @ fit.slopes(problem)
+    misalignment = (zero_missing(fit.fixed - old.fixed_means) @ (effects - old.effects[:, p:])).std(0)
+    noise = np.fmax(mscale(step.residuals) * step.scale, 1e-7 * old.scale[p:])
+    off = (misalignment > MAX_MISALIGNMENT * noise) & (noise < NEARLY_EXACT * old.scale[p:])
+    if not off.any():
+        return None
+    return replace(old, effects=np.hstack([old.effects[:, :p], np.where(off, effects, old.effects[:, p:])]))
+
+
+def _estimate(
+    problem: Problem,
+    options: Options,
+    workers: Workers,
+    fixed: Floats,
+    basis: FixedBasis,
+    standardiser: Standardiser,
+    relations: Relations,
+) -> Estimate:
+    p, plain = problem.p, bool(problem.continuous.all()) and problem.intercept
     z = standardiser.apply(problem.joint(), fixed)
     rows = informative_rows(z)
 
     units = penalty_units(standardiser, options)
-    collinear = collinear_columns(problem.exog, problem.intercept)
+    collinear = _collinear(problem, fixed, relations)
+    free = relations.free_slopes(standardiser.scale[:p], units[:p])
     singular = bool(collinear[problem.continuous].any()) or p >= len(z)
     variance = float(np.mean(units[:p] ** 2)) if p else 1.0
     penalties = tuning.PENALTIES * variance if options.penalties is None else np.array(options.penalties)
     penalties = np.unique(np.where(singular & (penalties == 0), FORCED_PENALTY * variance, penalties))
     core = _fit_core(z[rows], units, p, penalties, options, workers)
     ridge, weights = core.ridge, _spread(core.weights, rows, len(z))
-    if ridge == 0 and _is_singular(core.path):
+    path = core.path if free is None else core.path.within(free, units[:p])
+    if ridge == 0 and _is_singular(path, p if free is None else free.shape[1]):
         ridge, singular = FORCED_PENALTY * variance, True
 
-    (intercepts,), (slopes,) = core.path.coefficients(ridge)
-    resid_cov = _positive_semidefinite(core.response_scatter - core.path.explained(ridge)[0])
+    (intercepts,), (slopes,) = path.coefficients(ridge)
+    resid_cov = _positive_semidefinite(core.response_scatter - path.explained(ridge)[0])
     resid_cov *= np.outer(standardiser.scale[p:], standardiser.scale[p:])
     step, origin = None, np.zeros(len(problem.continuous))
     rest = raw_intercepts(standardiser, intercepts, raw_slopes(standardiser, slopes))
     if not plain:
-        filled = fill_bad_cells(z[:, :p])
-        # A far cell that the joint fit accepted is a good leverage point, and stays.
-        trusted = weights.cells[:, :p] * weights.cases[:, None] > 0.5
-        filled = Filled(np.where(trusted, z[:, :p], filled.values), filled.variances * ~trusted)
+        filled = _filled_predictors(z[:, :p], weights)
         if fixed.size:
             step = fixed_step(basis, standardiser, fixed, z[:, p:], filled, slopes)
             rest = step.coefficients
@@ -169,13 +215,26 @@ def _fit_core(z: Floats, units: Floats, p: int, penalties: Floats, options: Opti
     return _Core(path, scatter, rank, ridge, cv, refinement.converged, weights, refinement)
 
 
+def _collinear(problem: Problem, fixed: Floats, relations: Relations) -> Flags:
+    """The design columns (P,) that are collinear, in all complete rows or in all but a few bad ones."""
+    exog, continuous = problem.exog, problem.continuous
+    if problem.sources.size:  # a row with a far-out source takes no part, so it cannot tell columns apart
+        exog = exog.copy()
+        exog[:, ~continuous] = fixed
+    found = collinear_columns(exog[relations.rows] if relations.vectors.size else exog, problem.intercept)
+    # Those rows may lack a level that others have, so dependencies among the fixed columns are sought apart.
+    found &= found[continuous].any()
+    found[~continuous] |= collinear_columns(fixed, problem.intercept)
+    return found
+
+
 def _is_tuned(options: Options) -> bool:
     return any(grid is None or len(grid) > 1 for grid in (options.ranks, options.penalties))
 
 
-def _is_singular(path: RidgePath) -> bool:
+def _is_singular(path: RidgePath, size: int) -> bool:
     values = path.eigenvalues[0]
-    return bool(len(values)) and (len(values) < path.axes.shape[1] or values[0] <= 1e-13 * values[-1])
+    return bool(len(values)) and (len(values) < size or values[0] <= 1e-13 * values[-1])
 
 
 def _fixed_columns(problem: Problem) -> Floats:
@@ -185,6 +244,21 @@ def _fixed_columns(problem: Problem) -> Floats:
         weights = fit_predictor_model(problem).clean(problem.variables(), problem.exog[:, problem.discrete]).weights
         fixed[(weights[:, problem.p :] < 0.5) @ problem.depends[~problem.continuous].T] = np.nan
     return fixed
+
+
+def _filled_predictors(x: Floats, weights: Weights) -> Filled:
+    filled = fill_bad_cells(x)
+    # A far cell that the joint fit accepted is a good leverage point, and stays.
+    trusted = weights.cells[:, : x.shape[1]] * weights.cases[:, None] > 0.5
+    return Filled(np.where(trusted, x, filled.values), filled.variances * ~trusted)
+
+
+def origin_at(problem: Problem, fit: Estimate, penalties: Floats) -> Floats:
+    """What `fit.origin` would be under other `penalties` (p,)."""
+    if problem.intercept or np.array_equal(penalties, fit.penalties):
+        return fit.origin
+    x = fit.standardiser.apply(problem.joint(), fit.fixed)[:, : problem.p]
+    return _through_origin(problem, fit.standardiser, fit.fixed, _filled_predictors(x, fit.weights), penalties)[0]
 
 
 def _through_origin(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.arrays import Floats, chunks, ratio, row_dot, transpose, zero_missing
+from cellreg.engine.arrays import Flags, Floats, chunks, ratio, row_dot, transpose, zero_missing
 from cellreg.engine.mscale import mscale
 from cellreg.engine.tanh import weight
 from cellreg.engine.univariate import MAD_FACTOR, median
@@ -93,3 +93,10 @@ def _reweight(vectors: Floats, columns: Floats, penalties: Floats, precision: Fl
             if (np.abs(change @ vectors.T) <= (1e-4 if redescend else 1e-2) * scale).all():
                 break
     return coordinates
+
+
+def undetermined(basis: FixedBasis, spreads: Floats, rows: Flags) -> Flags:
+    """Mark the fixed columns (r,), of these `spreads`, whose coefficients need more than these `rows`."""
+    values, axes = np.linalg.eigh(basis.vectors[rows].T @ basis.vectors[rows])
+    moves = np.abs(basis.to_coefficients[1:] @ axes[:, values < 1e-10]) * spreads[:, None]
+    return (moves > 1e-3 * moves.max(0, initial=0)).any(1)

@@ -8,6 +8,8 @@ from cellreg.engine.arrays import Flags, Floats
 
 MIN_ROWS = 10
 MIN_OBSERVED = 5  # cells in each continuous column
+MAX_SIZE = 1e70  # of a column's typical values, and one over that of its spread, so that variances stay finite
+MAX_CELL = 1e80  # a larger cell counts as this large
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The ridge plug-in: regression coefficients from a location and a scatter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,6 +36,12 @@ class RidgePath:
         components = (x - self.mean_x[:, None]) @ self.axes
         weighted = components[:, None] * self._gains(penalties)[:, :, None]
         return self.mean_y[:, None, None] + weighted @ self.cross[:, None]
+
+    def within(self, free: Floats, units: Floats) -> "RidgePath":
+        """The path whose slopes are confined to the span of `free` (p, f), which is orthonormal under the penalty."""
+        overlap = (free / units[:, None] ** 2).T @ self.axes
+        values, turn = np.linalg.eigh((overlap * self.eigenvalues[:, None]) @ transpose(overlap))
+        return replace(self, eigenvalues=values, axes=free @ turn, cross=transpose(turn) @ overlap @ self.cross)
 
     def explained(self, penalty: float) -> Floats:
         """What the predictors take off the responses' scatter (batch, q, q); the rest is the error covariance."""

@@ -6,10 +6,11 @@ import numpy as np
 
 from cellreg.engine.arrays import Flags, Floats, chunks
 from cellreg.engine.coefficients import assemble, raw_intercepts, raw_slopes
-from cellreg.engine.estimate import Estimate, informative_rows, penalty_units
+from cellreg.engine.collinearity import find_relations
+from cellreg.engine.estimate import Estimate, informative_rows, origin_at, penalty_units
 from cellreg.engine.fixed_effects import fixed_basis
 from cellreg.engine.fixed_point import unpack
-from cellreg.engine.problem import Options, Problem
+from cellreg.engine.problem import MIN_OBSERVED, MIN_ROWS, Options, Problem
 from cellreg.engine.standardise import Standardiser
 from cellreg.inference.fixed_noise import FixedResampler, fixed_resampler
 from cellreg.inference.resamplers import IndirectResampler, RefinedResampler, indirect_resampler, refined_resampler
@@ -40,10 +41,15 @@ class _Plugin:
     standardiser: Standardiser
     penalties: Floats  # (p,) on the standardised scale
     anchor: tuple[Floats, Floats, Floats] | None  # with fixed columns: their fit, its slopes, and the x they imply
+    free: Floats | None  # (p, f) a basis of the slopes, where predictors are collinear
 
     def __call__(self, moments: Floats) -> tuple[Floats, Floats]:
         (mean, cov), p = unpack(moments), len(self.penalties)
-        slopes = np.linalg.solve(cov[..., :p, :p] + np.diag(self.penalties + 1e-14), cov[..., :p, p:])
+        gram, cross, free = cov[..., :p, :p] + np.diag(self.penalties + 1e-14), cov[..., :p, p:], self.free
+        if free is None:
+            slopes = np.linalg.solve(gram, cross)
+        else:
+            slopes = free @ np.linalg.solve(free.T @ gram @ free, free.T @ cross)
         raw = raw_slopes(self.standardiser, slopes)
         if self.anchor is None:
             intercepts = mean[..., p:] - (mean[..., None, :p] @ slopes)[..., 0, :]
@@ -59,11 +65,14 @@ def cellboot(problem: Problem, options: Options, estimate: Estimate, workers: Wo
     z = z[informative_rows(z)]
     resampler: IndirectResampler | RefinedResampler
     if estimate.refinement is None:
+        z = _with_responses(z, p)
         resampler = indirect_resampler(z, estimate.rank, np.random.default_rng([options.seed, 3]), p)
     else:
         resampler = refined_resampler(z, estimate.refinement)
     centre, units = resampler.centre, penalty_units(standardiser, options)[:p]
-    ridge = _inference_ridge(centre[1 : p + 1, :p], units, resampler.size, estimate)
+    relations = find_relations(problem.exog[:, problem.continuous], estimate.fixed)
+    free = relations.free_slopes(standardiser.scale[:p], units)
+    ridge = _inference_ridge(centre[1 : p + 1, :p], units, resampler.size, estimate, free)
 
     fixed, anchor = None, None
     # Percentile intervals lack Bessel's correction and Student's tails; this stands in for both.
@@ -73,10 +82,10 @@ def cellboot(problem: Problem, options: Options, estimate: Estimate, workers: Wo
         fixed = fixed_resampler(basis, estimate.fixed_step)
         level = standardiser.centre + standardiser.scale * centre[0] - standardiser.fixed_means @ standardiser.effects
         implied = np.vstack([level, standardiser.effects])[:, :p]
-        anchor = estimate.fixed_step.coefficients, estimate.coefficients[1:][problem.continuous], implied
+        anchor = estimate.fixed_step.coefficients, estimate.slopes(problem), implied
         # The fixed columns took degrees of freedom from the rows that are resampled.
         inflation *= np.sqrt(len(z) / max(len(z) - basis.vectors.shape[1] + 1, len(z) / 2))
-    plugin = _Plugin(standardiser, ridge / units**2, anchor)
+    plugin = _Plugin(standardiser, ridge / units**2, anchor, free)
 
     tasks = [
         (resampler, fixed, plugin, part.stop - part.start, [options.seed, 4, part.start])
@@ -86,19 +95,34 @@ def cellboot(problem: Problem, options: Options, estimate: Estimate, workers: Wo
     rest, slopes, noise, converged = (np.concatenate(each) for each in zip(*parts, strict=True))
     centre_rest, centre_slopes = plugin(centre)
     rest = centre_rest + inflation * (rest - centre_rest) + noise
-    draws = assemble(problem, rest, centre_slopes + inflation * (slopes - centre_slopes), estimate.origin)
+    origin = origin_at(problem, estimate, plugin.penalties)
+    draws = assemble(problem, rest, centre_slopes + inflation * (slopes - centre_slopes), origin)
     draws[~np.isfinite(draws).all((1, 2))] = np.nan
-    corrected = assemble(problem, centre_rest, centre_slopes, estimate.origin)
+    corrected = assemble(problem, centre_rest, centre_slopes, origin)
     return Bootstrap(corrected, draws, ridge, resampler.converged, int((~converged).sum()))
 
 
-def _inference_ridge(cov_x: Floats, units: Floats, n: int, estimate: Estimate) -> float:
+def _with_responses(z: Floats, p: int) -> Floats:
+    """Leave out the rows without a response, if enough remain.
+
+    They say nothing about the slopes, and FastCellCov would count them in some covariances and not in others.
+    """
+    answered = ~np.isnan(z[:, p:]).all(1)
+    if answered.all() or answered.sum() < MIN_ROWS or (~np.isnan(z[answered])).sum(0).min() < MIN_OBSERVED:
+        return z
+    return z[answered]
+
+
+def _inference_ridge(cov_x: Floats, units: Floats, n: int, estimate: Estimate, free: Floats | None = None) -> float:
     """0 where the data allow, so that the intervals cover the true slopes; otherwise at least the fit's penalty."""
-    if not len(units):
+    if free is not None:
+        axes = np.linalg.qr(free)[0]
+        cov_x = axes.T @ cov_x @ axes
+    if not len(cov_x):
         return 0.0
     values = np.linalg.eigvalsh(cov_x)
     ill_conditioned = values[-1] > MAX_CONDITION * values[0]
-    if n >= ROWS_PER_PREDICTOR * len(units) and not ill_conditioned and not estimate.ridge_forced:
+    if n >= ROWS_PER_PREDICTOR * len(units) and not ill_conditioned and (free is not None or not estimate.ridge_forced):
         return 0.0
     least = values[-1] / MAX_CONDITION * float(np.mean(units**2)) if ill_conditioned else 0.0
     return max(estimate.ridge, float(least))

@@ -76,12 +76,14 @@ class Outliers(Estimates):
         fit, residuals = self._fit, self._fit.diagnostics.cell_residuals
         rows, columns = np.nonzero(np.abs(residuals) > CELL_CUTOFF)
         order = np.argsort(-np.abs(residuals[rows, columns]), kind="stable")
-        cells = rows[order], columns[order]
+        cells, table = (rows[order], columns[order]), fit.table
+        continuous = np.array([role == "continuous" for role in fit.design.layout.roles], dtype=bool)
+        observed = np.hstack([table.exog[:, continuous], table.sources, table.endog])
         return pd.DataFrame(
             {
                 "row": fit.table.index[fit.table.used].to_flat_index()[cells[0]],
                 "column": np.array(variable_names(fit.design.layout), dtype=object)[cells[1]],
-                "observed": np.hstack([fit.problem.variables(), fit.problem.endog])[cells],
+                "observed": observed[np.flatnonzero(table.used)[cells[0]], cells[1]],
                 "expected": fit.diagnostics.expected[cells],
                 "residual": residuals[cells],
             }
