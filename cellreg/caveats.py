@@ -90,13 +90,19 @@ def _level_caveats(fit: Fit) -> list[str]:
 
 def _gap_caveats(fit: Fit) -> list[str]:
     problem, names, out = fit.problem, variable_names(fit.design.layout), []
-    observed = ~np.isnan(problem.exog[:, problem.continuous])[~np.isnan(problem.endog).all(1)]
+    names = names[: problem.p] + fit.design.layout.responses
+    # Rows without a response say nothing about the slopes, but may have had to stay in the fit.
+    rows = ~np.isnan(problem.endog).all(1)
+    if not fit.options.refine:
+        rows |= ~np.isnan(fit.estimate.weights.total_deviation)
+    observed = ~np.isnan(problem.joint()[rows])
     sparse = np.flatnonzero(observed.mean(0) <= 0.5)
-    shared = (1.0 * observed[:, sparse]).T @ observed if sparse.size else np.empty(0)
+    scarce = sparse[sparse < problem.p]
+    shared = (1.0 * observed[:, scarce]).T @ observed[:, : problem.p] if scarce.size else np.empty(0)
     if shared.size and shared.min() < MIN_OBSERVED:
         first, second = np.unravel_index(shared.argmin(), shared.shape)
         out.append(
-            f"'{names[sparse[first]]}' and '{names[second]}' are observed together in {shared.min():.0f} rows, too few "
+            f"'{names[scarce[first]]}' and '{names[second]}' are observed together in {shared.min():.0f} rows, too few "
             "to tell their effects apart, so their coefficients are unreliable. Leave one of them out."
         )
     if sparse.size and not fit.options.refine:

@@ -83,8 +83,10 @@ def test_a_sum_of_predictors_leaves_the_errors_alone(fit, df, terms):
     assert 0.2 < np.sqrt(res.resid_cov.iloc[0, 0]) < (0.4 if fit.refine else 0.6)
 
 
-def test_collinearity_does_not_shrink_the_intervals_of_other_terms(fit, df):
-    res = fit("y ~ a + twin + b", df.assign(twin=df.a), "collinear", ridge=0.5)
+@pytest.mark.parametrize("rounded", [False, True])
+def test_collinearity_does_not_shrink_the_intervals_of_other_terms(fit, df, rounded):
+    data = df.assign(twin=df.a.round(3) if rounded else df.a)
+    res = fit("y ~ a + twin + b", data, None if rounded else "collinear", ridge=0.5)
     assert res.params_corrected.loc["b", "y"] == pytest.approx(-1, abs=0.1)
 
 
@@ -218,7 +220,7 @@ def test_every_column_set_aside(fit, df):
 def test_most_rows_without_a_response(fit, df):
     data = put(df, range(70), y=np.nan)
     res = fit("y ~ a + b", data)
-    assert_allclose(res.params_corrected["y"], TRUTH, atol=0.15)
+    assert_recovers(res, TRUTH)
     assert res.bse.to_numpy().max() < 0.1
     assert_usable(res, data)
 
@@ -229,6 +231,11 @@ def test_a_mostly_empty_predictor(fit, df):
         assert_recovers(fit("y ~ a + b", data), TRUTH)
     else:
         fit("y ~ a + b", data, "values are missing in 'b'")
+
+
+def test_a_mostly_empty_response_beside_another(fit, df):
+    data = put(df.assign(other=df.b + df.c), range(80), y=np.nan)
+    fit("y + other ~ a + b", data, None if fit.refine else "values are missing in 'y'")
 
 
 def test_columns_that_are_never_observed_together(fit, df):

@@ -22,6 +22,7 @@ from cellreg.errors import CellRegError
 from cellreg.parallel import Workers
 
 FORCED_PENALTY = 1e-8  # of the predictors' mean variance
+MAX_UNANSWERED = 0.25  # the share of rows without a response beyond which they take no part
 MAX_REALIGNMENTS = 4
 MAX_MISALIGNMENT = 0.5  # in residual deviations
 NEARLY_EXACT = 0.1  # a residual deviation, over the response's own
@@ -125,6 +126,9 @@ def _estimate(
     p, plain = problem.p, bool(problem.continuous.all()) and problem.intercept
     z = standardiser.apply(problem.joint(), fixed)
     rows = informative_rows(z)
+    # cellPCA fits a row without responses too easily, so many such rows distort the slopes. EM is not misled.
+    if not options.refine and np.isnan(z[rows, p:]).all(1).mean() > MAX_UNANSWERED:
+        rows = answered_rows(z, p)
 
     units = penalty_units(standardiser, options)
     collinear = _collinear(problem, fixed, relations)
@@ -185,6 +189,14 @@ def informative_rows(z: Floats) -> Indices | slice:
     return slice(None) if rows.all() else np.flatnonzero(rows)
 
 
+def answered_rows(z: Floats, p: int) -> Indices | slice:
+    """The rows of `z` (n, p + q) that hold a response; if those are too few for some column, the informative rows."""
+    rows = np.flatnonzero(~np.isnan(z[:, p:]).all(1))
+    if len(rows) == len(z) or len(rows) < MIN_ROWS or (~np.isnan(z[rows])).sum(0).min() < MIN_OBSERVED:
+        return informative_rows(z)
+    return rows
+
+
 def penalty_units(standardiser: Standardiser, options: Options) -> Floats:
     """The factors (d,) that take standardised columns to the scale of the penalty and of the criterion."""
     return np.ones(len(standardiser.scale)) if options.standardize else standardiser.scale
@@ -194,6 +206,11 @@ def _fit_core(z: Floats, units: Floats, p: int, penalties: Floats, options: Opti
     n, d = z.shape
     screening = screen(z)
     ranks = options.ranks or tuning.default_ranks(n, options.folds, p, d - p)
+    if max(ranks) > tuning.max_rank(n, d):
+        raise CellRegError(
+            f"rank {max(ranks)} is too high for the {n} rows that gaps leave to the fit. Give at most "
+            f"{tuning.max_rank(n, d)}, or leave it as None."
+        )
     rank, ridge, cv = ranks[0], float(penalties[0]), np.empty((0, 3))
     if p and _is_tuned(options) and not (options.refine and len(ranks) == 1):
         cv = tuning.tune(screening, units, p, ranks, penalties, options, workers)

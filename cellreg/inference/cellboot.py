@@ -7,10 +7,10 @@ import numpy as np
 from cellreg.engine.arrays import Flags, Floats, chunks
 from cellreg.engine.coefficients import assemble, raw_intercepts, raw_slopes
 from cellreg.engine.collinearity import find_relations
-from cellreg.engine.estimate import Estimate, informative_rows, origin_at, penalty_units
+from cellreg.engine.estimate import Estimate, answered_rows, informative_rows, origin_at, penalty_units
 from cellreg.engine.fixed_effects import fixed_basis
 from cellreg.engine.fixed_point import unpack
-from cellreg.engine.problem import MIN_OBSERVED, MIN_ROWS, Options, Problem
+from cellreg.engine.problem import Options, Problem
 from cellreg.engine.standardise import Standardiser
 from cellreg.inference.fixed_noise import FixedResampler, fixed_resampler
 from cellreg.inference.resamplers import IndirectResampler, RefinedResampler, indirect_resampler, refined_resampler
@@ -65,7 +65,8 @@ def cellboot(problem: Problem, options: Options, estimate: Estimate, workers: Wo
     z = z[informative_rows(z)]
     resampler: IndirectResampler | RefinedResampler
     if estimate.refinement is None:
-        z = _with_responses(z, p)
+        # FastCellCov would count a row without responses in some covariances and not in others.
+        z = z[answered_rows(z, p)]
         resampler = indirect_resampler(z, estimate.rank, np.random.default_rng([options.seed, 3]), p)
     else:
         resampler = refined_resampler(z, estimate.refinement)
@@ -102,19 +103,8 @@ def cellboot(problem: Problem, options: Options, estimate: Estimate, workers: Wo
     return Bootstrap(corrected, draws, ridge, resampler.converged, int((~converged).sum()))
 
 
-def _with_responses(z: Floats, p: int) -> Floats:
-    """Leave out the rows without a response, if enough remain.
-
-    They say nothing about the slopes, and FastCellCov would count them in some covariances and not in others.
-    """
-    answered = ~np.isnan(z[:, p:]).all(1)
-    if answered.all() or answered.sum() < MIN_ROWS or (~np.isnan(z[answered])).sum(0).min() < MIN_OBSERVED:
-        return z
-    return z[answered]
-
-
 def _inference_ridge(cov_x: Floats, units: Floats, n: int, estimate: Estimate, free: Floats | None = None) -> float:
-    """0 where the data allow, so that the intervals cover the true slopes; otherwise at least the fit's penalty."""
+    """The least that the data allow, so that the intervals cover the true slopes; with few rows, at least the fit's."""
     if free is not None:
         axes = np.linalg.qr(free)[0]
         cov_x = axes.T @ cov_x @ axes
@@ -122,10 +112,9 @@ def _inference_ridge(cov_x: Floats, units: Floats, n: int, estimate: Estimate, f
         return 0.0
     values = np.linalg.eigvalsh(cov_x)
     ill_conditioned = values[-1] > MAX_CONDITION * values[0]
-    if n >= ROWS_PER_PREDICTOR * len(units) and not ill_conditioned and (free is not None or not estimate.ridge_forced):
-        return 0.0
     least = values[-1] / MAX_CONDITION * float(np.mean(units**2)) if ill_conditioned else 0.0
-    return max(estimate.ridge, float(least))
+    # The fit's penalty would bias every slope for the sake of a few nearly collinear columns.
+    return float(least) if n >= ROWS_PER_PREDICTOR * len(units) else max(estimate.ridge, float(least))
 
 
 def _resample(
