@@ -111,7 +111,7 @@ def factor_fit(cells: float, refine: bool, seed: int) -> dict[str, float]:
 
 
 def factors() -> None:
-    """percent of coefficients; two factors and an interaction, n = 400; against least squares if clean, else the truth"""
+    """percent; two factors and an interaction, n = 400; against least squares, or with bad cells the truth"""
     show(
         (
             {"method": method, "bad cells": f"{cells:.0%}"} | average(partial(factor_fit, cells, refine), 100)

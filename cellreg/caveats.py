@@ -13,6 +13,7 @@ from cellreg.errors import CellRegError
 from cellreg.fit import Fit, fitted_terms, variable_names
 from cellreg.formula.checks import listing
 
+MAX_SCALE_RATIO = 1e5  # of unstandardised predictors; beyond it rounding swamps the smaller one
 WILD_SPREAD = 3.0  # a standard error over the one that the middle 80% of the resamples suggest
 MIDDLE_80 = 2.563  # of a standard normal
 
@@ -25,6 +26,17 @@ def check_estimable(fit: Fit) -> None:
         raise CellRegError(
             f"The effect of {found[0]} on '{found[1]}' cannot be estimated: that response is missing in all usable "
             "rows that would show it. Drop those rows, merge the level with another, or leave out the term."
+        )
+
+
+def check_scales(fit: Fit) -> None:
+    """Refuse unstandardised predictors whose scales are too far apart for one penalty."""
+    scales, names = fit.estimate.standardiser.scale[: fit.problem.p], variable_names(fit.design.layout)
+    if not fit.options.standardize and scales.size and scales.max() > MAX_SCALE_RATIO * scales.min():
+        raise CellRegError(
+            f"'{names[scales.argmax()]}' varies {scales.max() / scales.min():.0e} times as much as "
+            f"'{names[scales.argmin()]}', which is too much for a penalty in the data's own units. Change the units "
+            "of one, or leave standardize as True."
         )
 
 
@@ -116,6 +128,11 @@ def _gap_caveats(fit: Fit) -> list[str]:
 def bootstrap_caveats(fit: Fit) -> list[str]:
     """Of the resamples; this runs them."""
     result, count, out = fit.bootstrap, fit.options.n_boot, []
+    if result.ridge > 0:
+        out.append(
+            f"The resamples need a ridge penalty of {result.ridge:.3g}, so the intervals and p-values concern a "
+            "shrunken target, not the unpenalised coefficients. To avoid that, use fewer or less related predictors."
+        )
     if result.failed:
         out.append(
             f"{result.failed} of the {count} resamples failed, for want of a good value in some column. The intervals "

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from cellreg import formula as formulas
-from cellreg.caveats import check_estimable, fit_caveats
+from cellreg.caveats import check_estimable, check_scales, fit_caveats
 from cellreg.engine.estimate import estimate
 from cellreg.errors import warn
 from cellreg.fit import Fit, fitted_terms, make_problem, variable_names
@@ -80,6 +80,7 @@ class CellMR:
         workers = read_workers(n_jobs, progress)
         with one_blas_thread():
             fit = Fit(self._design, self._table, options, estimate(problem, options, workers), workers)
+        check_scales(fit)
         check_estimable(fit)
         for caveat in fit_caveats(fit):
             warn(caveat)

@@ -114,7 +114,8 @@ def test_errors_are_close_to_classical_ones_on_clean_data(refine):
 def test_wide_tables_get_usable_intervals_for_a_shrunken_target(n, p, refine):
     case = regression(n, p, correlation=0.8, cells=0.03)
     fit = cellmr(case.formula, case.data, rank=3, refine=refine, n_boot=50)
-    widths = fit.conf_int(0.1).diff(axis=1)["upper"]
+    with pytest.warns(CellRegWarning, match="shrunken"):
+        widths = fit.conf_int(0.1).diff(axis=1)["upper"]
     assert widths.between(0.005, 1).all()
     assert "shrunken" in str(fit.summary(0.1))
 

@@ -99,7 +99,7 @@ def test_the_ridge_path_matches_a_direct_solve(p):
     np.testing.assert_allclose(path.predict(x[None], np.array([5, 0.7]))[0, 1], intercepts + x @ slopes, atol=1e-10)
 
 
-def test_the_criterion_of_one_candidate_is_the_papers():
+def test_the_first_criterion_is_the_papers():
     residuals = np.random.default_rng(1).standard_t(3, (3, 80))
     residuals[0, :5] = np.nan
     cells = np.array([weight(row / mscale(row)) for row in residuals])
@@ -107,7 +107,7 @@ def test_the_criterion_of_one_candidate_is_the_papers():
     deviation = (cells * squares).sum(0) / cells.sum(0)
     weights = cells**2 * weight(deviation / mscale(deviation))
     expected = np.mean([np.average(row, weights=w) for row, w in zip(squares, weights, strict=True)])
-    assert tuning.criterion(residuals[None])[0] == pytest.approx(expected)
+    assert tuning.paper_criterion(residuals[None])[0] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(("n", "count"), [(59, 10), (10, 10), (23, 2)])

@@ -18,7 +18,17 @@ from cellreg.storage.fit_state import FORMAT
 
 SAVED = Path(__file__).parent / "saved"
 FORMULA = "y1 + y2 ~ g + bs(x1, df=4) + x2 + x3"
-TABLES = "params fittedvalues resid resid_cov cv cell_residuals cell_weights diagnostics boot_params".split()
+TABLES = [
+    "params",
+    "fittedvalues",
+    "resid",
+    "resid_cov",
+    "cv",
+    "cell_residuals",
+    "cell_weights",
+    "diagnostics",
+    "boot_params",
+]
 
 
 def frame():

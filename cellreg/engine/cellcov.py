@@ -9,7 +9,7 @@ from cellreg.engine.cellpca import CellPCA, cellpca
 from cellreg.engine.macropca import MacroPCA, principal_subspace
 from cellreg.engine.mcd import MCD, mcd
 
-MCD_ALPHA = 0.75
+MCD_ALPHA = 0.5
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from cellreg.engine.arrays import Floats, ratio, transpose, zero_missing
 from cellreg.engine.cleaning import Filled
-from cellreg.engine.fixed_effects import FixedBasis, choose_penalties, robust_regression
+from cellreg.engine.fixed_effects import FixedBasis, choose_penalties, robust_regression, row_spreads
 from cellreg.engine.mscale import mscale
 from cellreg.engine.problem import Problem
 from cellreg.engine.standardise import Standardiser, positive_scale
@@ -19,7 +19,7 @@ class FixedStep:
 
     coefficients: Floats  # (1 + r, q) for an intercept and the fixed columns
     residuals: Floats  # (q, n) in units of `scale`
-    precision: Floats  # (q, n) below 1 in rows whose predictors were filled in
+    precision: Floats  # (q, n) lower in rows whose predictors were filled in, and in groups of larger spread
     scale: Floats  # (q,)
     penalties: Floats  # (q, 1 + m) on the basis
 
@@ -40,6 +40,10 @@ def fixed_step(
     columns = (left - centre) / scale[:, None]
     penalties = choose_penalties(basis, columns)
     coordinates = robust_regression(basis, columns, penalties, precision)
+    spreads = row_spreads(basis, (columns - coordinates @ basis.vectors.T) * precision)
+    if (spreads != 1).any():  # under one scale, most of a noisy group would count as outliers
+        precision = precision / spreads
+        coordinates = robust_regression(basis, columns, penalties, precision)
     coefficients = basis.to_coefficients @ coordinates.T * scale
     coefficients[0] += zero_missing(centre[:, 0])
     return FixedStep(coefficients, columns - coordinates @ basis.vectors.T, precision, scale, penalties)

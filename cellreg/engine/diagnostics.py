@@ -32,6 +32,7 @@ class Diagnostics:
     expected: Floats  # (n, p + s + q)
     cell_residuals: Floats  # (n, p + s + q) standardised; NaN in missing cells
     cell_weights: Floats  # (n, p + s + q)
+    resid_cov: Floats  # (q, q)
     residual_distance: Floats  # (n,)
     predictor_distance: Floats  # (n,)
     residual_cutoff: float
@@ -49,10 +50,12 @@ def diagnose(
     discrete = problem.exog[:, problem.discrete]
     # A subspace can pass through a bad cell and blame its neighbours, so flags never rest on one.
     judged = cleaned if predictors.subspace is None else replace(predictors, subspace=None).clean(variables, discrete)
-    x_residuals = _standardised(variables - judged.expected, judged.spreads, 0)
+    x_residuals, _ = _standardised(variables - judged.expected, judged.spreads, 0)
     noise = np.maximum(np.sqrt(np.diag(estimate.resid_cov)), 1e-8 * estimate.standardiser.scale[p:])
-    noise = noise * _unexplained(problem, estimate, cleaned)
-    y_residuals = _standardised(problem.endog - fitted, noise, _doubt(problem, estimate, cleaned))
+    unexplained, doubt = _unexplained(problem, estimate, cleaned), _doubt(problem, estimate, cleaned)
+    y_residuals, factor = _standardised(problem.endog - fitted, noise * unexplained, doubt)
+    # `factor` fits the errors of prediction, which exceed the model's by the uncertainty of the fit.
+    factor *= np.sqrt(unexplained.mean(0))
     residuals = np.hstack([x_residuals, y_residuals])
     predictor_scores, x_rest, x_count = _distance_scores(predictors.standardiser.apply(variables, discrete))
     residual_scores, y_rest, y_count = _distance_scores(y_residuals)
@@ -66,6 +69,7 @@ def diagnose(
         expected=expected,
         cell_residuals=residuals,
         cell_weights=np.hstack([weights.cells[:, :p], cleaned.weights[:, p:], weights.cells[:, p:]]),
+        resid_cov=_with_deviations(estimate.resid_cov, noise * factor),
         residual_distance=chi_distance(residual_scores, q),
         predictor_distance=chi_distance(predictor_scores, width) if width else np.zeros(len(fitted)),
         residual_cutoff=float(np.sqrt(chi2_quantile(q, 0.99))),
@@ -75,15 +79,25 @@ def diagnose(
     )
 
 
-def _standardised(errors: Floats, spreads: Floats, doubt: Floats | int) -> Floats:
-    """`errors` (n, d) over their deviations: `spreads`, rescaled to fit each column, and the added variance `doubt`."""
+def _standardised(errors: Floats, spreads: Floats, doubt: Floats | int) -> tuple[Floats, Floats]:
+    """`errors` (n, d) over their deviations, and the factors (d,) that fit `spreads` to each column.
+
+    The variance `doubt` adds to those deviations.
+    """
     factor = np.ones(errors.shape[1])
     with np.errstate(over="ignore"):
         relative = np.clip(errors / spreads, -FARTHEST, FARTHEST)
     doubt = doubt / spreads / spreads
     for _ in range(3 if np.any(doubt) else 1):
         factor = np.fmax(factor * mscale((relative / np.sqrt(factor**2 + doubt)).T), 1e-3)
-    return relative / np.sqrt(factor**2 + doubt)
+    return relative / np.sqrt(factor**2 + doubt), factor
+
+
+def _with_deviations(cov: Floats, deviations: Floats) -> Floats:
+    change = ratio(deviations, np.sqrt(np.diag(cov)))
+    out = cov * np.outer(change, change)
+    np.fill_diagonal(out, deviations**2)
+    return out
 
 
 def _doubt(problem: Problem, estimate: Estimate, cleaned: Cleaned) -> Floats:

@@ -21,7 +21,7 @@ from cellreg.engine.standardise import Standardiser, fit_standardiser
 from cellreg.errors import CellRegError
 from cellreg.parallel import Workers
 
-FORCED_PENALTY = 1e-8  # of the predictors' mean variance
+FORCED_PENALTY = 1e-8  # of the predictors' least variance
 MAX_UNANSWERED = 0.25  # the share of rows without a response beyond which they take no part
 MAX_REALIGNMENTS = 4
 MAX_MISALIGNMENT = 0.5  # in residual deviations
@@ -44,7 +44,7 @@ class Weights:
 @dataclass(frozen=True)
 class Estimate:
     coefficients: Floats  # (1 + P, q), the intercept first
-    resid_cov: Floats  # (q, q)
+    resid_cov: Floats  # (q, q) the plug-in
     rank: int
     ridge: float
     penalties: Floats  # (p,) what it adds to each standardised predictor's variance
@@ -84,7 +84,7 @@ class _Core:
 def estimate(problem: Problem, options: Options, workers: Workers) -> Estimate:
     """Fit cellMR, or its refinement."""
     fixed = _fixed_columns(problem)
-    basis = fixed_basis(fixed)
+    basis = fixed_basis(fixed, problem.sources)
     standardiser = fit_standardiser(problem.joint(), fixed, basis)
     relations = find_relations(problem.exog[:, problem.continuous], fixed)
     for _ in range(1 + MAX_REALIGNMENTS):
@@ -134,14 +134,15 @@ def _estimate(
     collinear = _collinear(problem, fixed, relations)
     free = relations.free_slopes(standardiser.scale[:p], units[:p])
     singular = bool(collinear[problem.continuous].any()) or p >= len(z)
-    variance = float(np.mean(units[:p] ** 2)) if p else 1.0
-    penalties = tuning.PENALTIES * variance if options.penalties is None else np.array(options.penalties)
-    penalties = np.unique(np.where(singular & (penalties == 0), FORCED_PENALTY * variance, penalties))
+    variances = units[:p] ** 2 if p else np.ones(1)
+    forced = FORCED_PENALTY * float(variances.min())
+    penalties = tuning.PENALTIES * variances.mean() if options.penalties is None else np.array(options.penalties)
+    penalties = np.unique(np.where(singular & (penalties == 0), forced, penalties))
     core = _fit_core(z[rows], units, p, penalties, options, workers)
     ridge, weights = core.ridge, _spread(core.weights, rows, len(z))
     path = core.path if free is None else core.path.within(free, units[:p])
     if ridge == 0 and _is_singular(path, p if free is None else free.shape[1]):
-        ridge, singular = FORCED_PENALTY * variance, True
+        ridge, singular = forced, True
 
     (intercepts,), (slopes,) = path.coefficients(ridge)
     resid_cov = _positive_semidefinite(core.response_scatter - path.explained(ridge)[0])

@@ -1,15 +1,19 @@
 """Robust regression on the fixed columns: those, such as dummies, that cannot be judged cell by cell."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cellreg.engine.arrays import Flags, Floats, chunks, ratio, row_dot, transpose, zero_missing
+from cellreg.engine.distributions import chi2_quantile
 from cellreg.engine.mscale import mscale
-from cellreg.engine.tanh import weight
+from cellreg.engine.tanh import rho_and_weight, weight
 from cellreg.engine.univariate import MAD_FACTOR, median
 
 MAX_STEPS = 60
+CENTRAL_SHARE = 0.6
+CLEARLY_LOWER = 0.98  # a loss, over its rival's
+MAX_SPREAD_LEVERAGE = 0.125  # a level of fewer than 8 rows says too little about its own spread
 SHRINKAGES = np.logspace(-2, 4, 25)
 
 
@@ -20,6 +24,7 @@ class FixedBasis:
     vectors: Floats  # (n, 1 + m)
     strengths: Floats  # (1 + m,) the squared singular values of the standardised columns, over n
     to_coefficients: Floats  # (1 + r, 1 + m) from the basis to an intercept and the columns in their own units
+    central: Flags | None  # (n,) the rows nearest the middle of the derived columns' sources
 
     @property
     def crowded(self) -> bool:
@@ -27,8 +32,8 @@ class FixedBasis:
         return self.vectors.shape[1] - 1 > len(self.vectors) / 2
 
 
-def fixed_basis(fixed: Floats) -> FixedBasis:
-    """The basis for `fixed` (n, r). Collinear columns share their effect."""
+def fixed_basis(fixed: Floats, sources: Floats | None = None) -> FixedBasis:
+    """The basis for `fixed` (n, r), some derived from `sources` (n, s). Collinear columns share their effect."""
     n = len(fixed)
     means = ratio(zero_missing(fixed).sum(0), (~np.isnan(fixed)).sum(0))
     centred = zero_missing(fixed - means)
@@ -38,7 +43,14 @@ def fixed_basis(fixed: Floats) -> FixedBasis:
     slopes = right[real].T / lengths[real] * inverse_scale[:, None]
     to_coefficients = np.block([[np.full((1, 1), n**-0.5), -means[None] @ slopes], [np.zeros((len(means), 1)), slopes]])
     vectors = np.column_stack([np.full(n, n**-0.5), left[:, real]])
-    return FixedBasis(vectors, np.append(np.inf, lengths[real] ** 2 / n), to_coefficients)
+    central = _central_rows(sources) if sources is not None and sources.size else None
+    return FixedBasis(vectors, np.append(np.inf, lengths[real] ** 2 / n), to_coefficients, central)
+
+
+def _central_rows(sources: Floats) -> Flags:
+    offsets = np.abs(sources - median(sources.T))
+    distances = zero_missing(ratio(offsets, median(offsets.T))).max(1)
+    return distances <= np.quantile(distances, CENTRAL_SHARE)
 
 
 def choose_penalties(basis: FixedBasis, columns: Floats) -> Floats:
@@ -58,15 +70,40 @@ def robust_regression(basis: FixedBasis, columns: Floats, penalties: Floats, pre
     """Coordinates (d, 1 + m) on the basis for each of the `columns` (d, n) with NaN, of about unit scale.
 
     A Huber fit close to least absolute deviations starts a tanh M-estimate. `precision` (d, n) holds each
-    cell's inverse standard deviation, up to a factor.
+    cell's inverse standard deviation, up to a factor. Bad leverage points can capture that start, so with derived
+    columns a start from the central rows competes with it.
     """
     out = np.zeros(penalties.shape)
     for part in chunks(len(columns), basis.vectors.size, 1 << 22):
-        out[part] = _reweight(basis.vectors, columns[part], penalties[part], precision[part])
+        task = basis.vectors, columns[part], penalties[part], precision[part]
+        out[part], sizes = _reweight(*task, np.ones(len(basis.vectors), dtype=bool))
+        if basis.central is not None:
+            rival, rival_sizes = _reweight(*task, basis.central)
+            scale = np.fmax(np.fmin(mscale(sizes), mscale(rival_sizes)), 1e-10)[:, None]
+            loss, rival_loss = (rho_and_weight(np.fmin(each / scale, 10))[0] for each in (sizes, rival_sizes))
+            better = (rival_loss - CLEARLY_LOWER * loss).sum(1, where=~np.isnan(sizes)) < 0
+            out[part] = np.where(better[:, None], rival, out[part])
     return out
 
 
-def _reweight(vectors: Floats, columns: Floats, penalties: Floats, precision: Floats) -> Floats:
+def row_spreads(basis: FixedBasis, residuals: Floats) -> Floats:
+    """The relative spread (d, n) of `residuals` (d, n), as far as it clearly varies with the fixed columns; else 1."""
+    informative = row_dot(basis.vectors, basis.vectors) <= MAX_SPREAD_LEVERAGE
+    # Roots of absolute residuals are close to Gaussian.
+    roots = np.where(informative, np.sqrt(np.abs(residuals)), np.nan)
+    middle = np.fmax(median(roots), 1e-5)[:, None]
+    excess = roots / middle - 1
+    penalties = np.full((len(roots), basis.vectors.shape[1]), 1e-3)
+    trend = robust_regression(replace(basis, central=None), excess, penalties, np.ones(roots.shape)) @ basis.vectors.T
+    noise = np.fmax(mscale(excess - trend), 0.3) ** 2 * chi2_quantile(max(basis.vectors.shape[1] - 1, 1), 0.99)
+    trust = np.maximum(1 - ratio(noise, (trend**2).sum(1, where=~np.isnan(roots)), 1), 0)
+    return np.maximum(1 + trust[:, None] * trend * informative, 0.3) ** 2
+
+
+def _reweight(
+    vectors: Floats, columns: Floats, penalties: Floats, precision: Floats, first_rows: Flags
+) -> tuple[Floats, Floats]:
+    """The coordinates, and the sizes (d, n) of the weighted residuals. The start leans on `first_rows` (n,)."""
     n, width = vectors.shape
     prior = precision**2 * ~np.isnan(columns)
     coordinates = np.zeros(penalties.shape)
@@ -79,7 +116,7 @@ def _reweight(vectors: Floats, columns: Floats, penalties: Floats, precision: Fl
         pull = (weighted * zero_missing(residuals)) @ vectors - penalties * coordinates
         return np.linalg.solve(gram, pull[..., None])[..., 0]
 
-    scale = np.ones((len(columns), 1))
+    scale, lean = np.ones((len(columns), 1)), np.where(first_rows, 1, 1e-3)
     for redescend in (False, True):
         for index in range(MAX_STEPS):
             residuals = columns - coordinates @ vectors.T
@@ -88,11 +125,11 @@ def _reweight(vectors: Floats, columns: Floats, penalties: Floats, precision: Fl
                 scale = np.fmax(MAD_FACTOR * median(size), 1e-10)[:, None]
             elif index == 0:
                 scale = np.fmax(mscale(size) * np.sqrt(n / max(n - width, n / 2)), 1e-10)[:, None]
-            change = step(weight(size / scale) if redescend else scale / np.fmax(size, scale), residuals)
+            change = step(weight(size / scale) if redescend else lean * scale / np.fmax(size, scale), residuals)
             coordinates += change
             if (np.abs(change @ vectors.T) <= (1e-4 if redescend else 1e-2) * scale).all():
                 break
-    return coordinates
+    return coordinates, size
 
 
 def undetermined(basis: FixedBasis, spreads: Floats, rows: Flags) -> Flags:

@@ -14,7 +14,7 @@ from cellreg.engine.distributions import CELL_CUTOFF, normal_quantile
 from cellreg.engine.mcd import subset_size
 from cellreg.engine.univariate import univariate_mcd
 
-ALPHA = 0.75
+ALPHA = 0.5
 DIRECTIONS = 250
 MAX_DIRECTION_ROWS = 5000  # rows behind the location and scale of each direction
 MAX_ROUNDS, ANGLE_TOLERANCE = 20, 0.005

@@ -13,7 +13,7 @@ from cellreg.engine.mscale import mscale
 from cellreg.engine.problem import Options
 from cellreg.engine.refine import Refinement
 from cellreg.engine.ridge import RidgePath, path_from_root
-from cellreg.engine.tanh import weight
+from cellreg.engine.tanh import weight, weight_between
 from cellreg.parallel import Workers
 
 PENALTIES = np.array([0, 1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.06, 0.1, 0.2, 0.4, 1, 3, 10, 30, 100])
@@ -21,6 +21,7 @@ SMALL_RANKS = (1, 2, 3, 5, 8, 12, 20)
 MAX_DEFAULT_RANK = 64
 MAX_TUNING_ROWS = 2000  # a longer table is tuned on a subsample
 CLOSE = 1.1
+SHARED_RANGE = (1.7, 3.5)  # in deviations: where the weights that candidates share fall from 1 to 0
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ def tune(
         screening = screen(z)
     folds = make_folds(len(z), options.folds, options.seed)
     tasks = [(screening, rank, folds, target, penalties) for rank in ranks]
-    return _table(ranks, penalties, np.concatenate(workers.map(rank_residuals, tasks, "cross-validation")))
+    return _table(ranks, penalties, criterion(np.concatenate(workers.map(rank_residuals, tasks, "cross-validation"))))
 
 
 def tune_refined(
@@ -93,7 +94,8 @@ def tune_refined(
     target = Target(x, np.where(unfit, np.nan, z[:, p:]), units[:p], units[p:])
     folds = make_folds(len(unfit), options.folds, options.seed)
     path, _ = refinement.path(z, target.x_units, folds.fold != np.arange(len(folds.test))[:, None])
-    return _table([rank], penalties, path_residuals(path, folds, target, penalties))
+    residuals = path_residuals(path, folds, target, penalties)
+    return _table([rank], penalties, _weighted_error(residuals, 1.0 * ~np.isnan(target.y.T)))
 
 
 def best(table: Floats) -> tuple[int, float]:
@@ -103,8 +105,8 @@ def best(table: Floats) -> tuple[int, float]:
     return int(rank), float(penalty)
 
 
-def _table(ranks: list[int], penalties: Floats, residuals: Floats) -> Floats:
-    return np.column_stack([np.repeat(ranks, len(penalties)), np.tile(penalties, len(ranks)), criterion(residuals)])
+def _table(ranks: list[int], penalties: Floats, scores: Floats) -> Floats:
+    return np.column_stack([np.repeat(ranks, len(penalties)), np.tile(penalties, len(ranks)), scores])
 
 
 def rank_residuals(screening: Screening, rank: int, folds: Folds, target: Target, penalties: Floats) -> Floats:
@@ -122,20 +124,28 @@ def path_residuals(path: RidgePath, folds: Folds, target: Target, penalties: Flo
 def criterion(residuals: Floats) -> Floats:
     """The weighted mean squared error (candidates,) of out-of-fold `residuals` (candidates, q, n) with NaN.
 
-    Each candidate is first scored under its own weights, as in the paper. Those weights are noisy, so all are
-    then scored under the average weights of the ones that came close to the best.
+    The paper's score gives each candidate its own weights, which are noisy and hide much of a biased fit's error.
+    So it only finds the candidates close to the best, and all are scored under milder weights averaged over those.
     """
     parts = list(chunks(len(residuals), residuals[0].size, 1 << 16))
-    own = np.concatenate([_weighted_error(residuals[part], _weights(residuals[part])) for part in parts])
+    own = np.concatenate([paper_criterion(residuals[part]) for part in parts])
     close = residuals[own <= CLOSE * own.min()]
-    shared = sum(_weights(close[part]).sum(0) for part in chunks(len(close), close[0].size, 1 << 16))
+    shared = sum(
+        weight_between(np.abs(_standardised(close[part])), *SHARED_RANGE).sum(0)
+        for part in chunks(len(close), close[0].size, 1 << 16)
+    )
     return np.concatenate([_weighted_error(residuals[part], np.asarray(shared)) for part in parts])
 
 
-def _weights(residuals: Floats) -> Floats:
-    cell_weights = weight(residuals / np.fmax(mscale(residuals), 1e-100)[..., None])
-    deviation = ratio((cell_weights * zero_missing(residuals) ** 2).sum(1), cell_weights.sum(1), np.nan)
-    return cell_weights**2 * weight(deviation / np.fmax(mscale(deviation), 1e-100)[:, None])[:, None]
+def paper_criterion(residuals: Floats) -> Floats:
+    """The same under each candidate's own cell and case weights."""
+    cells = weight(_standardised(residuals))
+    deviation = ratio((cells * zero_missing(residuals) ** 2).sum(1), cells.sum(1), np.nan)
+    return _weighted_error(residuals, cells**2 * weight(_standardised(deviation))[:, None])
+
+
+def _standardised(values: Floats) -> Floats:
+    return values / np.fmax(mscale(values), 1e-100)[..., None]
 
 
 def _weighted_error(residuals: Floats, weights: Floats) -> Floats:

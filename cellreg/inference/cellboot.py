@@ -17,8 +17,8 @@ from cellreg.inference.resamplers import IndirectResampler, RefinedResampler, in
 from cellreg.parallel import Workers
 
 TASK_SIZE = 50  # resamples; each task has its own seed, so that the workers do not matter
-ROWS_PER_PREDICTOR = 3  # from here on n counts as well above p
-MAX_CONDITION = 1e5
+ROWS_PER_PREDICTOR = 2.5  # from here on n counts as well above p
+MAX_CONDITION, MAX_REFINED_CONDITION = 1e5, 1e10  # indirect inference resolves less than EM does
 
 
 @dataclass(frozen=True)
@@ -111,8 +111,8 @@ def _inference_ridge(cov_x: Floats, units: Floats, n: int, estimate: Estimate, f
     if not len(cov_x):
         return 0.0
     values = np.linalg.eigvalsh(cov_x)
-    ill_conditioned = values[-1] > MAX_CONDITION * values[0]
-    least = values[-1] / MAX_CONDITION * float(np.mean(units**2)) if ill_conditioned else 0.0
+    floor = values[-1] / (MAX_CONDITION if estimate.refinement is None else MAX_REFINED_CONDITION)
+    least = floor * float(np.min(units**2)) if values[0] < floor else 0.0
     # The fit's penalty would bias every slope for the sake of a few nearly collinear columns.
     return float(least) if n >= ROWS_PER_PREDICTOR * len(units) else max(estimate.ridge, float(least))
 

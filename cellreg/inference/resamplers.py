@@ -10,7 +10,7 @@ from cellreg.engine.cellcov import cellcov
 from cellreg.engine.em import GappedTable
 from cellreg.engine.fixed_point import pack, unpack
 from cellreg.engine.flagging import iterate
-from cellreg.engine.macropca import Screening, macropca, screen
+from cellreg.engine.macropca import macropca, screen
 from cellreg.engine.refine import Refinement, cellcov_start
 from cellreg.inference import fastcellcov
 from cellreg.inference.fastcellcov import FastCellCov, moments, weighted_sums
@@ -22,7 +22,8 @@ MAX_SIMULATED_CELLS = 30_000_000  # beyond this H falls, to 4 at least
 RESAMPLE_ROWS_PER_COLUMN, MIN_RESAMPLE_ROWS = 15, 300  # simulated for the change from the sample to a resample
 STEP_GAIN = 1.3  # FastCellCov moves by about three quarters of a change in the covariance
 RESAMPLE_TOLERANCE = 0.1  # of the resample's distance from the sample; the step then taken removes most of the rest
-ROW_SCHEDULE = (0.1, 0, 0)
+SCREENING_SCHEDULE = (0.1, 0, 0, 0)
+FAR_CELL = 4.0  # in conditional deviations
 MAX_PILOT_ROWS, PILOT_RESAMPLES, WHOLE_ROW_MARGIN = 2000, 40, 1.2
 MAX_EM_ROWS = 1500
 
@@ -75,12 +76,8 @@ class IndirectResampler:
 
 def indirect_resampler(z: Floats, rank: int, rng: np.random.Generator, p: int) -> IndirectResampler:
     """Tune and correct FastCellCov on the standardised `z` (n, d), which has p predictors and was fitted at `rank`."""
+    z, d = _without_far_outliers(z, rank), z.shape[1]
     screening = screen(z)
-    kept = _regular_rows(screening, rank)
-    d = z.shape[1]
-    if not kept.all():
-        z = z[kept]
-        screening = screen(z)
     estimator = fastcellcov.tune(screening, min(max(d // 5, 1), MAX_AUXILIARY_RANK, d - 1, len(z) // 3))
     values, observed = zero_missing(estimator.standardise(z)), ~np.isnan(z)
     if _whole_rows_suffice(estimator, values, observed, p, rng):
@@ -120,11 +117,19 @@ def _whole_rows_suffice(
     return bool(spreads[0] < WHOLE_ROW_MARGIN * spreads[1])
 
 
-def _regular_rows(screening: Screening, rank: int) -> Flags:
-    """Rows not far out on their unflagged cells. FastCellCov's case weights alone miss a cluster of outliers."""
-    z = screening.data
-    fit = cellcov(z, macropca(screening, rank), rank)
-    return iterate(z, cellcov_start(z, fit.mean[0], fit.root[0], fit.pca.cell_weights[0]), ROW_SCHEDULE).kept
+def _without_far_outliers(z: Floats, rank: int) -> Floats:
+    """Drop the rows, and blank the cells, that lie far out under the full covariance.
+
+    FastCellCov's case weights miss a cluster of outliers, and its low rank misses a response that is far off for
+    its predictors but ordinary in its column.
+    """
+    fit = cellcov(z, macropca(screen(z), rank), rank)
+    verdict = iterate(z, cellcov_start(z, fit.mean[0], fit.root[0], fit.pca.cell_weights[0]), SCREENING_SCHEDULE)
+    far = verdict.cells.hidden & (
+        (z - verdict.expected) ** 2 > FAR_CELL**2 * verdict.cells.variances * verdict.inflation
+    )
+    out = np.where(far, np.nan, z)[verdict.kept]
+    return out[~np.isnan(out).all(1)]
 
 
 @dataclass(frozen=True)

@@ -119,11 +119,6 @@ def _notes(fit: FitFacts, params: pd.DataFrame, bootstrap: BootstrapFacts | None
     notes = []
     if bootstrap:
         notes.append(_two_estimates(fit, bootstrap))
-        if bootstrap.ridge > 0:
-            notes.append(
-                f"The resamples use a ridge penalty of {bootstrap.ridge:.3g}, so the intervals and p-values concern a "
-                "shrunken target, not the unpenalised coefficients."
-            )
     if fit.refined:
         notes.append("The refinement is this package's extension, and no part of the published cellMR.")
     if params.isna().to_numpy().any():

@@ -32,8 +32,8 @@ class Estimates:
 
     @property
     def resid_cov(self) -> pd.DataFrame:
-        """The estimated covariance of the errors: responses × responses."""
-        return pd.DataFrame(self._fit.estimate.resid_cov, self._responses, self._responses, copy=True)
+        """The robust covariance of the errors: responses × responses."""
+        return pd.DataFrame(self._fit.diagnostics.resid_cov, self._responses, self._responses, copy=True)
 
     @property
     def nobs(self) -> int:
