@@ -23,6 +23,7 @@ from cellreg.parallel import Workers
 
 FORCED_PENALTY = 1e-8  # of the predictors' least variance
 MAX_UNANSWERED = 0.25  # the share of rows without a response beyond which they take no part
+LOW_RANK = 3
 MAX_REALIGNMENTS = 4
 MAX_MISALIGNMENT = 0.5  # in residual deviations
 NEARLY_EXACT = 0.1  # a residual deviation, over the response's own
@@ -217,6 +218,8 @@ def _fit_core(z: Floats, units: Floats, p: int, penalties: Floats, options: Opti
         cv = tuning.tune(screening, units, p, ranks, penalties, options, workers)
         rank, ridge = tuning.best(cv)
     start = macropca(screening, rank)
+    # A high rank sees bad rows best, but can pass through bad cells. So the refinement also starts from a low one.
+    low = [cellcov(z, macropca(screening, LOW_RANK), LOW_RANK)] if options.refine and rank > 2 * LOW_RANK else []
     del screening  # a million rows leave no room to spare
     fit = cellcov(z, start, rank)
     if not options.refine:
@@ -224,7 +227,7 @@ def _fit_core(z: Floats, units: Floats, p: int, penalties: Floats, options: Opti
         scatter = responses.T @ responses - np.diag(fit.excess[0, p:])
         return _Core(path, scatter, rank, ridge, cv, fit.pca.converged, _weights(fit), None)
 
-    refinement = refine(z, p, fit)
+    refinement = refine(z, p, [fit, *low])
     if p and len(penalties) > 1:
         cv = tuning.tune_refined(refinement, z, units, p, rank, penalties, options)
         rank, ridge = tuning.best(cv)

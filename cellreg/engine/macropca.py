@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellreg.engine.arrays import Flags, Floats, Indices, chunks, ratio, row_dot, smallest, subsample, transpose
-from cellreg.engine.ddc import DDC, ddc
+from cellreg.engine.ddc import Neighbours, ddc
 from cellreg.engine.distributions import CELL_CUTOFF, normal_quantile
 from cellreg.engine.mcd import subset_size
 from cellreg.engine.univariate import univariate_mcd
@@ -25,9 +25,16 @@ class Screening:
     """The costly first steps, which serve every rank."""
 
     data: Floats  # (n, d) with NaN
-    ddc: DDC
+    flags: Flags  # (n, d) from DDC
+    estimates: Floats  # (n, d) DDC's predictions
+    neighbours: Neighbours
     suspect_rows: Flags  # (n,)
     outlyingness: Floats  # (n,) infinite in suspect rows
+
+    def restricted(self, rows: Indices) -> "Screening":
+        """What was found in some of the rows."""
+        by_row = {name: value[rows] for name, value in vars(self).items() if name != "neighbours"}
+        return Screening(neighbours=self.neighbours, **by_row)
 
 
 @dataclass(frozen=True)
@@ -48,16 +55,17 @@ def screen(data: Floats, rank: int = 2, alpha: float = ALPHA) -> Screening:
     suspect = (deviation > CELL_CUTOFF) & ~smallest(deviation, half)
     cleanest = smallest(np.where(suspect, d, cells.flags.sum(1)), half)
     points = np.where(missing | (cells.flags & cleanest[:, None]), cells.estimates, data)
-    return Screening(data, cells, suspect, np.where(suspect, np.inf, _outlyingness(points, alpha)))
+    outlyingness = np.where(suspect, np.inf, _outlyingness(points, alpha))
+    return Screening(data, cells.flags, cells.estimates, cells.neighbours, suspect, outlyingness)
 
 
 def macropca(screening: Screening, rank: int, alpha: float = ALPHA) -> MacroPCA:
     """Impute the flagged and missing cells from a subspace of this rank, and find the rows that lie near it."""
     data, suspect = screening.data, screening.suspect_rows
     missing = np.isnan(data)
-    replaced = missing | screening.ddc.flags
+    replaced = missing | screening.flags
     core = smallest(screening.outlyingness, min(subset_size(alpha, len(data), rank), int((~suspect).sum())))
-    imputed = np.where(replaced, screening.ddc.estimates, data)
+    imputed = np.where(replaced, screening.estimates, data)
     centre, loadings = principal_subspace(imputed[core], rank)
     if replaced.any():
         for _ in range(MAX_ROUNDS):

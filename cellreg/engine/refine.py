@@ -29,8 +29,9 @@ from cellreg.engine.ridge import RidgePath, path_from_cov, path_from_root
 STRICT_SCHEDULE = (0.3, 0.15, 0.08, 0.03, 0, 0)
 CELLCOV_SCHEDULE = (0.1, 0.05, 0.03, 0, 0)
 FINAL_ROUNDS = 4
-MAX_CONTEST_ROWS = 5000  # the two starts compete, and tails are looked for, on this many rows
+MAX_CONTEST_ROWS = 5000  # the starts compete, and tails are looked for, on this many rows
 TRIMMED = 0.75
+HANDICAP = 4.0  # on the high-rank start's objective, times its rank and the columns per row
 # The E-step shrinks by a multiple of the amount that suits flagging. The multiple grows with the share of hidden
 # cells, because filled cells fit their model too well and make that amount too small.
 EM_SHRINKAGE, EM_SHRINKAGE_PER_HIDDEN = 0.5, 20.0
@@ -79,11 +80,11 @@ class Refinement:
         return path_from_cov(mean, cov, units), cov[:, p:, p:]
 
 
-def refine(z: Floats, p: int, start: CellCov) -> Refinement:
-    """Refine cellCov's fit `start` of the standardised table `z` (n, d), whose first p columns are predictors."""
+def refine(z: Floats, p: int, starts: list[CellCov]) -> Refinement:
+    """Refine cellCov's fits `starts`, highest rank first, of the standardised `z` (n, d) with p predictors."""
     blocks = column_blocks(z)
     if len(blocks) == 1:
-        verdict = _flag(z, p, start.mean[0], start.root[0], start.pca.cell_weights[0])
+        verdict = _flag(z, p, starts, slice(None))
         hidden, kept = verdict.cells.hidden, verdict.kept
         multiple = EM_SHRINKAGE + EM_SHRINKAGE_PER_HIDDEN * float(hidden[kept].mean())
         odds = multiple * verdict.models.shrinkage / (1.001 - verdict.models.shrinkage)
@@ -95,8 +96,7 @@ def refine(z: Floats, p: int, start: CellCov) -> Refinement:
 
     hidden, filled, votes = np.empty(z.shape, dtype=bool), np.empty(z.shape), np.zeros(len(z))
     for block in blocks:
-        root, weights = start.root[0][:, block], start.pca.cell_weights[0][:, block]
-        verdict = _flag(z[:, block], int((block < p).sum()), start.mean[0, block], root, weights)
+        verdict = _flag(z[:, block], int((block < p).sum()), starts, block)
         dropped = ~verdict.kept[:, None]
         hidden[:, block] = verdict.cells.hidden | dropped
         cleaned = np.where(verdict.cells.hidden, verdict.expected, z[:, block])
@@ -105,20 +105,24 @@ def refine(z: Floats, p: int, start: CellCov) -> Refinement:
     return Refinement(hidden, votes >= min(len(blocks) / 2, np.median(votes)), np.empty((0, 0)), filled, 0.0, True, 1.0)
 
 
-def cellcov_start(z: Floats, mean: Floats, root: Floats, cell_weights: Floats) -> Verdict:
-    """Judge the rows under cellCov's estimate, beginning with the cells to which it gave little weight."""
-    first = first_verdict(z, cell_weights < 0.2, mean, shrink(root.T @ root, 0.05))
+def cellcov_start(
+    z: Floats, fit: CellCov, rows: Indices | slice = slice(None), columns: Indices | slice = slice(None)
+) -> Verdict:
+    """Judge `z`, these `rows` and `columns` of `fit`'s table, first hiding the cells that it gave little weight."""
+    root, hidden = fit.root[0][:, columns], fit.pca.cell_weights[0][rows][:, columns] < 0.2
+    first = first_verdict(z, hidden, fit.mean[0, columns], shrink(root.T @ root, 0.05))
     return judge(z, first, first.models)
 
 
-def _flag(z: Floats, p: int, mean: Floats, root: Floats, cell_weights: Floats) -> Verdict:
+def _flag(z: Floats, p: int, starts: list[CellCov], columns: Indices | slice) -> Verdict:
     rows = subsample(len(z), MAX_CONTEST_ROWS)
     sample = z[rows]
-    contenders = (
-        iterate(sample, cellcov_start(sample, mean, root, cell_weights[rows]), CELLCOV_SCHEDULE),
-        iterate(sample, univariate_start(sample, strict=True), STRICT_SCHEDULE),
-    )
-    verdict = min(contenders, key=lambda each: _objective(sample, each))
+    contenders = [iterate(sample, cellcov_start(sample, fit, rows, columns), CELLCOV_SCHEDULE) for fit in starts]
+    contenders.append(iterate(sample, univariate_start(sample, strict=True), STRICT_SCHEDULE))
+    losses = np.array([_objective(sample, each) for each in contenders])
+    if len(starts) > 1:  # a high rank leaves wrong flags that fit one another, the more so with few rows
+        losses[0] += HANDICAP * starts[0].pca.scores.shape[-1] * sample.shape[1] / len(sample)
+    verdict = contenders[losses.argmin()]
     verdict, tailed = iterate_with_tails(sample, p, verdict, FINAL_ROUNDS)
     if len(sample) == len(z):
         return verdict

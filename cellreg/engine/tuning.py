@@ -20,6 +20,8 @@ PENALTIES = np.array([0, 1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.06, 0.1, 0.2, 0.4
 SMALL_RANKS = (1, 2, 3, 5, 8, 12, 20)
 MAX_DEFAULT_RANK = 64
 MAX_TUNING_ROWS = 2000  # a longer table is tuned on a subsample
+# The rank, over the rows, up to which the folds share one MacroPCA. Beyond it, imputed cells leak held-out rows.
+MAX_SHARED_START = 1 / 3
 CLOSE = 1.1
 SHARED_RANGE = (1.7, 3.5)  # in deviations: where the weights that candidates share fall from 1 to 0
 
@@ -111,8 +113,14 @@ def _table(ranks: list[int], penalties: Floats, scores: Floats) -> Floats:
 
 def rank_residuals(screening: Screening, rank: int, folds: Folds, target: Target, penalties: Floats) -> Floats:
     """Out-of-fold residuals (penalties, q, n) of cellMR at this rank."""
-    fit = cellcov(screening.data, macropca(screening, rank), rank, folds.train)
-    return path_residuals(path_from_root(fit.mean, fit.root, target.x_units), folds, target, penalties)
+    if rank <= MAX_SHARED_START * len(screening.data):
+        fits = [cellcov(screening.data, macropca(screening, rank), rank, folds.train)]
+    else:
+        every_row = np.arange(folds.train.shape[1])[None]
+        parts = (screening.restricted(rows) for rows in folds.train)
+        fits = [cellcov(part.data, macropca(part, rank), rank, every_row) for part in parts]
+    mean, root = np.concatenate([fit.mean for fit in fits]), np.concatenate([fit.root for fit in fits])
+    return path_residuals(path_from_root(mean, root, target.x_units), folds, target, penalties)
 
 
 def path_residuals(path: RidgePath, folds: Folds, target: Target, penalties: Floats) -> Floats:

@@ -101,7 +101,7 @@ def tune(screening: Screening, rank: int) -> FastCellCov:
     fit = cellcov(z, macropca(screening, rank), rank)
     centre, scales = fit.mean[0], np.maximum(np.linalg.norm(fit.root[0], axis=0), 0.1)
     # DDC works on its own unit scale, which agrees with this one up to noise that the deshrinkage absorbs.
-    weights, slopes = screening.ddc.neighbours.matrices()
+    weights, slopes = screening.neighbours.matrices()
     connected = (weights > 0).sum(0) > 1
     basis = np.linalg.qr(fit.pca.loadings[0])[0]
     # Directions without spread, as an exact relation leaves, get some so that they can be sphered.

@@ -124,10 +124,9 @@ def _without_far_outliers(z: Floats, rank: int) -> Floats:
     its predictors but ordinary in its column.
     """
     fit = cellcov(z, macropca(screen(z), rank), rank)
-    verdict = iterate(z, cellcov_start(z, fit.mean[0], fit.root[0], fit.pca.cell_weights[0]), SCREENING_SCHEDULE)
-    far = verdict.cells.hidden & (
-        (z - verdict.expected) ** 2 > FAR_CELL**2 * verdict.cells.variances * verdict.inflation
-    )
+    verdict = iterate(z, cellcov_start(z, fit), SCREENING_SCHEDULE)
+    spreads = np.sqrt(verdict.cells.variances * verdict.inflation)
+    far = verdict.cells.hidden & (np.abs(z - verdict.expected) > FAR_CELL * spreads)
     out = np.where(far, np.nan, z)[verdict.kept]
     return out[~np.isnan(out).all(1)]
 
