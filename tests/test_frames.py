@@ -3,6 +3,7 @@
 import copy
 import pickle
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -87,7 +88,8 @@ def test_a_sum_of_predictors_leaves_the_errors_alone(fit, df, terms):
 def test_collinearity_does_not_shrink_the_intervals_of_other_terms(fit, df, rounded):
     data = df.assign(twin=df.a.round(3) if rounded else df.a)
     res = fit("y ~ a + twin + b", data, None if rounded else "collinear", ridge=0.5)
-    assert res.params_corrected.loc["b", "y"] == pytest.approx(-1, abs=0.1)
+    with pytest.warns(CellRegWarning, match="shrunken") if rounded and not fit.refine else nullcontext():
+        assert res.params_corrected.loc["b", "y"] == pytest.approx(-1, abs=0.1)
 
 
 def test_a_number_that_a_factor_explains_leaves_its_effect_to_the_factor(fit, df):

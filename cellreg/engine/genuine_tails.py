@@ -44,10 +44,25 @@ def iterate_with_tails(z: Floats, p: int, verdict: Verdict, rounds: int) -> tupl
         if index:
             genuine[:, :p] = _borne_out(z, p, verdict, models, genuine[:, :p])
         verdict = _readmit_leverage(z, p, judge(z, verdict, models, genuine), genuine[:, :p].any(0))
-    # A cluster of casewise outliers bears itself out too, but it spoils the fit of the other rows.
-    untouched = np.flatnonzero(plain.kept & ~(plain.cells.hidden & ~verdict.cells.hidden).any(1))
-    errors = [_prediction_errors(z, p, plain.cells.hidden, each.models)[untouched].sum(0) for each in (verdict, plain)]
-    return (verdict, True) if np.mean(ratio(errors[0], errors[1], 1)) <= MOST_LOSS else (plain, False)
+    return (verdict, True) if _predicts_better(z, p, verdict, plain) else (plain, False)
+
+
+def _predicts_better(z: Floats, p: int, tailed: Verdict, plain: Verdict) -> bool:
+    """Whether the tails help to predict the responses out of fold, and do little harm in the other rows.
+
+    With few rows a bad cell can bear itself out by chance. A cluster of casewise outliers always does.
+    """
+    hidden, restored = plain.cells.hidden, plain.cells.hidden & ~tailed.cells.hidden
+    untouched = plain.kept & ~restored.any(1)
+    errors = [_prediction_errors(z, p, hidden, each.models)[untouched].sum(0) for each in (tailed, plain)]
+    if np.mean(ratio(errors[0], errors[1], 1)) > MOST_LOSS:
+        return False
+    either = (hidden | tailed.cells.hidden) & (np.arange(z.shape[1]) >= p)
+    errors = [
+        _prediction_errors(z, p, each.cells.hidden | either, each.models)[tailed.kept].sum(0)
+        for each in (tailed, plain)
+    ]
+    return bool(np.mean(ratio(errors[0], errors[1], 1)) <= 1)
 
 
 def _suspects(z: Floats, p: int, verdict: Verdict) -> Flags:
