@@ -5,6 +5,7 @@ from itertools import compress
 import numpy as np
 
 from cellreg.engine.arrays import Flags
+from cellreg.engine.distributions import CELL_CUTOFF, binomial_tail
 from cellreg.engine.fixed_effects import fixed_basis, undetermined
 from cellreg.engine.mscale import mscale
 from cellreg.engine.problem import MIN_OBSERVED
@@ -14,6 +15,7 @@ from cellreg.fit import Fit, fitted_terms, variable_names
 from cellreg.formula.checks import listing
 
 MAX_SCALE_RATIO = 1e5  # of unstandardised predictors; beyond it rounding swamps the smaller one
+MOST_REJECTED = 0.35  # the share of a column that can pass for outliers
 WILD_SPREAD = 3.0  # a standard error over the one that the middle 80% of the resamples suggest
 MIDDLE_80 = 2.563  # of a standard normal
 
@@ -59,7 +61,10 @@ def fit_caveats(fit: Fit) -> list[str]:
     estimate, layout, out = fit.estimate, fit.design.layout, []
     if not estimate.converged:
         step = "EM" if fit.options.refine else "cellPCA"
-        out.append(f"{step} did not converge, so the estimates are unreliable. Try a lower rank, or fewer columns.")
+        out.append(
+            f"{step} did not converge, so the estimates are unreliable. Transform or drop odd columns, or lower "
+            "the rank."
+        )
     if estimate.collinear.any():
         names = list(compress(fitted_terms(layout), estimate.collinear))
         derived = fit.problem.depends[estimate.collinear].any()
@@ -78,7 +83,7 @@ def fit_caveats(fit: Fit) -> list[str]:
             "The discrete and derived columns number more than half the rows, so a ridge penalty was forced on them: "
             "their coefficients and intervals are shrunken. Merge rare levels, or drop terms, to avoid that."
         )
-    return out + _level_caveats(fit) + _gap_caveats(fit)
+    return out + _level_caveats(fit) + _gap_caveats(fit) + _shape_caveats(fit)
 
 
 def _level_caveats(fit: Fit) -> list[str]:
@@ -123,6 +128,24 @@ def _gap_caveats(fit: Fit) -> list[str]:
             "slopes and unsettle the intervals. Use refine=True, which copes with many gaps, or leave such columns out."
         )
     return out
+
+
+def _shape_caveats(fit: Fit) -> list[str]:
+    problem, weights, layout = fit.problem, fit.estimate.weights, fit.design.layout
+    z = fit.estimate.standardiser.apply(problem.joint(), fit.estimate.fixed)
+    judged = ~np.isnan(z) & (weights.cases[:, None] > 0.5)
+    # cellPCA also gives low weights to ordinary cells of a column that its subspace fits almost exactly.
+    rejected = (judged & (weights.cells < 0.5) & (fit.options.refine | (np.abs(z) > CELL_CUTOFF))).sum(0)
+    # A wide table has many chances of one such column.
+    odd = binomial_tail(rejected, judged.sum(0), MOST_REJECTED) < 0.5 / len(rejected)
+    if not odd.any():
+        return []
+    names = variable_names(layout)[: problem.p] + layout.responses
+    return [
+        f"Over a third of the values in {listing(list(compress(names, odd)))} count as outliers, so the fit may "
+        "describe only part of the data. If such a column is skewed, transform it, as by a logarithm; if it falls into "
+        "groups, add the factor that tells them apart."
+    ]
 
 
 def bootstrap_caveats(fit: Fit) -> list[str]:

@@ -114,8 +114,9 @@ def test_errors_are_close_to_classical_ones_on_clean_data(refine):
 def test_wide_tables_get_usable_intervals_for_a_shrunken_target(n, p, refine):
     case = regression(n, p, correlation=0.8, cells=0.03)
     fit = cellmr(case.formula, case.data, rank=3, refine=refine, n_boot=50)
-    with pytest.warns(CellRegWarning, match="shrunken"):
+    with pytest.warns(CellRegWarning) as caught:
         widths = fit.conf_int(0.1).diff(axis=1)["upper"]
+    assert "shrunken" in str(caught[0].message)
     assert widths.between(0.005, 1).all()
     assert "shrunken" in str(fit.summary(0.1))
 
@@ -169,3 +170,12 @@ def test_too_many_columns_are_refused_at_once():
     fit = CellMR(values[:, 0], values[:, 1:]).fit(rank=1, ridge=1)
     with pytest.raises(CellRegError, match="limited to 400 .* has 401"):
         fit.conf_int()
+
+
+def test_responses_that_are_off_only_for_their_predictors_do_not_shift_the_intervals():
+    rng, n = np.random.default_rng(0), 400
+    data = pd.DataFrame(rng.normal(size=(n, 6))).add_prefix("x")
+    data["y"] = data.sum(axis=1) + 0.15 * rng.normal(size=n) + 1.5 * (np.arange(n) % 10 == 0)
+    fit = cellmr("y ~ .", data, n_boot=100)
+    assert fit.params_corrected.loc["Intercept", "y"] == pytest.approx(0, abs=0.03)
+    assert fit.bse.to_numpy().max() < 0.012

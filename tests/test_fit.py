@@ -181,3 +181,10 @@ def test_bad_arguments_are_named(options, message):
 def test_bad_input_is_named(formula, rows, message):
     with pytest.raises(CellRegError, match=message):
         cellmr(formula, regression(rows).data)
+
+
+@pytest.mark.parametrize("refine", [False, True])
+def test_withstands_a_cluster_of_three_tenths_of_the_rows(refine):
+    case = regression(300, 4, 2)
+    case.data.iloc[:90] = [6, 6, 6, 6, 40, 40] + 0.3 * np.random.default_rng(0).normal(size=(90, 6))
+    np.testing.assert_allclose(cellmr(case.formula, case.data, refine=refine).params, case.params, atol=0.2)

@@ -294,3 +294,28 @@ def test_new_rows_and_saved_fits(fit, df, tmp_path):
         assert_allclose(other.conf_int(), res.conf_int())
     with pytest.warns(CellRegWarning, match="not seen"):
         assert np.isfinite(res.predict(df[:2].assign(g="new", b=None)).to_numpy()).all()
+
+
+def test_a_column_that_is_largely_rejected_is_named(df):
+    data = df.assign(c=np.where(np.arange(N) % 20 < 9, 50 + 10 * df.c, df.c))
+    with pytest.warns(CellRegWarning, match="values in 'c' count as outliers"):
+        cellmr("y ~ a + b + c", data, rank=1)
+
+
+def test_unstandardised_columns_of_very_different_scales_are_refused(fit, df):
+    with pytest.raises(CellRegError, match=r"'a' varies .* as much as 'b'"):
+        fit("y ~ a + b", df.assign(a=1e7 * df.a), standardize=False)
+
+
+def test_a_noisy_level_gets_its_own_standard_error(fit):
+    rng, n = np.random.default_rng(0), 900
+    data = pd.DataFrame({"g": np.resize(["u", "v", "w"], n), "a": rng.normal(size=n)})
+    data["y"] = data.a + np.resize([1, 1, 8], n) * rng.normal(size=n)
+    errors = fit("y ~ g + a", data, n_boot=200).bse["y"]
+    assert_allclose(errors[["g[T.v]", "g[T.w]"]], np.sqrt(np.array([2, 65]) / 300), rtol=0.25)
+
+
+def test_bad_leverage_points_do_not_capture_an_interaction(fit, df):
+    data = df.assign(y=1 + 2 * df.a + df.noise)
+    data = put(data, range(12), a=3 + df.noise[:12], y=-3 + df.b[:12] / 2)
+    assert fit("y ~ a * g", data).params.loc["a", "y"] == pytest.approx(2, abs=0.25)
