@@ -51,5 +51,5 @@ bench-statistics: .venv/dev
 # robpy needs older libraries than the rest.
 .venv-robpy/ready:
 	$(PYTHON) -m venv .venv-robpy
-	.venv-robpy/bin/pip install -q robpy==0.0.6 "scikit-learn<1.6" "pandas<3"
+	.venv-robpy/bin/pip install -q robpy==0.0.6 "scikit-learn<1.6" "pandas<3" "numpy<2.3"
 	touch $@

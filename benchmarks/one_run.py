@@ -7,6 +7,7 @@ import json
 import resource
 import sys
 import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,13 @@ def cellreg(values: np.ndarray, p: int, resamples: int = 0, flags: bool = False,
     return fit.params.to_numpy()
 
 
+def peak_bytes() -> int:
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, getrusage includes the parent's peak
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def main(method: str, table: str, p: str, repeats: str, options: str) -> None:
     run, values, seconds = globals()[method], np.load(table), []
     run(values[:100, [0, 1, -1]], 2)  # so that no import is timed
@@ -65,8 +73,7 @@ def main(method: str, table: str, p: str, repeats: str, options: str) -> None:
         start = time.perf_counter()
         params = run(values, int(p), **json.loads(options))
         seconds.append(time.perf_counter() - start)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(json.dumps({"seconds": min(seconds), "GB": peak / 1e9, "params": params.tolist()}))
+    print(json.dumps({"seconds": min(seconds), "GB": peak_bytes() / 1e9, "params": params.tolist()}))
 
 
 if __name__ == "__main__":
