@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cellreg.engine.arrays import Flags, Floats, ratio
+from cellreg.engine.arrays import Flags, Floats, Indices, ratio, subsample
 from cellreg.engine.conditional import Conditional, condition
 from cellreg.engine.distances import calibrate
 from cellreg.engine.flagging import ROW_CUTOFF, Models, Verdict, fit_models, iterate, judge
@@ -17,6 +17,7 @@ EVIDENCE = 4.0  # the log likelihood ratio at which a column's tail is believed
 SHARES = np.array([0.1, 0.3, 0.5, 0.7, 0.9, 0.999])
 MOST_BAD = 0.4  # a column with more suspects than this has a shape of its own, not outliers
 MOST_LOSS = 1.15  # the other rows may be predicted this much worse once the tails are in
+MAX_YARDSTICK_ROWS = 2000
 TRIAL_REACH = 50.0  # in robust standard deviations
 
 
@@ -121,12 +122,20 @@ def _borne_out(z: Floats, p: int, verdict: Verdict, models: Models, before: Flag
 
 def _readmit_leverage(z: Floats, p: int, verdict: Verdict, tailed: Flags) -> Verdict:
     """Take back the dropped rows that are far out only in the `tailed` predictors (p,), and fit the regression."""
-    hidden, models = verdict.cells.hidden, verdict.models
-    df = (~hidden[:, p:]).sum(1)
-    squared = np.maximum(verdict.cells.distances - _given_predictors(z[:, :p], hidden[:, :p], models).distances, 0)
-    fits = calibrate(squared[verdict.kept], df[verdict.kept]).scores(squared, df) <= ROW_CUTOFF
+    hidden = verdict.cells.hidden
+    candidates = ~verdict.kept & ~(hidden & ~np.isnan(z)).any(1)
+    if not candidates.any():
+        return verdict
+    yardstick = np.flatnonzero(verdict.kept)[subsample(int(verdict.kept.sum()), MAX_YARDSTICK_ROWS)]
+    rows, count = np.append(yardstick, np.flatnonzero(candidates)), len(yardstick)
+    x, hidden, models = z[rows, :p], hidden[rows], replace(verdict.models, of_row=verdict.models.of_row[rows])
+
+    def ordinary(squared: Floats, df: Indices) -> Flags:
+        return (calibrate(squared[:count], df[:count]).scores(squared, df) <= ROW_CUTOFF)[count:]
+
+    responses = np.maximum(verdict.cells.distances[rows] - _given_predictors(x, hidden[:, :p], models).distances, 0)
     others = hidden[:, :p] | tailed
-    squared, df = _given_predictors(z[:, :p], others, models).distances, (~others).sum(1)
-    far = calibrate(squared[verdict.kept], df[verdict.kept]).scores(squared, df) > ROW_CUTOFF
-    unflagged = ~(hidden & ~np.isnan(z)).any(1)
-    return replace(verdict, kept=verdict.kept | (fits & ~far & unflagged))
+    kept = verdict.kept.copy()
+    kept[candidates] = ordinary(responses, (~hidden[:, p:]).sum(1))
+    kept[candidates] &= ordinary(_given_predictors(x, others, models).distances, (~others).sum(1))
+    return replace(verdict, kept=kept)

@@ -1,6 +1,7 @@
 """The refinement: flag cells and rows under the full covariance, then estimate it without them. Not in the paper."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,7 +29,8 @@ from cellreg.engine.ridge import RidgePath, path_from_cov, path_from_root
 
 STRICT_SCHEDULE = (0.3, 0.15, 0.08, 0.03, 0, 0)
 CELLCOV_SCHEDULE = (0.1, 0.05, 0.03, 0, 0)
-FINAL_ROUNDS = 4
+FINAL_ROUNDS, PART_ROUNDS = 4, 2
+MAX_PART_ROWS = 25_000  # a longer table is flagged in random parts
 MAX_CONTEST_ROWS = 5000  # the starts compete, and tails are looked for, on this many rows
 TRIMMED = 0.75
 HANDICAP = 4.0  # on the high-rank start's objective, times its rank and the columns per row
@@ -84,25 +86,33 @@ def refine(z: Floats, p: int, starts: list[CellCov]) -> Refinement:
     """Refine cellCov's fits `starts`, highest rank first, of the standardised `z` (n, d) with p predictors."""
     blocks = column_blocks(z)
     if len(blocks) == 1:
-        verdict = _flag(z, p, starts, slice(None))
-        hidden, kept = verdict.cells.hidden, verdict.kept
-        multiple = EM_SHRINKAGE + EM_SHRINKAGE_PER_HIDDEN * float(hidden[kept].mean())
-        odds = multiple * verdict.models.shrinkage / (1.001 - verdict.models.shrinkage)
-        shrinkage = odds / (1 + odds)
-        first = pack(*mean_and_cov(fold_moments(z, verdict)[1].sum(0)))
-        table = GappedTable(np.where(hidden, np.nan, z)[kept], shrinkage)
-        moments, converged = table.fit(first, np.ones((1, kept.sum())), 1e-3 * z.shape[1] / math.sqrt(len(z)))
-        return Refinement(hidden, kept, moments[0], None, shrinkage, bool(converged[0]), _reflagging(z, verdict))
-
+        return _refine_by_em(z, p, starts)
     hidden, filled, votes = np.empty(z.shape, dtype=bool), np.empty(z.shape), np.zeros(len(z))
     for block in blocks:
-        verdict = _flag(z[:, block], int((block < p).sum()), starts, block)
-        dropped = ~verdict.kept[:, None]
-        hidden[:, block] = verdict.cells.hidden | dropped
-        cleaned = np.where(verdict.cells.hidden, verdict.expected, z[:, block])
-        filled[:, block] = np.where(dropped, verdict.models.means.mean(0), cleaned)
-        votes += verdict.kept
+        for rows, verdict in _flag(z[:, block], int((block < p).sum()), starts, block):
+            cells, dropped = np.ix_(rows, block), ~verdict.kept[:, None]
+            hidden[cells] = verdict.cells.hidden | dropped
+            cleaned = np.where(verdict.cells.hidden, verdict.expected, z[cells])
+            filled[cells] = np.where(dropped, verdict.models.means.mean(0), cleaned)
+            votes[rows] += verdict.kept
     return Refinement(hidden, votes >= min(len(blocks) / 2, np.median(votes)), np.empty((0, 0)), filled, 0.0, True, 1.0)
+
+
+def _refine_by_em(z: Floats, p: int, starts: list[CellCov]) -> Refinement:
+    hidden, kept, parts = np.empty(z.shape, dtype=bool), np.empty(len(z), dtype=bool), []
+    for rows, verdict in _flag(z, p, starts, slice(None)):
+        hidden[rows], kept[rows] = verdict.cells.hidden, verdict.kept
+        parts.append(
+            (fold_moments(z[rows], verdict)[1].sum(0), verdict.models.shrinkage, _reflagging(z[rows], verdict))
+        )
+    sums, flagging_shrinkage, reflagging = (np.mean(each, axis=0) for each in zip(*parts, strict=True))
+    multiple = EM_SHRINKAGE + EM_SHRINKAGE_PER_HIDDEN * float(hidden[kept].mean())
+    odds = multiple * flagging_shrinkage / (1.001 - flagging_shrinkage)
+    shrinkage = float(odds / (1 + odds))
+    table = GappedTable(np.where(hidden, np.nan, z)[kept], shrinkage)
+    tolerance = 1e-3 * z.shape[1] / math.sqrt(len(z))
+    moments, converged = table.fit(pack(*mean_and_cov(sums)), np.ones((1, kept.sum())), tolerance)
+    return Refinement(hidden, kept, moments[0], None, shrinkage, bool(converged[0]), float(reflagging))
 
 
 def cellcov_start(
@@ -114,7 +124,8 @@ def cellcov_start(
     return judge(z, first, first.models)
 
 
-def _flag(z: Floats, p: int, starts: list[CellCov], columns: Indices | slice) -> Verdict:
+def _flag(z: Floats, p: int, starts: list[CellCov], columns: Indices | slice) -> Iterator[tuple[Indices, Verdict]]:
+    """Sets of rows that together make up `z`, each with its verdict."""
     rows = subsample(len(z), MAX_CONTEST_ROWS)
     sample = z[rows]
     contenders = [iterate(sample, cellcov_start(sample, fit, rows, columns), CELLCOV_SCHEDULE) for fit in starts]
@@ -125,11 +136,15 @@ def _flag(z: Floats, p: int, starts: list[CellCov], columns: Indices | slice) ->
     verdict = contenders[losses.argmin()]
     verdict, tailed = iterate_with_tails(sample, p, verdict, FINAL_ROUNDS)
     if len(sample) == len(z):
-        return verdict
+        yield np.arange(len(z)), verdict
+        return
     mean, cov = mean_and_cov(fold_moments(sample, verdict)[1].sum(0))
-    first = first_verdict(z, ~(np.abs(z - mean) < FAR_ALONE), mean, shrink(cov, verdict.models.shrinkage))
-    verdict = judge(z, first, first.models)
-    return iterate_with_tails(z, p, verdict, FINAL_ROUNDS)[0] if tailed else iterate(z, verdict, (0,))
+    cov = shrink(cov, verdict.models.shrinkage)
+    for rows in np.array_split(np.random.default_rng(0).permutation(len(z)), math.ceil(len(z) / MAX_PART_ROWS)):
+        part = z[rows]
+        first = first_verdict(part, ~(np.abs(part - mean) < FAR_ALONE), mean, cov)
+        verdict = judge(part, first, first.models)
+        yield rows, iterate_with_tails(part, p, verdict, PART_ROUNDS)[0] if tailed else iterate(part, verdict, (0,))
 
 
 def _reflagging(z: Floats, verdict: Verdict) -> float:
