@@ -87,7 +87,7 @@ def real() -> None:
         "nutrimouse": (mice[[*mice.columns[:120], *lipids]], lipids),
         "TopGear": (cars[build + performance].astype(float), performance),
     }
-    show(({"data": name} | average(partial(real_errors, *each), 6) for name, each in sets.items()), 3)
+    show(({"data": name} | average(partial(real_errors, *each), 16) for name, each in sets.items()), 3)
 
 
 if __name__ == "__main__":

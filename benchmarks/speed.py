@@ -93,8 +93,8 @@ def scale() -> None:
 
 
 def workers() -> None:
-    """n = 400, p = q = 30: a fit and 6,000 resamples"""
-    seconds = {jobs: run("cellreg", mixed(400, 30), resamples=6000, n_jobs=jobs)["seconds"] for jobs in (1, 2)}
+    """n = 400, p = q = 30: a fit and 12,000 resamples; the best of two runs"""
+    seconds = {jobs: run("cellreg", mixed(400, 30), 2, resamples=12_000, n_jobs=jobs)["seconds"] for jobs in (1, 2)}
     show({"n_jobs": jobs, "seconds": time, "speed-up": seconds[1] / time} for jobs, time in seconds.items())
 
 

@@ -1,6 +1,7 @@
 """Flags find what was planted, and little else."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from regressions import regression
 
@@ -68,3 +69,11 @@ def test_the_four_kinds_and_the_list_of_cells():
     assert cells.loc[0, ["row", "column", "observed"]].tolist() == ["r2", "y1", 41]
     assert cells.loc[0, "expected"] == pytest.approx(50, abs=0.2)
     assert cells.loc[0, "residual"] == pytest.approx(-18, rel=0.15)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_predictor_without_effect_raises_no_case_flags_at_the_highest_rank(seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.normal(size=(200, 8))).add_prefix("x")
+    data["y"] = data.to_numpy() @ np.linspace(0, 1, 8) + 0.3 * rng.normal(size=200)
+    assert cellmr("y ~ .", data, rank=8, ridge=0).case_flags.mean() <= 0.03

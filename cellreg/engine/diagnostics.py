@@ -20,6 +20,7 @@ from cellreg.engine.tanh import RHO_MAX, C, rho_and_weight
 FAR = 3.6  # a cell this many deviations off is taken to be bad, where a rate or a calibration needs the good ones
 CASE_LEVEL = 0.003  # of each test for a casewise outlier
 REMOTE_SCORE = 3.3  # stricter, since the MCD's own distances have long tails
+FEW_DIRECTIONS = 2  # outside the subspace
 SIMULATED_ROWS = 4000
 MANY_ROWS_PER_PREDICTOR = 50
 LEAST_UNEXPLAINED = 0.15
@@ -199,4 +200,8 @@ def _deviation_cutoffs(weights: Weights, stray_rate: float, rng: np.random.Gener
     middle, *upper = np.quantile(np.sqrt(rho @ scales**2), [0.5, 0.99, 1 - CASE_LEVEL])
     observed = weights.total_deviation[~np.isnan(weights.total_deviation)]
     size = float(ratio(np.median(observed), middle))
+    # With so few directions left, cellPCA can fit a row exactly by giving up one cell. That deflates the median, and
+    # leaves a deviation too erratic to flag by.
+    if len(scales) - weights.to_scores.shape[1] <= FEW_DIRECTIONS:
+        return max(max(size, len(scales) ** -0.5) * upper[0], 1e-7), np.inf
     return max(size * upper[0], 1e-7), max(size * upper[1], 1e-7)

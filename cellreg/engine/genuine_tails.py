@@ -130,12 +130,13 @@ def _readmit_leverage(z: Floats, p: int, verdict: Verdict, tailed: Flags) -> Ver
     rows, count = np.append(yardstick, np.flatnonzero(candidates)), len(yardstick)
     x, hidden, models = z[rows, :p], hidden[rows], replace(verdict.models, of_row=verdict.models.of_row[rows])
 
-    def ordinary(squared: Floats, df: Indices) -> Flags:
-        return (calibrate(squared[:count], df[:count]).scores(squared, df) <= ROW_CUTOFF)[count:]
+    def scores(squared: Floats, df: Indices) -> Floats:
+        return calibrate(squared[:count], df[:count]).scores(squared, df)[count:]
 
     responses = np.maximum(verdict.cells.distances[rows] - _given_predictors(x, hidden[:, :p], models).distances, 0)
     others = hidden[:, :p] | tailed
     kept = verdict.kept.copy()
-    kept[candidates] = ordinary(responses, (~hidden[:, p:]).sum(1))
-    kept[candidates] &= ordinary(_given_predictors(x, others, models).distances, (~others).sum(1))
+    fits = scores(responses, (~hidden[:, p:]).sum(1)) <= ROW_CUTOFF
+    far = scores(_given_predictors(x, others, models).distances, (~others).sum(1)) > ROW_CUTOFF
+    kept[candidates] = fits & ~far
     return replace(verdict, kept=kept)
