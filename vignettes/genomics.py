@@ -17,6 +17,7 @@
 import math
 import os
 import sys
+import warnings
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from matplotlib.figure import Figure
 from sklearn.dummy import DummyRegressor
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import HuberRegressor, RidgeCV
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.multioutput import MultiOutputRegressor
@@ -74,7 +76,8 @@ page.say(f"There are {len(genes)} rows and {genes.shape[1]:,} genes. The respons
 #
 # Each row is predicted by cross-validation, and every method tunes its penalty inside each fold. trimRMSE is
 # the root mean square of the share α of smallest residuals in each response. The robust peer is scikit-learn's Huber
-# regression with a ridge penalty; the paper's PENSE and REGCELL are R packages, and are not run.
+# regression with a ridge penalty; its solver stops at 2,000 steps, short of convergence at some
+# of the penalties tried. The paper's PENSE and REGCELL are R packages, and are not run.
 #
 # Ranking the genes on all rows lets the test rows help to choose them, which flatters every method. So the
 # cross-validation runs a second time, with the genes ranked inside each fold.
@@ -101,7 +104,9 @@ def methods() -> dict[str, Any]:
 
 
 def held_out(x: pd.DataFrame, y: pd.DataFrame, train: np.ndarray, test: np.ndarray) -> dict[str, np.ndarray]:
-    fits = {name: method.fit(x.iloc[train], y.iloc[train]) for name, method in methods().items()}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        fits = {name: method.fit(x.iloc[train], y.iloc[train]) for name, method in methods().items()}
     return {name: y.iloc[test].to_numpy() - fit.predict(x.iloc[test]) for name, fit in fits.items()}
 
 

@@ -14,6 +14,7 @@ from cellreg.engine.em import GappedTable
 from cellreg.engine.fixed_point import pack, unpack
 from cellreg.engine.flagging import (
     TAIL_DF,
+    USUAL_CUTOFF,
     Verdict,
     first_verdict,
     fold_moments,
@@ -32,6 +33,7 @@ CELLCOV_SCHEDULE = (0.1, 0.05, 0.03, 0, 0)
 FINAL_ROUNDS, PART_ROUNDS = 4, 2
 MAX_PART_ROWS = 25_000  # a longer table is flagged in random parts
 MAX_CONTEST_ROWS = 5000  # the starts compete, and tails are looked for, on this many rows
+MOST_HIDDEN = 0.45  # of a column
 TRIMMED = 0.75
 HANDICAP = 4.0  # on the high-rank start's objective, times its rank and the columns per row
 # The E-step shrinks by a multiple of the amount that suits flagging. The multiple grows with the share of hidden
@@ -105,6 +107,10 @@ def _refine_by_em(z: Floats, p: int, starts: list[CellCov]) -> Refinement:
         parts.append(
             (fold_moments(z[rows], verdict)[1].sum(0), verdict.models.shrinkage, _reflagging(z[rows], verdict))
         )
+    # Flags can feed on themselves until only a tight cluster of a column is left. Outliers are a minority.
+    observed = ~np.isnan(z) & kept[:, None]
+    collapsed = (hidden & observed).sum(0) > MOST_HIDDEN * observed.sum(0)
+    hidden[:, collapsed] &= ~(np.abs(z[:, collapsed]) <= USUAL_CUTOFF)
     sums, flagging_shrinkage, reflagging = (np.mean(each, axis=0) for each in zip(*parts, strict=True))
     multiple = EM_SHRINKAGE + EM_SHRINKAGE_PER_HIDDEN * float(hidden[kept].mean())
     odds = multiple * flagging_shrinkage / (1.001 - flagging_shrinkage)
