@@ -1,7 +1,6 @@
 """`CellMRResults`: the numbers of its base classes, with reports and saving."""
 
 import os
-from typing import Any
 
 from cellreg.results.reports import Reports
 from cellreg.storage import archive
@@ -24,11 +23,11 @@ class CellMRResults(Reports):
         """
         archive.write(path, to_state(self._fit))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return to_state(self._fit)
+    def __getstate__(self) -> bytes:
+        return archive.to_bytes(to_state(self._fit))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._fit = from_state(state)
+    def __setstate__(self, state: bytes) -> None:
+        self._fit = from_state(archive.from_bytes(state))
 
     def __repr__(self) -> str:
         method = "refined cellMR" if self._fit.options.refine else "cellMR"

@@ -5,6 +5,7 @@ In the JSON, a dict whose only key starts with "$" stands for what JSON lacks: `
 """
 
 import contextlib
+import io
 import json
 import math
 import os
@@ -32,8 +33,7 @@ def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
         Nested dicts with text keys, lists, text, numbers, booleans, None, and arrays that hold no objects.
     """
     name = _name(path)
-    arrays: dict[str, np.ndarray] = {}
-    text = json.dumps({_MARK: _encode(state, arrays)}, allow_nan=False)
+    text, arrays = _split(state)
     target = os.path.realpath(name)  # write through a link, not over it
     temporary = os.path.join(os.path.dirname(target), f".cellreg-{uuid.uuid4().hex}.tmp")
     try:
@@ -63,6 +63,23 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             return _read_zip(file, name)
     except OSError as error:
         raise CellRegError(f"Cannot read '{name}': {error.strerror or error}. Check the path.") from error
+
+
+def to_bytes(state: dict[str, Any]) -> bytes:
+    """What `write` would put in a file. Unlike pickled arrays, it does not depend on NumPy's version."""
+    file = io.BytesIO()
+    _write_zip(file, *_split(state))
+    return file.getvalue()
+
+
+def from_bytes(content: bytes) -> dict[str, Any]:
+    """The inverse of `to_bytes`."""
+    return _read_zip(io.BytesIO(content), "the pickle")
+
+
+def _split(state: dict[str, Any]) -> tuple[str, dict[str, np.ndarray]]:
+    arrays: dict[str, np.ndarray] = {}
+    return json.dumps({_MARK: _encode(state, arrays)}, allow_nan=False), arrays
 
 
 def _name(path: Any) -> str:
