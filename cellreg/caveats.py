@@ -105,9 +105,13 @@ def _level_caveats(fit: Fit) -> list[str]:
     return out
 
 
+def _joint_names(fit: Fit) -> list[str]:
+    """The names of the columns of `Problem.joint`."""
+    return variable_names(fit.design.layout)[: fit.problem.p] + fit.design.layout.responses
+
+
 def _gap_caveats(fit: Fit) -> list[str]:
-    problem, names, out = fit.problem, variable_names(fit.design.layout), []
-    names = names[: problem.p] + fit.design.layout.responses
+    problem, names, out = fit.problem, _joint_names(fit), []
     # Rows without a response say nothing about the slopes, but may have had to stay in the fit.
     rows = ~np.isnan(problem.endog).all(1)
     if not fit.options.refine:
@@ -131,7 +135,7 @@ def _gap_caveats(fit: Fit) -> list[str]:
 
 
 def _shape_caveats(fit: Fit) -> list[str]:
-    problem, weights, layout = fit.problem, fit.estimate.weights, fit.design.layout
+    problem, weights = fit.problem, fit.estimate.weights
     z = fit.estimate.standardiser.apply(problem.joint(), fit.estimate.fixed)
     judged = ~np.isnan(z) & (weights.cases[:, None] > 0.5)
     # cellPCA also gives low weights to ordinary cells of a column that its subspace fits almost exactly.
@@ -140,7 +144,7 @@ def _shape_caveats(fit: Fit) -> list[str]:
     odd = binomial_tail(rejected, judged.sum(0), MOST_REJECTED) < 0.5 / len(rejected)
     if not odd.any():
         return []
-    names = variable_names(layout)[: problem.p] + layout.responses
+    names = _joint_names(fit)
     return [
         f"Over a third of the values in {listing(list(compress(names, odd)))} count as outliers, so the fit may "
         "describe only part of the data. If such a column is skewed, transform it, as by a logarithm; if it falls into "

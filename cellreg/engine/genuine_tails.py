@@ -53,17 +53,18 @@ def _predicts_better(z: Floats, p: int, tailed: Verdict, plain: Verdict) -> bool
 
     With few rows a bad cell can bear itself out by chance. A cluster of casewise outliers always does.
     """
-    hidden, restored = plain.cells.hidden, plain.cells.hidden & ~tailed.cells.hidden
-    untouched = plain.kept & ~restored.any(1)
-    errors = [_prediction_errors(z, p, hidden, each.models)[untouched].sum(0) for each in (tailed, plain)]
-    if np.mean(ratio(errors[0], errors[1], 1)) > MOST_LOSS:
+
+    def error_ratio(tailed_hidden: Flags, plain_hidden: Flags, rows: Flags) -> float:
+        with_tails = _prediction_errors(z, p, tailed_hidden, tailed.models)[rows].sum(0)
+        without = _prediction_errors(z, p, plain_hidden, plain.models)[rows].sum(0)
+        return float(np.mean(ratio(with_tails, without, 1)))
+
+    hidden = plain.cells.hidden
+    untouched = plain.kept & ~(hidden & ~tailed.cells.hidden).any(1)
+    if error_ratio(hidden, hidden, untouched) > MOST_LOSS:
         return False
     either = (hidden | tailed.cells.hidden) & (np.arange(z.shape[1]) >= p)
-    errors = [
-        _prediction_errors(z, p, each.cells.hidden | either, each.models)[tailed.kept].sum(0)
-        for each in (tailed, plain)
-    ]
-    return bool(np.mean(ratio(errors[0], errors[1], 1)) <= 1)
+    return error_ratio(tailed.cells.hidden | either, hidden | either, tailed.kept) <= 1
 
 
 def _suspects(z: Floats, p: int, verdict: Verdict) -> Flags:

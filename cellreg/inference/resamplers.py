@@ -10,7 +10,7 @@ from cellreg.engine.cellcov import cellcov
 from cellreg.engine.em import GappedTable
 from cellreg.engine.fixed_point import pack, unpack
 from cellreg.engine.flagging import iterate
-from cellreg.engine.macropca import macropca, screen
+from cellreg.engine.macropca import Screening, macropca, screen
 from cellreg.engine.refine import Refinement, cellcov_start
 from cellreg.inference import fastcellcov
 from cellreg.inference.fastcellcov import FastCellCov, moments, weighted_sums
@@ -76,8 +76,8 @@ class IndirectResampler:
 
 def indirect_resampler(z: Floats, rank: int, rng: np.random.Generator, p: int) -> IndirectResampler:
     """Tune and correct FastCellCov on the standardised `z` (n, d), which has p predictors and was fitted at `rank`."""
-    z, d = _without_far_outliers(z, rank), z.shape[1]
-    screening = screen(z)
+    screening = _without_far_outliers(screen(z), rank)
+    z, d = screening.data, z.shape[1]
     estimator = fastcellcov.tune(screening, min(max(d // 5, 1), MAX_AUXILIARY_RANK, d - 1, len(z) // 3))
     values, observed = zero_missing(estimator.standardise(z)), ~np.isnan(z)
     if _whole_rows_suffice(estimator, values, observed, p, rng):
@@ -117,18 +117,20 @@ def _whole_rows_suffice(
     return bool(spreads[0] < WHOLE_ROW_MARGIN * spreads[1])
 
 
-def _without_far_outliers(z: Floats, rank: int) -> Floats:
+def _without_far_outliers(screening: Screening, rank: int) -> Screening:
     """Drop the rows, and blank the cells, that lie far out under the full covariance.
 
     FastCellCov's case weights miss a cluster of outliers, and its low rank misses a response that is far off for
     its predictors but ordinary in its column.
     """
-    fit = cellcov(z, macropca(screen(z), rank), rank)
+    z = screening.data
+    fit = cellcov(z, macropca(screening, rank), rank)
     verdict = iterate(z, cellcov_start(z, fit), SCREENING_SCHEDULE)
     spreads = np.sqrt(verdict.cells.variances * verdict.inflation)
     far = verdict.cells.hidden & (np.abs(z - verdict.expected) > FAR_CELL * spreads)
     out = np.where(far, np.nan, z)[verdict.kept]
-    return out[~np.isnan(out).all(1)]
+    out = out[~np.isnan(out).all(1)]
+    return screen(out) if far.any() or len(out) < len(z) else screening
 
 
 @dataclass(frozen=True)
