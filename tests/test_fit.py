@@ -38,8 +38,9 @@ def test_more_predictors_than_rows(p, refine):
 
 def test_a_response_with_many_gaps_keeps_its_slopes_and_its_variance():
     case = regression(1500, 4, 3, seed=2)
-    case.data.loc[np.arange(1500) % 20 < 9, "y1"] = np.nan
-    fit = cellmr(case.formula, case.data, rank=1, ridge=0)
+    case.data.loc[::2, "y1"] = np.nan
+    with pytest.warns(CellRegWarning, match="values are missing in 'y1'"):
+        fit = cellmr(case.formula, case.data, rank=1, ridge=0)
     assert fit.params["y1"].iloc[1:] @ case.params[1:, 0] / np.sum(case.params[1:, 0] ** 2) == pytest.approx(
         1, abs=0.12
     )
