@@ -4,12 +4,12 @@ from itertools import compress
 
 import numpy as np
 
-from cellreg.engine.arrays import Flags
-from cellreg.engine.distributions import CELL_CUTOFF, binomial_tail
-from cellreg.engine.fixed_effects import fixed_basis, undetermined
-from cellreg.engine.mscale import mscale
+from cellreg.engine.numerics.arrays import Flags
+from cellreg.engine.numerics.distributions import CELL_CUTOFF, binomial_tail
+from cellreg.engine.numerics.fixed_effects import fixed_basis, undetermined
+from cellreg.engine.numerics.mscale import mscale
+from cellreg.engine.numerics.tanh import C
 from cellreg.engine.problem import MIN_OBSERVED
-from cellreg.engine.tanh import C
 from cellreg.errors import CellRegError
 from cellreg.fit import Fit, fitted_terms, variable_names
 from cellreg.formula.checks import listing

@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from cellreg.engine.arrays import Flags, Floats
-from cellreg.engine.cleaning import Cleaned
-from cellreg.engine.diagnostics import Diagnostics, diagnose
-from cellreg.engine.estimate import Estimate
-from cellreg.engine.predictors import PredictorModel, choose_cleaner, fit_predictor_model
+from cellreg.engine.numerics.arrays import Flags, Floats
+from cellreg.engine.outliers.diagnostics import Diagnostics, diagnose
 from cellreg.engine.problem import MAX_CELL, Options, Problem
+from cellreg.engine.published.cellboot import Bootstrap, cellboot
+from cellreg.engine.published.cleaning import Cleaned
+from cellreg.engine.published.estimate import Estimate
+from cellreg.engine.published.predictors import PredictorModel, choose_cleaner, fit_predictor_model
 from cellreg.errors import CellRegError
 from cellreg.formula import Design, Layout, Table
-from cellreg.inference.cellboot import Bootstrap, cellboot
 from cellreg.options import MIN_RESAMPLES, check_bootstrap_size
 from cellreg.parallel import Workers, one_blas_thread
 

@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 from scipy.stats import beta, chi, norm
 
-from cellreg.engine.arrays import Floats, from_eigen, transpose
-from cellreg.engine.fixed_point import pack, unpack
-from cellreg.engine.mscale import mscale
+from cellreg.engine.numerics.arrays import Floats, from_eigen, transpose
+from cellreg.engine.numerics.fixed_point import pack, unpack
+from cellreg.engine.numerics.mscale import mscale
+from cellreg.engine.published.fastcellcov import FastCellCov, moments, weighted_sums
+from cellreg.engine.published.indirect import Simulator, invert, project
+from cellreg.engine.published.resamplers import IndirectResampler, indirect_resampler
 from cellreg.errors import CellRegError
-from cellreg.inference.fastcellcov import FastCellCov, moments, weighted_sums
-from cellreg.inference.indirect import Simulator, invert, project
-from cellreg.inference.resamplers import IndirectResampler, indirect_resampler
 from cellreg.model import CellMR
 from cellreg.options import check_alpha, is_number, read_workers, whole_number
 from cellreg.parallel import Workers, one_blas_thread

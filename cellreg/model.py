@@ -7,7 +7,7 @@ from typing import Any
 
 from cellreg import formula as formulas
 from cellreg.caveats import check_estimable, check_scales, fit_caveats
-from cellreg.engine.estimate import estimate
+from cellreg.engine.published.estimate import estimate
 from cellreg.errors import warn
 from cellreg.fit import Fit, fitted_terms, make_problem, variable_names
 from cellreg.options import check_magnitudes, check_overlap, check_size, read_options, read_workers

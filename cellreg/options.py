@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from cellreg.engine.arrays import subsample
+from cellreg.engine.numerics.arrays import subsample
+from cellreg.engine.numerics.univariate import median
 from cellreg.engine.problem import MAX_SIZE, MIN_OBSERVED, MIN_ROWS, Options, Problem
-from cellreg.engine.tuning import max_rank
-from cellreg.engine.univariate import median
+from cellreg.engine.published.tuning import max_rank
 from cellreg.errors import CellRegError
 from cellreg.parallel import Workers
 

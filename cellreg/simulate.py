@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cellreg.engine.arrays import Flags, Floats
+from cellreg.engine.numerics.arrays import Flags, Floats
 from cellreg.errors import CellRegError
 from cellreg.options import is_number, read_seed, read_workers, whole_number
 

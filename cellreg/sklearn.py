@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cellreg.engine.arrays import Floats
+from cellreg.engine.numerics.arrays import Floats
 from cellreg.errors import CellRegError
 from cellreg.model import CellMR
 from cellreg.options import MIN_ROWS

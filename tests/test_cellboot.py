@@ -6,9 +6,9 @@ import pytest
 from regressions import coverage, regression, standardised
 
 from cellreg import CellMR, CellRegError, CellRegWarning, cellmr
-from cellreg.engine.macropca import screen
-from cellreg.inference import cellboot, fastcellcov, indirect, resamplers
-from cellreg.inference.fastcellcov import moments, weighted_sums
+from cellreg.engine.published import cellboot, fastcellcov, indirect, resamplers
+from cellreg.engine.published.fastcellcov import moments, weighted_sums
+from cellreg.engine.published.macropca import screen
 from cellreg.simulate import paper_design
 
 

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from regressions import regression, standardised
 
-from cellreg.engine import tuning
-from cellreg.engine.cellcov import cellcov, fit_subspace
-from cellreg.engine.cellpca import cellpca
-from cellreg.engine.macropca import macropca, principal_subspace, screen
-from cellreg.engine.mscale import mscale
-from cellreg.engine.ridge import path_from_root
-from cellreg.engine.tanh import rho_and_weight, weight
+from cellreg.engine.numerics.mscale import mscale
+from cellreg.engine.numerics.ridge import path_from_root
+from cellreg.engine.numerics.tanh import rho_and_weight, weight
+from cellreg.engine.published import tuning
+from cellreg.engine.published.cellcov import cellcov, fit_subspace
+from cellreg.engine.published.cellpca import cellpca
+from cellreg.engine.published.macropca import macropca, principal_subspace, screen
 
 
 def table(**options):

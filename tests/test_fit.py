@@ -9,7 +9,7 @@ from regressions import least_squares, regression
 
 from cellreg import CellMR, CellRegError, CellRegWarning, cellmr
 from cellreg.datasets import load_pulpfiber
-from cellreg.engine import cellpca
+from cellreg.engine.published import cellpca
 from cellreg.simulate import paper_design
 
 both_methods = pytest.mark.parametrize("refine", [False, True])

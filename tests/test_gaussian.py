@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from cellreg.engine.conditional import condition, hidden_scatter, hide_beyond
-from cellreg.engine.em import GappedTable
-from cellreg.engine.fixed_point import pack
+from cellreg.engine.numerics.conditional import condition, hidden_scatter, hide_beyond
+from cellreg.engine.numerics.fixed_point import pack
+from cellreg.engine.refined.em import GappedTable
 
 
 def gaussian_rows(n, d, gaps):

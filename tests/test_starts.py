@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cellreg.engine.ddc import ddc
-from cellreg.engine.macropca import macropca, principal_subspace, screen
-from cellreg.engine.mcd import mcd
+from cellreg.engine.published.ddc import ddc
+from cellreg.engine.published.macropca import macropca, principal_subspace, screen
+from cellreg.engine.published.mcd import mcd
 
 REFERENCE = Path(__file__).parent / "reference"
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import integrate, optimize
 
-from cellreg.engine import tanh
-from cellreg.engine.mscale import mscale
-from cellreg.engine.univariate import median, qn_scale, tau_scale
+from cellreg.engine.numerics import tanh
+from cellreg.engine.numerics.mscale import mscale
+from cellreg.engine.numerics.univariate import median, qn_scale, tau_scale
 
 
 def paper_psi(z):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.arrays import Flags, Floats
+from cellreg.engine.numerics.arrays import Flags, Floats
 
 MIN_ROWS = 10
 MIN_OBSERVED = 5  # cells in each continuous column

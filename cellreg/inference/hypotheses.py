@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cellreg.engine.arrays import Floats, ratio, row_dot
+from cellreg.engine.numerics.arrays import Floats, ratio, row_dot
 
 
 def percentile_intervals(draws: Floats, alpha: float) -> Floats:

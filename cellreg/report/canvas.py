@@ -13,7 +13,7 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cellreg.engine.arrays import Floats
+from cellreg.engine.numerics.arrays import Floats
 from cellreg.errors import CellRegError
 
 FONT = 9

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from cellreg.engine.arrays import Floats
+from cellreg.engine.numerics.arrays import Floats
 
 BLACK_FROM = 1.5  # times the cutoff
 

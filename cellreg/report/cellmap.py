@@ -10,8 +10,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, Colormap, LinearSegmentedColormap, ListedColormap
 from matplotlib.figure import Figure
 
-from cellreg.engine.arrays import Floats, Indices
-from cellreg.engine.distributions import CELL_CUTOFF
+from cellreg.engine.numerics.arrays import Floats, Indices
+from cellreg.engine.numerics.distributions import CELL_CUTOFF
 from cellreg.report.canvas import FONT, LITERAL, SMALL, given_axes, make_canvas, size_in_points, text_inches
 from cellreg.report.cases import case_colours
 from cellreg.report.labels import find_names, find_rows, row_names, shorten

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from cellreg.engine.arrays import Floats, Indices, ratio
+from cellreg.engine.numerics.arrays import Floats, Indices, ratio
 from cellreg.report import formats
 from cellreg.report.canvas import FONT, LITERAL, SMALL, given_axes, make_canvas, size_in_points, text_inches
 from cellreg.report.labels import shorten

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cellreg.engine.arrays import Indices
+from cellreg.engine.numerics.arrays import Indices
 from cellreg.errors import CellRegError
 from cellreg.formula.checks import nearest
 from cellreg.report.formats import one_line

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from cellreg.engine.arrays import Floats, Indices
+from cellreg.engine.numerics.arrays import Floats, Indices
 from cellreg.errors import CellRegError
 from cellreg.report.canvas import FONT, LITERAL, SMALL, Canvas, make_canvas, settle
 from cellreg.report.cases import BLACK_FROM, case_colours

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from cellreg.engine.arrays import Floats
+from cellreg.engine.numerics.arrays import Floats
 from cellreg.report.canvas import LITERAL, SMALL
 
 _ANGLES = np.radians([0, 180, 90, 270, 45, 135, 315, 225, 22, 158, 338, 202, 68, 112, 292, 248])

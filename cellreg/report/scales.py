@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from cellreg.engine.mscale import mscale
+from cellreg.engine.numerics.mscale import mscale
 
 
 def standard_units(exog: pd.DataFrame, robust: list[bool], endog: pd.DataFrame) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from cellreg.engine.arrays import Floats
+from cellreg.engine.numerics.arrays import Floats
 from cellreg.errors import warn
 from cellreg.inference import hypotheses
 from cellreg.options import check_alpha

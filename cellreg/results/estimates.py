@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cellreg.engine.arrays import Floats
+from cellreg.engine.numerics.arrays import Floats
 from cellreg.fit import Fit, fitted_columns
 
 

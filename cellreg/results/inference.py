@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from cellreg.caveats import bootstrap_caveats
-from cellreg.engine.arrays import Floats, transpose
+from cellreg.engine.numerics.arrays import Floats, transpose
+from cellreg.engine.published.cellboot import Bootstrap
 from cellreg.errors import CellRegError, warn
 from cellreg.formula import parse_constraints
 from cellreg.inference import hypotheses
-from cellreg.inference.cellboot import Bootstrap
 from cellreg.options import check_alpha
 from cellreg.results.contrasts import ContrastResults, WaldResults, resolvable_alpha
 from cellreg.results.estimates import Estimates

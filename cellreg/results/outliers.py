@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cellreg.engine.arrays import Floats
-from cellreg.engine.distributions import CELL_CUTOFF
+from cellreg.engine.numerics.arrays import Floats
+from cellreg.engine.numerics.distributions import CELL_CUTOFF
 from cellreg.fit import variable_names
 from cellreg.results.estimates import Estimates
 

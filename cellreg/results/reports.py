@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cellreg.caveats import bootstrap_caveats, fit_caveats
-from cellreg.engine.tuning import default_ranks
+from cellreg.engine.published.tuning import default_ranks
 from cellreg.errors import CellRegError
 from cellreg.inference.hypotheses import smallest_pvalue
 from cellreg.options import check_alpha

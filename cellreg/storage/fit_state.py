@@ -11,14 +11,14 @@ from typing import Any, get_args, get_type_hints
 
 import numpy as np
 
-from cellreg.engine.diagnostics import Diagnostics
-from cellreg.engine.estimate import Estimate
-from cellreg.engine.predictors import PredictorModel
+from cellreg.engine.outliers.diagnostics import Diagnostics
 from cellreg.engine.problem import Options
+from cellreg.engine.published.cellboot import Bootstrap
+from cellreg.engine.published.estimate import Estimate
+from cellreg.engine.published.predictors import PredictorModel
 from cellreg.errors import CellRegError
 from cellreg.fit import Fit
 from cellreg.formula import Design
-from cellreg.inference.cellboot import Bootstrap
 from cellreg.parallel import Workers
 
 State = dict[str, Any]

@@ -1,0 +1,110 @@
+"""Each cell given the rest of its row, under a Gaussian model, and the search for the cells to hide."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices, chunks, diagonal, row_dot
+
+FAR_ALONE = 4.0  # in robust standard deviations
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """Rows under zero-mean Gaussian models, with some cells hidden."""
+
+    hidden: Flags  # (n, d) missing or set aside
+    expected: Floats  # (n, d) each cell's mean given the row's other visible cells
+    variances: Floats  # (n, d) and its variance
+    distances: Floats  # (n,) squared, over the visible cells
+
+    def assign(self, rows: Indices, other: "Conditional") -> None:
+        for field in fields(self):
+            getattr(self, field.name)[rows] = getattr(other, field.name)
+
+
+# Maps some rows, their residuals and their variances to what hiding each cell gains.
+Gain = Callable[[Indices, Floats, Floats], Floats]
+
+
+def condition(z: Floats, hidden: Flags, precisions: Floats, model: Indices) -> Conditional:
+    """Condition the rows `z` (n, d) on their visible cells. Row i follows `precisions[model[i]]`."""
+    visible = np.where(hidden, 0, z)
+    pull = (visible @ precisions)[model, np.arange(len(z))]
+    stiffness = diagonal(precisions)[model]
+    fills = []
+    for rows, cells, real, across, inverse in _hidden_blocks(hidden, precisions, model):
+        fill = -(inverse @ (pull[rows[:, None], cells] * real)[..., None])[..., 0]
+        pull[rows] += (fill[:, None] @ across)[:, 0]
+        stiffness[rows] -= np.einsum("nfd,nfd->nd", inverse @ across, across)
+        fills.append((rows[np.nonzero(real)[0]], cells[real], fill[real], diagonal(inverse)[real]))
+    variances = 1 / np.maximum(stiffness, 1e-12)
+    expected = visible - pull * variances
+    for rows, cells, fill, variance in fills:
+        expected[rows, cells], variances[rows, cells] = fill, variance
+    return Conditional(hidden.copy(), expected, variances, np.maximum(row_dot(visible, pull), 0))
+
+
+def search(z: Floats, state: Conditional, precisions: Floats, model: Indices, gain: Gain) -> Conditional:
+    """In each row, hide or restore the cell that gains most, until none gains. `state` is updated in place."""
+    rows, current = np.arange(len(z)), state
+    for _ in range(z.shape[1] + 5):
+        gains = gain(rows, z[rows] - current.expected, current.variances)
+        gains = np.fmax(np.where(current.hidden, -gains, gains), 0)  # NaN, a missing cell, gains nothing
+        best = gains.argmax(1)
+        moving = np.flatnonzero(gains[np.arange(len(rows)), best] > 0)
+        if not len(moving):
+            break
+        rows, hidden = rows[moving], current.hidden[moving]
+        hidden[np.arange(len(rows)), best[moving]] ^= True
+        current = condition(z[rows], hidden, precisions, model[rows])
+        state.assign(rows, current)
+    return state
+
+
+def hide_beyond(z: Floats, cutoffs: Floats, precisions: Floats, model: Indices) -> Conditional:
+    """Hide the cells of `z` (n, d) that lie more than their column's cutoff, in deviations, from their expectation."""
+    # Hiding the cells that are far out on their own first keeps them from casting blame on others.
+    cells = condition(z, ~(np.abs(z) <= FAR_ALONE), precisions, model)
+    return search(z, cells, precisions, model, lambda _, errors, variances: errors**2 / variances / cutoffs**2 - 1)
+
+
+def hidden_scatter(hidden: Flags, precisions: Floats, model: Indices) -> tuple[Floats, Floats]:
+    """The hidden cells' conditional covariances summed by model (models, d, d), and each row's log-determinant."""
+    d = hidden.shape[1]
+    total, logdet = np.zeros(precisions.size), np.zeros(len(hidden))
+    for rows, cells, real, _, inverse in _hidden_blocks(hidden, precisions, model):
+        places = (model[rows, None, None] * d + cells[:, :, None]) * d + cells[:, None, :]
+        total += np.bincount(places.ravel(), (inverse * real[..., None]).ravel(), precisions.size)
+        logdet[rows] = np.linalg.slogdet(inverse)[1]
+    return total.reshape(precisions.shape), logdet
+
+
+def _hidden_blocks(
+    hidden: Flags, precisions: Floats, model: Indices
+) -> Iterator[tuple[Indices, Indices, Flags, Floats, Floats]]:
+    """Batches of rows with about as many hidden cells, padded to the same number f.
+
+    Yields the rows (m,), their hidden columns (m, f), which of those are not padding, the matching rows of the
+    precision (m, f, d), and the hidden cells' conditional covariance (m, f, f), the identity in the padding.
+    """
+    d = hidden.shape[1]
+    counts = np.count_nonzero(hidden, axis=1)
+    most = int(counts.max(initial=0))
+    # Padding is cheaper than another batch while the whole job is small.
+    small = len(hidden) * most * most * d < 60_000
+    sizes = np.minimum(counts, 1) if small else np.frexp(counts)[1]
+    for size in range(1, int(sizes.max(initial=0)) + 1):
+        alike = np.flatnonzero(sizes == size)
+        width = int(counts[alike].max(initial=0))
+        for part in chunks(len(alike), width * d):
+            rows = alike[part]
+            real = np.arange(width) < counts[rows, None]
+            cells = np.zeros(real.shape, dtype=int)
+            cells[real] = np.nonzero(hidden[rows])[1]
+            across = precisions[model[rows, None], cells]
+            across *= real[..., None]
+            block = precisions[model[rows, None, None], cells[:, :, None], cells[:, None, :]]
+            block = np.where(real[:, :, None] & real[:, None, :], block, np.eye(width))
+            yield rows, cells, real, across, 1 / block if width == 1 else np.linalg.inv(block)

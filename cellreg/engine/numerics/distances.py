@@ -1,0 +1,44 @@
+"""Mahalanobis distances on a common scale, whatever the number of cells behind them and the error of the scatter."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cellreg.engine.numerics.arrays import Floats, Indices
+from cellreg.engine.numerics.mscale import mscale
+from cellreg.engine.numerics.univariate import median
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """How distances under an estimated scatter depart from chi-squared, on Wilson and Hilferty's cube-root scale."""
+
+    size: float = 1.0
+    spread: float = 1.0
+
+    def scores(self, squared: Floats, df: Indices) -> Floats:
+        """Squared distances (n,) over `df` (n,) cells as standard normal scores; NaN where `df` is 0."""
+        df = np.where(df > 0, df, np.nan)
+        variance = 2 / (9 * df)
+        return (np.cbrt(squared / df) / self.size - (1 - variance)) / np.sqrt(variance) / self.spread
+
+
+def calibrate(squared: Floats, df: Indices) -> Calibration:
+    """Measure the departure on rows most of which are regular.
+
+    An estimated scatter is off in size, and with few rows for its columns it also spreads the distances more,
+    or less, than chi-squared.
+    """
+    squared, df = squared[df > 0], df[df > 0]
+    if not len(df):
+        return Calibration()
+    size = max(float(median(np.cbrt(squared / df) / (1 - 2 / (9 * df)))), 1e-4)
+    departure = np.log(max(float(mscale(Calibration(size).scores(squared, df))), 0.05))
+    # A departure counts once it exceeds its own sampling error.
+    return Calibration(size, float(np.exp(departure**3 / (departure**2 + 2 / len(df)))))
+
+
+def chi_distance(scores: Floats, df: int) -> Floats:
+    """The distance in `df` dimensions that has this normal score."""
+    variance = 2 / (9 * df)
+    return np.sqrt(df * np.maximum(1 - variance + scores * np.sqrt(variance), 0) ** 3)

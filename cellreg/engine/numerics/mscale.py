@@ -1,0 +1,67 @@
+"""The paper's redescending M-scale."""
+
+import math
+
+import numpy as np
+
+from cellreg.engine.numerics.arrays import Floats, chunks, transpose
+from cellreg.engine.numerics.univariate import MAD_FACTOR, median
+
+# Hampel's optimal V-robust chi for b = 1.5 and c = 4. These are not psi's constants.
+OFFSET, HEIGHT, STEEPNESS = 0.748373, 1.757789, 1.296604
+REACH = math.log(3)  # a root is sought within this factor of the MAD
+TOLERANCE, MAX_STEPS = 1e-4, 40
+SMALLEST_SCALE = 1e-8  # of standardised data; it keeps exact linear relations finite
+
+
+def mscale(values: Floats) -> Floats:
+    """The scale about zero along the last axis, ignoring NaN.
+
+    The estimating equation has several roots. This is the nearest to the MAD at which the mean of chi falls
+    as the scale grows, or the MAD itself where heavy ties leave no root within a factor of 3.
+    """
+    rows = values.reshape(-1, values.shape[-1])
+    out = np.empty(len(rows))
+    for part in chunks(len(rows), rows.shape[1], 1 << 16):
+        out[part] = _solve(np.abs(rows[part], order="C"))
+    return out.reshape(values.shape[:-1])
+
+
+def column_scales(residuals: Floats) -> Floats:
+    """Positive M-scales (..., d) of the columns of standardised residuals (..., n, d)."""
+    return np.fmax(mscale(transpose(residuals)), SMALLEST_SCALE)
+
+
+def _solve(size: Floats) -> Floats:
+    mad = MAD_FACTOR * median(size)
+    count = np.maximum(np.count_nonzero(size == size, axis=-1), 1)
+    # Chi vanishes far out, so a large value can stand in for NaN.
+    squares = np.fmin(size / np.where(mad > 0, mad, 1)[:, None], 100)
+    room = STEEPNESS * (math.log(4) - np.log(np.maximum(squares, 1e-3)))
+    squares *= squares
+    log_scale = np.zeros(len(size))
+    active = np.arange(len(size))
+    at, slope = np.zeros(len(size)), np.full(len(size), 0.8)
+    low, high = np.full(len(size), -np.inf), np.full(len(size), np.inf)
+    last_at = last_mean = at
+    for step in range(MAX_STEPS):
+        outer = np.maximum(room + STEEPNESS * at[:, None], 0)
+        np.tanh(outer, out=outer)
+        outer *= HEIGHT
+        inner = squares * np.exp(-2 * at)[:, None]
+        inner -= OFFSET
+        mean = np.minimum(inner, outer, out=inner).sum(-1) / count
+        if step:
+            slope = np.maximum((last_mean - mean) / (at - last_at), 0.02)
+        low, high = np.where(mean > 0, at, low), np.where(mean > 0, high, at)
+        proposal = at + np.clip(mean / slope, -0.15, 0.15)
+        astray = (proposal < low) | (proposal > high)
+        proposal[astray] = (low[astray] + high[astray]) / 2
+        lost = np.abs(proposal) > REACH
+        log_scale[active] = np.where(lost, 0, proposal)
+        go = np.flatnonzero((np.abs(proposal - at) > TOLERANCE) & ~lost)
+        if not len(go):
+            break
+        last_at, last_mean, at = at[go], mean[go], proposal[go]
+        active, low, high, count, room, squares = active[go], low[go], high[go], count[go], room[go], squares[go]
+    return mad * np.exp(log_scale)

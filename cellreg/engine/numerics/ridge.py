@@ -1,0 +1,68 @@
+"""The ridge plug-in: regression coefficients from a location and a scatter."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cellreg.engine.numerics.arrays import Floats, ratio, transpose
+
+SINGULAR = 1e-13  # eigenvalues below this share of the largest count as zero
+
+
+@dataclass(frozen=True)
+class RidgePath:
+    """One eigendecomposition of the predictors' scatter, which serves every penalty.
+
+    The penalty acts on `units * x`: ones for the standardised scale, the columns' scales for the raw one.
+    """
+
+    mean_x: Floats  # (batch, p)
+    mean_y: Floats  # (batch, q)
+    eigenvalues: Floats  # (batch, m) ascending
+    axes: Floats  # (batch, p, m)
+    cross: Floats  # (batch, m, q) covariances of the components with the responses
+
+    def _gains(self, penalties: Floats) -> Floats:
+        values = self.eigenvalues[:, None]
+        return ratio(1.0 * (values > SINGULAR * values[..., -1:]), values + penalties[:, None])
+
+    def coefficients(self, penalty: float) -> tuple[Floats, Floats]:
+        """Intercepts (batch, q) and slopes (batch, p, q)."""
+        slopes = self.axes @ (transpose(self._gains(np.array([penalty]))) * self.cross)
+        return self.mean_y - (self.mean_x[:, None] @ slopes)[:, 0], slopes
+
+    def predict(self, x: Floats, penalties: Floats) -> Floats:
+        """Predictions (batch, penalties, n, q) for the rows `x` (batch, n, p)."""
+        components = (x - self.mean_x[:, None]) @ self.axes
+        weighted = components[:, None] * self._gains(penalties)[:, :, None]
+        return self.mean_y[:, None, None] + weighted @ self.cross[:, None]
+
+    def within(self, free: Floats, units: Floats) -> "RidgePath":
+        """The path whose slopes are confined to the span of `free` (p, f), which is orthonormal under the penalty."""
+        overlap = (free / units[:, None] ** 2).T @ self.axes
+        values, turn = np.linalg.eigh((overlap * self.eigenvalues[:, None]) @ transpose(overlap))
+        return replace(self, eigenvalues=values, axes=free @ turn, cross=transpose(turn) @ overlap @ self.cross)
+
+    def explained(self, penalty: float) -> Floats:
+        """What the predictors take off the responses' scatter (batch, q, q); the rest is the error covariance."""
+        return transpose(self.cross) @ (transpose(self._gains(np.array([penalty]))) * self.cross)
+
+
+def path_from_cov(mean: Floats, cov: Floats, units: Floats) -> RidgePath:
+    """The path for means (batch, d) and scatters (batch, d, d) whose first `len(units)` columns are predictors."""
+    p = len(units)
+    values, axes = np.linalg.eigh(cov[:, :p, :p] * units * units[:, None])
+    axes = axes * units[:, None]
+    return RidgePath(mean[:, :p], mean[:, p:], values, axes, transpose(axes) @ cov[:, :p, p:])
+
+
+def path_from_root(mean: Floats, root: Floats, units: Floats) -> RidgePath:
+    """The same for scatters `root.T @ root`, through the smaller side of `root` (batch, m, d)."""
+    p = len(units)
+    if p <= root.shape[1]:
+        return path_from_cov(mean, transpose(root) @ root, units)
+    x = root[..., :p] * units
+    values, left = np.linalg.eigh(x @ transpose(x))
+    lengths = np.sqrt(np.maximum(values, 0))
+    axes = ratio(transpose(x) @ left, lengths[:, None]) * units[:, None]
+    return RidgePath(mean[:, :p], mean[:, p:], values, axes, lengths[..., None] * (transpose(left) @ root[..., p:]))

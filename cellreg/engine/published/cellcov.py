@@ -1,0 +1,49 @@
+"""cellCov: robust location and scatter, from cellPCA's subspace and its weighted residuals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cellreg.engine.numerics.arrays import Floats, Indices, row_dot, transpose
+from cellreg.engine.published.cellpca import CellPCA, cellpca
+from cellreg.engine.published.macropca import MacroPCA, principal_subspace
+from cellreg.engine.published.mcd import MCD, mcd
+
+MCD_ALPHA = 0.5
+
+
+@dataclass(frozen=True)
+class CellCov:
+    """The scatter is `root.T @ root`, so that a wide table never needs a d x d matrix."""
+
+    mean: Floats  # (batch, d)
+    root: Floats  # (batch, m, d)
+    excess: Floats  # (batch, d) what `root` adds to each variance, by making up for uneven gaps
+    pca: CellPCA
+    scores: MCD
+
+
+def fit_subspace(data: Floats, start: MacroPCA, rank: int, rows: Indices | None = None) -> CellPCA:
+    """cellPCA of `data` (n, d), or of each set of its `rows` (batch, m), from MacroPCA's imputed table."""
+    pick = np.s_[None, :] if rows is None else rows
+    imputed = start.imputed[pick]
+    centre, loadings = principal_subspace(imputed, rank, start.regular_rows[pick])
+    return cellpca(data[pick], centre, loadings, (imputed - centre[:, None]) @ loadings)
+
+
+def cellcov(data: Floats, start: MacroPCA, rank: int, rows: Indices | None = None) -> CellCov:
+    """cellCov of standardised `data` (n, d), or of each set of its `rows` (batch, m)."""
+    pca = fit_subspace(data, start, rank, rows)
+    scores = mcd(pca.scores, MCD_ALPHA, quick=rows is not None)
+    values, axes = np.linalg.eigh(scores.cov)
+    inside = transpose(pca.loadings @ (axes * np.sqrt(np.maximum(values, 0))[:, None]))
+    effective_rows = row_dot(pca.case_weights, pca.cell_weights.mean(-1) ** 2)
+    outside = pca.cell_weights * pca.residuals
+    outside *= np.sqrt(pca.case_weights / effective_rows[:, None])[..., None]
+    # One divisor for all columns would weaken the covariances of a column with more gaps than the others.
+    seen = np.maximum((~np.isnan(data)).mean(0), 0.1)
+    seen /= seen.mean()
+    outside /= seen
+    excess = np.einsum("bnd,bnd->bd", outside, outside) * (1 - seen)
+    mean = pca.centre + (pca.loadings @ scores.centre[..., None])[..., 0]
+    return CellCov(mean, np.concatenate([inside, outside], axis=1), excess, pca, scores)

@@ -1,0 +1,127 @@
+"""DDC, detecting deviating cells (Rousseeuw and Van den Bossche, 2018)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices, chunks, ratio, row_dot, subsample, zero_missing
+from cellreg.engine.numerics.distributions import CELL_CUTOFF, normal_cdf
+from cellreg.engine.numerics.mscale import SMALLEST_SCALE
+from cellreg.engine.numerics.univariate import MAD_FACTOR, biweight_location, huber_scale, median
+
+MIN_CORRELATION = 0.5
+MAX_NEIGHBOURS = 100
+MAX_PAIR_ROWS = 5000  # rows behind each correlation and slope
+_ELLIPSE = 9.210340371976182  # the 0.99 quantile of chi-squared with two degrees of freedom
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """For each column, the columns that predict it, itself first. Inactive ones have weight 0."""
+
+    columns: Indices  # (d, m)
+    weights: Floats  # (d, m) absolute correlations
+    slopes: Floats  # (d, m)
+
+    def matrices(self, targets: slice = slice(None)) -> tuple[Floats, Floats]:
+        """The weights, and weights times slopes, as dense (d, targets) matrices."""
+        columns = self.columns[targets]
+        dense = np.zeros((2, len(self.columns), len(columns)))
+        each = np.arange(len(columns))[:, None]
+        dense[0, columns, each] = self.weights[targets]
+        dense[1, columns, each] = self.weights[targets] * self.slopes[targets]
+        return dense[0], dense[1]
+
+
+@dataclass(frozen=True)
+class DDC:
+    neighbours: Neighbours
+    estimates: Floats  # (n, d) in the units of the data
+    flags: Flags  # (n, d)
+    row_outlyingness: Floats  # (n,) standardised
+
+
+def ddc(data: Floats) -> DDC:
+    """Predict each cell of `data` (n, d) from the correlated columns, and flag the cells far from that."""
+    z = np.array(data.T, order="C")
+    location = biweight_location(z)[:, None]
+    z -= location
+    scale = np.maximum(huber_scale(z), SMALLEST_SCALE)[:, None]
+    z /= scale
+    filtered = np.where(np.abs(z) <= CELL_CUTOFF, z, np.nan)
+    neighbours = _neighbours(filtered[:, subsample(len(data), MAX_PAIR_ROWS)])
+
+    estimates, flags = np.empty_like(z), np.empty(z.shape, dtype=bool)
+    present, filtered = 1.0 * (filtered == filtered), zero_missing(filtered)
+    outlyingness = np.zeros(len(data))
+    for part in chunks(len(z), max(z.shape)):
+        weights, slopes = neighbours.matrices(part)
+        predicted = ratio(slopes.T @ filtered, weights.T @ present, np.nan)
+        connected: Flags = (neighbours.weights[part, 1:] > 0).any(1, keepdims=True)
+        estimates[part] = zero_missing(predicted * np.where(connected, robust_slope(z[part], predicted)[:, None], 1))
+        residuals = z[part] - estimates[part]
+        residuals /= np.maximum(huber_scale(residuals), SMALLEST_SCALE)[:, None]
+        size = np.abs(np.where(connected, residuals, z[part]))
+        flags[part] = size > CELL_CUTOFF
+        outlyingness += zero_missing(2 * normal_cdf(size) - 1).sum(0)
+
+    outlyingness = ratio(outlyingness, np.count_nonzero(z == z, axis=0), 0.5)
+    outlyingness -= median(outlyingness)
+    outlyingness = ratio(outlyingness, MAD_FACTOR * median(np.abs(outlyingness)))
+    estimates *= scale
+    estimates += location
+    return DDC(neighbours, estimates.T, flags.T, outlyingness)
+
+
+def robust_slope(y: Floats, x: Floats) -> Floats:
+    """Slopes of lines through the origin, along the last axis, over the pairs without NaN."""
+    ratios = y / np.where(x == 0, np.nan, x)
+    residuals = y - np.clip(median(ratios), -2, 2)[..., None] * x
+    kept = np.abs(residuals) <= CELL_CUTOFF * huber_scale(residuals)[..., None] + 1e-12
+    x, y = np.where(kept, x, 0), np.where(kept, y, 0)
+    return ratio(row_dot(x, y), row_dot(x, x)) * (np.count_nonzero(ratios == ratios, axis=-1) > 3)
+
+
+def _robust_correlation(x: Floats, y: Floats) -> Floats:
+    total = x + y
+    start = np.clip((huber_scale(total) ** 2 - huber_scale(x - y) ** 2) / 4, -0.99, 0.99)[:, None]
+    kept = total * total - 2 * (1 + start) * x * y < _ELLIPSE * (1 - start**2)
+    x, y = np.where(kept, x, 0), np.where(kept, y, 0)
+    enough = np.count_nonzero(total == total, axis=-1) > 3
+    return ratio(row_dot(x, y), np.sqrt(row_dot(x, x) * row_dot(y, y))) * enough
+
+
+def _candidates(filtered: Floats) -> Indices:
+    """The other columns (d, m) worth a robust correlation: all, or in a wide table those of largest plain one."""
+    d = len(filtered)
+    if d <= 2 * MAX_NEIGHBOURS:
+        return (np.arange(d)[:, None] + np.arange(1, d)) % d
+    unit = zero_missing(filtered)
+    unit = ratio(unit, np.linalg.norm(unit, axis=1, keepdims=True))
+    out = np.empty((d, MAX_NEIGHBOURS), dtype=int)
+    for part in chunks(d, d):
+        closeness = np.abs(unit[part] @ unit.T)
+        np.fill_diagonal(closeness[:, part], -1)
+        out[part] = np.argpartition(-closeness, MAX_NEIGHBOURS, axis=1)[:, :MAX_NEIGHBOURS]
+    return out
+
+
+def _neighbours(filtered: Floats) -> Neighbours:
+    d, n = filtered.shape
+    own, others = np.arange(d)[:, None], _candidates(filtered)
+    pairs, back = np.unique((np.minimum(own, others) * d + np.maximum(own, others)).ravel(), return_inverse=True)
+    correlations = np.zeros(len(pairs))
+    for part in chunks(len(pairs), n, 1 << 16):
+        correlations[part] = _robust_correlation(filtered[pairs[part] // d], filtered[pairs[part] % d])
+    weights = np.abs(correlations)[back].reshape(others.shape)
+    order = np.argsort(-weights, axis=1, kind="stable")[:, :MAX_NEIGHBOURS]
+    others, weights = np.take_along_axis(others, order, 1), np.take_along_axis(weights, order, 1)
+    weights[weights < MIN_CORRELATION] = 0
+
+    slopes = np.zeros_like(weights)
+    target, place = np.nonzero(weights)
+    for part in chunks(len(target), n, 1 << 16):
+        cells = target[part], place[part]
+        slopes[cells] = robust_slope(filtered[target[part]], filtered[others[cells]])
+    ones = np.ones((d, 1))
+    return Neighbours(np.hstack([own, others]), np.hstack([ones, weights]), np.hstack([ones, slopes]))

@@ -1,0 +1,66 @@
+"""Resample the robust regression on the fixed columns. The design stays as it is, so no level ever goes missing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cellreg.engine.numerics.arrays import Flags, Floats, row_dot, stable_inverse, transpose, zero_missing
+from cellreg.engine.numerics.fixed_effects import FixedBasis
+from cellreg.engine.numerics.mscale import mscale
+from cellreg.engine.numerics.tanh import psi
+from cellreg.engine.published.coefficients import FixedStep
+
+HIGH_LEVERAGE = 0.05  # as in a level of fewer than 20 rows
+STEPS = 8
+
+
+@dataclass(frozen=True)
+class FixedResampler:
+    """A wild bootstrap: each row keeps the size of its residual, so that unequal variances carry over.
+
+    A row of high leverage says too little about its own variance, and draws from all residuals.
+    """
+
+    errors: Floats  # (q, n) standardised, corrected for leverage; 0 where missing
+    pooled: Flags  # (q, n) cells that draw from the pool
+    pools: list[Floats]  # for each response
+    to_coordinates: Floats  # (q, n, 1 + m) from standardised errors
+    from_coordinates: Floats  # (q, 1 + m, n)
+    retained: Floats  # (q, 1 + m, 1 + m) what a step keeps of the coordinates: all, without a penalty
+    to_coefficients: Floats  # (q, 1 + m, 1 + r)
+
+    def resample(self, count: int, rng: np.random.Generator) -> Floats:
+        """The errors (count, 1 + r, q) of the intercept and the fixed columns' coefficients, given the slopes."""
+        out = []
+        for j, pool in enumerate(self.pools):
+            errors = np.repeat(self.errors[j, None], count, axis=0)
+            errors[:, self.pooled[j]] = rng.choice(pool, (count, self.pooled[j].sum()))
+            errors *= rng.choice([-1, 1], errors.shape)
+            coordinates = psi(errors) @ self.to_coordinates[j]
+            for _ in range(STEPS):
+                pull = psi(errors - coordinates @ self.from_coordinates[j])
+                coordinates = coordinates @ self.retained[j] + pull @ self.to_coordinates[j]
+            out.append(coordinates @ self.to_coefficients[j])
+        return np.stack(out, axis=-1)
+
+
+def fixed_resampler(basis: FixedBasis, step: FixedStep) -> FixedResampler:
+    """Prepare the resampling of a fit's fixed `step`."""
+    observed = ~np.isnan(step.residuals)
+    design = basis.vectors * (step.precision * observed)[..., None]
+    gram = transpose(design) @ design
+    inverse = stable_inverse(gram + step.penalties[..., None] * np.eye(gram.shape[-1]))
+    to_coordinates = design @ inverse
+    leverage = row_dot(to_coordinates, design)
+    informative = observed & (leverage < 0.9)
+    errors = np.where(informative, step.residuals * step.precision / np.sqrt(np.maximum(1 - leverage, 0.1)), np.nan)
+    scales = np.fmax(mscale(errors), 1e-12)
+    errors /= scales[:, None]
+    pools = [
+        row[usable] if usable.any() else np.full(1, np.nan) for row, usable in zip(errors, informative, strict=True)
+    ]
+    to_coefficients = basis.to_coefficients.T * (scales * step.scale)[:, None, None]
+    pooled = observed & (leverage > HIGH_LEVERAGE)
+    return FixedResampler(
+        zero_missing(errors), pooled, pools, to_coordinates, transpose(design), gram @ inverse, to_coefficients
+    )

@@ -1,0 +1,72 @@
+"""Indirect inference: find the Gaussian under which FastCellCov would give what it gave on the data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices, chunks, from_eigen
+from cellreg.engine.numerics.fixed_point import pack, solve, unpack
+from cellreg.engine.published.fastcellcov import FastCellCov, moments, weighted_sums
+
+# The parameter space, on the standardised scale.
+MAX_MEAN_NORM, MIN_EIGENVALUE, MAX_EIGENVALUE = 1e3, 1e-6, 1e6
+MAX_STEPS = 30
+CACHE_CELLS = 1 << 16
+
+
+def project(parameters: Floats) -> tuple[Floats, Floats]:
+    """The nearest admissible means and covariances (..., d + 1, d), and those covariances' symmetric roots."""
+    mean, cov = unpack(parameters)
+    values, axes = np.linalg.eigh(cov)
+    values = np.clip(values, MIN_EIGENVALUE, MAX_EIGENVALUE)
+    mean = mean * (MAX_MEAN_NORM / np.maximum(np.linalg.norm(mean, axis=-1, keepdims=True), MAX_MEAN_NORM))
+    return pack(mean, from_eigen(values, axes)), from_eigen(np.sqrt(values), axes)
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """FastCellCov on simulated rows. The same random numbers serve every parameter value."""
+
+    estimator: FastCellCov
+    normals: Floats  # (N, d)
+    observed: Floats | None  # (N, d) patterns of the data's rows
+
+    def bias(self, parameters: Floats) -> Floats:
+        """The projected `parameters` (b, d + 1, d), less what FastCellCov makes of rows drawn from them."""
+        admissible, roots = project(parameters)
+        means, roots = admissible[:, :1].astype(self.normals.dtype), roots.astype(self.normals.dtype)
+        count, d = self.normals.shape
+        sums = np.zeros((len(parameters), 2, d + 1, d))
+        for batch in chunks(len(parameters), count * d, CACHE_CELLS):
+            for part in chunks(count, d, max(CACHE_CELLS, 1000 * d)):
+                values = self.normals[part] @ roots[batch]
+                values += means[batch]
+                observed = None if self.observed is None else self.observed[part]
+                sums[batch] += weighted_sums(values, *self.estimator.weights(values, observed))
+        return admissible - moments(sums)
+
+
+def make_simulator(estimator: FastCellCov, observed: Flags, count: int, rng: np.random.Generator) -> Simulator:
+    """`count` rows, whose gaps repeat those of the rows `observed` (n, d)."""
+    normals = rng.standard_normal((count, observed.shape[1]), dtype=np.float32)
+    # Giving the draws exactly mean 0 and covariance I removes most of the simulation's noise.
+    normals -= normals.mean(0, dtype=float).astype(np.float32)
+    gram = sum(normals[part].T.astype(float) @ normals[part] for part in chunks(count, normals.shape[1]))
+    values, axes = np.linalg.eigh(gram / count)
+    normals = normals @ from_eigen(values**-0.5, axes).astype(np.float32)
+    patterns = None if observed.all() else observed[np.resize(rng.permutation(len(observed)), count)].astype(np.float32)
+    return Simulator(estimator.single_precision(), normals, patterns)
+
+
+def invert(
+    simulator: Simulator, targets: Floats, start: Floats, tolerance: Floats | float, gain: Floats | float = 1.0
+) -> tuple[Floats, Flags]:
+    """Solve t = target + bias(t) for each of `targets` (b, d + 1, d); projecting t gives the paper's fixed point.
+
+    `gain` scales each step, entry by entry, and changes only the speed.
+    """
+
+    def update(active: Indices, current: Floats) -> Floats:
+        return current + gain * (targets[active] + simulator.bias(current) - current)
+
+    return solve(update, start, tolerance, MAX_STEPS)

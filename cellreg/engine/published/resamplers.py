@@ -1,0 +1,172 @@
+"""The mean and covariance of each resample: by FastCellCov and indirect inference, or by EM for a refined fit."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cellreg.engine.numerics.arrays import Flags, Floats, subsample, zero_missing
+from cellreg.engine.numerics.fixed_point import pack, unpack
+from cellreg.engine.published import fastcellcov
+from cellreg.engine.published.cellcov import cellcov
+from cellreg.engine.published.fastcellcov import FastCellCov, moments, weighted_sums
+from cellreg.engine.published.indirect import Simulator, invert, make_simulator, project
+from cellreg.engine.published.macropca import Screening, macropca, screen
+from cellreg.engine.refined.em import GappedTable
+from cellreg.engine.refined.refine import Refinement, cellcov_start
+from cellreg.engine.screening.flagging import iterate
+
+MAX_AUXILIARY_RANK = 3
+SIMULATED_SAMPLES = 25  # the paper's H, for the observed sample
+MAX_SIMULATED_CELLS = 30_000_000  # beyond this H falls, to 4 at least
+RESAMPLE_ROWS_PER_COLUMN, MIN_RESAMPLE_ROWS = 15, 300  # simulated for the change from the sample to a resample
+STEP_GAIN = 1.3  # FastCellCov moves by about three quarters of a change in the covariance
+RESAMPLE_TOLERANCE = 0.1  # of the resample's distance from the sample; the step then taken removes most of the rest
+SCREENING_SCHEDULE = (0.1, 0, 0, 0)
+FAR_CELL = 4.0  # in conditional deviations
+MAX_PILOT_ROWS, PILOT_RESAMPLES, WHOLE_ROW_MARGIN = 2000, 40, 1.2
+MAX_EM_ROWS = 1500
+
+
+@dataclass(frozen=True)
+class IndirectResampler:
+    """The paper's step 3.
+
+    Every resample inverts the same smooth map near the same point. So the observed sample is corrected with a
+    large simulation, and a small one, whose error at that point is known, supplies only the change from there.
+    """
+
+    estimator: FastCellCov
+    values: Floats  # (n, d) on the estimator's scale, 0 where missing
+    cells: Floats | None  # (n, d) weights
+    rows: Floats  # (n,) weights
+    auxiliary: Floats  # (d + 1, d) FastCellCov of the observed sample
+    solution: Floats  # (d + 1, d) corrected, before its projection
+    simulator: Simulator
+    offset: Floats  # (d + 1, d) the large simulation's bias less the small one's
+    converged: bool
+
+    @property
+    def size(self) -> int:
+        return len(self.rows)
+
+    @property
+    def centre(self) -> Floats:
+        """The corrected moments (d + 1, d) of the observed sample."""
+        return self._finish(self.solution)
+
+    def resample(self, counts: Floats) -> tuple[Floats, Flags]:
+        """The moments (b, d + 1, d) for the row `counts` (b, n), NaN where a column is empty, and which converged."""
+        sums = weighted_sums(self.values, self.cells, self.rows * counts)
+        auxiliary = moments(sums)
+        change = STEP_GAIN * (auxiliary - self.auxiliary)
+        tolerance = RESAMPLE_TOLERANCE * np.linalg.norm(change, axis=(1, 2)) + 1e-5
+        solutions, converged = invert(
+            self.simulator, auxiliary + self.offset, self.solution + change, tolerance, STEP_GAIN
+        )
+        out = self._finish(solutions)
+        out[(sums[:, 1, 0] == 0).any(1)] = np.nan
+        return out, converged
+
+    def _finish(self, solutions: Floats) -> Floats:
+        mean, cov = unpack(project(solutions)[0])
+        scales = self.estimator.scales
+        return pack(self.estimator.centre + scales * mean, cov * scales * scales[:, None])
+
+
+def indirect_resampler(z: Floats, rank: int, rng: np.random.Generator, p: int) -> IndirectResampler:
+    """Tune and correct FastCellCov on the standardised `z` (n, d), which has p predictors and was fitted at `rank`."""
+    screening = _without_far_outliers(screen(z), rank)
+    z, d = screening.data, z.shape[1]
+    estimator = fastcellcov.tune(screening, min(max(d // 5, 1), MAX_AUXILIARY_RANK, d - 1, len(z) // 3))
+    values, observed = zero_missing(estimator.standardise(z)), ~np.isnan(z)
+    if _whole_rows_suffice(estimator, values, observed, p, rng):
+        estimator = replace(estimator, whole_rows=True)
+    cells, rows = estimator.weights(values, 1.0 * observed)
+    auxiliary = moments(weighted_sums(values, cells, rows))
+
+    samples = min(SIMULATED_SAMPLES, max(MAX_SIMULATED_CELLS // z.size, 4))
+    few = max(RESAMPLE_ROWS_PER_COLUMN * d, MIN_RESAMPLE_ROWS)
+    large = make_simulator(estimator, observed, max(samples * len(z), 4 * few), rng)
+    tolerance = 0.01 * d / math.sqrt(len(z))
+    solution, converged = invert(large, auxiliary[None], auxiliary[None], tolerance, STEP_GAIN)
+    small = make_simulator(estimator, observed, few, rng)
+    offset = (solution - small.bias(solution))[0] - auxiliary
+    return IndirectResampler(estimator, values, cells, rows, auxiliary, solution[0], small, offset, bool(converged[0]))
+
+
+def _whole_rows_suffice(
+    estimator: FastCellCov, values: Floats, observed: Flags, p: int, rng: np.random.Generator
+) -> bool:
+    """Whether weighting whole rows gives the slopes on the first p columns about as precisely as weighting cells.
+
+    With cell weights, each covariance rests on other rows than the next. Strong correlations magnify that
+    mismatch, so where few rows hold a bad cell it costs more than those rows do.
+    """
+    rows = subsample(len(values), MAX_PILOT_ROWS)
+    values, d = values[rows], values.shape[1]
+    variants = [replace(estimator, whole_rows=whole).weights(values, 1.0 * observed[rows]) for whole in (True, False)]
+    if not p or variants[0][1].sum() < max(len(values) / 2, 2 * d):
+        return False
+    counts = rng.poisson(size=(PILOT_RESAMPLES, len(values)))
+    spreads = []
+    for cells, weights in variants:
+        cov = np.array([moments(weighted_sums(values, cells, weights * each))[1:] for each in counts])
+        slopes = np.linalg.solve(cov[:, :p, :p] + 1e-5 * np.eye(p), cov[:, :p, p:])
+        spreads.append(np.median(slopes.std(0)))
+    return bool(spreads[0] < WHOLE_ROW_MARGIN * spreads[1])
+
+
+def _without_far_outliers(screening: Screening, rank: int) -> Screening:
+    """Drop the rows, and blank the cells, that lie far out under the full covariance.
+
+    FastCellCov's case weights miss a cluster of outliers, and its low rank misses a response that is far off for
+    its predictors but ordinary in its column.
+    """
+    z = screening.data
+    fit = cellcov(z, macropca(screening, rank), rank)
+    verdict = iterate(z, cellcov_start(z, fit), SCREENING_SCHEDULE)
+    spreads = np.sqrt(verdict.cells.variances * verdict.inflation)
+    far = verdict.cells.hidden & (np.abs(z - verdict.expected) > FAR_CELL * spreads)
+    out = np.where(far, np.nan, z)[verdict.kept]
+    out = out[~np.isnan(out).all(1)]
+    return screen(out) if far.any() or len(out) < len(z) else screening
+
+
+@dataclass(frozen=True)
+class RefinedResampler:
+    """EM on each resample of the kept rows, with the flags held fixed.
+
+    On a long table only the first step uses every row; a subsample supplies the feedback of the filled cells.
+    """
+
+    table: GappedTable
+    feedback: GappedTable | None
+    centre: Floats  # (d + 1, d)
+    converged: bool
+
+    @property
+    def size(self) -> int:
+        return len(self.table.values)
+
+    def resample(self, counts: Floats) -> tuple[Floats, Flags]:
+        """The moments (b, d + 1, d) for the row `counts` (b, n), NaN where a column is empty, and which converged."""
+        tolerance = 0.05 * self.centre.shape[1] / math.sqrt(self.size)
+        if self.feedback is None:
+            out, converged = self.table.fit(self.centre, counts, tolerance)
+        else:
+            ones = np.ones((len(counts), len(self.feedback.values)))
+            offset = self.table.step(self.centre[None], counts) - self.feedback.step(self.centre[None], ones[:1])
+            out, converged = self.feedback.fit(self.centre, ones, tolerance, offset)
+        out[(counts @ self.table.visible == 0).any(1)] = np.nan
+        return out, converged
+
+
+def refined_resampler(z: Floats, refinement: Refinement) -> RefinedResampler:
+    """The resampler for the refined fit of the standardised table `z` (n, d)."""
+    table = refinement.table(z)
+    sample = table[subsample(len(table), max(MAX_EM_ROWS, 20 * z.shape[1]))]
+    feedback = GappedTable(sample, refinement.shrinkage) if 2 * len(sample) < len(table) else None
+    return RefinedResampler(
+        GappedTable(table, refinement.shrinkage), feedback, refinement.moments, refinement.converged
+    )

@@ -1,0 +1,1 @@
+"""This project's estimator: a regression given the predictors, over several readings of each row."""

@@ -1,0 +1,167 @@
+"""Find the bad cells and rows of a table under its full covariance, judging each row by a model fitted without it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices, diagonal, from_eigen, ratio, transpose, zero_missing
+from cellreg.engine.numerics.conditional import Conditional, condition, hidden_scatter, search
+from cellreg.engine.numerics.distances import calibrate
+from cellreg.engine.numerics.distributions import binomial_tail
+from cellreg.engine.numerics.univariate import MAD_FACTOR, median
+from cellreg.engine.screening.outlier_density import log_odds
+
+FOLDS = 5
+ROWS_PER_COLUMN = 100  # with more, a row cannot mask itself, and one model serves all
+SHRINKAGES = np.array([1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 0.003, 0.01, 0.02, 0.04, 0.07, 0.12, 0.2, 0.3, 0.5, 0.7, 0.9, 1])
+ROW_CUTOFF, ROW_LEVEL = 3.3, 5e-4  # a normal score, and the matching chance
+USUAL_CUTOFF, STRICT_CUTOFF = 3.0, 1.7
+LOPSIDED = 1.3  # a chi-squared statistic for equal tails, averaged over the columns
+EXACT_RESIDUAL = 1e-3  # what the least shrinkage amounts to, in standard deviations
+TAIL_DF = 20  # good cells get a t density's tails, since their conditional variance is itself estimated
+
+
+@dataclass(frozen=True)
+class Models:
+    """Gaussian models of a table. Row i is judged by number `of_row[i]`."""
+
+    of_row: Indices  # (n,)
+    means: Floats  # (models, d)
+    precisions: Floats  # (models, d, d)
+    shrinkage: float  # toward the diagonal
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The state of the flagging after a round."""
+
+    models: Models
+    cells: Conditional  # about each row's own mean
+    inflation: Floats  # (d,) how much wider the residuals are than their model says
+    kept: Flags  # (n,) rows that are not outliers as a whole
+    badness: Floats  # (n, d) each cell's chance of being bad
+
+    @property
+    def expected(self) -> Floats:
+        return self.cells.expected + self.models.means[self.models.of_row]
+
+
+def first_verdict(z: Floats, hidden: Flags, mean: Floats, cov: Floats) -> Verdict:
+    """The verdict that a start amounts to: these hidden cells, under one given model."""
+    models = Models(np.zeros(len(z), dtype=int), mean[None], np.linalg.inv(cov)[None], 1.0)
+    cells = condition(z - mean, hidden, models.precisions, models.of_row)
+    return Verdict(models, cells, np.ones(z.shape[1]), ~hidden.all(1), 1.0 * hidden)
+
+
+def univariate_start(z: Floats, strict: bool | None) -> Verdict:
+    """Hide the cells that are far out in their own column.
+
+    Outliers on one side inflate a symmetric scale and stay below the usual cutoff. So a `strict` start uses a
+    low cutoff, with the scale of each column's tighter side. None makes it strict if the columns are lopsided.
+    """
+    offset = z - median(z.T)
+    above, below = (median(np.where(side >= 0, side, np.nan).T) for side in (offset, -offset))
+    limits = STRICT_CUTOFF * np.fmax(MAD_FACTOR * np.minimum(above, below), 0.5)
+    if strict is None:
+        high, low = (offset > limits).sum(0), (offset < -limits).sum(0)
+        strict = bool(np.mean(ratio((high - low) ** 2, high + low)) > LOPSIDED + 3 / math.sqrt(z.shape[1]))
+    hidden = ~(np.abs(offset) <= (limits if strict else USUAL_CUTOFF))
+    visible, count = np.where(hidden, 0, z), np.maximum((~hidden).sum(0), 1)
+    mean = visible.sum(0) / count
+    return first_verdict(z, hidden, mean, np.diag(np.maximum((visible**2).sum(0) / count - mean**2, 1e-2)))
+
+
+def iterate(z: Floats, verdict: Verdict, least_shrinkages: tuple[float, ...]) -> Verdict:
+    """Alternate between models and flags, one round for each least shrinkage."""
+    for shrinkage in least_shrinkages:
+        verdict = judge(z, verdict, fit_models(z, verdict, shrinkage))
+    return verdict
+
+
+def fold_moments(z: Floats, verdict: Verdict) -> tuple[Indices, Floats]:
+    """Each row's fold, and each fold's expected sums of products (folds, d + 1, d + 1) of a one and the kept rows."""
+    n, d = z.shape
+    # A seeded shuffle, so that a periodic order of the rows cannot line up with the folds.
+    fold = np.random.default_rng(0).permutation(n) % FOLDS
+    kept, models = verdict.kept, verdict.models
+    filled = np.column_stack([np.ones(n), np.where(verdict.cells.hidden, verdict.expected, z)])
+    sums = np.array([part.T @ part for part in (filled[kept & (fold == each)] for each in range(FOLDS))])
+    precisions = np.broadcast_to(models.precisions, (FOLDS, d, d))
+    sums[:, 1:, 1:] += hidden_scatter(verdict.cells.hidden[kept], precisions, fold[kept])[0]
+    return fold, sums
+
+
+def mean_and_cov(sums: Floats) -> tuple[Floats, Floats]:
+    """The moments behind sums of products (..., d + 1, d + 1) whose first variable is a one."""
+    averages = sums / np.maximum(sums[..., :1, :1], 1)
+    mean = averages[..., 0, 1:]
+    return mean, averages[..., 1:, 1:] - mean[..., None] * mean[..., None, :]
+
+
+def shrink(cov: Floats, amount: float) -> Floats:
+    """Shrink covariances (..., d, d) of standardised columns toward their diagonal."""
+    return (1 - amount) * cov + amount * np.maximum(diagonal(cov), 1e-4)[..., None] * np.eye(cov.shape[-1])
+
+
+def fit_models(z: Floats, verdict: Verdict, least_shrinkage: float) -> Models:
+    """One EM update for each fold's complement, shrunk by the amount that fits the folds themselves best."""
+    n, d = z.shape
+    fold, sums = fold_moments(z, verdict)
+    means, covs = mean_and_cov(sums.sum(0) - sums)
+    scales = np.sqrt(np.maximum(diagonal(covs), 1e-4))[..., None]
+    values, axes = np.linalg.eigh(covs / scales / transpose(scales))
+    axes = axes / scales
+    centring = np.concatenate([-means[:, None] @ axes, axes], axis=1)
+    held_out = np.einsum("fij,fij->fj", centring, sums @ centring)
+    candidates = (1 - SHRINKAGES[:, None, None]) * np.maximum(values, 0) + SHRINKAGES[:, None, None]
+    # The overall size is profiled out: `inflation` corrects it later.
+    losses = d * np.log((held_out / candidates).sum((1, 2)) + 1e-300) + np.log(candidates).sum(2).mean(1)
+    shrinkage = max(float(SHRINKAGES[losses.argmin()]), least_shrinkage)
+    precisions = from_eigen(1 / ((1 - shrinkage) * np.maximum(values, 0) + shrinkage), axes)
+    if n > ROWS_PER_COLUMN * d:
+        return Models(np.zeros(n, dtype=int), means.mean(0)[None], precisions.mean(0)[None], shrinkage)
+    return Models(fold, means, precisions, shrinkage)
+
+
+def judge(z: Floats, verdict: Verdict, models: Models, genuine: Flags | None = None) -> Verdict:
+    """Revise the hidden cells and the kept rows under new models. `genuine` cells are never hidden."""
+    centred = z - models.means[models.of_row]
+    cells = condition(centred, verdict.cells.hidden, models.precisions, models.of_row)
+    inflation = _inflation(centred, cells, verdict.kept)
+    cost = -2 * log_odds(z, verdict.badness, verdict.kept) - math.log(2 * math.pi)
+    if genuine is not None:
+        cost[genuine] = 1e6
+
+    def gain(rows: Indices, residuals: Floats, variances: Floats) -> Floats:
+        """Twice the log of the posterior odds that a cell is bad."""
+        variances = variances * inflation
+        return (TAIL_DF + 1) * np.log1p(residuals**2 / (TAIL_DF * variances)) + np.log(variances) - cost[rows]
+
+    cells = search(centred, cells, models.precisions, models.of_row, gain)
+    gains = gain(np.arange(len(z)), centred - cells.expected, cells.variances)
+    badness = zero_missing(0.5 + 0.5 * np.tanh(gains / 4))
+    return Verdict(models, cells, inflation, _regular_rows(np.isnan(z), cells, verdict.kept), badness)
+
+
+def _inflation(centred: Floats, cells: Conditional, kept: Flags) -> Floats:
+    """A robust variance of each column's standardised residuals, pulled toward that of all columns."""
+    size = np.abs(centred - cells.expected) / np.sqrt(cells.variances)
+    size[cells.hidden | ~kept[:, None]] = np.nan
+    count = np.count_nonzero(size == size, axis=0)
+    own = np.log(np.fmax(MAD_FACTOR * median(size.T), 0.05))
+    # A column in an exact relation has far smaller residuals than any model allows, and would drag the others down.
+    exact = MAD_FACTOR * median((size * np.sqrt(cells.variances)).T) < EXACT_RESIDUAL
+    pooled = np.where(exact, own, median(own if exact.all() else own[~exact]))
+    return np.exp(2 * (pooled + (own - pooled) * count / (count + 50)))
+
+
+def _regular_rows(missing: Flags, cells: Conditional, kept: Flags) -> Flags:
+    """Rows that neither lie far out on their visible cells nor have implausibly many flags."""
+    observed, visible = (~missing).sum(1), (~cells.hidden).sum(1)
+    rate = max(float(ratio((observed - visible)[kept].sum(), observed[kept].sum())), 0.01)
+    surprise = binomial_tail(observed - visible, observed, rate)
+    scores = calibrate(cells.distances[kept], visible[kept]).scores(cells.distances, visible)
+    regular = (scores <= ROW_CUTOFF) & (surprise > ROW_LEVEL)
+    # Outliers are a minority by definition: a verdict against half the rows is not believed.
+    return regular if regular.sum() > (observed > 0).sum() / 2 else visible > 0

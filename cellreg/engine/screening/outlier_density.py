@@ -1,0 +1,39 @@
+"""Where each column's bad cells tend to lie, learnt from the cells that look bad so far."""
+
+import math
+
+import numpy as np
+
+from cellreg.engine.numerics.arrays import Flags, Floats
+
+STEP, REACH = 0.1, 12.0  # the grid, in robust standard deviations
+BANDWIDTH = 0.15
+WIDE_SCALE = 4.0  # of the Cauchy density that stands for outliers unlike any seen
+PRIOR_RATE = 0.002
+
+
+_GRID = np.arange(-REACH, REACH + STEP / 2, STEP)
+_PEAK = 1 / (BANDWIDTH * math.sqrt(2 * math.pi))
+_KERNEL = _PEAK * np.exp(-0.5 * np.minimum(((_GRID[:, None] - _GRID) / BANDWIDTH) ** 2, 200))
+
+
+def log_odds(z: Floats, badness: Floats, kept: Flags) -> Floats:
+    """The log of (n, d): the density of bad cells at each cell's value, times the odds that a cell is bad.
+
+    `badness` (n, d) holds each cell's chance of being bad. The density mixes a kernel estimate from the column's
+    other bad cells with a wide one, so it assumes neither a common value nor a common sign. NaN where `z` is.
+    """
+    d = z.shape[1]
+    counted = ~np.isnan(z) & kept[:, None]
+    badness = np.where(counted, badness, 0)
+    bad, total = badness.sum(0), counted.sum(0) + 1
+    bins = np.rint((np.fmin(np.fmax(z, -REACH), REACH) + REACH) / STEP).astype(int) + len(_GRID) * np.arange(d)
+    histogram = np.bincount(bins.ravel(), badness.ravel(), d * len(_GRID)).reshape(d, -1)
+    local = np.maximum((histogram @ _KERNEL).ravel()[bins] - _PEAK * badness, 0)
+    wide = 1 / (math.pi * WIDE_SCALE * (1 + (z / WIDE_SCALE) ** 2))
+    stray = wide * ((bad + bad.mean()) / 2 + 1e-9)
+    share = 0.5
+    for _ in range(3):  # EM for the wide density's share of the bad cells
+        share = (np.nansum(badness * share * stray / (share * stray + (1 - share) * local)) + 1) / (bad.sum() + 2)
+    intensity = (1 - share) * local + share * stray + PRIOR_RATE * total * wide
+    return np.log(intensity / np.maximum(total - bad, total / 2))
