@@ -4,74 +4,73 @@ from itertools import compress
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Flags
-from cellreg.engine.numerics.distributions import CELL_CUTOFF, binomial_tail
-from cellreg.engine.numerics.fixed_effects import fixed_basis, undetermined
-from cellreg.engine.numerics.mscale import mscale
-from cellreg.engine.numerics.tanh import C
+from cellreg.engine.numerics.fixed_effects import unsupported_columns
 from cellreg.engine.problem import MIN_OBSERVED
-from cellreg.errors import CellRegError
 from cellreg.fit import Fit, fitted_terms, variable_names
 from cellreg.formula.checks import listing
 
-MAX_SCALE_RATIO = 1e5  # of unstandardised predictors; beyond it rounding swamps the smaller one
-MOST_REJECTED = 0.35  # the share of a column that can pass for outliers
 WILD_SPREAD = 3.0  # a standard error over the one that the middle 80% of the resamples suggest
 MIDDLE_80 = 2.563  # of a standard normal
 
+_MISFITS = {
+    "shape": "the good values of {} are skewed, clustered or otherwise not Gaussian",
+    "relation": "the relations of {} with the other predictors are curved or uneven",
+    "ties": "many values of {} are tied",
+    "errors": "the errors of {} are skewed, heavy-tailed or otherwise not Gaussian",
+    "spread": "the errors of {} have an uneven spread",
+    "gaps": "half or more of the values are missing in {}",
+    "rejected": "over a third of the values in {} count as outliers",
+    "convergence": "cellMR did not converge",
+    "capture": "cellMR's plane lies far from the one that the good cells follow",
+}
 
-def check_estimable(fit: Fit) -> None:
-    """Refuse a fit in which some level, or other fixed column, has no response to go by."""
-    step = fit.estimate.fixed_step
-    found = None if step is None else _unsupported(fit, ~np.isnan(step.residuals), fit.design.layout.responses)
-    if found:
-        raise CellRegError(
-            f"The effect of {found[0]} on '{found[1]}' cannot be estimated: that response is missing in all usable "
-            "rows that would show it. Drop those rows, merge the level with another, or leave out the term."
+
+def _reasons(fit: Fit) -> str:
+    names = variable_names(fit.design.layout)
+    misfits = fit.estimate.misfits.items()
+    return "; ".join(_MISFITS[kind].format(listing([names[j] for j in columns], 4)) for kind, columns in misfits)
+
+
+def method_note(fit: Fit) -> str:
+    """Which method ran, and why."""
+    method, chosen = fit.estimate.method, fit.options.refine is None
+    if method == "paper":
+        return "This is cellMR with cellBoot as printed, as paper=True asks."
+    if method == "cellMR":
+        why = (
+            "the good cells look Gaussian, and the errors have an even spread" if chosen else "refine=False asks for it"
         )
+        return f"cellMR was fitted, since {why}."
+    why = _reasons(fit) if chosen else "refine=True asks for it" if fit.table.weights is None else "weights need it"
+    return f"The refinement was fitted in place of cellMR, since {why}. It is this package's own, and no part of the paper."
 
 
-def check_scales(fit: Fit) -> None:
-    """Refuse unstandardised predictors whose scales are too far apart for one penalty."""
-    scales, names = fit.estimate.standardiser.scale[: fit.problem.p], variable_names(fit.design.layout)
-    if not fit.options.standardize and scales.size and scales.max() > MAX_SCALE_RATIO * scales.min():
-        raise CellRegError(
-            f"'{names[scales.argmax()]}' varies {scales.max() / scales.min():.0e} times as much as "
-            f"'{names[scales.argmin()]}', which is too much for a penalty in the data's own units. Change the units "
-            "of one, or leave standardize as True."
-        )
-
-
-def _unsupported(fit: Fit, cells: Flags, names: list[str]) -> tuple[str, str] | None:
-    """Some fixed terms, and the first of `names` whose `cells` (len(names), n) do not determine their coefficients."""
-    estimate = fit.estimate
-    if estimate.crowded or cells.all():
-        return None
-    basis = fixed_basis(estimate.fixed)
-    terms = list(compress(fitted_terms(fit.design.layout), ~fit.problem.continuous))
-    for j in np.flatnonzero(~cells.all(1)):
-        lost = undetermined(basis, estimate.standardiser.fixed_spreads, cells[j])
-        if lost.any():
-            return listing(list(compress(terms, lost))), names[j]
-    return None
+def fit_warnings(fit: Fit) -> list[str]:
+    """The caveats, and the choice of method where that departs from cellMR unasked."""
+    unasked = fit.estimate.method == "refined" and fit.options.refine is None
+    return [f"{method_note(fit)} Give refine=True to choose it without this warning."] * unasked + fit_caveats(fit)
 
 
 def fit_caveats(fit: Fit) -> list[str]:
     """Of the estimate."""
     estimate, layout, out = fit.estimate, fit.design.layout, []
-    if not estimate.converged:
-        step = "EM" if fit.options.refine else "cellPCA"
+    refined = estimate.method == "refined"
+    if estimate.misfits and not refined:
         out.append(
-            f"{step} did not converge, so the estimates are unreliable. Transform or drop odd columns, or lower "
-            "the rank."
+            f"cellMR's numbers cannot be trusted on this table, since {_reasons(fit)}. It takes such values for "
+            "outliers, which can bias the slopes and the intervals. Use refine=True, or transform those columns."
         )
+    if not estimate.converged:
+        step, remedy = ("The refinement", "give a larger ridge") if refined else ("cellPCA", "use refine=True")
+        out.append(f"{step} did not converge, so the estimates are unreliable. Drop odd columns, or {remedy}.")
     if estimate.collinear.any():
         names = list(compress(fitted_terms(layout), estimate.collinear))
         derived = fit.problem.depends[estimate.collinear].any()
         out.append(
-            f"The predictors {listing(names)} are collinear, so a ridge penalty was "
-            "forced and they share their effect. Their separate coefficients mean little: drop one to separate them."
-            + (" If they are powers, centre the variable or use poly()." if derived else "")
+            f"The predictors {listing(names)} are collinear, so they share their effect. Their separate coefficients "
+            "mean little: drop one to separate them."
+            + " If they are powers, centre the variable or use poly()."
+            * int(derived)
         )
     elif estimate.ridge_forced and (fit.options.penalties == [0] or fit.problem.p < len(fit.problem.exog) / 2):
         out.append(
@@ -83,89 +82,86 @@ def fit_caveats(fit: Fit) -> list[str]:
             "The discrete and derived columns number more than half the rows, so a ridge penalty was forced on them: "
             "their coefficients and intervals are shrunken. Merge rare levels, or drop terms, to avoid that."
         )
-    return out + _level_caveats(fit) + _gap_caveats(fit) + _shape_caveats(fit)
+    if estimate.replicates:
+        out.append(
+            "Rows look like replicates or repeated measures: neighbouring or matching rows have similar residuals, so "
+            "the intervals are too narrow. Give clusters= the label of each independent unit, or add the term that "
+            "those rows share."
+        )
+    return out + _limit_caveats(fit) + _level_caveats(fit) + _gap_caveats(fit)
+
+
+def _limit_caveats(fit: Fit) -> list[str]:
+    out = []
+    for name, column, limit in zip(fit.design.layout.responses, fit.problem.endog.T, fit.estimate.limits, strict=True):
+        if not np.isnan(limit):
+            end = "floor" if np.sum(column > limit) >= np.sum(column < limit) else "ceiling"
+            out.append(
+                f"'{name}' piles up at a {end} of {limit:g}, in {np.sum(column == limit) / np.sum(column == column):.0%} "
+                f"of the rows. Its slopes describe the values as recorded, {end} included. If the {end} hides other "
+                "values, as a detection limit does, their slopes are steeper, and need a censored regression."
+            )
+    return out
 
 
 def _level_caveats(fit: Fit) -> list[str]:
-    step = fit.estimate.fixed_step
-    if step is None:
-        return []
     problem, layout, out = fit.problem, fit.design.layout, []
-    sizes = np.abs(step.residuals * step.precision)
-    if found := _unsupported(fit, sizes < C * np.fmax(mscale(sizes), 1e-7)[:, None], layout.responses):
+    terms, unsupported = fitted_terms(layout), fit.estimate.unsupported
+    for j in np.flatnonzero(unsupported.any(0))[:1]:
         out.append(
-            f"The effect of {found[0]} on '{found[1]}' is unreliable, and its interval too narrow: all of the few rows "
-            "that show it count as outliers. Check those rows, or merge rare levels."
+            f"The effect of {listing(list(compress(terms, unsupported[:, j])))} on '{layout.responses[j]}' is "
+            "unreliable, and its interval too narrow: all of the few rows that show it count as outliers. Check those "
+            "rows, or merge rare levels."
         )
-    if found := _unsupported(fit, ~np.isnan(problem.exog[:, problem.continuous]).T, variable_names(layout)):
+    unseen = unsupported_columns(problem.exog[:, problem.discrete], ~np.isnan(problem.variables[:, : problem.p]))
+    for j in np.flatnonzero(unseen.any(0))[:1]:
+        name, effects = variable_names(layout)[j], list(compress(compress(terms, problem.discrete), unseen[:, j]))
         out.append(
-            f"'{found[1]}' is missing in all rows that show the effect of {found[0]}, so that effect includes whatever "
-            f"is unusual about '{found[1]}' there. Leave the column out, or merge the level with another."
+            f"'{name}' is missing in all rows that show the effect of {listing(effects)}, so that effect includes "
+            f"whatever is unusual about '{name}' there. Leave the column out, or merge the level with another."
         )
     return out
-
-
-def _joint_names(fit: Fit) -> list[str]:
-    """The names of the columns of `Problem.joint`."""
-    return variable_names(fit.design.layout)[: fit.problem.p] + fit.design.layout.responses
 
 
 def _gap_caveats(fit: Fit) -> list[str]:
-    problem, names, out = fit.problem, _joint_names(fit), []
-    # Rows without a response say nothing about the slopes, but may have had to stay in the fit.
-    rows = ~np.isnan(problem.endog).all(1)
-    if not fit.options.refine:
-        rows |= ~np.isnan(fit.estimate.weights.total_deviation)
-    observed = ~np.isnan(problem.joint()[rows])
-    sparse = np.flatnonzero(observed.mean(0) <= 0.5)
-    scarce = sparse[sparse < problem.p]
-    shared = (1.0 * observed[:, scarce]).T @ observed[:, : problem.p] if scarce.size else np.empty(0)
-    if shared.size and shared.min() < MIN_OBSERVED:
-        first, second = np.unravel_index(shared.argmin(), shared.shape)
-        out.append(
-            f"'{names[scarce[first]]}' and '{names[second]}' are observed together in {shared.min():.0f} rows, too few "
-            "to tell their effects apart, so their coefficients are unreliable. Leave one of them out."
-        )
-    if sparse.size and not fit.options.refine:
-        out.append(
-            f"Half or more of the values are missing in {listing([names[j] for j in sparse])}, which can bias the "
-            "slopes and unsettle the intervals. Use refine=True, which copes with many gaps, or leave such columns out."
-        )
-    return out
-
-
-def _shape_caveats(fit: Fit) -> list[str]:
-    problem, weights = fit.problem, fit.estimate.weights
-    z = fit.estimate.standardiser.apply(problem.joint(), fit.estimate.fixed)
-    judged = ~np.isnan(z) & (weights.cases[:, None] > 0.5)
-    # cellPCA also gives low weights to ordinary cells of a column that its subspace fits almost exactly.
-    rejected = (judged & (weights.cells < 0.5) & (fit.options.refine | (np.abs(z) > CELL_CUTOFF))).sum(0)
-    # A wide table has many chances of one such column.
-    odd = binomial_tail(rejected, judged.sum(0), MOST_REJECTED) < 0.5 / len(rejected)
-    if not odd.any():
+    problem, names = fit.problem, variable_names(fit.design.layout)
+    observed = ~np.isnan(problem.variables[:, : problem.p])[~np.isnan(problem.endog).all(1)]
+    scarce = np.flatnonzero(observed.mean(0) <= 0.5)
+    shared = (1.0 * observed[:, scarce]).T @ observed
+    if not shared.size or shared.min() >= MIN_OBSERVED:
         return []
-    names = _joint_names(fit)
+    first, second = np.unravel_index(shared.argmin(), shared.shape)
     return [
-        f"Over a third of the values in {listing(list(compress(names, odd)))} count as outliers, so the fit may "
-        "describe only part of the data. If such a column is skewed, transform it, as by a logarithm; if it falls into "
-        "groups, add the factor that tells them apart."
+        f"'{names[scarce[first]]}' and '{names[second]}' are observed together in {shared.min():.0f} rows, too few "
+        "to tell their effects apart, so their coefficients are unreliable. Leave one of them out."
     ]
 
 
 def bootstrap_caveats(fit: Fit) -> list[str]:
     """Of the resamples; this runs them."""
     result, count, out = fit.bootstrap, fit.options.n_boot, []
+    refined = fit.estimate.method == "refined"
     if result.ridge > 0:
+        remedy = "give ridge=0" if fit.estimate.method == "paper" else "use fewer or less related predictors"
         out.append(
             f"The resamples need a ridge penalty of {result.ridge:.3g}, so the intervals and p-values concern a "
-            "shrunken target, not the unpenalised coefficients. To avoid that, use fewer or less related predictors."
+            f"shrunken target, not the unpenalised coefficients. To avoid that, {remedy}."
         )
     if result.failed:
         out.append(
             f"{result.failed} of the {count} resamples failed, for want of a good value in some column. The intervals "
             "rest on the others, and may be too narrow. Leave out columns that are nearly empty."
         )
-    if not result.converged and not fit.options.refine:
+    if result.runaway:
+        out.append(
+            "The bias correction has run away: params_corrected lies far from the plane that the good cells follow, "
+            "so neither it nor the intervals can be trusted. It assumes Gaussian data, and enough rows. Use refine=True."
+        )
+    elif not result.converged and refined:
+        out.append(
+            "The fit without a penalty did not converge, so the intervals may be off centre. Drop some predictors."
+        )
+    elif not result.converged:
         out.append(
             "The bias correction did not converge, so the intervals may be off centre. The data may be far from "
             "Gaussian, or too few: compare with refine=True."
@@ -180,7 +176,7 @@ def bootstrap_caveats(fit: Fit) -> list[str]:
     # The resamples of an exact relation differ by rounding alone.
     wild = (errors > WILD_SPREAD * (high - low) / MIDDLE_80) & (errors > 0.01 * np.abs(result.corrected[1:]))
     if wild.any():
-        remedy = "Drop sparse or strongly related columns" if fit.options.refine else "Compare with refine=True"
+        remedy = "Add rows or clusters, or drop terms" if refined else "Compare with refine=True"
         out.append(
             "A few wild resamples dominate the standard errors of "
             f"{listing(list(compress(fitted_terms(fit.design.layout), wild.any(1))))}, so those and the joint tests "

@@ -1,17 +1,17 @@
 """A fit's numbers, unlabelled: it joins the formula layer to the engine, and runs each later stage on first need."""
 
-from dataclasses import dataclass, field
+import threading
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Flags, Floats
-from cellreg.engine.outliers.diagnostics import Diagnostics, diagnose
+from cellreg.engine import fit as engine
+from cellreg.engine.estimate import Bootstrap, Cleaned, Estimate
+from cellreg.engine.fit import Inspection, Outcome
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices
+from cellreg.engine.outliers.diagnostics import Diagnostics
 from cellreg.engine.problem import MAX_CELL, Options, Problem
-from cellreg.engine.published.cellboot import Bootstrap, cellboot
-from cellreg.engine.published.cleaning import Cleaned
-from cellreg.engine.published.estimate import Estimate
-from cellreg.engine.published.predictors import PredictorModel, choose_cleaner, fit_predictor_model
 from cellreg.errors import CellRegError
 from cellreg.formula import Design, Layout, Table
 from cellreg.options import MIN_RESAMPLES, check_bootstrap_size
@@ -30,18 +30,50 @@ def fitted_terms(layout: Layout) -> list[str]:
 
 def variable_names(layout: Layout) -> list[str]:
     """The predictor variables that are judged cell by cell, then the responses."""
-    continuous = [term for term, role in zip(layout.terms, layout.roles, strict=True) if role == "continuous"]
-    return continuous + layout.sources + layout.responses
+    continuous, heaped = ([layout.terms[j] for j in layout.having(role)] for role in ("continuous", "heaped"))
+    return continuous + layout.sources + heaped + layout.responses
 
 
-def make_problem(layout: Layout, table: Table) -> Problem:
-    """The used rows and fitted columns of `table`."""
+def observed_cells(layout: Layout, table: Table) -> Floats:
+    """The values (n, m + q) of those, as the user gave them."""
+    continuous, heaped = (table.exog[:, layout.having(role)] for role in ("continuous", "heaped"))
+    return np.hstack([continuous, table.sources, heaped, table.endog])
+
+
+@dataclass(frozen=True)
+class _Rebuild:
+    design: Design
+    table: Table
+    rows: Indices  # the problem's, in the table
+
+    def __call__(self, rows: Indices, sources: Floats) -> Floats:
+        return _bounded(
+            self.design.rebuild(self.table.take(self.rows[rows]), sources)[:, fitted_columns(self.design.layout)]
+        )
+
+
+def make_problem(design: Design, table: Table, used: Flags) -> Problem:
+    """The `used` rows and the fitted columns of `table`."""
+    layout, rows = design.layout, slice(None) if used.all() else used
     columns = fitted_columns(layout)
-    rows = slice(None) if table.used.all() else table.used
+    roles = np.array(layout.roles, dtype=object)[columns]
     exog = table.exog if columns.all() else table.exog[:, columns]
-    continuous = np.array([role == "continuous" for role in layout.roles], dtype=bool)[columns]
-    exog, endog, sources = (_bounded(block[rows]) for block in (exog, table.endog, table.sources))
-    return Problem(exog, endog, sources, continuous, layout.depends[columns], layout.intercept)
+    weights = np.ones(len(used)) if table.weights is None else np.maximum(table.weights / typical_weight(table), 1e-100)
+    return Problem(
+        *(_bounded(block[rows]) for block in (exog, table.endog, table.sources)),
+        continuous=roles == "continuous",
+        heaped=roles == "heaped",
+        depends=layout.depends[columns],
+        intercept=layout.intercept,
+        rebuild=_Rebuild(design, table, np.flatnonzero(used)),
+        weights=weights[rows],
+        clusters=None if table.clusters is None else table.clusters[rows],
+    )
+
+
+def typical_weight(table: Table) -> float:
+    """The precision weight that the engine calls 1."""
+    return 1.0 if table.weights is None else float(np.exp(np.log(table.weights[table.used]).mean()))
 
 
 def _bounded(values: Floats) -> Floats:
@@ -54,67 +86,80 @@ class Fit:
     table: Table
     options: Options
     estimate: Estimate
-    workers: Workers = field(default_factory=Workers)
+    workers: Workers
+    outcome: Outcome | None = None  # a saved fit has none, and is fitted anew if it must resample
+    inspected: Inspection | None = None  # its design holds all rows, used or not
+    resampled: Bootstrap | None = None
+    _lock: threading.RLock = field(default_factory=threading.RLock)
 
     @cached_property
     def problem(self) -> Problem:
-        return make_problem(self.design.layout, self.table)
+        return self.outcome.problem if self.outcome else make_problem(self.design, self.table, self.table.used)
 
-    @cached_property
-    def predictors(self) -> PredictorModel:
-        with one_blas_thread():
-            model = fit_predictor_model(self.problem)
-            return choose_cleaner(model, self.problem, self.estimate.coefficients, self.options.seed)
+    @property
+    def inspection(self) -> Inspection:
+        with self._lock, one_blas_thread():
+            if self.inspected is None:
+                assert self.outcome is not None
+                found, unused = self.outcome.inspect(), np.flatnonzero(~self.table.used)
+                exog = self._widened(self.table, found.exog, self.table.used)
+                if len(unused):
+                    exog[unused] = self._clean(self.table.take(unused), found)[0]
+                self.inspected = replace(found, exog=exog)
+            return self.inspected
 
-    @cached_property
-    def _training(self) -> tuple[Floats, Cleaned]:
-        return self.clean(self.table)
-
-    @cached_property
-    def imputed(self) -> Floats:
-        """The cleaned design (n, P) of all training rows."""
-        return self._training[0]
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """Of the used rows."""
+        return self.inspection.diagnostics
 
     @cached_property
     def fitted(self) -> Floats:
-        return self.predict(self.imputed)
+        return self.predict(self.inspection.exog)
 
-    @cached_property
-    def diagnostics(self) -> Diagnostics:
-        """Of the used rows."""
-        used, cleaned = self.table.used, self._training[1]
-        if not used.all():
-            cleaned = Cleaned(*(values[used] for values in vars(cleaned).values()))
-        with one_blas_thread():
-            out = diagnose(self.problem, self.estimate, self.predictors, cleaned, self.fitted[used], self.options.seed)
-        del self._training
-        return out
-
-    @cached_property
+    @property
     def bootstrap(self) -> Bootstrap:
-        check_bootstrap_size(self.problem, self.options.n_boot)
-        with one_blas_thread():
-            result = cellboot(self.problem, self.options, self.estimate, self.workers)
-        if self.options.n_boot - result.failed < max(MIN_RESAMPLES, self.options.n_boot / 2):
-            raise CellRegError(
-                f"{result.failed} of the {self.options.n_boot} resamples failed, so there are no intervals: a column "
-                "has too few good values, or the terms use up the rows. Leave out sparse columns or terms, or use "
-                "summary(inference=False)."
-            )
-        return result
+        with self._lock:
+            if self.resampled is None:
+                check_bootstrap_size(self.problem, self.options.n_boot)
+                with one_blas_thread():
+                    result = (self.outcome or self._refit()).resample(self.workers)
+                if self.options.n_boot - result.failed < max(MIN_RESAMPLES, self.options.n_boot / 2):
+                    raise CellRegError(
+                        f"{result.failed} of the {self.options.n_boot} resamples failed, so there are no intervals: a "
+                        "column has too few good values, or the terms use up the rows. Leave out sparse columns or "
+                        "terms, or use summary(inference=False)."
+                    )
+                if np.allclose(result.corrected, self.estimate.coefficients, rtol=1e-6, atol=0):
+                    result = replace(result, corrected=self.estimate.coefficients)  # a refit differs by rounding
+                self.resampled = result
+            return self.resampled
 
-    def clean(self, table: Table) -> tuple[Floats, Cleaned]:
-        """The design (n, P) of any rows, without bad cells or gaps, and what happened to each predictor variable."""
-        problem, columns = self.problem, np.flatnonzero(fitted_columns(self.design.layout))
-        continuous, fixed = columns[problem.continuous], columns[~problem.continuous]
-        variables = _bounded(np.hstack([table.exog[:, continuous], table.sources]))
+    def _refit(self) -> Outcome:
+        options = replace(self.options, refine=self.estimate.method == "refined")
+        if not options.refine:
+            options = replace(options, ranks=[self.estimate.rank], penalties=[self.estimate.ridge])
+        return engine.fit(self.problem, options, self.workers)
+
+    def clean(self, table: Table) -> tuple[Floats, Problem, Cleaned]:
+        """For any rows: the design (n, P) without bad cells or gaps, the rows as given, and their variables as cleaned."""
+        return self._clean(table, self.inspection)
+
+    def _clean(self, table: Table, inspection: Inspection) -> tuple[Floats, Problem, Cleaned]:
+        every = np.ones(len(table.index), dtype=bool)
+        problem = make_problem(self.design, replace(table, weights=None), every)
         with one_blas_thread():
-            cleaned = self.predictors.clean(variables, _bounded(table.exog[:, columns[problem.discrete]]))
-        sources = cleaned.values[:, problem.p :]
-        exog = self.design.rebuild(table, sources) if sources.size else table.exog.copy()
-        exog[:, continuous] = cleaned.values[:, : problem.p]
-        exog[:, fixed] = np.where(np.isnan(exog[:, fixed]), self.estimate.standardiser.fixed_means, exog[:, fixed])
-        return exog, cleaned
+            cleaned = inspection.cleaner.clean(problem.variables, problem.exog[:, problem.discrete])
+        return self._widened(table, engine.complete(problem, cleaned, self.estimate.fills), every), problem, cleaned
+
+    def _widened(self, table: Table, exog: Floats, rows: Flags) -> Floats:
+        """The design of `table`, with `exog` in these `rows` of the fitted columns."""
+        columns = fitted_columns(self.design.layout)
+        if rows.all() and columns.all():
+            return exog
+        out = table.exog.copy()
+        out[np.ix_(rows, columns)] = exog
+        return out
 
     def predict(self, exog: Floats) -> Floats:
         """The responses (n, q) for a design (n, P)."""

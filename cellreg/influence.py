@@ -15,11 +15,14 @@ from scipy.stats import beta, chi, norm
 from cellreg.engine.numerics.arrays import Floats, from_eigen, transpose
 from cellreg.engine.numerics.fixed_point import pack, unpack
 from cellreg.engine.numerics.mscale import mscale
+from cellreg.engine.numerics.ridge import path_from_cov
+from cellreg.engine.prepared import prepare
+from cellreg.engine.problem import Options, plain_problem
+from cellreg.engine.published.cellmr import cellmr
 from cellreg.engine.published.fastcellcov import FastCellCov, moments, weighted_sums
 from cellreg.engine.published.indirect import Simulator, invert, project
 from cellreg.engine.published.resamplers import IndirectResampler, indirect_resampler
 from cellreg.errors import CellRegError
-from cellreg.model import CellMR
 from cellreg.options import check_alpha, is_number, read_workers, whole_number
 from cellreg.parallel import Workers, one_blas_thread
 
@@ -162,7 +165,8 @@ class _Model:
     def functionals(self, added: Floats) -> Floats:
         """The four estimates (4, 1 + p, q), in the order of `Influence`."""
         z, p = np.vstack([self.table, added]), self.p
-        robust = CellMR(z[:, p:], z[:, :p]).fit(rank=self.rank, ridge=0, n_jobs=1, progress=False).params.to_numpy()
+        options = Options([self.rank], [0], folds=10, standardize=True, refine=False, n_boot=0, seed=0)
+        robust = cellmr(prepare(plain_problem(z[:, :p], z[:, p:])), options, Workers(1)).coefficients
         return np.stack([robust, *self._interval(z), self._least_squares(z)])
 
     def _least_squares(self, z: Floats) -> Floats:
@@ -240,9 +244,9 @@ def _linearise(estimator: FastCellCov, values: Floats, counts: Floats | None) ->
 
 def _regression(parameters: Floats, p: int) -> Floats:
     """Intercepts and slopes (..., 1 + p, q) from a mean stacked on a covariance (..., d + 1, d)."""
-    mean, cov = parameters[..., :1, :], parameters[..., 1:, :]
-    slopes = np.linalg.solve(cov[..., :p, :p], cov[..., :p, p:])
-    return np.concatenate([mean[..., p:] - mean[..., :p] @ slopes, slopes], axis=-2)
+    d = parameters.shape[-1]
+    intercepts, slopes = path_from_cov(*unpack(parameters.reshape(-1, d + 1, d)), np.ones(p)).coefficients(0)
+    return np.concatenate([intercepts[:, None], slopes], axis=1).reshape(*parameters.shape[:-2], p + 1, d - p)
 
 
 def _free_entries(d: int) -> tuple[Floats, Floats]:

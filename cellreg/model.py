@@ -1,17 +1,21 @@
 """`cellmr` and `CellMR`: from data to a fit."""
 
+import copy
 import sys
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 from cellreg import formula as formulas
-from cellreg.caveats import check_estimable, check_scales, fit_caveats
-from cellreg.engine.published.estimate import estimate
+from cellreg.caveats import fit_warnings
+from cellreg.checks import check_data, check_method
+from cellreg.engine import fit as engine
 from cellreg.errors import warn
-from cellreg.fit import Fit, fitted_terms, make_problem, variable_names
-from cellreg.options import check_magnitudes, check_overlap, check_size, read_options, read_workers
-from cellreg.parallel import one_blas_thread
+from cellreg.fit import Fit, make_problem
+from cellreg.formula import Design, Sampling, Table
+from cellreg.formula.frames import to_pandas
+from cellreg.options import read_options, read_workers
+from cellreg.parallel import Workers, one_blas_thread
 from cellreg.results import CellMRResults
 
 
@@ -28,6 +32,14 @@ class CellMR:
 
     def __init__(self, endog: Any, exog: Any) -> None:
         self._design, self._table = formulas.from_arrays(endog, exog)
+        # Weights and clusters come with `fit`, and change which rows and columns the design has.
+        self._formula: str | None = None
+        self._data: Any = copy.deepcopy((endog, exog))
+        self._names: Mapping[str, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        captured = {name: value for factor in self._design.factors for name, value in factor.captured.items()}
+        return vars(self) | {"_names": captured}
 
     @classmethod
     def from_formula(cls, formula: str, data: Any) -> "CellMR":
@@ -44,12 +56,10 @@ class CellMR:
         -------
         CellMR
         """
-        return cls._from_formula(formula, data, _callers_names())
-
-    @classmethod
-    def _from_formula(cls, formula: str, data: Any, names: Mapping[str, Any]) -> "CellMR":
         model = cls.__new__(cls)
-        model._design, model._table = formulas.from_formula(formula, data, names)
+        model._formula, model._names = formula, _callers_names()
+        model._design, model._table = formulas.from_formula(formula, data, model._names)
+        model._data = copy.deepcopy(to_pandas(data, "the data"))
         return model
 
     def fit(
@@ -59,7 +69,10 @@ class CellMR:
         ridge: float | Sequence[float] | None = None,
         folds: int = 10,
         standardize: bool = True,
-        refine: bool = False,
+        refine: bool | Literal["auto"] = "auto",
+        paper: bool = False,
+        weights: Any = None,
+        clusters: Any = None,
         n_boot: int = 1000,
         random_state: int | None = 0,
         n_jobs: int | None = None,
@@ -71,20 +84,29 @@ class CellMR:
         -------
         CellMRResults
         """
-        problem = make_problem(self._design.layout, self._table)
-        names = variable_names(self._design.layout)
-        check_size(problem, names)
-        check_overlap(problem, names)
-        check_magnitudes(problem, names, fitted_terms(self._design.layout))
-        options = read_options(problem, rank, ridge, folds, standardize, refine, n_boot, random_state)
-        workers = read_workers(n_jobs, progress)
-        with one_blas_thread():
-            fit = Fit(self._design, self._table, options, estimate(problem, options, workers), workers)
-        check_scales(fit)
-        check_estimable(fit)
-        for caveat in fit_caveats(fit):
-            warn(caveat)
-        return CellMRResults(fit)
+        design, table, sampling = self._design, self._table, Sampling(weights, clusters)
+        if weights is not None or clusters is not None:
+            if self._formula is None:
+                design, table = formulas.from_arrays(*self._data, sampling=sampling)
+            else:
+                design, table = formulas.from_formula(self._formula, self._data, self._names, sampling)
+        arguments = {"rank": rank, "ridge": ridge, "folds": folds, "standardize": standardize, "refine": refine}
+        arguments |= {"paper": paper, "n_boot": n_boot, "random_state": random_state}
+        return CellMRResults(fit_design(design, table, read_workers(n_jobs, progress), **arguments))
+
+
+def fit_design(design: Design, table: Table, workers: Workers, **arguments: Any) -> Fit:
+    """Check the data and the `arguments` of `read_options`, fit, and warn."""
+    problem = make_problem(design, table, table.used)
+    check_data(problem, design.layout)
+    options = read_options(problem, table.weights is not None, **arguments)
+    check_method(problem, design.layout, options)
+    with one_blas_thread():
+        outcome = engine.fit(problem, options, workers)
+    fit = Fit(design, table, options, outcome.estimate, workers, outcome)
+    for caveat in fit_warnings(fit):
+        warn(caveat)
+    return fit
 
 
 def cellmr(
@@ -95,7 +117,10 @@ def cellmr(
     ridge: float | Sequence[float] | None = None,
     folds: int = 10,
     standardize: bool = True,
-    refine: bool = False,
+    refine: bool | Literal["auto"] = "auto",
+    paper: bool = False,
+    weights: Any = None,
+    clusters: Any = None,
     n_boot: int = 1000,
     random_state: int | None = 0,
     n_jobs: int | None = None,
@@ -111,7 +136,7 @@ def cellmr(
         A dict of columns, a Polars frame or an Arrow table works too. It is not changed.
     rank : int, sequence of int, or None
         The dimension k of cellPCA's subspace. None cross-validates over a default grid, a sequence over that
-        grid, and a number fixes it.
+        grid, and a number fixes it. The refinement uses it only for its start, and takes the largest given.
     ridge : float, sequence of float, or None
         The penalty λ on the continuous predictors' slopes, given in the same way.
     folds : int
@@ -119,9 +144,17 @@ def cellmr(
     standardize : bool
         Penalise, and score the cross-validation, on the robustly standardised scale, so that units do not
         matter. False uses the data's units, as the paper does.
-    refine : bool
-        Refine the paper's estimate under the full covariance. This is an extension, which is more accurate and
-        gives narrower intervals in simulations.
+    refine : "auto" or bool
+        False fits cellMR, whose model is Gaussian, and True this package's refinement, which is made for skewed,
+        tied and uneven data. "auto" keeps cellMR where the table fits its model, and warns where it does not.
+    paper : bool
+        Run cellMR and cellBoot as printed, without any departure. It is slow, implies ``refine=False`` and
+        ``standardize=False``, and refuses what the paper does not cover.
+    weights : str or array of shape (n,), optional
+        Precision weights, or their column: an error's variance is proportional to 1 / weight. Weight 0 leaves a row
+        out. They select the refinement.
+    clusters : str or array of shape (n,), optional
+        Labels, or their column, that join dependent rows. Whole clusters are resampled, and share a fold.
     n_boot : int
         The number of resamples. They are drawn when intervals or tests are first asked for.
     random_state : int or None
@@ -143,20 +176,13 @@ def cellmr(
     Examples
     --------
     >>> from cellreg.datasets import load_pulpfiber
-    >>> cellmr("Y1 + Y2 + Y3 + Y4 ~ .", data=load_pulpfiber()).params.shape
+    >>> cellmr("Y1 + Y2 + Y3 + Y4 ~ .", data=load_pulpfiber(), refine=True).params.shape
     (5, 4)
     """
-    return CellMR._from_formula(formula, data, _callers_names()).fit(
-        rank=rank,
-        ridge=ridge,
-        folds=folds,
-        standardize=standardize,
-        refine=refine,
-        n_boot=n_boot,
-        random_state=random_state,
-        n_jobs=n_jobs,
-        progress=progress,
-    )
+    design, table = formulas.from_formula(formula, data, _callers_names(), Sampling(weights, clusters))
+    arguments = {"rank": rank, "ridge": ridge, "folds": folds, "standardize": standardize, "refine": refine}
+    arguments |= {"paper": paper, "n_boot": n_boot, "random_state": random_state}
+    return CellMRResults(fit_design(design, table, read_workers(n_jobs, progress), **arguments))
 
 
 def _callers_names() -> Mapping[str, Any]:

@@ -1,4 +1,4 @@
-"""Check the arguments of a fit, and the size of its data."""
+"""Check the arguments of a fit."""
 
 import math
 from collections.abc import Iterable
@@ -7,69 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import subsample
-from cellreg.engine.numerics.univariate import median
-from cellreg.engine.problem import MAX_SIZE, MIN_OBSERVED, MIN_ROWS, Options, Problem
+from cellreg.engine.problem import Options, Problem
 from cellreg.engine.published.tuning import max_rank
+from cellreg.engine.settings import DEFAULT, PAPER
 from cellreg.errors import CellRegError
 from cellreg.parallel import Workers
 
 MIN_RESAMPLES = 10
 MAX_BOOTSTRAP_COLUMNS = 400
 MAX_BOOTSTRAP_VALUES = 200_000_000
-
-
-def check_size(problem: Problem, names: list[str]) -> None:
-    """Refuse data with too few rows; `names` are those of the predictor variables and the responses."""
-    n = len(problem.endog)
-    if n < MIN_ROWS:
-        raise CellRegError(
-            f"Too few rows: {n} can be used, and at least {MIN_ROWS} are needed to tell outliers from the rest. "
-            "Add rows, or use least squares."
-        )
-    counts = np.concatenate([(~np.isnan(block)).sum(0) for block in (problem.variables(), problem.endog)])
-    if counts.min() < MIN_OBSERVED:
-        raise CellRegError(
-            f"'{names[counts.argmin()]}' has too few observed values: {counts.min()}, where {MIN_OBSERVED} are "
-            "needed. Leave it out of the model."
-        )
-
-
-def check_overlap(problem: Problem, names: list[str]) -> None:
-    """Refuse a predictor variable that is hardly ever observed together with a response."""
-    answered = ~np.isnan(problem.endog)
-    if answered.all():
-        return
-    shared = (1.0 * ~np.isnan(problem.variables())).T @ answered
-    if shared.size and shared.min() < MIN_OBSERVED:
-        column, response = np.unravel_index(shared.argmin(), shared.shape)
-        raise CellRegError(
-            f"'{names[column]}' and '{names[len(shared) + response]}' are observed together in {shared.min():.0f} "
-            f"rows, where {MIN_OBSERVED} are needed to relate them. Leave one of them out."
-        )
-
-
-def check_magnitudes(problem: Problem, names: list[str], terms: list[str]) -> None:
-    """Refuse columns whose variance a float cannot hold; `terms` names the design columns."""
-    width = len(names) - problem.endog.shape[1]
-    for block, labels in (
-        (problem.exog, terms),
-        (problem.sources, names[problem.p : width]),
-        (problem.endog, names[width:]),
-    ):
-        columns = block[subsample(len(block), 10_000)].T
-        offsets = np.abs(columns - median(columns)[:, None])
-        spreads = median(np.where(offsets > 0, offsets, np.nan))
-        sizes = median(np.abs(columns))
-        if block is problem.exog:  # nothing cleans a discrete column, so its largest value counts
-            sizes[problem.discrete] = np.fmax.reduce(np.abs(block[:, problem.discrete]), axis=0)
-        for j in np.flatnonzero((np.fmax(sizes, spreads) > MAX_SIZE) | (spreads < 1 / MAX_SIZE)):
-            tiny = spreads[j] < 1 / MAX_SIZE
-            cause = f"varies by less than {1 / MAX_SIZE:g}" if tiny else f"has values beyond {MAX_SIZE:g}"
-            raise CellRegError(
-                f"'{labels[j]}' {cause}, so its variance cannot be computed. Change its units, or replace any wild "
-                "values behind it with NaN."
-            )
 
 
 def check_bootstrap_size(problem: Problem, n_boot: int) -> None:
@@ -97,7 +43,17 @@ def check_alpha(alpha: Any) -> float:
 
 
 def read_options(
-    problem: Problem, rank: Any, ridge: Any, folds: Any, standardize: Any, refine: Any, n_boot: Any, random_state: Any
+    problem: Problem,
+    weighted: bool,
+    *,
+    rank: Any,
+    ridge: Any,
+    folds: Any,
+    standardize: Any,
+    refine: Any,
+    paper: Any,
+    n_boot: Any,
+    random_state: Any,
 ) -> Options:
     """The arguments of `CellMR.fit` as the engine takes them."""
     n, d = len(problem.endog), problem.p + problem.endog.shape[1]
@@ -115,15 +71,31 @@ def read_options(
             )
     if penalties and min(penalties) < 0:
         raise CellRegError(f"ridge must be 0 or more; got {min(penalties):g}. Leave it as None to cross-validate it.")
+    paper = _switch("paper", paper)
     return Options(
         ranks=ranks and [int(value) for value in ranks],
         penalties=penalties,
         folds=folds,
-        standardize=_switch("standardize", standardize),
-        refine=_switch("refine", refine),
+        standardize=_switch("standardize", standardize) and not paper,
+        refine=_read_refine(refine, paper, weighted),
         n_boot=whole_number("n_boot", n_boot, MIN_RESAMPLES),
         seed=read_seed(random_state),
+        settings=PAPER if paper else DEFAULT,
     )
+
+
+def _read_refine(refine: Any, paper: bool, weighted: bool) -> bool | None:
+    automatic = isinstance(refine, str) and refine == "auto"
+    if not automatic and not isinstance(refine, bool | np.bool_):
+        raise CellRegError(f"refine must be True or False, or 'auto' to choose by the data; got {refine!r}.")
+    if paper and (weighted or (not automatic and refine)):
+        what = "weights" if weighted else "refine=True"
+        raise CellRegError(f"The paper does not cover {what}. Leave that out, or leave paper as False.")
+    if weighted and not refine:
+        raise CellRegError("cellMR takes no weights: they need the refinement. Leave refine as 'auto', or give True.")
+    if automatic:
+        return False if paper else True if weighted else None
+    return bool(refine)
 
 
 def read_workers(n_jobs: Any, progress: Any) -> Workers:

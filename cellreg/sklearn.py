@@ -8,9 +8,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cellreg.engine.numerics.arrays import Floats
+from cellreg.engine.problem import MIN_ROWS
 from cellreg.errors import CellRegError
 from cellreg.model import CellMR
-from cellreg.options import MIN_ROWS
 
 try:
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from cellreg.engine.refined.em import GappedTable
 
 from cellreg.engine.numerics.conditional import condition, hidden_scatter, hide_beyond
 from cellreg.engine.numerics.fixed_point import pack
-from cellreg.engine.refined.em import GappedTable
 
 
 def gaussian_rows(n, d, gaps):

@@ -1,48 +1,101 @@
 """What the engine is given: the data as arrays, and the options."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Flags, Floats
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices
+from cellreg.engine.numerics.fixed_effects import fixed_basis
+from cellreg.engine.settings import DEFAULT, Settings
 
 MIN_ROWS = 10
 MIN_OBSERVED = 5  # cells in each continuous column
 MAX_SIZE = 1e70  # of a column's typical values, and one over that of its spread, so that variances stay finite
 MAX_CELL = 1e80  # a larger cell counts as this large
+ROWS_PER_PREDICTOR = 2.5  # from here on n counts as well above p, and the intervals need no penalty
+
+# The design (m, P) of some rows (m,), with the derived columns recomputed from other sources (m, s).
+Rebuild = Callable[[Indices, Floats], Floats]
 
 
 @dataclass(frozen=True)
 class Problem:
     """A regression with NaN in its missing cells.
 
-    Continuous design columns are judged cell by cell. The others are *fixed*, and are regressed out first:
-    discrete ones, and ones derived from continuous sources, which are judged in their place.
+    The *variables* are judged cell by cell: the continuous design columns, the sources of the derived ones, and the
+    heaped ones, which are measurements that often take one value. To cellMR all but the continuous columns are *fixed*.
     """
 
     exog: Floats  # (n, P) without the intercept
     endog: Floats  # (n, q)
     sources: Floats  # (n, s)
     continuous: Flags  # (P,)
+    heaped: Flags  # (P,)
     depends: Flags  # (P, s) which sources each derived column comes from
     intercept: bool
+    rebuild: Rebuild
+    weights: Floats  # (n,) precisions
+    clusters: Indices | None = None  # (n,) numbered from 0
+
+    @property
+    def derived(self) -> Flags:
+        return self.depends.any(1)
 
     @property
     def discrete(self) -> Flags:
-        return ~self.continuous & ~self.depends.any(1)
+        """The design columns (P,) that are taken as they are."""
+        return ~(self.continuous | self.heaped | self.derived)
 
     @property
     def p(self) -> int:
         """The number of continuous design columns."""
         return int(self.continuous.sum())
 
+    @cached_property
+    def crowded(self) -> bool:
+        """Whether the fixed columns would use up more than half of the rows, so that their effects must be shrunk."""
+        fixed = self.exog[:, ~self.continuous]
+        return fixed.shape[1] > len(fixed) / 2 and fixed_basis(fixed).crowded
+
+    @cached_property
+    def variables(self) -> Floats:
+        """Shape (n, m)."""
+        if self.continuous.all():
+            return self.exog
+        return np.hstack([self.exog[:, self.continuous], self.sources, self.exog[:, self.heaped]])
+
     def joint(self) -> Floats:
-        """The columns (n, p + q) whose covariance is estimated."""
+        """The columns (n, p + q) whose covariance cellMR estimates."""
         return np.hstack([self.exog[:, self.continuous], self.endog])
 
-    def variables(self) -> Floats:
-        """The predictor variables (n, p + s) that are judged cell by cell."""
-        return np.hstack([self.exog[:, self.continuous], self.sources])
+    def design(self, rows: Indices, variables: Floats) -> Floats:
+        """The design (r, P) of `rows` (r,), had they these complete `variables` (r, m). Discrete gaps stay."""
+        p, s = self.p, self.sources.shape[1]
+        exog = self.rebuild(rows, variables[:, p : p + s]) if s and len(rows) else self.exog[rows]
+        exog[:, self.continuous], exog[:, self.heaped] = variables[:, :p], variables[:, p + s :]
+        return exog
+
+    def take(self, rows: Indices) -> "Problem":
+        """Some of the rows."""
+        return replace(
+            self,
+            exog=self.exog[rows],
+            endog=self.endog[rows],
+            sources=self.sources[rows],
+            rebuild=lambda some, sources: self.rebuild(rows[some], sources),
+            weights=self.weights[rows],
+            clusters=None if self.clusters is None else self.clusters[rows],
+        )
+
+
+def plain_problem(x: Floats, y: Floats) -> Problem:
+    """The paper's model (1): continuous predictors `x` (n, p), responses `y` (n, q), and an intercept."""
+    (n, p), every = x.shape, np.ones(x.shape[1], dtype=bool)
+    return Problem(
+        x, y, x[:, :0], every, ~every, np.empty((p, 0), dtype=bool), True, lambda rows, _: x[rows], np.ones(n)
+    )
 
 
 @dataclass(frozen=True)
@@ -51,6 +104,17 @@ class Options:
     penalties: list[float] | None
     folds: int
     standardize: bool
-    refine: bool
+    refine: bool | None  # None to choose by the data
     n_boot: int
     seed: int
+    settings: Settings = DEFAULT
+
+
+def deal_folds(problem: Problem, options: Options) -> Indices:
+    """Each row's fold (n,), dealt at random. A cluster stays together."""
+    n = len(problem.endog)
+    units = np.arange(n) if problem.clusters is None else np.unique(problem.clusters, return_inverse=True)[1]
+    count = units.max() + 1
+    folds = min(options.folds, count)
+    position = np.argsort(np.random.default_rng(options.seed).permutation(count))
+    return (np.searchsorted(np.arange(folds) * count // folds, position, side="right") - 1)[units]

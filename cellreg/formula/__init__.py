@@ -8,6 +8,7 @@ the resulting `Design` repeats them on new rows.
 from cellreg.formula.build import from_arrays, from_formula
 from cellreg.formula.constraints import parse_constraints
 from cellreg.formula.design import Design
+from cellreg.formula.sampling import Sampling
 from cellreg.formula.tables import Layout, Table
 
-__all__ = ["Design", "Layout", "Table", "from_arrays", "from_formula", "parse_constraints"]
+__all__ = ["Design", "Layout", "Sampling", "Table", "from_arrays", "from_formula", "parse_constraints"]

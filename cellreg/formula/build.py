@@ -8,16 +8,21 @@ import pandas as pd
 
 from cellreg.errors import CellRegError
 from cellreg.formula import coding, roles, screening, ties
-from cellreg.formula.checks import check_width, counted, listing
+from cellreg.formula.checks import check_cells, check_width, counted, listing
+from cellreg.formula.codes import find_codes
 from cellreg.formula.design import Design, assemble, read_plain
 from cellreg.formula.factors import Factor, make_factor
-from cellreg.formula.frames import Frame, array_to_pandas, refuse_numbers_as_text, to_pandas
+from cellreg.formula.frames import Frame, array_to_pandas, to_pandas
+from cellreg.formula.number_text import refuse_numbers_as_text
+from cellreg.formula.sampling import PLAIN, Sampling, read_clusters, read_weights
 from cellreg.formula.syntax import Expression, column_expression
 from cellreg.formula.tables import Layout, Table
 from cellreg.formula.terms import Request, parse
 
 
-def from_formula(formula: str, data: Any, namespace: Mapping[str, Any]) -> tuple[Design, Table]:
+def from_formula(
+    formula: str, data: Any, namespace: Mapping[str, Any], sampling: Sampling = PLAIN
+) -> tuple[Design, Table]:
     """Read a formula and its data.
 
     Parameters
@@ -28,6 +33,7 @@ def from_formula(formula: str, data: Any, namespace: Mapping[str, Any]) -> tuple
         It is not changed, and the results share no values with it.
     namespace : mapping
         The caller's variables, for the functions and constants that the formula uses.
+    sampling : Sampling
 
     Returns
     -------
@@ -48,13 +54,13 @@ def from_formula(formula: str, data: Any, namespace: Mapping[str, Any]) -> tuple
     if not frame.names:
         raise CellRegError("The data have no columns. Check how they were read.")
     try:
-        request = parse(formula, frame)
+        request = parse(formula, frame, sampling.columns)
     except RecursionError:
         raise CellRegError("The formula is nested too deeply. Write it as a sum of simpler terms.") from None
-    return _build(request, frame, frame, frame.index, namespace)
+    return _build(request, frame, frame, frame.index, namespace, sampling)
 
 
-def from_arrays(endog: Any, exog: Any) -> tuple[Design, Table]:
+def from_arrays(endog: Any, exog: Any, sampling: Sampling = PLAIN) -> tuple[Design, Table]:
     """Read responses and predictors that come apart, and add an intercept.
 
     Parameters
@@ -63,6 +69,8 @@ def from_arrays(endog: Any, exog: Any) -> tuple[Design, Table]:
         Columns without names are called y1, y2, ...
     exog : array, Series or frame, shape (n,) or (n, p)
         Columns without names are called x1, x2, ... A frame may hold factors.
+    sampling : Sampling
+        Its names are columns of `exog`.
 
     Returns
     -------
@@ -81,9 +89,13 @@ def from_arrays(endog: Any, exog: Any) -> tuple[Design, Table]:
             "exog.loc[endog.index], or pass arrays."
         )
     responses = [column_expression(name, i) for i, name in enumerate(left.names)]
-    terms: list[tuple[Expression, ...]] = [(column_expression(name, i),) for i, name in enumerate(right.names)]
+    terms: list[tuple[Expression, ...]] = [
+        (column_expression(name, i),) for i, name in enumerate(right.names) if name not in sampling.columns
+    ]
+    if not terms:
+        raise CellRegError("exog has no columns besides the weights and the clusters. Give at least one.")
     request = Request(None, responses, terms, True, set(right.names))
-    return _build(request, left, right, indexes[0] if indexes else right.index, {})
+    return _build(request, left, right, indexes[0] if indexes else right.index, {}, sampling)
 
 
 def _named_frame(data: Any, what: str, prefix: str) -> Frame:
@@ -99,7 +111,7 @@ def _named_frame(data: Any, what: str, prefix: str) -> Frame:
 
 
 def _build(
-    request: Request, left: Frame, right: Frame, index: pd.Index, namespace: Mapping[str, Any]
+    request: Request, left: Frame, right: Frame, index: pd.Index, namespace: Mapping[str, Any], sampling: Sampling
 ) -> tuple[Design, Table]:
     check_width(len(request.responses) + len(request.terms))
     expressions = list(dict.fromkeys(expression for term in request.terms for expression in term))
@@ -113,6 +125,9 @@ def _build(
         raise CellRegError(f"The data have {counted(len(index), 'row')}: too few rows to fit a model.")
 
     with np.errstate(all="ignore"):
+        weights = read_weights(sampling.weights, right, index)
+        for frame, group in [(left, responses + factors)] if left is right else [(left, responses), (right, factors)]:
+            frame.codes = find_codes(frame, _measurements(group))
         endog = _read_responses(responses, left)
         plain, block, values = read_plain(factors, right)
         for i, factor in enumerate(factors):
@@ -123,13 +138,16 @@ def _build(
         screening.check_text(request, expressions, factors, values, right)
         for frame in {id(left): left, id(right): right}.values():
             frame.warn_of_infinities()
-        used = screening.choose_rows(endog, block, factors, values)
+        used = screening.choose_rows(endog, block, factors, values, weights)
         screening.check_responses(endog, used, names)
+        screening.check_levels(factors, values, endog, used, names)
+        clusters = read_clusters(sampling.clusters, right, index, used)
 
         contrasts = _settle_levels(expressions, factors, values, used, namespace)
         widths = [values[i].shape[1] for i in range(len(factors))]
         blocks, labels, groups = coding.plan(terms, factors, widths, contrasts, request.intercept, len(names))
         screening.check_labels(names + labels)
+        check_cells(len(index), groups)
         exog = assemble(blocks, factors, values, plain, block)
 
         aside = roles.set_aside(exog, used, labels, request.intercept)
@@ -138,15 +156,32 @@ def _build(
         tied = dict(zip(plain, ties.is_discrete(block, used).tolist(), strict=True))
         continuous, sources = roles.find_sources(terms, factors, values, tied, right, used)
         assigned, depends = roles.assign(blocks, factors, continuous, sources, aside)
-        roles.warn_of_isolated(factors, values, continuous | set(roles.feeds(sources, factors)), used)
+        heaped = roles.find_heaped(blocks, factors, assigned, exog, used)
+        assigned = ["heaped" if j in heaped else role for j, role in enumerate(assigned)]
+        roles.warn_of_isolated(
+            factors, values, continuous | set(heaped.values()) | set(roles.feeds(sources, factors)), used
+        )
         source_values = roles.source_values(sources, factors, values, right)
 
     source_labels = [factors[source].label if isinstance(source, int) else source for source in sources]
     screening.check_labels(names + source_labels)
     layout = Layout(names, labels, groups, assigned, source_labels, depends, request.intercept)
     ranges = np.array([np.fmin.reduce(source_values, axis=0), np.fmax.reduce(source_values, axis=0)])
-    design = Design(request.formula, layout, factors, widths, blocks, sources, ranges)
-    return design, Table(index.copy(deep=True), endog, exog, source_values, used, *design.fixed_parts(values, right))
+    design = Design(request.formula, layout, factors, widths, blocks, sources, ranges, dict(right.codes))
+    name = sampling.weights if isinstance(sampling.weights, str) else None
+    parts = design.fixed_parts(values, right)
+    return design, Table(index.copy(deep=True), endog, exog, source_values, used, *parts, weights, clusters, name)
+
+
+def _measurements(factors: list[Factor]) -> list[str]:
+    """The numeric columns, but for those that the formula makes a factor, or takes as they are with I(x)."""
+    exempt = {
+        name
+        for each in factors
+        for key, name in each.columns.items()
+        if each.kind == "level" or each.code == f"I({key})"
+    }
+    return [name for name in dict.fromkeys(name for each in factors for name in each.numeric) if name not in exempt]
 
 
 def _read_responses(responses: list[Factor], frame: Frame) -> np.ndarray:

@@ -2,12 +2,14 @@
 
 import difflib
 import keyword
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from cellreg.errors import CellRegError
 
 MAX_COLUMNS = 10_000
+MAX_CELLS = 400_000_000  # of the design, which then takes 3.2 GB
 
 
 def check_width(count: int, cause: str = "The model") -> None:
@@ -16,6 +18,17 @@ def check_width(count: int, cause: str = "The model") -> None:
         raise CellRegError(
             f"{cause} needs at least {count:,} columns, and the limit is {MAX_COLUMNS:,} design columns and responses "
             "together. Select fewer columns first, drop interactions, or merge the levels of large factors."
+        )
+
+
+def check_cells(rows: int, groups: list[str]) -> None:
+    """Refuse a design too large for memory; `groups` holds the term of each of its columns."""
+    if rows * len(groups) > MAX_CELLS:
+        term, count = Counter(groups).most_common(1)[0]
+        raise CellRegError(
+            f"{rows:,} rows by {len(groups):,} design columns need {rows * len(groups) / 1.25e8:.0f} GB, and the limit "
+            f"is {MAX_CELLS / 1.25e8:.1f} GB. The largest term, '{term}', has {count:,} of those columns. Merge levels, "
+            "drop terms, or fit fewer rows. If the levels are subjects, give them as clusters instead."
         )
 
 
@@ -46,6 +59,22 @@ def nearest(name: str, choices: Iterable[str]) -> str | None:
 
 def unknown_column(name: str, columns: Sequence[str]) -> CellRegError:
     """Make the error for a name that the data lack."""
+    for separator, joined in ((each, column) for column in columns for each in ";\t|, "):
+        parts = [part.strip(" \"'\ufeff") for part in joined.split(separator)]
+        if (
+            name in parts and len(parts) > 1 and (len(columns) == 1 or separator == ";")
+        ) or joined == f"sep={separator}":
+            options = f"sep={separator!r}" + ", skiprows=1" * joined.startswith("sep=")
+            return CellRegError(
+                f"'{name}' is not a column of the data: the file seems to have been read with the wrong separator, so "
+                f"that one column is named {joined!r:.60}. Read it with pd.read_csv(..., {options}), and add "
+                "decimal=',' if its numbers have decimal commas."
+            )
+    if len(columns) > 2 and sum(column.startswith("Unnamed: ") for column in columns) > len(columns) / 2:
+        return CellRegError(
+            f"'{name}' is not a column of the data, and most columns have no name. If the file has a title above its "
+            "header, skip it, as with pd.read_csv(..., skiprows=1)."
+        )
     # A bare "gene" is most often the start of a name that needs backticks, such as "gene-1".
     match = nearest(name, columns) or next((column for column in columns if name and column.startswith(name)), None)
     hint = f"Did you mean {as_written(match)}?" if match is not None else f"The columns are {listing(columns, 12)}."

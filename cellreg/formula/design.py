@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cellreg.errors import CellRegError
-from cellreg.formula import coding, roles, state
+from cellreg.formula import coding, roles
 from cellreg.formula.checks import counted, listing, nearest
 from cellreg.formula.factors import Factor
 from cellreg.formula.frames import Frame, array_to_pandas, to_pandas
@@ -31,6 +31,8 @@ class Design:
         For each source, its factor or its column.
     ranges : ndarray, shape (2, s)
         The least and the greatest training value of each source.
+    codes : dict
+        The numbers that stand for a missing value, by column.
     """
 
     formula: str | None
@@ -40,6 +42,7 @@ class Design:
     blocks: list[coding.Block]
     sources: list[roles.Source]
     ranges: np.ndarray
+    codes: dict[str, list[float]]
 
     def read(self, new: Any) -> Table:
         """Read new rows. They need no responses, and their columns may come in any order.
@@ -57,6 +60,7 @@ class Design:
         with np.errstate(all="ignore"):
             frame = self._frame(new)
             n = len(frame.index)
+            frame.codes, frame.levels = self.codes, {each.column: each.levels for each in self.factors if each.column}
             plain, block, values = read_plain(self.factors, frame)
             for i, factor in enumerate(self.factors):
                 if factor.kind == "empty":
@@ -116,36 +120,6 @@ class Design:
             if name not in self.sources
         }
         return {i: values[i].copy() for i in sorted(partners)}, columns
-
-    def to_state(self, table: Table) -> dict[str, Any]:
-        """Describe the design and its training `table` in plain values and arrays."""
-        return {
-            "formula": self.formula,
-            "layout": state.encode_layout(self.layout),
-            "factors": [state.encode_factor(factor) for factor in self.factors],
-            "widths": self.widths,
-            "blocks": [state.encode_block(block) for block in self.blocks],
-            "sources": self.sources,
-            "ranges": self.ranges,
-            "table": state.encode_table(table),
-        }
-
-    @staticmethod
-    def from_state(saved: dict[str, Any]) -> tuple["Design", Table]:
-        """Invert `to_state`. Nothing is imported or run until rows are read or rebuilt."""
-        try:
-            design = Design(
-                formula=saved["formula"],
-                layout=state.decode_layout(saved["layout"]),
-                factors=[state.decode_factor(record) for record in saved["factors"]],
-                widths=saved["widths"],
-                blocks=[state.decode_block(record) for record in saved["blocks"]],
-                sources=saved["sources"],
-                ranges=saved["ranges"],
-            )
-            return design, state.decode_table(saved["table"])
-        except (KeyError, TypeError, ValueError) as error:
-            raise CellRegError(f"The saved formula and data are damaged ({error!r}). Fit the model again.") from None
 
     def _derived_blocks(self) -> list[coding.Block]:
         return [block for block in self.blocks if "derived" in self.layout.roles[block.start : block.stop]]

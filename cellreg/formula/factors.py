@@ -14,7 +14,8 @@ import pandas as pd
 from cellreg.errors import CellRegError, warn
 from cellreg.formula import scope, transforms
 from cellreg.formula.checks import counted, listing
-from cellreg.formula.frames import Frame, as_numbers, plain_series, refuse_numbers_as_text
+from cellreg.formula.frames import Frame, as_numbers, plain_series
+from cellreg.formula.number_text import refuse_numbers_as_text
 from cellreg.formula.syntax import Expression, without_columns
 
 Inputs = Mapping[str, pd.Series]

@@ -1,6 +1,5 @@
 """Tables of any origin, read as plain numbers, levels and dates."""
 
-import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,11 +9,12 @@ import pandas as pd
 from pandas.api import types
 
 from cellreg.errors import CellRegError, warn
-from cellreg.formula.checks import as_written, listing
+from cellreg.formula.checks import listing
+from cellreg.formula.labels import tidy_labels
+from cellreg.formula.number_text import parses, refuse_numbers_as_text
 
 _NUMBER_TYPES = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 _DATE_TYPES = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
-_LIKE_A_NUMBER = re.compile(r"\s*(?:[<>≤≥~$€£]=?\s*)?[-+−]?[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)?\s*[%€]?\s*")
 
 
 class Frame:
@@ -29,6 +29,8 @@ class Frame:
         self.index = data.index
         self.names = [str(name) for name in data.columns.tolist()] if names is None else names
         self.position = {name: i for i, name in enumerate(self.names)}
+        self.codes: Mapping[str, list[float]] = {}  # the numbers that stand for a missing value, by column
+        self.levels: Mapping[str, list[Any]] = {}  # the spellings to keep, by column
         self._data = data
         self._repeated = {name for name, count in Counter(self.names).items() if count > 1}
         self._plain = [isinstance(dtype, np.dtype) and dtype.kind in "fiu" for dtype in data.dtypes.tolist()]
@@ -42,11 +44,13 @@ class Frame:
     def series(self, name: str) -> pd.Series:
         """Return a column in the types of `plain_series`. It may share memory with the user's frame."""
         if name not in self._converted:
-            self._converted[name] = plain_series(self._data.iloc[:, self._locate(name)], name)
+            column = plain_series(self._data.iloc[:, self._locate(name)], name)
+            tidied = tidy_labels(column, self.levels.get(name, []))
+            self._converted[name] = column if tidied is column else plain_series(tidied, name)
         return self._converted[name]
 
     def numbers(self, names: Sequence[str]) -> np.ndarray:
-        """Copy columns to a new array of shape (n, len(names)), with NaN for all that is missing or infinite."""
+        """Copy columns to a new array of shape (n, len(names)), with NaN for all that is missing, infinite or a code."""
         positions = [self._locate(name) for name in names]
         if positions and all(self._plain[i] for i in positions):
             block = self._data.take(positions, axis=1).to_numpy(dtype=np.float64, copy=True)
@@ -58,6 +62,8 @@ class Frame:
         if infinite.any():
             block[infinite] = np.nan
             self._infinite.update((names[j], None) for j in np.flatnonzero(infinite.any(axis=0)).tolist())
+        for j, name in enumerate(names if self.codes else []):
+            block[np.isin(block[:, j], self.codes.get(name, [])), j] = np.nan
         return block
 
     def warn_of_infinities(self) -> None:
@@ -141,7 +147,7 @@ def as_numbers(column: pd.Series, name: str) -> np.ndarray:
     values = column[present].to_numpy(dtype=object)
     numbers = np.full(len(column), np.nan)
     for row, value in zip(np.flatnonzero(present), values, strict=True):
-        if isinstance(value, str | bytes) or not _parses(value):
+        if isinstance(value, str | bytes) or not parses(value):
             refuse_numbers_as_text(column, name)
             raise CellRegError(
                 f"'{name}' must hold numbers, but has the value {value!r:.60}. Correct it, or make it a missing value."
@@ -153,41 +159,6 @@ def as_numbers(column: pd.Series, name: str) -> np.ndarray:
 def holds_dates(column: pd.Series) -> bool:
     """Whether a column holds dates, times or durations."""
     return types.infer_dtype(column.dropna(), skipna=False) in _DATE_TYPES
-
-
-def refuse_numbers_as_text(column: pd.Series, name: str) -> None:
-    """Raise if a text column is mostly numbers, which would otherwise each become a level."""
-    if column.dtype != object:
-        return
-    counts = Counter(value if types.is_hashable(value) else "" for value in column.dropna().tolist())
-    texts = [value for value in counts if isinstance(value, str)]
-    numeric = [value for value in counts if _LIKE_A_NUMBER.fullmatch(str(value))]
-    most_rows = 2 * sum(counts[value] for value in numeric) > counts.total()
-    most_values = len(numeric) >= 5 and 2 * len(numeric) > len(counts)
-    if not texts or not (most_rows or most_values):
-        return
-    value = next((text for text in texts if not _parses(text)), texts[0])
-    series = f"data[{name!r}]"
-    if _parses(value):
-        remedy = f"Convert it with pd.to_numeric({series})"
-    elif "%" in value:
-        remedy = f"Convert it with pd.to_numeric({series}.str.rstrip('%'))"
-    elif "," in value and value in numeric:
-        remedy = "Read the file with pd.read_csv(..., decimal=',') or thousands=',', whichever the comma means"
-    else:
-        remedy = f"Correct such values, or make them missing with pd.to_numeric({series}, errors='coerce')"
-    raise CellRegError(
-        f"'{name}' holds numbers as text, such as {value!r}. {remedy}. "
-        f"If its values are categories, write C({as_written(name)}) or convert it with .astype('category')."
-    )
-
-
-def _parses(value: Any) -> bool:
-    try:
-        float(value)
-    except (TypeError, ValueError, OverflowError):
-        return False
-    return True
 
 
 def _from_arrow(table: Any) -> pd.DataFrame:

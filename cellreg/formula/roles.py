@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -109,6 +110,21 @@ def assign(
         roles[j] = "aside"
     depends[constant] = False
     return roles, depends
+
+
+def find_heaped(
+    blocks: list[Block], factors: list[Factor], roles: list[str], exog: np.ndarray, used: np.ndarray
+) -> dict[int, int]:
+    """The discrete design columns that are measurements with one common value, and the factor of each."""
+    uses = Counter(name for block in blocks for i in block.term for name in factors[i].columns.values())
+    lone = {
+        block.start: block.term[0]
+        for block in blocks
+        if len(block.term) == block.stop - block.start == 1 and roles[block.start] == "discrete"
+        if factors[block.term[0]].kind == "number" and all(uses[name] == 1 for name in factors[block.term[0]].numeric)
+    }
+    many = ties.count_ties(exog[:, list(lone)], used)[1] > ties.MOST_LEVELS
+    return dict(compress(lone.items(), many))
 
 
 def set_aside(exog: np.ndarray, used: np.ndarray, labels: list[str], intercept: bool) -> np.ndarray:

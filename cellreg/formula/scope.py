@@ -2,16 +2,11 @@
 
 import ast
 import builtins
-import contextlib
 import re
-import sys
-import uuid
-import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
 from importlib import import_module
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -22,7 +17,6 @@ from cellreg.errors import CellRegError
 from cellreg.formula import transforms
 from cellreg.formula.checks import nearest, unknown_column
 from cellreg.formula.syntax import CONTRASTS, PLACEHOLDER
-from cellreg.storage.labels import decode_value, encode_value
 
 
 def _log(x: Any, base: float | None = None) -> Any:
@@ -57,8 +51,6 @@ _UNSUPPORTED = {
     "C": "It takes a column and must be the outermost function, as in C(x > 3).",
     "factor": "It takes a column and must be the outermost function, as in factor(x > 3).",
 }
-# Objects with no importable name, by token, so that a copy made in this process finds them again.
-_ALIVE: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
 
 
 @dataclass(frozen=True)
@@ -99,33 +91,6 @@ def resolve(captured: dict[str, Any], label: str) -> dict[str, Any]:
                     "imported both where the model is fitted and here, or compute the column in the data and refit."
                 ) from None
     return found
-
-
-def encode_object(value: Any) -> dict[str, Any]:
-    """Describe a caller's object in plain values: a constant by its value, a module or function by its name."""
-    if isinstance(value, Stored):
-        return value.record
-    if isinstance(value, ModuleType):
-        return {"module": value.__name__, "path": []}
-    path = str(getattr(value, "__qualname__", getattr(value, "__name__", ""))).split(".")
-    for module in (getattr(value, "__module__", None), "numpy", "scipy.special"):  # ufuncs may not know their module
-        with contextlib.suppress(KeyError, AttributeError):
-            if reduce(getattr, path, sys.modules[str(module)]) is value:
-                return {"module": module, "path": path}
-    try:
-        return {"value": encode_value(value)}
-    except TypeError:
-        token = uuid.uuid4().hex
-    if type(value).__weakrefoffset__:
-        _ALIVE[token] = value
-    return {"token": token}
-
-
-def decode_object(record: dict[str, Any]) -> Any:
-    """Invert `encode_object`, without importing anything."""
-    if "value" in record:
-        return decode_value(record["value"])
-    return _ALIVE.get(record.get("token", ""), Stored(record))
 
 
 def _is_callers(name: str, value: Any, called: bool) -> bool:

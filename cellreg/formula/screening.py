@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,14 @@ from cellreg.errors import CellRegError, warn
 from cellreg.formula import ties
 from cellreg.formula.checks import as_written, counted, listing
 from cellreg.formula.factors import Factor
-from cellreg.formula.frames import Frame, holds_dates, refuse_numbers_as_text
+from cellreg.formula.frames import Frame, holds_dates
+from cellreg.formula.labels import warn_of_letter_case
+from cellreg.formula.number_text import refuse_numbers_as_text
 from cellreg.formula.syntax import Expression
 from cellreg.formula.terms import Request
 
-_ROW_NUMBER = re.compile(r"id|index|rownames|unnamed: 0", re.IGNORECASE)
+_UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)?|")
+_ROW_NUMBER = re.compile(r"id|index|level_0|row\.?names|x|\.\.\.1|column1", re.IGNORECASE)
 
 
 def check_sides(responses: list[Factor], predictors: list[Factor]) -> None:
@@ -55,12 +59,11 @@ def check_text(
     causes = {}
     for i, factor in enumerate(factors):
         name, declared = factor.column, expressions[i].coding is not None
-        if name in request.unnamed and factor.kind == "number" and _ROW_NUMBER.fullmatch(factor.label):
-            if (np.diff(values[i][:, 0]) == 1).all():
-                warn(
-                    f"'{name}' only numbers the rows, yet is used as a predictor. {_leave_out([factor.label], request)}"
-                )
-        elif factor.kind == "level":
+        if name in request.unnamed and (cause := _stray_column(factor, values[i][:, 0], frame)):
+            warn(f"'{name}' {cause}, yet is used as a predictor. {_leave_out([factor.label], request)}")
+        if factor.kind == "level":
+            if name is None or frame.series(name).dtype == object:
+                warn_of_letter_case(factor.label, factor.levels)
             levels, observed = len(factor.levels), int(np.count_nonzero(~np.isnan(values[i])))
             if name is not None and not declared:
                 if holds_dates(frame.series(name)):
@@ -75,6 +78,21 @@ def check_text(
         raise CellRegError(f"Not usable as a predictor: {'; '.join(causes.values())}. {_leave_out(names, request)}")
 
 
+def _stray_column(factor: Factor, values: np.ndarray, frame: Frame) -> str | None:
+    """Why a column that '.' brought in looks like no predictor, if it does."""
+    original, _, count = factor.label.rpartition(".")
+    if count == "1" and original in frame.position:
+        return f"seems to be a second column headed '{original}', which pandas has renamed"
+    unnamed = _UNNAMED.fullmatch(factor.label)
+    if factor.kind != "number" or not (unnamed or _ROW_NUMBER.fullmatch(factor.label)):
+        return None
+    numbering = (values == np.round(values)).all() and len(np.unique(values)) > 0.9 * len(values)
+    # R calls a saved index X; a lower-case x that counts up is as likely a real predictor.
+    if numbering and factor.label != "x":
+        return "only numbers the rows" + ", as a saved index does (read the file with index_col=0)" * bool(unnamed)
+    return "has no name, like a saved index" if unnamed and not np.isnan(values).all() else None
+
+
 def _leave_out(names: list[str], request: Request) -> str:
     if request.formula is None:
         return f"Drop {listing(names)} from exog."
@@ -84,7 +102,11 @@ def _leave_out(names: list[str], request: Request) -> str:
 
 
 def choose_rows(
-    endog: np.ndarray, block: np.ndarray, factors: list[Factor], values: Mapping[int, np.ndarray]
+    endog: np.ndarray,
+    block: np.ndarray,
+    factors: list[Factor],
+    values: Mapping[int, np.ndarray],
+    weights: np.ndarray | None,
 ) -> np.ndarray:
     """Mark the rows, shape (n,), that enter the fit, and warn of the others. `block` holds the plain numbers."""
     empty = np.isnan(endog).all(axis=1)
@@ -102,8 +124,10 @@ def choose_rows(
         if len(factor.levels) > 1 and not of_numbers:
             unlabelled |= missing
             culprits[factor.label] = missing
-    unlabelled &= ~empty
-    used = ~(empty | unlabelled)
+    wanted = np.ones_like(empty) if weights is None else weights > 0
+    empty &= wanted
+    unlabelled &= ~empty & wanted
+    used = wanted & ~(empty | unlabelled)
     causes = [f"{int(empty.sum()):,} empty"] if empty.any() else []
     if unlabelled.any():
         names = [label for label, missing in culprits.items() if (missing & unlabelled).any()]
@@ -111,7 +135,7 @@ def choose_rows(
             f"{int(unlabelled.sum()):,} with a missing level of {listing(names)} (to keep those, give the gaps a level "
             "of their own, such as 'unknown')"
         )
-    left_out = f"{counted(int((~used).sum()), 'row')} of {len(used):,} left out of the fit: {' and '.join(causes)}."
+    left_out = f"{counted(int((wanted & ~used).sum()), 'row')} of {len(used):,} left out of the fit: {' and '.join(causes) or 'only those with weight 0'}."
     if used.sum() < 2:
         raise CellRegError(f"Too few rows remain to fit a model. {left_out}")
     if causes:
@@ -134,16 +158,28 @@ def choose_levels(factor: Factor, values: np.ndarray, used: np.ndarray, order: l
 
 
 def check_responses(endog: np.ndarray, used: np.ndarray, labels: list[str]) -> None:
-    """Refuse a response that has no robust scale."""
+    """Refuse a response that does not vary."""
     observed, _, commonest = ties.count_ties(endog, used)
-    for j in np.flatnonzero((observed == commonest) | ((commonest > 1) & (2 * commonest >= observed))):
+    for j in np.flatnonzero(observed == commonest):
         if observed[j] == 0:
             raise CellRegError(f"The response '{labels[j]}' is empty: it has no finite value. Leave it out.")
-        if observed[j] == commonest[j]:
-            raise CellRegError(f"The response '{labels[j]}' is constant, so there is nothing to explain. Leave it out.")
-        found, counts = np.unique(endog[used, j], return_counts=True, equal_nan=False)
-        raise CellRegError(
-            f"The response '{labels[j]}' is mostly one value: {found[counts.argmax()]:g} in {commonest[j]:,} of "
-            f"{observed[j]:,} rows. Its robust scale is zero, so all its other values would be outliers. Leave it out, "
-            "or use a model for binary or count data."
-        )
+        raise CellRegError(f"The response '{labels[j]}' is constant, so there is nothing to explain. Leave it out.")
+
+
+def check_levels(
+    factors: list[Factor], values: Mapping[int, np.ndarray], endog: np.ndarray, used: np.ndarray, labels: list[str]
+) -> None:
+    """Refuse a level in which some response is never observed, unless the levels are so many that they are shrunk."""
+    gaps = np.isnan(endog)
+    if sum(len(factor.levels) for factor in factors) > used.sum() / 2:
+        return
+    for j, (i, factor) in product(np.flatnonzero(gaps[used].any(0)), enumerate(factors)):
+        if factor.kind == "level":
+            codes = values[i][:, 0]
+            lost = np.setdiff1d(codes[used & (codes == codes)], codes[used & ~gaps[:, j]]).astype(int)
+            if len(lost):
+                raise CellRegError(
+                    f"The effect of '{factor.label}' on '{labels[j]}' cannot be estimated: that response is missing in "
+                    f"all rows of the level {listing([factor.levels[code] for code in lost])}. Drop those rows, merge "
+                    "the level with another, or leave out the term."
+                )

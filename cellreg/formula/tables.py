@@ -18,8 +18,8 @@ class Layout:
     groups : list of str, length P
         The formula term of each design column.
     roles : list of str, length P
-        "continuous" (judged cell by cell), "discrete" (taken as it is), "derived" (computed from `sources`, which are
-        judged in its place) or "aside" (constant or empty, so not fitted).
+        "continuous" (judged cell by cell), "heaped" (the same, but often one value), "discrete" (taken as it is),
+        "derived" (computed from `sources`, which are judged in its place) or "aside" (constant or empty, so not fitted).
     sources : list of str, length s
         The continuous variables that feed the derived columns.
     depends : ndarray of bool, shape (P, s)
@@ -34,6 +34,10 @@ class Layout:
     sources: list[str]
     depends: np.ndarray
     intercept: bool
+
+    def having(self, role: str) -> list[int]:
+        """The positions of the design columns with this role."""
+        return [j for j, each in enumerate(self.roles) if each == role]
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,9 @@ class Table:
         For `Design.rebuild`, by position: the factors of derived columns that depend on no source (g in ``x:g``).
     fixed_columns : dict of Series, length n
         For `Design.rebuild`, by name: the other columns that share an expression with a source.
+    weights, clusters : ndarray, shape (n,), or None
+    weights_name : str or None
+        The column that held the weights.
     """
 
     index: pd.Index
@@ -63,3 +70,14 @@ class Table:
     used: np.ndarray
     fixed_factors: dict[int, np.ndarray] = field(default_factory=dict, repr=False)
     fixed_columns: dict[str, pd.Series] = field(default_factory=dict, repr=False)
+    weights: np.ndarray | None = None
+    clusters: np.ndarray | None = None
+    weights_name: str | None = None
+
+    def take(self, rows: np.ndarray) -> "Table":
+        """The rows at these positions, without their weights and clusters."""
+        factors = {i: values[rows] for i, values in self.fixed_factors.items()}
+        columns = {name: series.iloc[rows].reset_index(drop=True) for name, series in self.fixed_columns.items()}
+        return Table(
+            self.index[rows], self.endog[rows], self.exog[rows], self.sources[rows], self.used[rows], factors, columns
+        )

@@ -55,11 +55,11 @@ class Request:
     unnamed: set[str]
 
 
-def parse(formula: str, frame: Frame) -> Request:
-    """Expand `formula` over the columns of `frame`."""
+def parse(formula: str, frame: Frame, reserved: set[str]) -> Request:
+    """Expand `formula` over the columns of `frame`. A dot leaves out the `reserved` ones."""
     left, right = rewrite(formula, frame)
     responses = _responses(left, frame.names)
-    on_left = {name for response in responses for name in response.columns.values()}
+    on_left = {name for response in responses for name in response.columns.values()} | reserved
     others = [column_expression(name, frame.position[name]) for name in frame.names if name not in on_left]
     expansion = _Expansion(frame.names, others)
     if _PLAIN_SUM.fullmatch(right):  # the usual case, and worth sparing the tokenizer

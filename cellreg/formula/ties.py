@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_MOST_LEVELS = 7
+MOST_LEVELS = 7
 _LARGEST_SHARE = 0.4
 _ROUNDING = 4 * np.finfo(np.float64).eps  # 0.1 + 0.2 is tied with 0.3
 _CHUNK_CELLS = 2_000_000
@@ -38,7 +38,7 @@ def is_discrete(values: np.ndarray, used: np.ndarray) -> np.ndarray:
     """Mark the columns, shape (k,), in which one value is very common, or a few values each recur."""
     observed, distinct, commonest = count_ties(values, used)
     dominated = (commonest > _LARGEST_SHARE * observed) & (commonest > 1)
-    return dominated | ((distinct <= _MOST_LEVELS) & (observed >= 2 * distinct)) | (distinct <= 1)
+    return dominated | ((distinct <= MOST_LEVELS) & (observed >= 2 * distinct)) | (distinct <= 1)
 
 
 def is_constant(values: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,11 +8,17 @@ import pandas as pd
 from cellreg.report import formats
 from cellreg.report.tables import WIDTH, CellMRSummary, Table
 
+_METHODS = {"cellMR": "cellMR", "refined": "refined", "paper": "paper (cellMR as printed)"}
+
 
 @dataclass(frozen=True)
 class FitFacts:
     formula: str | None  # None for a model made from arrays
-    refined: bool
+    method: str
+    reason: str
+    rsquared: pd.Series
+    clusters: int | None
+    weighted: bool
     converged: bool
     rows: int
     left_out: int
@@ -29,12 +35,17 @@ class FitFacts:
 
 @dataclass(frozen=True)
 class BootstrapFacts:
+    name: str
     table: pd.DataFrame  # as from `tidy`
     alpha: float
     resamples: int  # that did not fail
     smallest_pvalue: float
     ridge: float
     caveats: list[str]
+
+    @property
+    def two_estimates(self) -> bool:
+        return not self.table["estimate"].equals(self.table["corrected"])
 
 
 def summarise(fit: FitFacts, params: pd.DataFrame, bootstrap: BootstrapFacts | None) -> CellMRSummary:
@@ -65,7 +76,7 @@ def _block(response: str, rows: pd.DataFrame, bootstrap: BootstrapFacts) -> list
         )
         pvalue = formats.pvalue(row.pvalue, bootstrap.smallest_pvalue)
         out.append([row.term, estimate, corrected, formats.number(row.std_error), pvalue, lower, upper])
-    return out
+    return out if bootstrap.two_estimates else [row[:2] + row[3:] for row in out]
 
 
 def _widths(rows: list[list[str]]) -> list[int]:
@@ -82,7 +93,7 @@ def _widths(rows: list[list[str]]) -> list[int]:
 
 def _fit_table(fit: FitFacts, params: pd.DataFrame, bootstrap: BootstrapFacts | None) -> Table:
     left = [
-        ("Method:", "cellMR, refined" if fit.refined else "cellMR"),
+        ("Method:", _METHODS[fit.method] + ", weighted" * fit.weighted),
         ("Converged:", "yes" if fit.converged else "no"),
         ("Rank:", f"{fit.rank} ({fit.rank_source})"),
         ("Ridge:", f"{fit.ridge:.4g} ({fit.ridge_source})"),
@@ -96,7 +107,10 @@ def _fit_table(fit: FitFacts, params: pd.DataFrame, bootstrap: BootstrapFacts | 
         ("Flagged cells:", _share(fit.flagged_cells, fit.cells)),
         ("Missing cells:", _share(fit.missing_cells, fit.cells + fit.missing_cells)),
     ]
+    if fit.clusters:
+        right.append(("Clusters:", str(fit.clusters)))
     if bootstrap:
+        left.insert(1, ("Bootstrap:", bootstrap.name))
         right.append(("Resamples:", str(bootstrap.resamples)))
     rows = [[*first, *second] for first, second in zip_longest(left, right, fillvalue=("", ""))]
     return Table(
@@ -116,18 +130,17 @@ def _share(count: int, total: int) -> str:
 
 
 def _notes(fit: FitFacts, params: pd.DataFrame, bootstrap: BootstrapFacts | None) -> list[str]:
-    notes = []
-    if bootstrap:
+    explained = ", ".join(f"{value:.3f} for {name}" for name, value in fit.rsquared.items())
+    notes = [fit.reason, f"R-squared, among the good cells: {explained}."]
+    if bootstrap and bootstrap.two_estimates:
         notes.append(_two_estimates(fit, bootstrap))
-    if fit.refined:
-        notes.append("The refinement is this package's extension, and no part of the published cellMR.")
     if params.isna().to_numpy().any():
         notes.append("A term with nan was set aside, as constant or empty.")
     return notes + fit.caveats + (bootstrap.caveats if bootstrap else [])
 
 
 def _two_estimates(fit: FitFacts, bootstrap: BootstrapFacts) -> str:
-    if fit.refined:
+    if fit.method == "refined":
         change = "with the resamples' penalty" if bootstrap.ridge > 0 else "without the penalty"
         meaning = f"the same estimator {change}"
     else:

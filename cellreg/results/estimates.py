@@ -5,8 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cellreg.engine.estimate import Cleaned
 from cellreg.engine.numerics.arrays import Floats
-from cellreg.fit import Fit, fitted_columns
+from cellreg.engine.problem import Problem
+from cellreg.errors import warn
+from cellreg.fit import Fit, fitted_columns, fitted_terms, typical_weight, variable_names
+from cellreg.formula import Table
+from cellreg.formula.checks import counted
 
 
 class Estimates:
@@ -14,6 +19,11 @@ class Estimates:
 
     def __init__(self, fit: Fit) -> None:
         self._fit = fit
+
+    @property
+    def method(self) -> str:
+        """What ran: "cellMR", "refined" or "paper". The summary says why."""
+        return self._fit.estimate.method
 
     @property
     def params(self) -> pd.DataFrame:
@@ -32,8 +42,14 @@ class Estimates:
 
     @property
     def resid_cov(self) -> pd.DataFrame:
-        """The robust covariance of the errors: responses × responses."""
-        return pd.DataFrame(self._fit.diagnostics.resid_cov, self._responses, self._responses, copy=True)
+        """The robust covariance of the errors, at a precision weight of 1: responses × responses."""
+        cov = self._fit.diagnostics.resid_cov * typical_weight(self._fit.table)
+        return pd.DataFrame(cov, self._responses, self._responses)
+
+    @property
+    def rsquared(self) -> pd.Series:
+        """The share of each response's variance that the model explains, among the good cells."""
+        return pd.Series(self._fit.diagnostics.rsquared, self._responses, name="rsquared", copy=True)
 
     @property
     def nobs(self) -> int:
@@ -70,7 +86,8 @@ class Estimates:
             Rows with the predictors' columns, in any order; the training rows by default. A model made from arrays
             takes an array too.
         clean : bool
-            First replace bad and missing predictor cells. With False a row with a gap gets NaN.
+            First replace bad and missing predictor cells; a warning names the columns in which a given value was
+            replaced. With False a row with a gap gets NaN.
 
         Returns
         -------
@@ -80,7 +97,7 @@ class Estimates:
         if new is None and clean:
             return self.fittedvalues
         table = fit.table if new is None else fit.design.read(new)
-        exog = fit.clean(table)[0] if clean else table.exog
+        exog = self._cleaned(table)[0] if clean else table.exog
         return pd.DataFrame(fit.predict(exog), table.index.copy(), self._responses)
 
     def impute(self, new: Any = None) -> pd.DataFrame:
@@ -98,9 +115,32 @@ class Estimates:
         """
         fit = self._fit
         if new is None:
-            return self._by_row(fit.imputed, fit.design.layout.terms)
+            return self._by_row(fit.inspection.exog, fit.design.layout.terms)
         table = fit.design.read(new)
         return pd.DataFrame(fit.clean(table)[0], table.index.copy(), fit.design.layout.terms)
+
+    def _cleaned(self, table: Table) -> tuple[Floats, Problem, Cleaned]:
+        """`Fit.clean`, with a warning where it overrules the user, and where it cannot."""
+        fit = self._fit
+        exog, rows, cleaned = fit.clean(table)
+        counts = ((cleaned.values != rows.variables) & ~np.isnan(rows.variables)).sum(0)
+        found = [f"{count:,} in '{name}'" for name, count in zip(variable_names(fit.design.layout), counts) if count]  # noqa: B905
+        if found:
+            warn(
+                f"Before predicting, {counted(int(counts.sum()), 'value')} that looked bad had to be replaced: "
+                f"{', '.join(found[:8])}{' and more' * (len(found) > 8)}. impute(new) shows the replacements, and "
+                "clean=False keeps the values as given."
+            )
+        known, given = fit.problem.exog[:, rows.discrete], rows.exog[:, rows.discrete]
+        low, high = np.fmin.reduce(known), np.fmax.reduce(known)
+        wild = np.maximum(low - given, given - high) > 2 * (high - low)
+        for j in np.flatnonzero(wild.any(0) & (high > low))[:1]:
+            warn(
+                f"'{np.array(fitted_terms(fit.design.layout))[rows.discrete][j]}' has the value {given[wild[:, j], j][0]:g}, "
+                f"far outside its training range of {low[j]:g} to {high[j]:g}. A discrete column is taken as it is: if "
+                "that is an error or a code for 'missing', replace it with NaN."
+            )
+        return exog, rows, cleaned
 
     @property
     def _responses(self) -> list[str]:

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from cellreg.caveats import bootstrap_caveats
+from cellreg.engine.estimate import Bootstrap
 from cellreg.engine.numerics.arrays import Floats, transpose
-from cellreg.engine.published.cellboot import Bootstrap
 from cellreg.errors import CellRegError, warn
 from cellreg.formula import parse_constraints
 from cellreg.inference import hypotheses
@@ -167,7 +167,7 @@ class Inference(Estimates):
 
     @property
     def _bootstrap(self) -> Bootstrap:
-        if "bootstrap" not in vars(self._fit):
+        if self._fit.resampled is None:
             for caveat in bootstrap_caveats(self._fit):
                 warn(caveat)
         return self._fit.bootstrap

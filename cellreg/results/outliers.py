@@ -7,7 +7,7 @@ import pandas as pd
 
 from cellreg.engine.numerics.arrays import Floats
 from cellreg.engine.numerics.distributions import CELL_CUTOFF
-from cellreg.fit import variable_names
+from cellreg.fit import observed_cells, variable_names
 from cellreg.results.estimates import Estimates
 
 KINDS = ["regular", "good leverage", "vertical outlier", "bad leverage"]
@@ -42,7 +42,7 @@ class Outliers(Estimates):
     @property
     def case_weights(self) -> pd.Series:
         """The weight, from 0 to 1, that the fit gave each row."""
-        return self._by_case(self._fit.estimate.weights.cases, 0.0, "case_weight")
+        return self._by_case(self._fit.diagnostics.case_weights, 0.0, "case_weight")
 
     @property
     def diagnostics(self) -> pd.DataFrame:
@@ -52,12 +52,13 @@ class Outliers(Estimates):
         cutoff of each of the three numbers.
         """
         found = self._fit.diagnostics
-        kind = 1 * (found.predictor_distance > found.predictor_cutoff)
-        kind += 2 * (found.residual_distance > found.residual_cutoff)
+        residual_cutoff, predictor_cutoff, _ = found.cutoffs
+        kind = 1 * (found.predictor_distance > predictor_cutoff)
+        kind += 2 * (found.residual_distance > residual_cutoff)
         numbers = {
-            "residual_distance": (found.residual_distance, found.residual_cutoff),
-            "predictor_distance": (found.predictor_distance, found.predictor_cutoff),
-            "total_deviation": (self._fit.estimate.weights.total_deviation, found.deviation_cutoff),
+            "residual_distance": (found.residual_distance, residual_cutoff),
+            "predictor_distance": (found.predictor_distance, predictor_cutoff),
+            "total_deviation": (found.total_deviation, found.deviation_cutoff),
         }
         columns = [self._all_rows(values, np.nan) for values, _ in numbers.values()]
         table = self._by_row(np.column_stack(columns), list(numbers))
@@ -77,8 +78,7 @@ class Outliers(Estimates):
         rows, columns = np.nonzero(np.abs(residuals) > CELL_CUTOFF)
         order = np.argsort(-np.abs(residuals[rows, columns]), kind="stable")
         cells, table = (rows[order], columns[order]), fit.table
-        continuous = np.array([role == "continuous" for role in fit.design.layout.roles], dtype=bool)
-        observed = np.hstack([table.exog[:, continuous], table.sources, table.endog])
+        observed = observed_cells(fit.design.layout, table)
         return pd.DataFrame(
             {
                 "row": fit.table.index[fit.table.used].to_flat_index()[cells[0]],

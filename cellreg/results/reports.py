@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cellreg.caveats import bootstrap_caveats, fit_caveats
-from cellreg.engine.published.tuning import default_ranks
+from cellreg.caveats import bootstrap_caveats, fit_caveats, method_note
 from cellreg.errors import CellRegError
 from cellreg.inference.hypotheses import smallest_pvalue
 from cellreg.options import check_alpha
@@ -43,11 +42,17 @@ class Reports(Outliers, Inference):
         if inference:
             table, count = self.tidy(alpha), len(self._bootstrap.draws) - self._bootstrap.failed
             ridge, caveats = self._bootstrap.ridge, bootstrap_caveats(fit)
-            bootstrap = BootstrapFacts(table, alpha, count, smallest_pvalue(count), ridge, caveats)
+            bootstrap = BootstrapFacts(
+                self._bootstrap.name, table, alpha, count, smallest_pvalue(count), ridge, caveats
+            )
         missing = np.isnan(fit.diagnostics.cell_residuals)
         facts = FitFacts(
             formula=fit.design.formula,
-            refined=fit.options.refine,
+            method=self.method,
+            reason=method_note(fit),
+            rsquared=self.rsquared,
+            clusters=None if fit.table.clusters is None else int(fit.table.clusters.max()) + 1,
+            weighted=fit.table.weights is not None,
             converged=self.converged,
             rows=self.nobs,
             left_out=len(fit.table.used) - self.nobs,
@@ -183,16 +188,18 @@ class Reports(Outliers, Inference):
 
     @property
     def _rank_source(self) -> str:
-        # A refined fit's table no longer holds the ranks that were tried.
-        options, p = self._fit.options, self._fit.problem.p
-        ranks = options.ranks or default_ranks(self.nobs, options.folds, p, len(self._responses))
-        if len(ranks) > 1 and not self.cv.empty:
+        options = self._fit.options
+        if self.method == "refined":
+            return "of the start"
+        if self.cv["rank"].nunique() > 1:
             return "cross-validated"
         return "fixed" if options.ranks == [self.rank] else "automatic"
 
     @property
     def _ridge_source(self) -> str:
         tried = set(self.cv["ridge"])
+        if len(tried) > 1 and self.method == "refined" and not self.ridge:
+            return "none needed"
         if len(tried) > 1 and self.ridge in tried:
             return "cross-validated"
         if self._fit.options.penalties == [self.ridge]:
@@ -205,7 +212,7 @@ class Reports(Outliers, Inference):
         fit, layout = self._fit, self._fit.design.layout
         roles = np.array(layout.roles, dtype=object)
         exog = pd.DataFrame(
-            np.where(roles == "derived", fit.imputed, fit.table.exog)[fit.table.used], None, layout.terms
+            np.where(roles == "derived", fit.inspection.exog, fit.table.exog)[fit.table.used], None, layout.terms
         )
         endog = pd.DataFrame(fit.problem.endog, None, self._responses)
         return standard_units(exog, (roles == "continuous").tolist(), endog).loc[self._terms]

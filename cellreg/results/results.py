@@ -30,9 +30,8 @@ class CellMRResults(Reports):
         self._fit = from_state(archive.from_bytes(state))
 
     def __repr__(self) -> str:
-        method = "refined cellMR" if self._fit.options.refine else "cellMR"
         return (
-            f"<CellMRResults: {method}, {self.nobs} rows, {len(self._terms)} terms × {len(self._responses)} responses, "
+            f"<CellMRResults: {self.method}, {self.nobs} rows, {len(self._terms)} terms x {len(self._responses)} responses, "
             f"rank {self.rank}, ridge {self.ridge:g}>"
         )
 

@@ -1,49 +1,106 @@
-"""A fit as plain values and arrays, with a format version.
+"""A fit as plain values and arrays, in the current format.
 
-The keys of each part are the field names of its dataclass. Changing such a field therefore changes the format:
-raise `FORMAT`, add a step to `MIGRATIONS`, and keep a fixture of each version in the tests.
+Every key of the format is spelt out here or in `design_state`, so renaming a field elsewhere changes no file. To change
+the format: raise `FORMAT`, add a step to `MIGRATIONS`, and keep a fixture of each version in the tests.
 """
 
-import types
 from collections.abc import Callable
-from dataclasses import fields, is_dataclass
-from typing import Any, get_args, get_type_hints
+from typing import Any
 
-import numpy as np
-
+from cellreg.engine.estimate import Bootstrap, Estimate
+from cellreg.engine.fit import Inspection
 from cellreg.engine.outliers.diagnostics import Diagnostics
+from cellreg.engine.outliers.noise import Noise
 from cellreg.engine.problem import Options
-from cellreg.engine.published.cellboot import Bootstrap
-from cellreg.engine.published.estimate import Estimate
-from cellreg.engine.published.predictors import PredictorModel
+from cellreg.engine.refined.spread import Spread
+from cellreg.engine.settings import DEFAULT, PAPER
 from cellreg.errors import CellRegError
 from cellreg.fit import Fit
-from cellreg.formula import Design
 from cellreg.parallel import Workers
+from cellreg.storage import format1
+from cellreg.storage.cleaner_state import decode_cleaner, encode_cleaner
+from cellreg.storage.design_state import decode_design, encode_design
+from cellreg.storage.records import Layout, Record
 
-State = dict[str, Any]
+FORMAT = 2
+MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: format1.migrate}  # each gives a state of the next format
 
-FORMAT = 1
-MIGRATIONS: dict[int, Callable[[State], State]] = {}  # each takes a state of that format to the next
+_OPTIONS = Layout(
+    Options,
+    ranks="ranks",
+    penalties="penalties",
+    folds="folds",
+    standardize="standardize",
+    refine="refine",
+    n_boot="n_boot",
+    seed="seed",
+)
+_WORKERS = Layout(Workers, n_jobs="n_jobs", progress="progress")
+_ESTIMATE = Layout(
+    Estimate,
+    method="method",
+    coefficients="coefficients",
+    rank="rank",
+    ridge="ridge",
+    cv="cv",
+    converged="converged",
+    collinear="collinear",
+    ridge_forced="ridge_forced",
+    crowded="crowded",
+    unsupported="unsupported",
+    misfits="misfits",
+    limits="limits",
+    replicates="replicates",
+    fills="fills",
+)
+_SPREAD = Layout(
+    Spread, knots="knots", heights="heights", centre="centre", widths="widths", slopes="slopes", pvalues="pvalues"
+)
+_NOISE = Layout(Noise, spread=("spread", _SPREAD), scales="scales", shape="shape")
+_DIAGNOSTICS = Layout(
+    Diagnostics,
+    expected="expected",
+    cell_residuals="cell_residuals",
+    cell_weights="cell_weights",
+    case_weights="case_weights",
+    case_flags="case_flags",
+    residual_distance="residual_distance",
+    predictor_distance="predictor_distance",
+    total_deviation="total_deviation",
+    deviation_cutoff="deviation_cutoff",
+    resid_cov="resid_cov",
+    rsquared="rsquared",
+    repair_variances="repair_variances",
+    noise=("noise", _NOISE),
+)
+_BOOTSTRAP = Layout(
+    Bootstrap,
+    name="name",
+    corrected="corrected",
+    draws="draws",
+    ridge="ridge",
+    converged="converged",
+    unconverged="unconverged",
+    runaway="runaway",
+)
 
-# These are always stored, so that a later release reports the same numbers whatever it would compute itself.
-_STAGES = {"predictors": PredictorModel, "imputed": np.ndarray, "diagnostics": Diagnostics}
 
-
-def to_state(fit: Fit) -> State:
-    """Everything about `fit`."""
+def to_state(fit: Fit) -> dict[str, Any]:
+    """Everything that `fit` reports, so that a later release gives the same whatever it would compute itself."""
     return {
         "cellreg_format": FORMAT,
-        "design": fit.design.to_state(fit.table),
-        "options": _encode(fit.options),
-        "workers": _encode(fit.workers),
-        "estimate": _encode(fit.estimate),
-        **{name: _encode(getattr(fit, name)) for name in _STAGES},
-        "bootstrap": _encode(vars(fit).get("bootstrap")),
+        "design": encode_design(fit.design, fit.table),
+        "options": _OPTIONS.write(fit.options) | {"paper": fit.options.settings == PAPER},
+        "workers": _WORKERS.write(fit.workers),
+        "estimate": _ESTIMATE.write(fit.estimate),
+        "cleaner": encode_cleaner(fit.inspection.cleaner),
+        "imputed": fit.inspection.exog,
+        "diagnostics": _DIAGNOSTICS.write(fit.diagnostics),
+        "bootstrap": fit.resampled and _BOOTSTRAP.write(fit.resampled),
     }
 
 
-def from_state(state: State) -> Fit:
+def from_state(state: dict[str, Any]) -> Fit:
     """Invert `to_state`, for this format or an earlier one."""
     version = state.get("cellreg_format")
     if not isinstance(version, int) or version < 1:
@@ -56,29 +113,15 @@ def from_state(state: State) -> Fit:
     try:
         for step in range(version, FORMAT):
             state = MIGRATIONS[step](state)
-        design, table = Design.from_state(state["design"])
-        options, workers = _decode(state["options"], Options), _decode(state["workers"], Workers)
-        fit = Fit(design, table, options, _decode(state["estimate"], Estimate), workers)
-        vars(fit).update({name: _decode(state[name], kind) for name, kind in _STAGES.items()})
-        if state["bootstrap"] is not None:
-            vars(fit)["bootstrap"] = _decode(state["bootstrap"], Bootstrap)
+        return Fit(
+            *decode_design(state["design"]),
+            options=_OPTIONS.read(state["options"], settings=PAPER if state["options"]["paper"] else DEFAULT),
+            estimate=_ESTIMATE.read(state["estimate"]),
+            workers=_WORKERS.read(state["workers"]),
+            inspected=Inspection(
+                decode_cleaner(state["cleaner"]), state["imputed"], _DIAGNOSTICS.read(state["diagnostics"])
+            ),
+            resampled=state["bootstrap"] and _BOOTSTRAP.read(state["bootstrap"]),
+        )
     except (KeyError, TypeError) as error:
         raise CellRegError(f"The saved fit is damaged ({error!r}). Restore the file, or fit again.") from None
-    return fit
-
-
-def _encode(value: Any) -> Any:
-    if is_dataclass(value):
-        return {field.name: _encode(getattr(value, field.name)) for field in fields(value)}
-    if isinstance(value, list):
-        return [_encode(item) for item in value]
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def _decode(value: Any, kind: Any) -> Any:
-    if not isinstance(value, dict):
-        return value
-    if isinstance(kind, types.UnionType):
-        kind = next(option for option in get_args(kind) if is_dataclass(option))
-    hints = get_type_hints(kind)
-    return kind(**{field.name: _decode(value[field.name], hints[field.name]) for field in fields(kind)})

@@ -71,3 +71,20 @@ def stable_inverse(gram: Floats) -> Floats:
     """Invert positive semi-definite matrices; a relative jitter keeps singular ones finite."""
     jitter = 1e-12 * diagonal(gram).mean(-1)[..., None, None] + 1e-150
     return np.linalg.inv(gram + jitter * np.eye(gram.shape[-1]))
+
+
+def invert(matrices: Floats) -> tuple[Floats, Floats]:
+    """The inverses (b, d, d) and log-determinants (b,) of positive definite matrices."""
+    size = matrices.shape[-1]
+    if size > 12:
+        return np.linalg.inv(matrices), np.linalg.slogdet(matrices)[1]
+    # For small matrices, elimination across the whole batch beats a LAPACK call for each.
+    blocks, logdet = matrices.transpose(1, 2, 0).copy(), np.zeros(len(matrices))
+    for pivot in range(size):
+        column = blocks[:, pivot].copy()
+        blocks[:, pivot], blocks[pivot, pivot] = 0, 1
+        blocks[pivot] /= column[pivot]
+        logdet += np.log(np.abs(column[pivot]))
+        column[pivot] = 0
+        blocks -= column[:, None] * blocks[pivot]
+    return np.ascontiguousarray(blocks.transpose(2, 0, 1)), logdet

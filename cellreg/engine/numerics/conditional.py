@@ -81,6 +81,14 @@ def hidden_scatter(hidden: Flags, precisions: Floats, model: Indices) -> tuple[F
     return total.reshape(precisions.shape), logdet
 
 
+def hidden_covariances(hidden: Flags, precision: Floats) -> Floats:
+    """The conditional covariance (n, f, f) of each row's hidden cells, padded with the identity."""
+    out = np.tile(np.eye(hidden.sum(1).max()), (len(hidden), 1, 1))
+    for rows, cells, _, _, inverse in _hidden_blocks(hidden, precision[None], np.zeros(len(hidden), dtype=int)):
+        out[rows, : cells.shape[1], : cells.shape[1]] = inverse
+    return out
+
+
 def _hidden_blocks(
     hidden: Flags, precisions: Floats, model: Indices
 ) -> Iterator[tuple[Indices, Indices, Flags, Floats, Floats]]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Floats, Indices
+from cellreg.engine.numerics.arrays import Floats, Indices, ratio
 from cellreg.engine.numerics.mscale import mscale
 from cellreg.engine.numerics.univariate import median
 
@@ -42,3 +42,11 @@ def chi_distance(scores: Floats, df: int) -> Floats:
     """The distance in `df` dimensions that has this normal score."""
     variance = 2 / (9 * df)
     return np.sqrt(df * np.maximum(1 - variance + scores * np.sqrt(variance), 0) ** 3)
+
+
+def shrunken_correlation(cov: Floats, count: float) -> Floats:
+    """Toward the identity, by the share of the squared correlations that is sampling error in `count` rows."""
+    scales, identity = np.sqrt(np.maximum(np.diag(cov), 1e-12)), np.eye(len(cov))
+    off = np.clip(cov / np.outer(scales, scales), -1, 1) * (1 - identity)
+    amount = np.clip(ratio(((1 - off**2) ** 2 - identity).sum() / count, (off**2).sum(), 1), 1e-4, 1)
+    return identity + (1 - max(amount, 1e-4 - min(np.linalg.eigvalsh(identity + off)[0], 0))) * off

@@ -35,3 +35,18 @@ def binomial_tail(count: Any, trials: Any, rate: Any) -> Any:
     """The chance of `count` or more successes; 1 where `count` is 0."""
     tail = _special().betainc(count + (count == 0), trials - count + 1, rate)
     return tail * (count > 0) + (count == 0)
+
+
+def logistic(value: Any) -> Any:
+    """From log odds to a probability."""
+    return _special().expit(value)
+
+
+def log_gamma(value: Any) -> Any:
+    """The logarithm of the gamma function."""
+    return _special().gammaln(value)
+
+
+def t_quantile(df: Any, level: Any) -> Any:
+    """Quantile of Student's t distribution."""
+    return _special().stdtrit(df, level)

@@ -132,8 +132,14 @@ def _reweight(
     return coordinates, size
 
 
-def undetermined(basis: FixedBasis, spreads: Floats, rows: Flags) -> Flags:
-    """Mark the fixed columns (r,), of these `spreads`, whose coefficients need more than these `rows`."""
-    values, axes = np.linalg.eigh(basis.vectors[rows].T @ basis.vectors[rows])
-    moves = np.abs(basis.to_coefficients[1:] @ axes[:, values < 1e-10]) * spreads[:, None]
-    return (moves > 1e-3 * moves.max(0, initial=0)).any(1)
+def unsupported_columns(fixed: Floats, cells: Flags) -> Flags:
+    """Mark the `fixed` columns (r, c) whose coefficients need more rows than each column of `cells` (n, c) marks."""
+    out = np.zeros((fixed.shape[1], cells.shape[1]), dtype=bool)
+    if not fixed.size or cells.all() or (basis := fixed_basis(fixed)).crowded:
+        return out
+    spreads = np.sqrt(np.mean(zero_missing(fixed - ratio(np.nansum(fixed, 0), (fixed == fixed).sum(0))) ** 2, axis=0))
+    for j in np.flatnonzero(~cells.all(0)):
+        values, axes = np.linalg.eigh(basis.vectors[cells[:, j]].T @ basis.vectors[cells[:, j]])
+        moves = np.abs(basis.to_coefficients[1:] @ axes[:, values < 1e-10]) * spreads[:, None]
+        out[:, j] = (moves > 1e-3 * moves.max(0, initial=0)).any(1)
+    return out

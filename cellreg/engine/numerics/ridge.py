@@ -1,12 +1,14 @@
-"""The ridge plug-in: regression coefficients from a location and a scatter."""
+"""The ridge plug-in: regression coefficients from a location and a scatter, by the paper's (2) and (3)."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Floats, ratio, transpose
+from cellreg.engine.numerics.arrays import Floats, ratio, stable_inverse, transpose
 
+PENALTIES = np.array([0, 1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.06, 0.1, 0.2, 0.4, 1, 3, 10, 30, 100])
 SINGULAR = 1e-13  # eigenvalues below this share of the largest count as zero
+MOST_TAKEN = 0.7  # of the predictors' variance in any direction, by an excess
 
 
 @dataclass(frozen=True)
@@ -21,21 +23,21 @@ class RidgePath:
     eigenvalues: Floats  # (batch, m) ascending
     axes: Floats  # (batch, p, m)
     cross: Floats  # (batch, m, q) covariances of the components with the responses
+    cov_y: Floats  # (batch, q, q)
 
     def _gains(self, penalties: Floats) -> Floats:
         values = self.eigenvalues[:, None]
         return ratio(1.0 * (values > SINGULAR * values[..., -1:]), values + penalties[:, None])
 
     def coefficients(self, penalty: float) -> tuple[Floats, Floats]:
-        """Intercepts (batch, q) and slopes (batch, p, q)."""
+        """(2): the intercepts (batch, q) and slopes (batch, p, q)."""
         slopes = self.axes @ (transpose(self._gains(np.array([penalty]))) * self.cross)
         return self.mean_y - (self.mean_x[:, None] @ slopes)[:, 0], slopes
 
-    def predict(self, x: Floats, penalties: Floats) -> Floats:
-        """Predictions (batch, penalties, n, q) for the rows `x` (batch, n, p)."""
-        components = (x - self.mean_x[:, None]) @ self.axes
-        weighted = components[:, None] * self._gains(penalties)[:, :, None]
-        return self.mean_y[:, None, None] + weighted @ self.cross[:, None]
+    def predict(self, index: int, x: Floats, penalties: Floats) -> Floats:
+        """Predictions (penalties, n, q) for the rows `x` (n, p), from one member of the batch."""
+        components = (x - self.mean_x[index]) @ self.axes[index]
+        return self.mean_y[index] + (components * self._gains(penalties)[index, :, None]) @ self.cross[index]
 
     def within(self, free: Floats, units: Floats) -> "RidgePath":
         """The path whose slopes are confined to the span of `free` (p, f), which is orthonormal under the penalty."""
@@ -43,9 +45,9 @@ class RidgePath:
         values, turn = np.linalg.eigh((overlap * self.eigenvalues[:, None]) @ transpose(overlap))
         return replace(self, eigenvalues=values, axes=free @ turn, cross=transpose(turn) @ overlap @ self.cross)
 
-    def explained(self, penalty: float) -> Floats:
-        """What the predictors take off the responses' scatter (batch, q, q); the rest is the error covariance."""
-        return transpose(self.cross) @ (transpose(self._gains(np.array([penalty]))) * self.cross)
+    def error_cov(self, penalty: float) -> Floats:
+        """(3), shape (batch, q, q)."""
+        return self.cov_y - transpose(self.cross) @ (transpose(self._gains(np.array([penalty]))) * self.cross)
 
 
 def path_from_cov(mean: Floats, cov: Floats, units: Floats) -> RidgePath:
@@ -53,16 +55,27 @@ def path_from_cov(mean: Floats, cov: Floats, units: Floats) -> RidgePath:
     p = len(units)
     values, axes = np.linalg.eigh(cov[:, :p, :p] * units * units[:, None])
     axes = axes * units[:, None]
-    return RidgePath(mean[:, :p], mean[:, p:], values, axes, transpose(axes) @ cov[:, :p, p:])
+    return RidgePath(mean[:, :p], mean[:, p:], values, axes, transpose(axes) @ cov[:, :p, p:], cov[:, p:, p:])
 
 
-def path_from_root(mean: Floats, root: Floats, units: Floats) -> RidgePath:
-    """The same for scatters `root.T @ root`, through the smaller side of `root` (batch, m, d)."""
-    p = len(units)
+def path_from_root(mean: Floats, root: Floats, units: Floats, excess: Floats | None = None) -> RidgePath:
+    """The same for scatters `root.T @ root`, with `excess` (batch, d) taken off their diagonals.
+
+    A table with more predictors than `root` (batch, m, d) has rows keeps their excess, which acts as a small penalty.
+    """
+    p, d = len(units), root.shape[-1]
+    excess = np.zeros(mean.shape) if excess is None else excess
     if p <= root.shape[1]:
-        return path_from_cov(mean, transpose(root) @ root, units)
-    x = root[..., :p] * units
+        cov = transpose(root) @ root
+        if excess[:, :p].any():
+            # With few rows the whole excess could leave a direction without variance, and so a wild slope.
+            lengths = np.sqrt(np.maximum(excess[:, :p], 0))
+            worst = np.linalg.eigvalsh(stable_inverse(cov[:, :p, :p]) * lengths[:, None] * lengths[..., None])[:, -1:]
+            excess = np.hstack([excess[:, :p] / np.maximum(worst / MOST_TAKEN, 1), excess[:, p:]])
+        return path_from_cov(mean, cov - excess[..., None] * np.eye(d), units)
+    x, y = root[..., :p] * units, root[..., p:]
     values, left = np.linalg.eigh(x @ transpose(x))
     lengths = np.sqrt(np.maximum(values, 0))
     axes = ratio(transpose(x) @ left, lengths[:, None]) * units[:, None]
-    return RidgePath(mean[:, :p], mean[:, p:], values, axes, lengths[..., None] * (transpose(left) @ root[..., p:]))
+    cov_y = transpose(y) @ y - excess[:, p:, None] * np.eye(d - p)
+    return RidgePath(mean[:, :p], mean[:, p:], values, axes, lengths[..., None] * (transpose(left) @ y), cov_y)

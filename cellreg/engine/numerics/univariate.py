@@ -121,3 +121,33 @@ def tau_scale(values: Floats) -> Floats:
     size = np.abs(values - _biweight_mean(values, centre, 4.5 * spread)[..., None])
     np.minimum(size, 3 * spread[..., None], out=size)
     return np.sqrt(row_dot(size, size) / (values.shape[-1] * _TAU_MEAN))
+
+
+def quantiles(values: Floats, levels: Floats) -> Floats:
+    """The quantiles (m, k) of each row of `values` (m, n) at its own `levels` (m, k), ignoring NaN."""
+    ordered = np.sort(values, axis=1)
+    last = np.maximum((ordered == ordered).sum(1, keepdims=True) - 1, 0)
+    places = np.clip(levels * (last + 1) - 0.5, 0, last)
+    low = places.astype(int)
+    below, above = (np.take_along_axis(ordered, each, 1) for each in (low, np.minimum(low + 1, last)))
+    return below + (places - low) * (above - below)
+
+
+def commonest(values: Floats) -> tuple[Floats, Floats]:
+    """The commonest value of each row of `values` (m, n), and its count."""
+    ordered, places = np.sort(values, axis=1), np.arange(values.shape[1])
+    fresh = np.ones(values.shape, dtype=bool)
+    fresh[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
+    runs = places - np.maximum.accumulate(fresh * places, axis=1) + 1
+    at = np.arange(len(values)), runs.argmax(1)
+    return ordered[at], runs[at]
+
+
+def rounding_step(values: Floats) -> Floats:
+    """The step to which each row of `values` (m, n) is rounded; 0 where ties are too few to show one."""
+    gaps = np.diff(np.sort(values, axis=1), axis=1)
+    distinct = gaps > 1e-12 * median(np.abs(values))[:, None]
+    step = zero_missing(quantiles(np.where(distinct, gaps, np.nan), np.full((len(values), 1), 0.25))[:, 0])
+    multiples = ratio(gaps, step[:, None])
+    on_grid = (distinct & (np.abs(multiples - np.rint(multiples)) < 1e-3)).sum(1) >= 0.7 * distinct.sum(1)
+    return np.where(on_grid & (distinct.sum(1) < 0.7 * (gaps == gaps).sum(1)), step, 0)

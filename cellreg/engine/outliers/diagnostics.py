@@ -1,130 +1,191 @@
-"""Outlier detection: cell residuals, the outlier map's distances, and casewise flags."""
+"""Outlier detection from either estimate: cell residuals, the outlier map's distances, and casewise flags."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cellreg.engine.estimate import Cleaned, Weights
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices, chunks, ratio, subsample, zero_missing
 from cellreg.engine.numerics.conditional import condition, hide_beyond
 from cellreg.engine.numerics.distances import calibrate, chi_distance
-from cellreg.engine.numerics.distributions import CELL_CUTOFF, binomial_tail, chi2_quantile, normal_quantile
+from cellreg.engine.numerics.distributions import (
+    CELL_CUTOFF,
+    binomial_tail,
+    chi2_quantile,
+    normal_cdf,
+    normal_quantile,
+    t_quantile,
+)
 from cellreg.engine.numerics.mscale import mscale
 from cellreg.engine.numerics.standardise import FARTHEST
-from cellreg.engine.numerics.tanh import RHO_MAX, C, rho_and_weight
+from cellreg.engine.numerics.tanh import RHO_MAX, rho_and_weight
+from cellreg.engine.numerics.univariate import quantiles
+from cellreg.engine.outliers.noise import SCORES, Noise
 from cellreg.engine.problem import Problem
-from cellreg.engine.published.cleaning import Cleaned
-from cellreg.engine.published.estimate import Estimate, Weights
-from cellreg.engine.published.predictors import PredictorModel
+from cellreg.engine.refined import equations
+from cellreg.engine.refined.state import State
+from cellreg.engine.refined.verdicts import FAR, Verdicts
 from cellreg.engine.screening.blocks import flag_blocks
 
-FAR = 3.6  # a cell this many deviations off is taken to be bad, where a rate or a calibration needs the good ones
 CASE_LEVEL = 0.003  # of each test for a casewise outlier
-REMOTE_SCORE = 3.3  # stricter, since the MCD's own distances have long tails
 FEW_DIRECTIONS = 2  # outside the subspace
 SIMULATED_ROWS = 4000
-MANY_ROWS_PER_PREDICTOR = 50
 LEAST_UNEXPLAINED = 0.15
+LIGHT_TAILS = 15  # degrees of freedom from which the errors are flagged as Gaussian ones
 
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """The columns are the predictor variables, then the responses."""
+    """The columns are the variables, then the responses."""
 
-    expected: Floats  # (n, p + s + q)
-    cell_residuals: Floats  # (n, p + s + q) standardised; NaN in missing cells
-    cell_weights: Floats  # (n, p + s + q)
-    resid_cov: Floats  # (q, q)
+    expected: Floats  # (n, m + q)
+    cell_residuals: Floats  # (n, m + q) standardised; NaN in missing cells
+    cell_weights: Floats  # (n, m + q)
+    case_weights: Floats  # (n,)
+    case_flags: Flags  # (n,)
     residual_distance: Floats  # (n,)
     predictor_distance: Floats  # (n,)
-    residual_cutoff: float
-    predictor_cutoff: float
+    total_deviation: Floats  # (n,)
     deviation_cutoff: float
-    case_flags: Flags  # (n,)
+    resid_cov: Floats  # (q, q)
+    rsquared: Floats  # (q,)
+    repair_variances: Floats  # (n, q) what the doubt about a row's repairs adds to its residuals
+    noise: Noise
+
+    @property
+    def cutoffs(self) -> tuple[float, float, float]:
+        """The 0.99 quantiles of the residual distance, the predictor distance and the total deviation."""
+        q = len(self.resid_cov)
+        residual, predictor = np.sqrt(chi2_quantile(np.array([q, max(self.expected.shape[1] - q, 1)]), 0.99))
+        return float(residual), float(predictor), self.deviation_cutoff
 
 
-def diagnose(
-    problem: Problem, estimate: Estimate, predictors: PredictorModel, cleaned: Cleaned, fitted: Floats, seed: int
-) -> Diagnostics:
-    """Judge the training rows, given their `cleaned` predictor variables and `fitted` (n, q) responses."""
-    variables, p, q = problem.variables(), problem.p, fitted.shape[1]
-    weights = estimate.weights
-    discrete = problem.exog[:, problem.discrete]
-    # A subspace can pass through a bad cell and blame its neighbours, so flags never rest on one.
-    judged = cleaned if predictors.subspace is None else replace(predictors, subspace=None).clean(variables, discrete)
-    x_residuals, _ = _standardised(variables - judged.expected, judged.spreads, 0)
-    noise = np.maximum(np.sqrt(np.diag(estimate.resid_cov)), 1e-8 * estimate.standardiser.scale[p:])
-    unexplained, doubt = _unexplained(problem, estimate, cleaned), _doubt(problem, estimate, cleaned)
-    y_residuals, factor = _standardised(problem.endog - fitted, noise * unexplained, doubt)
-    # `factor` fits the errors of prediction, which exceed the model's by the uncertainty of the fit.
-    factor *= np.sqrt(unexplained.mean(0))
-    residuals = np.hstack([x_residuals, y_residuals])
-    predictor_scores, x_rest, x_count = _distance_scores(predictors.standardiser.apply(variables, discrete))
-    residual_scores, y_rest, y_count = _distance_scores(y_residuals)
-    rng = np.random.default_rng([seed, 2])
-    case_flags, cutoff = _case_flags(residuals, x_rest + y_rest, x_count + y_count, estimate, rng)
-    expected = np.hstack([judged.expected, fitted])
-    case_flags |= _remote(problem, estimate, expected, residuals)
-
-    width = variables.shape[1]
-    return Diagnostics(
-        expected=expected,
-        cell_residuals=residuals,
-        cell_weights=np.hstack([weights.cells[:, :p], cleaned.weights[:, p:], weights.cells[:, p:]]),
-        resid_cov=_with_deviations(estimate.resid_cov, noise * factor),
-        residual_distance=chi_distance(residual_scores, q),
-        predictor_distance=chi_distance(predictor_scores, width) if width else np.zeros(len(fitted)),
-        residual_cutoff=float(np.sqrt(chi2_quantile(q, 0.99))),
-        predictor_cutoff=float(np.sqrt(chi2_quantile(max(width, 1), 0.99))),
-        deviation_cutoff=cutoff,
-        case_flags=case_flags,
+def doubt(problem: Problem, rows: Indices, cleaned: Cleaned, slopes: Floats, spreads: Floats) -> Floats:
+    """The variance (r, q) that repairs add to the residuals of `rows` (r,). A gap in a discrete column has `spreads`."""
+    p, s, deviations = problem.p, problem.sources.shape[1], cleaned.deviations
+    out = (
+        deviations[:, :p] ** 2 @ slopes[problem.continuous] ** 2
+        + deviations[:, p + s :] ** 2 @ slopes[problem.heaped] ** 2
     )
-
-
-def _standardised(errors: Floats, spreads: Floats, doubt: Floats | int) -> tuple[Floats, Floats]:
-    """`errors` (n, d) over their deviations, and the factors (d,) that fit `spreads` to each column.
-
-    The variance `doubt` adds to those deviations.
-    """
-    factor = np.ones(errors.shape[1])
-    with np.errstate(over="ignore"):
-        relative = np.clip(errors / spreads, -FARTHEST, FARTHEST)
-    doubt = doubt / spreads / spreads
-    for _ in range(3 if np.any(doubt) else 1):
-        factor = np.fmax(factor * mscale((relative / np.sqrt(factor**2 + doubt)).T), 1e-3)
-    return relative / np.sqrt(factor**2 + doubt), factor
-
-
-def _with_deviations(cov: Floats, deviations: Floats) -> Floats:
-    change = ratio(deviations, np.sqrt(np.diag(cov)))
-    out = cov * np.outer(change, change)
-    np.fill_diagonal(out, deviations**2)
+    out += (np.isnan(problem.exog[rows]) * problem.discrete * spreads**2) @ slopes**2
+    for j in range(p, p + s):
+        some = np.flatnonzero(deviations[:, j])
+        step = deviations[some] * (np.arange(deviations.shape[1]) == j)
+        up, down = (zero_missing(problem.design(rows[some], cleaned.values[some] + way * step)) for way in (1, -1))
+        out[some] += ((up - down) @ slopes / 2) ** 2
     return out
 
 
-def _doubt(problem: Problem, estimate: Estimate, cleaned: Cleaned) -> Floats:
-    """The variance (n, q) that cleaning and filling a row's predictors adds to its residuals."""
-    p, slopes, kept = problem.p, estimate.coefficients[1:], cleaned.weights
-    # A cell that was moved part of the way is off by the move if it was good, and by the rest if it was bad.
-    size = np.fmin(np.abs(problem.variables() - cleaned.expected), C * cleaned.spreads) / cleaned.spreads
-    error = 1 - kept + np.minimum(kept, 1 - kept) * size
-    deviations = np.empty(problem.exog.shape)
-    deviations[:, problem.continuous] = error[:, :p] * cleaned.spreads[:, :p]
-    unsure = np.maximum(np.isnan(estimate.fixed), np.minimum(error[:, p:] @ problem.depends[~problem.continuous].T, 1))
-    deviations[:, ~problem.continuous] = unsure * estimate.standardiser.fixed_spreads
-    return deviations**2 @ slopes**2
+def diagnose(
+    problem: Problem,
+    exog: Floats,
+    coefficients: Floats,
+    state: State,
+    verdicts: Verdicts,
+    weights: Weights | None,
+    seed: int,
+) -> Diagnostics:
+    """Judge the rows, given their cleaned design `exog` (n, P) and the refinement's `state` and `verdicts`.
+
+    The `coefficients` and the `weights` are cellMR's; or the refinement's own, and None.
+    """
+    (n, q), m, p = problem.endog.shape, verdicts.values.shape[1], problem.p
+    fitted, precision = coefficients[0] + exog @ coefficients[1:], problem.weights[:, None]
+    errors, believed = problem.endog - fitted, (verdicts.badness[:, m:] < 0.5) & (verdicts.row_badness[:, None] < 0.5)
+    spread = replace(state.spread, knots=state.spread.knots * state.scale.scale[:, None] + state.scale.centre[:, None])
+    noise = Noise(spread, state.errors.scales * state.scale.scale, np.empty(0))
+    added = doubt(problem, np.arange(n), verdicts.cleaned, coefficients[1:], state.reader.basis.scales)
+    unexplained = _unexplained(state, n)
+    units = noise.deviations(fitted, exog) / np.sqrt(precision) * unexplained
+    with np.errstate(over="ignore"):
+        relative, excess = np.clip(errors / units, -FARTHEST, FARTHEST), added / units / units
+    factor = _fit_scales(relative, excess)
+    # Ties can shrink a robust scale to nothing, and under heavy tails it would flag far more than 1% of the cells.
+    tails = t_quantile(state.errors.df, 0.995) / CELL_CUTOFF * (state.errors.df < LIGHT_TAILS and weights is None)
+    factor = np.maximum(factor, np.maximum(1.0 * state.scale.coarse, state.scale.least / state.errors.scales))
+    y_residuals = relative / np.sqrt(np.maximum(factor, tails) ** 2 + excess)
+    noise = Noise(
+        spread, noise.scales * factor, _shape(np.where(believed, relative / np.sqrt(factor**2 + excess), np.nan))
+    )
+    variances = np.mean(noise.deviations(fitted, exog) ** 2, axis=0)
+
+    residuals = np.hstack([verdicts.residuals, y_residuals])
+    x_calibration, observed = (
+        calibrate(verdicts.rest, verdicts.count),
+        (verdicts.residuals == verdicts.residuals).sum(1),
+    )
+    residual_scores, rest, count = _distance_scores(y_residuals)
+    rest, count = rest + verdicts.rest / x_calibration.size**3, count + verdicts.count
+    size = np.abs(residuals)
+    flags = _too_many((size > CELL_CUTOFF).sum(1), (size == size).sum(1))
+    stray_rate = float(ratio((size > FAR)[~flags].sum(), (size == size)[~flags].sum()))
+    flags |= calibrate(rest, count).scores(rest, count) > normal_quantile(1 - CASE_LEVEL)
+    flags |= (verdicts.row_badness > 0.5) & ((size > FAR).sum(1) != 1)
+
+    cell_weights, own = 1 - verdicts.badness, weights is None
+    if weights is None:
+        rho = rho_and_weight(np.minimum(zero_missing(size), 10))[0].sum(1)
+        deviation = np.sqrt(ratio(rho, (size == size).sum(1), np.nan))
+        root = zero_missing(np.clip(residuals[subsample(n, 500)], -2.5, 2.5))
+        weights = Weights(cell_weights, 1 - verdicts.row_badness, deviation, root, np.ones(m + q))
+    if not own:
+        cell_weights[:, :p], cell_weights[:, m:] = weights.cells[:, :p], weights.cells[:, p:]
+    return Diagnostics(
+        expected=np.hstack([verdicts.expected, fitted]),
+        cell_residuals=residuals,
+        cell_weights=cell_weights,
+        case_weights=weights.cases,
+        case_flags=flags,
+        residual_distance=chi_distance(residual_scores, q),
+        predictor_distance=chi_distance(x_calibration.scores(verdicts.distances, observed), m) if m else np.zeros(n),
+        total_deviation=weights.total_deviation,
+        deviation_cutoff=deviation_cutoff(weights, stray_rate, seed),
+        resid_cov=state.errors.correlation * np.sqrt(np.outer(variances, variances)),
+        rsquared=rsquared(fitted, errors, added, believed * precision, problem.intercept),
+        repair_variances=added,
+        noise=noise,
+    )
 
 
-def _unexplained(problem: Problem, estimate: Estimate, cleaned: Cleaned) -> Floats:
+def rsquared(fitted: Floats, errors: Floats, added: Floats, weights: Floats, intercept: bool) -> Floats:
+    """The share (q,) of the good responses' variance that the predictors would explain, were none of them repaired."""
+    shares = ratio(weights * (errors == errors), (weights * (errors == errors)).sum(0))
+    y = np.where(shares > 0, fitted + errors, 0)
+    total = (shares * (y - intercept * (shares * y).sum(0)) ** 2).sum(0)
+    squares = np.where(shares > 0, errors, 0) ** 2
+    unexplained = (shares * squares).sum(0)
+    for _ in range(5):  # a repaired row counts by the share of its residual that is error
+        own = ratio(unexplained + 0 * added, unexplained + added, 1)
+        unexplained = ratio((shares * own**2 * squares).sum(0), (shares * own).sum(0))
+    return np.clip(1 - ratio(unexplained, total), 0, 1)
+
+
+def _unexplained(state: State, n: int) -> Floats:
     """One less the pull (n, q) of each response cell on its own fitted value, which matters when p is near n."""
-    (n, q), p, weights = problem.endog.shape, problem.p, estimate.weights
-    if n > MANY_ROWS_PER_PREDICTOR * p:
-        return np.ones((1, q))
-    standardiser = estimate.standardiser
-    x = (cleaned.values[:, :p] - standardiser.baseline(estimate.fixed)[..., :p]) / standardiser.scale[:p]
-    x = np.clip(x, -C, C) * np.sqrt(weights.cases / n)[:, None]
-    left, lengths, _ = np.linalg.svd(x / np.sqrt(estimate.penalties + 1e-8), full_matrices=False)
-    leverage = left**2 @ (lengths**2 / (lengths**2 + 1))
-    return np.maximum(1 - leverage[:, None] * weights.cells[:, p:], LEAST_UNEXPLAINED)
+    if n > len(state.rows.y):
+        return np.ones((1, state.solution.shape[1]))
+    design = state.readings.design
+    reach = np.column_stack([((design @ each) * design).sum(1) for each in state.inverses])
+    leverage = state.fit.by_row(equations.weights(state.fit, state.terms) * reach)
+    return np.sqrt(np.maximum(1 - leverage, LEAST_UNEXPLAINED))
+
+
+def _fit_scales(errors: Floats, added: Floats) -> Floats:
+    """The robust scales (q,) of the `errors` (n, q), without the `added` variance."""
+    scales = np.ones(errors.shape[1])
+    for _ in range(3 if added.any() else 1):
+        scales = np.fmax(scales * mscale((errors / np.sqrt(scales**2 + added)).T), 1e-3)
+    return scales
+
+
+def _shape(errors: Floats) -> Floats:
+    """The quantiles (q, K) of the good standardised `errors` (n, q); Gaussian ones count as a few more rows."""
+    counts = (errors == errors).sum(0)[:, None]
+    found = zero_missing(quantiles(errors.T, np.broadcast_to(normal_cdf(SCORES), (len(counts), len(SCORES)))))
+    beyond = counts * normal_cdf(-np.abs(SCORES))  # rows beyond each quantile
+    own = beyond / (beyond + 1)
+    out = own * found + (1 - own) * np.sign(SCORES) * np.maximum(np.abs(SCORES), np.abs(found))
+    return np.maximum.accumulate(out, axis=1)
 
 
 def _distance_scores(z: Floats) -> tuple[Floats, Floats, Indices]:
@@ -147,61 +208,27 @@ def _distance_scores(z: Floats) -> tuple[Floats, Floats, Indices]:
     return calibration.scores(whole, (~np.isnan(z)).sum(1)), rest / calibration.size**3, count
 
 
-def _case_flags(
-    residuals: Floats, squared: Floats, df: Indices, estimate: Estimate, rng: np.random.Generator
-) -> tuple[Flags, float]:
-    """The casewise outliers, and the 0.99 cutoff of the total deviation.
-
-    `squared` holds each row's distance over its `df` cells that are not far out.
-    """
-    weights, size = estimate.weights, np.abs(residuals)
-    observed, far = (size == size).sum(1), (size > FAR).sum(1)
-    crowded = _too_many((size > CELL_CUTOFF).sum(1), observed, 0.01)
-    scattered = calibrate(squared, df).scores(squared, df) > normal_quantile(1 - CASE_LEVEL)
-
-    stray_rate = float(ratio(far[~crowded].sum(), observed[~crowded].sum()))
-    cutoff, strict_cutoff = _deviation_cutoffs(weights, stray_rate, rng)
-    # A stray bad cell can carry a row far from the subspace on its own.
-    unexplained = (far == 0) | ((far > 1) & (binomial_tail(far, observed, stray_rate) < 0.05))
-    flags = crowded | scattered | (unexplained & (weights.total_deviation > strict_cutoff))
-    if estimate.refinement is not None:
-        flags |= (weights.cases == 0) & (far != 1) & ~np.isnan(weights.total_deviation)
-    return flags, cutoff
-
-
-def _remote(problem: Problem, estimate: Estimate, expected: Floats, residuals: Floats) -> Flags:
-    """Rows that lie far out inside the subspace, where the total deviation cannot see them, once cleaned."""
-    joint = np.r_[: problem.p, -problem.endog.shape[1] : 0]
-    cleaned = np.where(np.abs(residuals[:, joint]) <= FAR, problem.joint(), expected[:, joint])
-    offsets = zero_missing(estimate.standardiser.apply(cleaned, estimate.fixed) - estimate.weights.centre)
-    squared = ((offsets @ estimate.weights.to_scores) ** 2).sum(1)
-    df = estimate.rank * ~np.isnan(estimate.weights.total_deviation)
-    return calibrate(squared, df).scores(squared, df) > REMOTE_SCORE
-
-
-def _too_many(flagged: Floats, observed: Floats, least_rate: float) -> Flags:
+def _too_many(flagged: Floats, observed: Floats) -> Flags:
     """Rows with more flagged cells than the other rows' rate makes plausible."""
     crowded = flagged > observed / 2
     for _ in range(5):
-        rate = max(float(ratio(flagged[~crowded].sum(), observed[~crowded].sum())), least_rate)
+        rate = max(float(ratio(flagged[~crowded].sum(), observed[~crowded].sum())), 0.01)
         crowded = binomial_tail(flagged, observed, rate) < CASE_LEVEL
     return crowded
 
 
-def _deviation_cutoffs(weights: Weights, stray_rate: float, rng: np.random.Generator) -> tuple[float, float]:
-    """The 0.99 and the flagging quantile of the total deviation, in simulated rows that are no casewise outliers.
+def deviation_cutoff(weights: Weights, stray_rate: float, seed: int) -> float:
+    """The 0.99 quantile of the total deviation (6), in simulated rows that are no casewise outliers.
 
-    They have Gaussian residuals with the fit's correlations, and stray bad cells at the table's own rate.
+    They have Gaussian residuals with the fit's correlations, and stray bad cells at this rate.
     """
-    columns = subsample(len(weights.residual_scales), 500)
+    rng, columns = np.random.default_rng([seed, 2]), subsample(len(weights.residual_scales), 500)
     root, scales = weights.residual_root[:, columns], weights.residual_scales[columns]
-    residuals = rng.standard_normal((SIMULATED_ROWS, len(root))) @ ratio(root, np.linalg.norm(root, axis=0))
+    root = np.linalg.qr(ratio(root, np.linalg.norm(root, axis=0)), "r")
+    residuals = rng.standard_normal((SIMULATED_ROWS, len(root))) @ root
     rho = np.where(rng.random(residuals.shape) < stray_rate, RHO_MAX, rho_and_weight(residuals)[0])
-    middle, *upper = np.quantile(np.sqrt(rho @ scales**2), [0.5, 0.99, 1 - CASE_LEVEL])
-    observed = weights.total_deviation[~np.isnan(weights.total_deviation)]
-    size = float(ratio(np.median(observed), middle))
-    # With so few directions left, cellPCA can fit a row exactly by giving up one cell. That deflates the median, and
-    # leaves a deviation too erratic to flag by.
-    if len(scales) - weights.to_scores.shape[1] <= FEW_DIRECTIONS:
-        return max(max(size, len(scales) ** -0.5) * upper[0], 1e-7), np.inf
-    return max(size * upper[0], 1e-7), max(size * upper[1], 1e-7)
+    middle, upper = np.quantile(np.sqrt(rho @ scales**2), [0.5, 0.99])
+    size = float(ratio(np.nanmedian(weights.total_deviation), middle))
+    # With so few directions left, cellPCA can fit a row exactly by giving up one cell, which deflates the median.
+    few = (np.linalg.svd(root, compute_uv=False) > 0.05).sum() <= FEW_DIRECTIONS
+    return max(max(size, few * len(scales) ** -0.5) * upper, 1e-7)

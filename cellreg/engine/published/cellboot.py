@@ -1,142 +1,122 @@
-"""cellBoot: the bootstrap distribution of every coefficient."""
+"""Section 4.3, cellBoot: the bootstrap distribution of every coefficient."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Flags, Floats, chunks
-from cellreg.engine.numerics.collinearity import find_relations
-from cellreg.engine.numerics.fixed_effects import fixed_basis
+from cellreg.engine.estimate import Bootstrap
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices, chunks
 from cellreg.engine.numerics.fixed_point import unpack
+from cellreg.engine.numerics.ridge import path_from_cov
 from cellreg.engine.numerics.standardise import Standardiser
-from cellreg.engine.problem import Options, Problem
+from cellreg.engine.problem import ROWS_PER_PREDICTOR, Options
+from cellreg.engine.published.cellmr import CellMR
 from cellreg.engine.published.coefficients import assemble, raw_intercepts, raw_slopes
-from cellreg.engine.published.estimate import Estimate, answered_rows, informative_rows, origin_at, penalty_units
 from cellreg.engine.published.fixed_noise import FixedResampler, fixed_resampler
-from cellreg.engine.published.resamplers import (
-    IndirectResampler,
-    RefinedResampler,
-    indirect_resampler,
-    refined_resampler,
-)
+from cellreg.engine.published.resamplers import IndirectResampler, indirect_resampler
 from cellreg.parallel import Workers
 
 TASK_SIZE = 50  # resamples; each task has its own seed, so that the workers do not matter
-ROWS_PER_PREDICTOR = 2.5  # from here on n counts as well above p
-MAX_CONDITION, MAX_REFINED_CONDITION = 1e5, 1e10  # indirect inference resolves less than EM does
+MAX_CONDITION = 1e5  # the paper's, below which it needs no penalty
 
 
 @dataclass(frozen=True)
-class Bootstrap:
-    corrected: Floats  # (1 + P, q) the estimate on which the resamples are centred
-    draws: Floats  # (resamples, 1 + P, q); NaN throughout where a resample failed
-    ridge: float  # the penalty in all of them
-    converged: bool  # on the observed sample
-    unconverged: int  # resamples
-
-    @property
-    def failed(self) -> int:
-        return int(np.isnan(self.draws[:, 0, 0]).sum())
-
-
-@dataclass(frozen=True)
-class _Plugin:
-    """From moments to the intercept and fixed coefficients, and the slopes, in the data's units."""
+class _Regression:
+    """(2) for moments (b, d + 1, d): the intercept and fixed coefficients, and the slopes, in the data's units."""
 
     standardiser: Standardiser
-    penalties: Floats  # (p,) on the standardised scale
+    units: Floats  # (p,)
+    ridge: float
     anchor: tuple[Floats, Floats, Floats] | None  # with fixed columns: their fit, its slopes, and the x they imply
     free: Floats | None  # (p, f) a basis of the slopes, where predictors are collinear
 
     def __call__(self, moments: Floats) -> tuple[Floats, Floats]:
-        (mean, cov), p = unpack(moments), len(self.penalties)
-        gram, cross, free = cov[..., :p, :p] + np.diag(self.penalties + 1e-14), cov[..., :p, p:], self.free
-        if free is None:
-            slopes = np.linalg.solve(gram, cross)
-        else:
-            slopes = free @ np.linalg.solve(free.T @ gram @ free, free.T @ cross)
+        failed = np.isnan(moments[:, :1, :1])
+        path = path_from_cov(*unpack(np.where(failed, 0, moments)), self.units)
+        intercepts, slopes = (path if self.free is None else path.within(self.free, self.units)).coefficients(
+            self.ridge
+        )
         raw = raw_slopes(self.standardiser, slopes)
         if self.anchor is None:
-            intercepts = mean[..., p:] - (mean[..., None, :p] @ slopes)[..., 0, :]
-            return raw_intercepts(self.standardiser, intercepts, raw), raw
+            return np.where(failed, np.nan, raw_intercepts(self.standardiser, intercepts, raw)), raw
         rest, fitted_slopes, implied = self.anchor
-        return rest - implied @ (raw - fitted_slopes), raw
+        return np.where(failed, np.nan, rest - implied @ (raw - fitted_slopes)), raw
 
 
-def cellboot(problem: Problem, options: Options, estimate: Estimate, workers: Workers) -> Bootstrap:
-    """Resample the fit `estimate` of `problem`."""
-    p, standardiser = problem.p, estimate.standardiser
-    z = standardiser.apply(problem.joint(), estimate.fixed)
-    z = z[informative_rows(z)]
-    resampler: IndirectResampler | RefinedResampler
-    if estimate.refinement is None:
-        # FastCellCov would count a row without responses in some covariances and not in others.
-        z = z[answered_rows(z, p)]
-        resampler = indirect_resampler(z, estimate.rank, np.random.default_rng([options.seed, 3]), p)
-    else:
-        resampler = refined_resampler(z, estimate.refinement)
-    centre, units = resampler.centre, penalty_units(standardiser, options)[:p]
-    relations = find_relations(problem.exog[:, problem.continuous], estimate.fixed)
-    free = relations.free_slopes(standardiser.scale[:p], units)
-    ridge = _inference_ridge(centre[1 : p + 1, :p], units, resampler.size, estimate, free)
+def cellboot(fit: CellMR, options: Options, workers: Workers) -> Bootstrap:
+    """Steps 2 and 3, after the `fit` of step 1."""
+    table, settings = fit.table, options.settings
+    problem, standardiser, p = table.problem, table.standardiser, table.problem.p
+    # FastCellCov would count a row without responses in some covariances and not in others.
+    rows = table.rows(answered=settings.answered_rows)
+    resampler = indirect_resampler(table.z[rows], fit.rank, np.random.default_rng([options.seed, 3]), p, settings)
+    centre, free, n = resampler.centre, table.free_slopes(fit.units), resampler.size
+    target, ridge = _ridges(centre[1 : p + 1, :p], fit, n, free) if settings.least_ridge else (fit.ridge, fit.ridge)
 
-    fixed, anchor = None, None
+    clusters = None
+    if problem.clusters is not None:
+        clusters = np.unique(problem.clusters[rows][resampler.kept], return_inverse=True)[1]
     # Percentile intervals lack Bessel's correction and Student's tails; this stands in for both.
-    inflation = (1 + 3 / resampler.size) * (estimate.refinement.reflagging if estimate.refinement else 1)
-    if estimate.fixed_step is not None:
-        basis = fixed_basis(estimate.fixed)
-        fixed = fixed_resampler(basis, estimate.fixed_step)
+    stretch, fixed, anchor = 1 + 3 / (n if clusters is None else clusters.max() + 1) * settings.stretch, None, None
+    if fit.fixed_step is not None:
+        fixed = fixed_resampler(table.basis, fit.fixed_step, problem.clusters)
         level = standardiser.centre + standardiser.scale * centre[0] - standardiser.fixed_means @ standardiser.effects
-        implied = np.vstack([level, standardiser.effects])[:, :p]
-        anchor = estimate.fixed_step.coefficients, estimate.slopes(problem), implied
+        anchor = fit.rest, fit.slopes, np.vstack([level, standardiser.effects])[:, :p]
         # The fixed columns took degrees of freedom from the rows that are resampled.
-        inflation *= np.sqrt(len(z) / max(len(z) - basis.vectors.shape[1] + 1, len(z) / 2))
-    plugin = _Plugin(standardiser, ridge / units**2, anchor, free)
+        stretch *= np.sqrt(n / max(n - table.basis.vectors.shape[1] + 1, n / 4))
+    regression = _Regression(standardiser, fit.units, ridge, anchor, free)
 
     tasks = [
-        (resampler, fixed, plugin, part.stop - part.start, [options.seed, 4, part.start])
+        (resampler, clusters, fixed, regression, part.stop - part.start, [options.seed, 4, part.start])
         for part in chunks(options.n_boot, 1, TASK_SIZE)
     ]
     parts = workers.map(_resample, tasks, "bootstrap")
     rest, slopes, noise, converged = (np.concatenate(each) for each in zip(*parts, strict=True))
-    centre_rest, centre_slopes = plugin(centre)
-    rest = centre_rest + inflation * (rest - centre_rest) + noise
-    origin = origin_at(problem, estimate, plugin.penalties)
-    draws = assemble(problem, rest, centre_slopes + inflation * (slopes - centre_slopes), origin)
+    (centre_rest,), (centre_slopes,) = regression(centre[None])
+    origin, rest = fit.origin(ridge), centre_rest + stretch * (rest - centre_rest) + noise
+    draws = assemble(problem, rest, centre_slopes + stretch * (slopes - centre_slopes), origin)
     draws[~np.isfinite(draws).all((1, 2))] = np.nan
     corrected = assemble(problem, centre_rest, centre_slopes, origin)
-    return Bootstrap(corrected, draws, ridge, resampler.converged, int((~converged).sum()))
+    return Bootstrap("cellBoot", corrected, draws, target, resampler.converged, int((~converged).sum()))
 
 
-def _inference_ridge(cov_x: Floats, units: Floats, n: int, estimate: Estimate, free: Floats | None = None) -> float:
-    """The least that the data allow, so that the intervals cover the true slopes; with few rows, at least the fit's."""
+def _ridges(cov_x: Floats, fit: CellMR, n: int, free: Floats | None) -> tuple[float, float]:
+    """The penalty of the intervals' target, which is the least that the data allow; and the one that estimates it."""
+    scatter = cov_x * fit.units * fit.units[:, None]
     if free is not None:
         axes = np.linalg.qr(free)[0]
         cov_x = axes.T @ cov_x @ axes
     if not len(cov_x):
-        return 0.0
+        return 0.0, 0.0
     values = np.linalg.eigvalsh(cov_x)
-    floor = values[-1] / (MAX_CONDITION if estimate.refinement is None else MAX_REFINED_CONDITION)
-    least = floor * float(np.min(units**2)) if values[0] < floor else 0.0
-    # The fit's penalty would bias every slope for the sake of a few nearly collinear columns.
-    return float(least) if n >= ROWS_PER_PREDICTOR * len(units) else max(estimate.ridge, float(least))
+    least = float(values[-1] / MAX_CONDITION * np.min(fit.units**2)) * bool(values[0] < values[-1] / MAX_CONDITION)
+    if n >= ROWS_PER_PREDICTOR * len(fit.units):
+        return least, least
+    # With few rows a ridge shrinks as if it were larger, by the factor 1 / (1 - df / n).
+    values, target = np.maximum(np.linalg.eigvalsh(scatter), 1e-300), max(fit.ridge, least)
+    ridge = target
+    for _ in range(10):
+        ridge = max(target * max(1 - float((values / (values + ridge)).sum()) / n, 0.05), least)
+    return target, ridge
 
 
 def _resample(
-    resampler: IndirectResampler | RefinedResampler,
+    resampler: IndirectResampler,
+    clusters: Indices | None,
     fixed: FixedResampler | None,
-    plugin: _Plugin,
+    regression: _Regression,
     count: int,
     seed: list[int],
 ) -> tuple[Floats, Floats, Floats, Flags]:
-    """For `count` resamples: the two results of `plugin`, the fixed step's own error, and which converged."""
-    rng, n, d = np.random.default_rng(seed), resampler.size, len(plugin.standardiser.scale)
-    parts = []
+    """For `count` resamples: the two results of `regression`, the fixed step's own error, and which converged."""
+    rng, n, d = np.random.default_rng(seed), resampler.size, len(regression.standardiser.scale)
+    units, parts = n if clusters is None else int(clusters.max()) + 1, []
     for part in chunks(count, max(n, 10 * d) * d, max(1 << 18, min(8 * n * d, 1 << 24) if n > 10_000 else 0)):
         size = part.stop - part.start
-        picks = rng.integers(n, size=(size, n)) + n * np.arange(size)[:, None]
-        moments, converged = resampler.resample(1.0 * np.bincount(picks.ravel(), minlength=size * n).reshape(size, n))
-        rest, slopes = plugin(moments)
+        picks = rng.integers(units, size=(size, units)) + units * np.arange(size)[:, None]
+        counts = 1.0 * np.bincount(picks.ravel(), minlength=size * units).reshape(size, units)
+        moments, converged = resampler.resample(counts if clusters is None else counts[:, clusters])
+        rest, slopes = regression(moments)
         parts.append((rest, slopes, np.zeros(rest.shape) if fixed is None else fixed.resample(size, rng), converged))
     rest, slopes, noise, converged = (np.concatenate(each) for each in zip(*parts, strict=True))
     return rest, slopes, noise, converged

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellreg.engine.numerics.arrays import Floats, Indices, row_dot, transpose
+from cellreg.engine.numerics.ridge import RidgePath, path_from_root
 from cellreg.engine.published.cellpca import CellPCA, cellpca
 from cellreg.engine.published.macropca import MacroPCA, principal_subspace
 from cellreg.engine.published.mcd import MCD, mcd
@@ -18,13 +19,12 @@ class CellCov:
 
     mean: Floats  # (batch, d)
     root: Floats  # (batch, m, d)
-    excess: Floats  # (batch, d) what `root` adds to each variance, by making up for uneven gaps
     pca: CellPCA
     scores: MCD
 
 
 def fit_subspace(data: Floats, start: MacroPCA, rank: int, rows: Indices | None = None) -> CellPCA:
-    """cellPCA of `data` (n, d), or of each set of its `rows` (batch, m), from MacroPCA's imputed table."""
+    """The model (4) of `data` (n, d), or of each set of its `rows` (batch, m), from MacroPCA's imputed table."""
     pick = np.s_[None, :] if rows is None else rows
     imputed = start.imputed[pick]
     centre, loadings = principal_subspace(imputed, rank, start.regular_rows[pick])
@@ -32,7 +32,7 @@ def fit_subspace(data: Floats, start: MacroPCA, rank: int, rows: Indices | None 
 
 
 def cellcov(data: Floats, start: MacroPCA, rank: int, rows: Indices | None = None) -> CellCov:
-    """cellCov of standardised `data` (n, d), or of each set of its `rows` (batch, m)."""
+    """(7), (9) and their sum (11), for standardised `data` (n, d), or for each set of its `rows` (batch, m)."""
     pca = fit_subspace(data, start, rank, rows)
     scores = mcd(pca.scores, MCD_ALPHA, quick=rows is not None)
     values, axes = np.linalg.eigh(scores.cov)
@@ -40,10 +40,17 @@ def cellcov(data: Floats, start: MacroPCA, rank: int, rows: Indices | None = Non
     effective_rows = row_dot(pca.case_weights, pca.cell_weights.mean(-1) ** 2)
     outside = pca.cell_weights * pca.residuals
     outside *= np.sqrt(pca.case_weights / effective_rows[:, None])[..., None]
-    # One divisor for all columns would weaken the covariances of a column with more gaps than the others.
-    seen = np.maximum((~np.isnan(data)).mean(0), 0.1)
-    seen /= seen.mean()
-    outside /= seen
-    excess = np.einsum("bnd,bnd->bd", outside, outside) * (1 - seen)
     mean = pca.centre + (pca.loadings @ scores.centre[..., None])[..., 0]
-    return CellCov(mean, np.concatenate([inside, outside], axis=1), excess, pca, scores)
+    return CellCov(mean, np.concatenate([inside, outside], axis=1), pca, scores)
+
+
+def plug_in(fit: CellCov, data: Floats, units: Floats, even_gaps: bool) -> RidgePath:
+    """(2) and (3) for every penalty. The first `len(units)` columns of `data` (n, d) are the predictors."""
+    seen = np.maximum((~np.isnan(data)).mean(0), 0.1)
+    if not even_gaps or (seen == 1).all():
+        return path_from_root(fit.mean, fit.root, units)
+    # A covariance in (9) lacks the rows with a gap in either column, and a variance only those with a gap in one.
+    seen, root = seen / seen.mean(), fit.root.copy()
+    outside = root[:, fit.pca.scores.shape[-1] :]
+    outside /= seen
+    return path_from_root(fit.mean, root, units, np.einsum("bnd,bnd->bd", outside, outside) * (1 - seen))

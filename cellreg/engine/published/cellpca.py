@@ -44,7 +44,7 @@ def cellpca(
     tolerance: float | None = None,
     solver_steps: int | None = None,
 ) -> CellPCA:
-    """Minimise the loss over `data` (batch, n, d) by reweighted alternating least squares, from the given start.
+    """Minimise the loss (5) over `data` (batch, n, d) by reweighted alternating least squares, from the given start.
 
     Both residual scales are fixed at the start. Each half-step is a batch of small weighted least-squares
     systems, improved by `solver_steps` steps of conjugate gradients: k + 1 steps would solve them exactly,
@@ -64,7 +64,7 @@ def cellpca(
 
     losses = []
     while True:
-        case_rho, case_weights = rho_and_weight(deviation / case_scale)
+        case_rho, case_weights = rho_and_weight(deviation / case_scale)  # (10)
         losses.append(case_scale[:, 0] ** 2 * row_dot(case_rho, counts) / counts.sum(-1))
         converged = len(losses) > 1 and (losses[-2] - losses[-1]).sum() <= tolerance * losses[-1].sum() + 1e-24
         if converged or len(losses) > MAX_ROUNDS:
@@ -94,7 +94,7 @@ def cellpca(
 
 
 def cell_terms(residuals: Floats, scales: Floats, observed: Flags | None) -> tuple[Floats, Floats]:
-    """The cell weights (batch, n, d) and total deviations (batch, n) of residuals that are 0 in missing cells."""
+    """The cell weights (8) and total deviations (6) of `residuals` (batch, n, d) that are 0 in missing cells."""
     batch, n, d = residuals.shape
     weights, total = np.empty(residuals.shape), np.empty((batch, n))
     for part in chunks(n, batch * d):

@@ -1,77 +1,50 @@
-"""Two ways to clean predictor rows. Both treat each row on its own, and work on the standardised scale."""
+"""Section 2.2: clean a row of predictors by its robust projection on a separate cellPCA of the predictors."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Floats, Indices, chunks, zero_missing
-from cellreg.engine.numerics.conditional import hide_beyond
-from cellreg.engine.numerics.distributions import CELL_CUTOFF
-from cellreg.engine.numerics.tanh import C, weight, weight_between
+from cellreg.engine.estimate import Cleaned
+from cellreg.engine.numerics.arrays import Floats, subsample, zero_missing
+from cellreg.engine.numerics.standardise import Standardiser
+from cellreg.engine.numerics.tanh import weight
 from cellreg.engine.published.cellcov import fit_subspace
 from cellreg.engine.published.cellpca import improve_scores
-from cellreg.engine.published.macropca import Screening, macropca
-from cellreg.engine.screening.blocks import MAX_TRAINING_ROWS, flag_blocks
-from cellreg.engine.screening.flagging import fold_moments, mean_and_cov, shrink
+from cellreg.engine.published.macropca import Screening, macropca, screen
 
 SCORE_ROUNDS = 20
+RANKS = (0, 1, 2, 3, 5, 8)
+MAX_TRIAL_ROWS, SPOILT_SHARE, SPOILT_SIZE = 1000, 0.05, 6.0
 
 
 @dataclass(frozen=True)
-class Cleaned:
-    """Rows of predictors, and what a cleaner made of them. All arrays are (n, p)."""
+class Blend:
+    """Standardised rows, and what they should be. All arrays are (n, p)."""
 
-    values: Floats  # complete
-    expected: Floats  # what the rest of the row suggests for each cell
-    spreads: Floats  # the standard deviation of a good cell about that
-    weights: Floats  # the share of the observed value in `values`; 0 where missing
+    x: Floats
+    expected: Floats
+    spreads: Floats  # of a good cell about that
+    weights: Floats  # 0 where missing
 
-
-@dataclass(frozen=True)
-class Filled:
-    """Training rows with each bad or missing cell replaced outright."""
-
-    values: Floats  # (n, p)
-    variances: Floats  # (n, p) of the replacements; 0 in the other cells
+    @property
+    def values(self) -> Floats:
+        """(12)."""
+        return np.where(self.weights == 1, self.x, self.expected + self.weights * zero_missing(self.x - self.expected))
 
 
-def _blend(x: Floats, expected: Floats, spreads: Floats, weights: Floats) -> Cleaned:
-    return Cleaned(
-        np.where(weights == 1, x, expected + weights * zero_missing(x - expected)), expected, spreads, weights
-    )
+class Blender(Protocol):
+    def blend(self, x: Floats) -> Blend: ...
 
 
 @dataclass(frozen=True)
-class ConditionalCleaner:
-    """Compares each cell with its mean given the row's other unflagged cells, under the predictors' covariance."""
-
-    mean: Floats  # (p,)
-    inflation: Floats  # (p,) of the conditional variances, measured on held-out rows
-    blocks: list[Indices]  # groups of columns; one unless the table is wide
-    precisions: list[Floats]  # one for each group
-
-    def clean(self, x: Floats) -> Cleaned:
-        """Keep unflagged cells, and move flagged ones toward their expectation, fully from 4 deviations on."""
-        expected, spreads = np.empty(x.shape), np.empty(x.shape)
-        for block, precision in zip(self.blocks, self.precisions, strict=True):
-            mean, widening = self.mean[block], np.sqrt(self.inflation[block])
-            for part in chunks(len(x), len(block)):
-                z = x[part, block] - mean
-                cells = hide_beyond(z, CELL_CUTOFF * widening, precision[None], np.zeros(len(z), dtype=int))
-                expected[part, block], spreads[part, block] = cells.expected + mean, np.sqrt(cells.variances) * widening
-        return _blend(x, expected, spreads, weight_between(np.abs(x - expected) / spreads, CELL_CUTOFF, C))
-
-
-@dataclass(frozen=True)
-class SubspaceCleaner:
-    """The paper's step: compares each cell with the row's robust projection on a cellPCA subspace."""
-
+class Subspace:
     centre: Floats  # (p,)
     loadings: Floats  # (p, k)
     scales: Floats  # (p,) of the residuals
 
-    def clean(self, x: Floats) -> Cleaned:
-        """Move each cell toward the projection, by its tanh weight."""
+    def blend(self, x: Floats) -> Blend:
+        """Project standardised rows `x` (n, p), by scores that minimise the inner sum of (5)."""
         residuals = zero_missing(x - self.centre)[None]
         observed, loadings = ~np.isnan(x), self.loadings[None]
         # The first projection ignores cells that are far out on their own.
@@ -81,38 +54,35 @@ class SubspaceCleaner:
             scores += improve_scores(residuals, weights, loadings, 2)[0]
             weights = weight(residuals / self.scales) * observed
         expected = self.centre + scores @ self.loadings.T
-        return _blend(x, expected, np.broadcast_to(self.scales, x.shape), weight((x - expected) / self.scales))
+        return Blend(x, expected, np.broadcast_to(self.scales, x.shape), weight((x - expected) / self.scales))
 
 
-def fit_conditional_cleaner(x: Floats) -> ConditionalCleaner:
-    """Estimate the covariance of standardised predictors `x` (n, p) by EM over their unflagged cells."""
-    mean, inflation, blocks, precisions = np.empty(x.shape[1]), np.empty(x.shape[1]), [], []
-    for block, z, verdict in flag_blocks(x):
-        mean[block], cov = mean_and_cov(fold_moments(z, verdict)[1].sum(0))
-        inflation[block] = verdict.inflation
-        blocks.append(block)
-        precisions.append(np.linalg.inv(shrink(cov, verdict.models.shrinkage)))
-    return ConditionalCleaner(mean, inflation, blocks, precisions)
+@dataclass(frozen=True)
+class BlendCleaner:
+    """(12) in the data's units."""
+
+    standardiser: Standardiser  # of the variables, given the discrete columns
+    blender: Blender
+
+    def clean(self, variables: Floats, discrete: Floats) -> Cleaned:
+        z, scale = self.standardiser.apply(variables, discrete), self.standardiser.scale
+        blend = self.blender.blend(z)
+        # An observed cell that cannot be judged, for a gap in the discrete columns, is kept.
+        weights = np.where(np.isnan(z) & ~np.isnan(variables), 1, blend.weights)
+        values = np.where(weights == 1, variables, self.standardiser.baseline(discrete) + scale * blend.values)
+        return Cleaned(values, (1 - weights) * scale * blend.spreads)
 
 
-def fill_bad_cells(x: Floats) -> Filled:
-    """Replace the bad and missing cells of standardised predictors `x` (n, p), by models that did not see their row.
-
-    A bad cell left in a held-out row makes cross-validation prefer too much shrinkage, so this looks harder than
-    a cleaner does.
-    """
-    if len(x) > MAX_TRAINING_ROWS:
-        cleaned = fit_conditional_cleaner(x).clean(x)
-        far = cleaned.weights < 0.5
-        return Filled(np.where(far, cleaned.expected, x), far * cleaned.spreads**2)
-    filled = Filled(x.copy(), np.zeros(x.shape))
-    for block, z, verdict in flag_blocks(x, strict=None):
-        filled.values[:, block] = np.where(verdict.cells.hidden, verdict.expected, z)
-        filled.variances[:, block] = verdict.cells.hidden * verdict.cells.variances * verdict.inflation
-    return filled
-
-
-def fit_subspace_cleaner(screening: Screening, rank: int) -> SubspaceCleaner:
+def fit_subspace_cleaner(screening: Screening, rank: int) -> Subspace:
     """The separate cellPCA of the screened predictors."""
     pca = fit_subspace(screening.data, macropca(screening, rank), rank)
-    return SubspaceCleaner(pca.centre[0], pca.loadings[0], pca.cell_scales[0])
+    return Subspace(pca.centre[0], pca.loadings[0], pca.cell_scales[0])
+
+
+def cleaning_rank(x: Floats) -> int:
+    """The paper gives none. This one best restores the standardised predictors `x` (n, p) once some are spoilt."""
+    x, rng = x[subsample(len(x), MAX_TRIAL_ROWS)], np.random.default_rng(0)
+    spoilt = x + SPOILT_SIZE * rng.choice([-1, 1], x.shape) * (rng.random(x.shape) < SPOILT_SHARE)
+    screening, ranks = screen(x), [rank for rank in RANKS if rank <= min(x.shape) / 3]
+    misses = [fit_subspace_cleaner(screening, rank).blend(spoilt).values - x for rank in ranks]
+    return ranks[int(np.argmin([np.minimum(zero_missing(each) ** 2, 4).mean() for each in misses]))]

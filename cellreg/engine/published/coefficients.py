@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Floats, ratio, transpose, zero_missing
+from cellreg.engine.numerics.arrays import Flags, Floats, ratio, transpose, zero_missing
 from cellreg.engine.numerics.fixed_effects import FixedBasis, choose_penalties, robust_regression, row_spreads
 from cellreg.engine.numerics.mscale import mscale
 from cellreg.engine.numerics.standardise import Standardiser, positive_scale
+from cellreg.engine.numerics.tanh import C
 from cellreg.engine.numerics.univariate import median
 from cellreg.engine.problem import Problem
-from cellreg.engine.published.cleaning import Filled
+from cellreg.engine.screening.filling import Filled
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,12 @@ class FixedStep:
     precision: Floats  # (q, n) lower in rows whose predictors were filled in, and in groups of larger spread
     scale: Floats  # (q,)
     penalties: Floats  # (q, 1 + m) on the basis
+
+    @property
+    def believed(self) -> Flags:
+        """The response cells (n, q) that kept some weight."""
+        sizes = np.abs(self.residuals * self.precision)
+        return (sizes < C * np.fmax(mscale(sizes), 1e-7)[:, None]).T
 
 
 def fixed_step(
@@ -75,8 +82,8 @@ def assemble(problem: Problem, rest: Floats, slopes: Floats, origin: Floats) -> 
     return out
 
 
-def imitate_intercept(design: Floats, penalties: Floats) -> tuple[Floats, float]:
-    """The ridge regression (P,) of a one on the cleaned `design` (n, P), and its mean squared residual.
+def imitate_intercept(design: Floats, penalties: Floats) -> Floats:
+    """The ridge regression (P,) of a one on the cleaned `design` (n, P).
 
     Adding these coefficients times the intercept to the others gives least squares' fit through the origin.
     """
@@ -85,4 +92,4 @@ def imitate_intercept(design: Floats, penalties: Floats) -> tuple[Floats, float]
     # Normal equations would lose a column whose mean dwarfs its spread.
     system = np.vstack([unit, np.diag(np.sqrt(len(unit) * penalties) * inverse_size)])
     weights = np.linalg.lstsq(system, np.append(np.ones(len(unit)), np.zeros(len(penalties))), rcond=1e-13)[0]
-    return weights * inverse_size, float(np.mean((1 - unit @ weights) ** 2))
+    return weights * inverse_size

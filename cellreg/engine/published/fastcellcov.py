@@ -1,4 +1,4 @@
-"""FastCellCov, cellBoot's auxiliary estimator: weighted moments, with weights tuned once on the observed sample."""
+"""Section 4.2 and its supplement: FastCellCov, weighted moments whose weights are tuned once, on the observed sample."""
 
 from dataclasses import dataclass, replace
 
@@ -7,11 +7,13 @@ import numpy as np
 from cellreg.engine.numerics.arrays import Floats, ratio, row_dot, transpose, zero_missing
 from cellreg.engine.numerics.distributions import chi2_quantile
 from cellreg.engine.numerics.fixed_point import pack
-from cellreg.engine.numerics.mscale import column_scales
+from cellreg.engine.numerics.mscale import column_scales, mscale
+from cellreg.engine.numerics.tanh import B, C, weight, weight_between
 from cellreg.engine.numerics.univariate import MAD_FACTOR, median
 from cellreg.engine.published.cellcov import cellcov
 from cellreg.engine.published.ddc import robust_slope
 from cellreg.engine.published.macropca import Screening, macropca
+from cellreg.engine.settings import Settings
 
 # The fit's own weights start to fall at 1.5. Here that would widen the intervals by a quarter, and gain no coverage.
 CELL_RANGE = (2.5, 4.0)
@@ -26,11 +28,6 @@ def descent(value: Floats, full: float, none: float) -> Floats:
     return value.clip(0, 1, out=value)
 
 
-def cell_weight(z: Floats) -> Floats:
-    """The weight of standardised residuals."""
-    return descent(np.abs(z), *CELL_RANGE)
-
-
 @dataclass(frozen=True)
 class FastCellCov:
     """The tuning. It works on rows less `centre`, over `scales`: `standardise` makes those."""
@@ -38,7 +35,7 @@ class FastCellCov:
     centre: Floats  # (d,)
     scales: Floats  # (d,)
     neighbour_weights: Floats  # (d, d) from DDC
-    neighbour_slopes: Floats  # (d, d) times the weights and the deshrinkage
+    neighbour_slopes: Floats  # (d, d) times the weights
     prediction_precision: Floats  # (d,) one over the scale of each column's errors
     to_scores: Floats  # (d, k) sphered by their MCD
     from_scores: Floats  # (k, d)
@@ -46,30 +43,43 @@ class FastCellCov:
     residual_precision: Floats  # (d,)
     case_range: Floats  # (2,) mean squared residuals
     subspace_range: Floats  # (2,) squared distances
+    deshrinkage: Floats  # (d,)
+    settings: Settings
     whole_rows: bool = False  # a row gives up the weight that its cells lose, and the cells share what is left
 
     def standardise(self, z: Floats) -> Floats:
         return (z - self.centre) / self.scales
 
+    def cell_weight(self, z: Floats) -> Floats:
+        """The weight of standardised residuals."""
+        return descent(np.abs(z), *CELL_RANGE) if self.settings.late_weights else weight(z)
+
     def single_precision(self) -> "FastCellCov":
-        return replace(self, **{name: v.astype(np.float32) for name, v in vars(self).items() if name != "whole_rows"})
+        return replace(
+            self, **{name: v.astype(np.float32) for name, v in vars(self).items() if isinstance(v, np.ndarray)}
+        )
 
     def weights(self, values: Floats, observed: Floats | None) -> tuple[Floats | None, Floats]:
         """Cell weights (..., n, d), or None, and row weights (..., n). `observed` is 0 or 1; None if all are."""
         residuals, scores = self._project(self._impute(values, observed), values)
-        cells = cell_weight(residuals * self.residual_precision)
+        cells = self.cell_weight(residuals * self.residual_precision)
         if observed is not None:
             cells *= observed
         scores -= self.score_centre
         totals = cells @ np.ones_like(self.scales)
-        rows = descent(_misfit(residuals, cells, totals), *self.case_range)
-        rows *= descent(row_dot(scores, scores), *self.subspace_range)
+        rows = (descent if self.settings.centred_case_weights else weight_between)(
+            _misfit(residuals, cells, totals), *self.case_range
+        )
+        rows *= (descent if self.settings.late_weights else weight_between)(
+            row_dot(scores, scores), *self.subspace_range
+        )
         if self.whole_rows:
             return None, rows * descent(totals, len(self.scales), len(self.scales) - 1)
         return cells, rows
 
     def _predict(self, values: Floats, observed: Floats | None) -> tuple[Floats, Floats]:
-        trust = cell_weight(values)
+        """Each cell from its neighbours in DDC, and the filtering weights."""
+        trust = self.cell_weight(values)
         if observed is not None:
             trust *= observed
         support = trust @ self.neighbour_weights
@@ -79,9 +89,11 @@ class FastCellCov:
         return predicted, trust
 
     def _impute(self, values: Floats, observed: Floats | None) -> Floats:
+        """The rows with each cell moved toward its de-shrunken prediction, by its filtering and residual weights."""
         predicted, trust = self._predict(values, observed)
+        predicted *= self.deshrinkage if self.settings.shared_simulation else _deshrinkage(values, observed, predicted)
         errors = values - predicted
-        trust *= cell_weight(errors * self.prediction_precision)
+        trust *= self.cell_weight(errors * self.prediction_precision)
         errors *= trust
         predicted += errors
         return predicted
@@ -91,18 +103,27 @@ class FastCellCov:
         return values - scores @ self.from_scores, scores
 
 
+def _deshrinkage(values: Floats, observed: Floats | None, predicted: Floats) -> Floats:
+    """The robust slopes (..., 1, d) of the `values` (..., n, d) of each sample on their predictions."""
+    n, d = values.shape[-2:]
+    gapped = values if observed is None else np.where(observed > 0, values, np.nan)
+    return robust_slope(*(transpose(each).reshape(-1, n) for each in (gapped, predicted))).reshape(
+        *values.shape[:-2], 1, d
+    )
+
+
 def _misfit(residuals: Floats, cells: Floats, totals: Floats) -> Floats:
     return row_dot(cells * residuals, residuals) / (totals + 1e-10)
 
 
-def tune(screening: Screening, rank: int) -> FastCellCov:
+def tune(screening: Screening, rank: int, settings: Settings) -> FastCellCov:
     """Learn the tuning from cellCov, at this rank, of the screened standardised table."""
     z = screening.data
     fit = cellcov(z, macropca(screening, rank), rank)
     centre, scales = fit.mean[0], np.maximum(np.linalg.norm(fit.root[0], axis=0), 0.1)
     # DDC works on its own unit scale, which agrees with this one up to noise that the deshrinkage absorbs.
     weights, slopes = screening.neighbours.matrices()
-    connected = (weights > 0).sum(0) > 1
+    connected = (weights > 0).sum(0) > settings.late_weights  # else a column without neighbours predicts itself
     basis = np.linalg.qr(fit.pca.loadings[0])[0]
     # Directions without spread, as an exact relation leaves, get some so that they can be sphered.
     coordinates = basis.T @ fit.pca.loadings[0]
@@ -120,27 +141,30 @@ def tune(screening: Screening, rank: int) -> FastCellCov:
         residual_precision=ones,
         case_range=ones[:2],
         subspace_range=chi2_quantile(max(rank, 1), SUBSPACE_LEVELS),
+        deshrinkage=ones,
+        settings=settings,
     )
     values, observed = zero_missing(model.standardise(z)), 1.0 * ~np.isnan(z)
     gaps = np.where(observed > 0, 0, np.nan)
     predicted = model._predict(values, observed)[0]
-    deshrinkage = robust_slope((values + gaps).T, predicted.T)
-    model = replace(
-        model,
-        neighbour_slopes=model.neighbour_slopes * deshrinkage,
-        prediction_precision=_precision(values + gaps - predicted * deshrinkage),
-    )
+    (deshrinkage,) = _deshrinkage(values, observed, predicted)
+    precision = _precision(values + gaps - predicted * deshrinkage, settings)
+    model = replace(model, deshrinkage=deshrinkage, prediction_precision=precision)
     residuals = model._project(model._impute(values, observed), values)[0]
-    model = replace(model, residual_precision=_precision(residuals + gaps))
-    cells = observed * cell_weight(residuals * model.residual_precision)
+    model = replace(model, residual_precision=_precision(residuals + gaps, settings))
+    cells = observed * model.cell_weight(residuals * model.residual_precision)
     misfit = np.sqrt(_misfit(residuals, cells, cells.sum(1)))
+    if not settings.centred_case_weights:
+        return replace(model, case_range=max(float(mscale(misfit**2)), 1e-12) * np.array([B, C]))
     middle = median(misfit)
     spread = max(MAD_FACTOR * float(median(np.abs(misfit - middle))), 1e-3)
     return replace(model, case_range=(middle + spread * np.array(CASE_SCORES)) ** 2)
 
 
-def _precision(residuals: Floats) -> Floats:
+def _precision(residuals: Floats, settings: Settings) -> Floats:
     """One over each scale, with a margin: one that few rows make too small would make the correction diverge."""
+    if not settings.late_weights:
+        return 1 / np.maximum(column_scales(residuals), 1e-6)
     return 1 / np.maximum(column_scales(residuals) * min(1 + 20 / len(residuals), 1.5), 0.05)
 
 
@@ -156,5 +180,5 @@ def weighted_sums(values: Floats, cells: Floats | None, rows: Floats) -> Floats:
 
 
 def moments(sums: Floats) -> Floats:
-    """The mean stacked on the second moments about the centre (..., d + 1, d); 0 where no row has weight."""
+    """FastCellCov's mean stacked on its second moments about the centre (..., d + 1, d); 0 where no row has weight."""
     return ratio(sums[..., 0, :, :], sums[..., 1, :, :])

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Flags, Floats, row_dot, stable_inverse, transpose, zero_missing
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices, row_dot, stable_inverse, transpose, zero_missing
 from cellreg.engine.numerics.fixed_effects import FixedBasis
 from cellreg.engine.numerics.mscale import mscale
 from cellreg.engine.numerics.tanh import psi
@@ -28,14 +28,18 @@ class FixedResampler:
     from_coordinates: Floats  # (q, 1 + m, n)
     retained: Floats  # (q, 1 + m, 1 + m) what a step keeps of the coordinates: all, without a penalty
     to_coefficients: Floats  # (q, 1 + m, 1 + r)
+    units: Indices  # (n,) rows of one unit share their sign
 
     def resample(self, count: int, rng: np.random.Generator) -> Floats:
         """The errors (count, 1 + r, q) of the intercept and the fixed columns' coefficients, given the slopes."""
         out = []
+        # The responses share their signs, so that their coefficients keep their correlation.
+        signs = rng.choice([-1, 1], (count, self.units.max() + 1))[:, self.units]
+        places = rng.random((count, self.pooled.any(0).sum()))
         for j, pool in enumerate(self.pools):
             errors = np.repeat(self.errors[j, None], count, axis=0)
-            errors[:, self.pooled[j]] = rng.choice(pool, (count, self.pooled[j].sum()))
-            errors *= rng.choice([-1, 1], errors.shape)
+            errors[:, self.pooled[j]] = pool[(places[:, self.pooled[j, self.pooled.any(0)]] * len(pool)).astype(int)]
+            errors *= signs
             coordinates = psi(errors) @ self.to_coordinates[j]
             for _ in range(STEPS):
                 pull = psi(errors - coordinates @ self.from_coordinates[j])
@@ -44,7 +48,7 @@ class FixedResampler:
         return np.stack(out, axis=-1)
 
 
-def fixed_resampler(basis: FixedBasis, step: FixedStep) -> FixedResampler:
+def fixed_resampler(basis: FixedBasis, step: FixedStep, clusters: Indices | None) -> FixedResampler:
     """Prepare the resampling of a fit's fixed `step`."""
     observed = ~np.isnan(step.residuals)
     design = basis.vectors * (step.precision * observed)[..., None]
@@ -61,6 +65,10 @@ def fixed_resampler(basis: FixedBasis, step: FixedStep) -> FixedResampler:
     ]
     to_coefficients = basis.to_coefficients.T * (scales * step.scale)[:, None, None]
     pooled = observed & (leverage > HIGH_LEVERAGE)
+    units = np.arange(errors.shape[1])
+    if clusters is not None:  # a cluster's residuals must stay as they are, and stand for fewer degrees of freedom
+        units, pooled = clusters, observed & ~informative
+        to_coefficients = to_coefficients * (1 + 3 / (clusters.max() + 1))
     return FixedResampler(
-        zero_missing(errors), pooled, pools, to_coordinates, transpose(design), gram @ inverse, to_coefficients
+        zero_missing(errors), pooled, pools, to_coordinates, transpose(design), gram @ inverse, to_coefficients, units
     )

@@ -1,4 +1,4 @@
-"""Indirect inference: find the Gaussian under which FastCellCov would give what it gave on the data."""
+"""Section 4.1, indirect inference: find the Gaussian under which FastCellCov would give what it gave on the data."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ CACHE_CELLS = 1 << 16
 
 
 def project(parameters: Floats) -> tuple[Floats, Floats]:
-    """The nearest admissible means and covariances (..., d + 1, d), and those covariances' symmetric roots."""
+    """The projection in (22): the nearest admissible means and covariances (..., d + 1, d), and those covariances' symmetric roots."""
     mean, cov = unpack(parameters)
     values, axes = np.linalg.eigh(cov)
     values = np.clip(values, MIN_EIGENVALUE, MAX_EIGENVALUE)
@@ -30,20 +30,23 @@ class Simulator:
     estimator: FastCellCov
     normals: Floats  # (N, d)
     observed: Floats | None  # (N, d) patterns of the data's rows
+    samples: int = 1  # H of (21); 1 pools the rows
 
     def bias(self, parameters: Floats) -> Floats:
-        """The projected `parameters` (b, d + 1, d), less what FastCellCov makes of rows drawn from them."""
+        """The projected `parameters` (b, d + 1, d), less (21), what FastCellCov makes of rows drawn from them."""
         admissible, roots = project(parameters)
         means, roots = admissible[:, :1].astype(self.normals.dtype), roots.astype(self.normals.dtype)
         count, d = self.normals.shape
-        sums = np.zeros((len(parameters), 2, d + 1, d))
+        sums = np.zeros((len(parameters), self.samples, 2, d + 1, d))
+        # The de-shrinkage of the paper's FastCellCov needs each sample whole.
+        step = count // self.samples if self.samples > 1 else max(CACHE_CELLS // d, 1000)
         for batch in chunks(len(parameters), count * d, CACHE_CELLS):
-            for part in chunks(count, d, max(CACHE_CELLS, 1000 * d)):
+            for index, part in enumerate(chunks(count, 1, step)):
                 values = self.normals[part] @ roots[batch]
                 values += means[batch]
                 observed = None if self.observed is None else self.observed[part]
-                sums[batch] += weighted_sums(values, *self.estimator.weights(values, observed))
-        return admissible - moments(sums)
+                sums[batch, index % self.samples] += weighted_sums(values, *self.estimator.weights(values, observed))
+        return admissible - moments(sums).mean(1)
 
 
 def make_simulator(estimator: FastCellCov, observed: Flags, count: int, rng: np.random.Generator) -> Simulator:
@@ -58,10 +61,16 @@ def make_simulator(estimator: FastCellCov, observed: Flags, count: int, rng: np.
     return Simulator(estimator.single_precision(), normals, patterns)
 
 
+def literal_simulator(estimator: FastCellCov, observed: Flags, samples: int, rng: np.random.Generator) -> Simulator:
+    """The paper's independent `samples`, each with the gaps of the rows `observed` (n, d)."""
+    patterns = np.tile(1.0 * observed, (samples, 1))
+    return Simulator(estimator, rng.standard_normal(patterns.shape), None if observed.all() else patterns, samples)
+
+
 def invert(
     simulator: Simulator, targets: Floats, start: Floats, tolerance: Floats | float, gain: Floats | float = 1.0
 ) -> tuple[Floats, Flags]:
-    """Solve t = target + bias(t) for each of `targets` (b, d + 1, d); projecting t gives the paper's fixed point.
+    """Solve t = target + bias(t) for each of `targets` (b, d + 1, d); projecting t gives the limit of (22), and so (20).
 
     `gain` scales each step, entry by entry, and changes only the speed.
     """
@@ -69,4 +78,4 @@ def invert(
     def update(active: Indices, current: Floats) -> Floats:
         return current + gain * (targets[active] + simulator.bias(current) - current)
 
-    return solve(update, start, tolerance, MAX_STEPS)
+    return solve(update, start, tolerance, MAX_STEPS * (1 + 2 * (simulator.samples > 1)))

@@ -1,20 +1,19 @@
-"""The mean and covariance of each resample: by FastCellCov and indirect inference, or by EM for a refined fit."""
+"""Step 3 of cellBoot: the mean and covariance of each resample, by FastCellCov and indirect inference."""
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Flags, Floats, subsample, zero_missing
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices, subsample, zero_missing
 from cellreg.engine.numerics.fixed_point import pack, unpack
 from cellreg.engine.published import fastcellcov
 from cellreg.engine.published.cellcov import cellcov
 from cellreg.engine.published.fastcellcov import FastCellCov, moments, weighted_sums
-from cellreg.engine.published.indirect import Simulator, invert, make_simulator, project
+from cellreg.engine.published.indirect import Simulator, invert, literal_simulator, make_simulator, project
 from cellreg.engine.published.macropca import Screening, macropca, screen
-from cellreg.engine.refined.em import GappedTable
-from cellreg.engine.refined.refine import Refinement, cellcov_start
-from cellreg.engine.screening.flagging import iterate
+from cellreg.engine.screening.flagging import iterate, start_from_root
+from cellreg.engine.settings import DEFAULT, Settings
 
 MAX_AUXILIARY_RANK = 3
 SIMULATED_SAMPLES = 25  # the paper's H, for the observed sample
@@ -25,19 +24,20 @@ RESAMPLE_TOLERANCE = 0.1  # of the resample's distance from the sample; the step
 SCREENING_SCHEDULE = (0.1, 0, 0, 0)
 FAR_CELL = 4.0  # in conditional deviations
 MAX_PILOT_ROWS, PILOT_RESAMPLES, WHOLE_ROW_MARGIN = 2000, 40, 1.2
-MAX_EM_ROWS = 1500
 
 
 @dataclass(frozen=True)
 class IndirectResampler:
-    """The paper's step 3.
+    """Every resample inverts the same smooth map near the same point.
 
-    Every resample inverts the same smooth map near the same point. So the observed sample is corrected with a
-    large simulation, and a small one, whose error at that point is known, supplies only the change from there.
+    So under a shared simulation the observed sample is corrected with a large one, and a small one, whose error at
+    that point is known, supplies only the change from there.
     """
 
     estimator: FastCellCov
+    kept: Indices  # (n,) of the table's rows
     values: Floats  # (n, d) on the estimator's scale, 0 where missing
+    observed: Floats  # (n, d) 0 or 1
     cells: Floats | None  # (n, d) weights
     rows: Floats  # (n,) weights
     auxiliary: Floats  # (d + 1, d) FastCellCov of the observed sample
@@ -57,10 +57,15 @@ class IndirectResampler:
 
     def resample(self, counts: Floats) -> tuple[Floats, Flags]:
         """The moments (b, d + 1, d) for the row `counts` (b, n), NaN where a column is empty, and which converged."""
-        sums = weighted_sums(self.values, self.cells, self.rows * counts)
+        shared = self.estimator.settings.shared_simulation
+        if shared:
+            sums = weighted_sums(self.values, self.cells, self.rows * counts)
+        else:
+            picks = np.array([np.repeat(np.arange(self.size), each) for each in counts.astype(int)])
+            sums = weighted_sums(self.values[picks], *self.estimator.weights(self.values[picks], self.observed[picks]))
         auxiliary = moments(sums)
         change = STEP_GAIN * (auxiliary - self.auxiliary)
-        tolerance = RESAMPLE_TOLERANCE * np.linalg.norm(change, axis=(1, 2)) + 1e-5
+        tolerance = (RESAMPLE_TOLERANCE if shared else 0.01) * np.linalg.norm(change, axis=(1, 2)) + 1e-5
         solutions, converged = invert(
             self.simulator, auxiliary + self.offset, self.solution + change, tolerance, STEP_GAIN
         )
@@ -74,25 +79,38 @@ class IndirectResampler:
         return pack(self.estimator.centre + scales * mean, cov * scales * scales[:, None])
 
 
-def indirect_resampler(z: Floats, rank: int, rng: np.random.Generator, p: int) -> IndirectResampler:
+def indirect_resampler(
+    z: Floats, rank: int, rng: np.random.Generator, p: int, settings: Settings = DEFAULT
+) -> IndirectResampler:
     """Tune and correct FastCellCov on the standardised `z` (n, d), which has p predictors and was fitted at `rank`."""
-    screening = _without_far_outliers(screen(z), rank)
+    screening, kept = screen(z), np.arange(len(z))
+    if settings.screening:
+        screening, kept = _without_far_outliers(screening, rank)
     z, d = screening.data, z.shape[1]
-    estimator = fastcellcov.tune(screening, min(max(d // 5, 1), MAX_AUXILIARY_RANK, d - 1, len(z) // 3))
+    if settings.low_rank:
+        rank = min(max(d // 5, 1), MAX_AUXILIARY_RANK, d - 1, len(z) // 3)
+    estimator = fastcellcov.tune(screening, rank, settings)
     values, observed = zero_missing(estimator.standardise(z)), ~np.isnan(z)
-    if _whole_rows_suffice(estimator, values, observed, p, rng):
+    if settings.whole_rows and _whole_rows_suffice(estimator, values, observed, p, rng):
         estimator = replace(estimator, whole_rows=True)
     cells, rows = estimator.weights(values, 1.0 * observed)
     auxiliary = moments(weighted_sums(values, cells, rows))
 
     samples = min(SIMULATED_SAMPLES, max(MAX_SIMULATED_CELLS // z.size, 4))
     few = max(RESAMPLE_ROWS_PER_COLUMN * d, MIN_RESAMPLE_ROWS)
-    large = make_simulator(estimator, observed, max(samples * len(z), 4 * few), rng)
+    if settings.shared_simulation:
+        large = make_simulator(estimator, observed, max(samples * len(z), 4 * few), rng)
+    else:
+        large = literal_simulator(estimator, observed, SIMULATED_SAMPLES, rng)
     tolerance = 0.01 * d / math.sqrt(len(z))
     solution, converged = invert(large, auxiliary[None], auxiliary[None], tolerance, STEP_GAIN)
-    small = make_simulator(estimator, observed, few, rng)
-    offset = (solution - small.bias(solution))[0] - auxiliary
-    return IndirectResampler(estimator, values, cells, rows, auxiliary, solution[0], small, offset, bool(converged[0]))
+    small, offset = large, np.zeros(auxiliary.shape)
+    if settings.shared_simulation:
+        small = make_simulator(estimator, observed, few, rng)
+        offset = (solution - small.bias(solution))[0] - auxiliary
+    return IndirectResampler(
+        estimator, kept, values, 1.0 * observed, cells, rows, auxiliary, solution[0], small, offset, bool(converged[0])
+    )
 
 
 def _whole_rows_suffice(
@@ -117,7 +135,7 @@ def _whole_rows_suffice(
     return bool(spreads[0] < WHOLE_ROW_MARGIN * spreads[1])
 
 
-def _without_far_outliers(screening: Screening, rank: int) -> Screening:
+def _without_far_outliers(screening: Screening, rank: int) -> tuple[Screening, Indices]:
     """Drop the rows, and blank the cells, that lie far out under the full covariance.
 
     FastCellCov's case weights miss a cluster of outliers, and its low rank misses a response that is far off for
@@ -125,48 +143,9 @@ def _without_far_outliers(screening: Screening, rank: int) -> Screening:
     """
     z = screening.data
     fit = cellcov(z, macropca(screening, rank), rank)
-    verdict = iterate(z, cellcov_start(z, fit), SCREENING_SCHEDULE)
+    verdict = iterate(z, start_from_root(z, fit.mean[0], fit.root[0], fit.pca.cell_weights[0]), SCREENING_SCHEDULE)
     spreads = np.sqrt(verdict.cells.variances * verdict.inflation)
     far = verdict.cells.hidden & (np.abs(z - verdict.expected) > FAR_CELL * spreads)
-    out = np.where(far, np.nan, z)[verdict.kept]
-    out = out[~np.isnan(out).all(1)]
-    return screen(out) if far.any() or len(out) < len(z) else screening
-
-
-@dataclass(frozen=True)
-class RefinedResampler:
-    """EM on each resample of the kept rows, with the flags held fixed.
-
-    On a long table only the first step uses every row; a subsample supplies the feedback of the filled cells.
-    """
-
-    table: GappedTable
-    feedback: GappedTable | None
-    centre: Floats  # (d + 1, d)
-    converged: bool
-
-    @property
-    def size(self) -> int:
-        return len(self.table.values)
-
-    def resample(self, counts: Floats) -> tuple[Floats, Flags]:
-        """The moments (b, d + 1, d) for the row `counts` (b, n), NaN where a column is empty, and which converged."""
-        tolerance = 0.05 * self.centre.shape[1] / math.sqrt(self.size)
-        if self.feedback is None:
-            out, converged = self.table.fit(self.centre, counts, tolerance)
-        else:
-            ones = np.ones((len(counts), len(self.feedback.values)))
-            offset = self.table.step(self.centre[None], counts) - self.feedback.step(self.centre[None], ones[:1])
-            out, converged = self.feedback.fit(self.centre, ones, tolerance, offset)
-        out[(counts @ self.table.visible == 0).any(1)] = np.nan
-        return out, converged
-
-
-def refined_resampler(z: Floats, refinement: Refinement) -> RefinedResampler:
-    """The resampler for the refined fit of the standardised table `z` (n, d)."""
-    table = refinement.table(z)
-    sample = table[subsample(len(table), max(MAX_EM_ROWS, 20 * z.shape[1]))]
-    feedback = GappedTable(sample, refinement.shrinkage) if 2 * len(sample) < len(table) else None
-    return RefinedResampler(
-        GappedTable(table, refinement.shrinkage), feedback, refinement.moments, refinement.converged
-    )
+    out = np.where(far, np.nan, z)
+    kept = np.flatnonzero(verdict.kept & ~np.isnan(out).all(1))
+    return screen(out[kept]) if far.any() or len(kept) < len(z) else screening, kept

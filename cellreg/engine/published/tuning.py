@@ -1,22 +1,21 @@
-"""The paper's robust cross-validation of the rank and the ridge penalty."""
+"""Section 2.3: robust cross-validation of the rank and the ridge penalty."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Floats, Indices, chunks, ratio, row_dot, subsample, zero_missing
+from cellreg.engine.numerics.arrays import Floats, Indices, chunks, ratio, row_dot, subsample, transpose, zero_missing
 from cellreg.engine.numerics.mscale import mscale
-from cellreg.engine.numerics.ridge import RidgePath, path_from_root
 from cellreg.engine.numerics.tanh import weight, weight_between
-from cellreg.engine.problem import Options
-from cellreg.engine.published.cellcov import cellcov
-from cellreg.engine.published.cleaning import fill_bad_cells
+from cellreg.engine.published.cellcov import cellcov, plug_in
+from cellreg.engine.published.cleaning import cleaning_rank, fit_subspace_cleaner
 from cellreg.engine.published.macropca import Screening, macropca, screen
-from cellreg.engine.refined.refine import Refinement
+from cellreg.engine.screening.filling import fill_bad_cells
+from cellreg.engine.settings import Settings
 from cellreg.parallel import Workers
 
-PENALTIES = np.array([0, 1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.06, 0.1, 0.2, 0.4, 1, 3, 10, 30, 100])
 SMALL_RANKS = (1, 2, 3, 5, 8, 12, 20)
 MAX_DEFAULT_RANK = 64
 MAX_TUNING_ROWS = 2000  # a longer table is tuned on a subsample
@@ -28,12 +27,8 @@ SHARED_RANGE = (1.7, 3.5)  # in deviations: where the weights that candidates sh
 
 @dataclass(frozen=True)
 class Folds:
-    """A split of n rows. Equal sizes make the folds one batch, at the cost of at most one training row each."""
-
-    train: Indices  # (folds, n - m)
-    test: Indices  # (folds, m) filled up with a row of another fold
-    fold: Indices  # (n,) each row's fold
-    place: Indices  # (n,) and its place in `test`
+    train: list[Indices]
+    test: list[Indices]
 
 
 @dataclass(frozen=True)
@@ -46,15 +41,13 @@ class Target:
     y_units: Floats  # (q,) and errors count in these
 
 
-def make_folds(n: int, count: int, seed: int) -> Folds:
-    """Deal n rows into `count` folds at random; with fewer rows than that, one row to each."""
-    count = min(count, n)
-    order, size = np.random.default_rng(seed).permutation(n), math.ceil(n / count)
-    starts = np.arange(count) * n // count
-    rotated = order[(starts[:, None] + np.arange(n)) % n]
-    position = np.argsort(order)
-    fold = np.searchsorted(starts, position, side="right") - 1
-    return Folds(np.sort(rotated[:, size:]), rotated[:, :size], fold, position - starts[fold])
+def make_folds(fold: Indices, equal: bool) -> Folds:
+    """From each row's `fold` (n,). Training sets of `equal` size make one batch, at the cost of a row or so each."""
+    labels = np.unique(fold)
+    train = [np.flatnonzero(fold != each) for each in labels]
+    if equal:
+        train = [rows[subsample(len(rows), min(map(len, train)))] for rows in train]
+    return Folds(train, [np.flatnonzero(fold == each) for each in labels])
 
 
 def max_rank(n: int, d: int) -> int:
@@ -71,33 +64,32 @@ def default_ranks(n: int, folds: int, p: int, q: int) -> list[int]:
 
 
 def tune(
-    screening: Screening, units: Floats, p: int, ranks: list[int], penalties: Floats, options: Options, workers: Workers
+    screening: Screening,
+    units: Floats,
+    fold: Indices,
+    ranks: list[int],
+    penalties: Floats,
+    p: int,
+    settings: Settings,
+    workers: Workers,
 ) -> Floats:
-    """The table (candidates, 3) of rank, penalty and criterion. The first p columns are the predictors."""
-    n, d = screening.data.shape
-    z = screening.data[subsample(n, max(MAX_TUNING_ROWS, 10 * d))]
-    target = Target(fill_bad_cells(z[:, :p]).values, z[:, p:], units[:p], units[p:])
-    if len(z) < n:
-        screening = screen(z)
-    folds = make_folds(len(z), options.folds, options.seed)
-    tasks = [(screening, rank, folds, target, penalties) for rank in ranks]
-    return _table(ranks, penalties, criterion(np.concatenate(workers.map(rank_residuals, tasks, "cross-validation"))))
-
-
-def tune_refined(
-    refinement: Refinement, z: Floats, units: Floats, p: int, rank: int, penalties: Floats, options: Options
-) -> Floats:
-    """The same table for the refined fit of `z`, whose flags say which responses are fit to be predicted."""
-    n, d = z.shape
-    rows = subsample(n, max(10 * MAX_TUNING_ROWS, 10 * d))
-    z, refinement = z[rows], refinement.restricted(rows)
-    unfit = refinement.hidden[:, p:] | ~refinement.kept[:, None]
-    x = refinement.predictors(z, p) if refinement.filled is None else fill_bad_cells(z[:, :p]).values
-    target = Target(x, np.where(unfit, np.nan, z[:, p:]), units[:p], units[p:])
-    folds = make_folds(len(unfit), options.folds, options.seed)
-    path, _ = refinement.path(z, target.x_units, folds.fold != np.arange(len(folds.test))[:, None])
-    residuals = path_residuals(path, folds, target, penalties)
-    return _table([rank], penalties, _weighted_error(residuals, 1.0 * ~np.isnan(target.y.T)))
+    """The table (candidates, 3) of rank, penalty and criterion, for rows in these folds. p columns are predictors."""
+    z, (n, d) = screening.data, screening.data.shape
+    if settings.shared_start and n > max(MAX_TUNING_ROWS, 10 * d):
+        rows = subsample(n, max(MAX_TUNING_ROWS, 10 * d))
+        z, fold, screening = z[rows], fold[rows], screen(z[rows])
+    folds = make_folds(fold, settings.shared_start)
+    if settings.conditional_cleaning:
+        x = fill_bad_cells(z[:, :p]).values
+    else:
+        x, rank = np.empty((len(z), p)), cleaning_rank(z[:, :p])
+        for train, test in zip(folds.train, folds.test, strict=True):
+            x[test] = fit_subspace_cleaner(screen(z[train, :p]), rank).blend(z[test, :p]).values
+    target = Target(x, z[:, p:], units[:p], units[p:])
+    tasks = [(screening, rank, folds, target, penalties, settings) for rank in ranks]
+    residuals = np.concatenate(workers.map(rank_residuals, tasks, "cross-validation"))
+    scores = shared_criterion(residuals) if settings.shared_weights else paper_criterion(residuals, folds.test)
+    return np.column_stack([np.repeat(ranks, len(penalties)), np.tile(penalties, len(ranks)), scores])
 
 
 def best(table: Floats) -> tuple[int, float]:
@@ -107,33 +99,45 @@ def best(table: Floats) -> tuple[int, float]:
     return int(rank), float(penalty)
 
 
-def _table(ranks: list[int], penalties: Floats, scores: Floats) -> Floats:
-    return np.column_stack([np.repeat(ranks, len(penalties)), np.tile(penalties, len(ranks)), scores])
-
-
-def rank_residuals(screening: Screening, rank: int, folds: Folds, target: Target, penalties: Floats) -> Floats:
+def rank_residuals(
+    screening: Screening, rank: int, folds: Folds, target: Target, penalties: Floats, settings: Settings
+) -> Floats:
     """Out-of-fold residuals (penalties, q, n) of cellMR at this rank."""
-    if rank <= MAX_SHARED_START * len(screening.data):
-        fits = [cellcov(screening.data, macropca(screening, rank), rank, folds.train)]
+    z = screening.data
+    if not settings.shared_start:
+        fits = [cellcov(z[rows], macropca(screen(z[rows]), rank), rank) for rows in folds.train]
+    elif rank <= MAX_SHARED_START * len(z):
+        fits = [cellcov(z, macropca(screening, rank), rank, np.array(folds.train))]
     else:
-        every_row = np.arange(folds.train.shape[1])[None]
         parts = (screening.restricted(rows) for rows in folds.train)
-        fits = [cellcov(part.data, macropca(part, rank), rank, every_row) for part in parts]
-    mean, root = np.concatenate([fit.mean for fit in fits]), np.concatenate([fit.root for fit in fits])
-    return path_residuals(path_from_root(mean, root, target.x_units), folds, target, penalties)
+        fits = [cellcov(part.data, macropca(part, rank), rank, np.arange(len(part.data))[None]) for part in parts]
+    out, tests = np.empty((len(penalties), *target.y.T.shape)), iter(folds.test)
+    for fit in fits:
+        path = plug_in(fit, z, target.x_units, settings.even_gaps)
+        for index in range(len(fit.mean)):
+            rows = next(tests)
+            out[..., rows] = transpose(
+                (target.y[rows] - path.predict(index, target.x[rows], penalties)) * target.y_units
+            )
+    return out
 
 
-def path_residuals(path: RidgePath, folds: Folds, target: Target, penalties: Floats) -> Floats:
-    """Out-of-fold residuals (penalties, q, n) of the folds' fits."""
-    predictions = path.predict(target.x[folds.test], penalties)[folds.fold, :, folds.place]
-    return np.ascontiguousarray(((target.y[:, None] - predictions) * target.y_units).transpose(1, 2, 0))
+def paper_criterion(residuals: Floats, folds: Sequence[Indices | slice] = (slice(None),)) -> Floats:
+    """(13) for each candidate's out-of-fold `residuals` (candidates, q, n) with NaN, with the supplement's weights."""
+    cells = weight(_standardised(residuals))
+    deviation = ratio((cells * zero_missing(residuals) ** 2).sum(1), cells.sum(1), np.nan)
+    weights = cells**2 * weight(_standardised(deviation))[:, None]
+    # A fold in which a response has no weight left would count as free of error.
+    errors = np.ma.masked_invalid(
+        [_weighted_errors(residuals[..., rows], weights[..., rows], np.nan) for rows in folds]
+    )
+    return errors.mean(0).filled(0).mean(-1)
 
 
-def criterion(residuals: Floats) -> Floats:
-    """The weighted mean squared error (candidates,) of out-of-fold `residuals` (candidates, q, n) with NaN.
+def shared_criterion(residuals: Floats) -> Floats:
+    """The same under milder weights, averaged over the candidates that (13) puts close to the best.
 
-    The paper's score gives each candidate its own weights, which are noisy and hide much of a biased fit's error.
-    So it only finds the candidates close to the best, and all are scored under milder weights averaged over those.
+    A candidate's own weights are noisy, and hide much of a biased fit's error.
     """
     parts = list(chunks(len(residuals), residuals[0].size, 1 << 16))
     own = np.concatenate([paper_criterion(residuals[part]) for part in parts])
@@ -142,19 +146,12 @@ def criterion(residuals: Floats) -> Floats:
         weight_between(np.abs(_standardised(close[part])), *SHARED_RANGE).sum(0)
         for part in chunks(len(close), close[0].size, 1 << 16)
     )
-    return np.concatenate([_weighted_error(residuals[part], np.asarray(shared)) for part in parts])
-
-
-def paper_criterion(residuals: Floats) -> Floats:
-    """The same under each candidate's own cell and case weights."""
-    cells = weight(_standardised(residuals))
-    deviation = ratio((cells * zero_missing(residuals) ** 2).sum(1), cells.sum(1), np.nan)
-    return _weighted_error(residuals, cells**2 * weight(_standardised(deviation))[:, None])
+    return np.concatenate([_weighted_errors(residuals[part], np.asarray(shared), 0).mean(-1) for part in parts])
 
 
 def _standardised(values: Floats) -> Floats:
     return values / np.fmax(mscale(values), 1e-100)[..., None]
 
 
-def _weighted_error(residuals: Floats, weights: Floats) -> Floats:
-    return ratio(row_dot(weights, zero_missing(residuals) ** 2), weights.sum(-1)).mean(-1)
+def _weighted_errors(residuals: Floats, weights: Floats, empty: float) -> Floats:
+    return ratio(row_dot(weights, zero_missing(residuals) ** 2), weights.sum(-1), empty)

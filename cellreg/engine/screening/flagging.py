@@ -19,6 +19,7 @@ ROW_CUTOFF, ROW_LEVEL = 3.3, 5e-4  # a normal score, and the matching chance
 USUAL_CUTOFF, STRICT_CUTOFF = 3.0, 1.7
 LOPSIDED = 1.3  # a chi-squared statistic for equal tails, averaged over the columns
 EXACT_RESIDUAL = 1e-3  # what the least shrinkage amounts to, in standard deviations
+TRIMMED = 0.75
 TAIL_DF = 20  # good cells get a t density's tails, since their conditional variance is itself estimated
 
 
@@ -52,6 +53,12 @@ def first_verdict(z: Floats, hidden: Flags, mean: Floats, cov: Floats) -> Verdic
     models = Models(np.zeros(len(z), dtype=int), mean[None], np.linalg.inv(cov)[None], 1.0)
     cells = condition(z - mean, hidden, models.precisions, models.of_row)
     return Verdict(models, cells, np.ones(z.shape[1]), ~hidden.all(1), 1.0 * hidden)
+
+
+def start_from_root(z: Floats, mean: Floats, root: Floats, weights: Floats) -> Verdict:
+    """Judge `z` under the scatter `root.T @ root`, first hiding the cells to which its fit gave little weight."""
+    first = first_verdict(z, weights < 0.2, mean, shrink(root.T @ root, 0.05))
+    return judge(z, first, first.models)
 
 
 def univariate_start(z: Floats, strict: bool | None) -> Verdict:
@@ -124,14 +131,12 @@ def fit_models(z: Floats, verdict: Verdict, least_shrinkage: float) -> Models:
     return Models(fold, means, precisions, shrinkage)
 
 
-def judge(z: Floats, verdict: Verdict, models: Models, genuine: Flags | None = None) -> Verdict:
-    """Revise the hidden cells and the kept rows under new models. `genuine` cells are never hidden."""
+def judge(z: Floats, verdict: Verdict, models: Models) -> Verdict:
+    """Revise the hidden cells and the kept rows under new models."""
     centred = z - models.means[models.of_row]
     cells = condition(centred, verdict.cells.hidden, models.precisions, models.of_row)
     inflation = _inflation(centred, cells, verdict.kept)
     cost = -2 * log_odds(z, verdict.badness, verdict.kept) - math.log(2 * math.pi)
-    if genuine is not None:
-        cost[genuine] = 1e6
 
     def gain(rows: Indices, residuals: Floats, variances: Floats) -> Floats:
         """Twice the log of the posterior odds that a cell is bad."""
@@ -165,3 +170,16 @@ def _regular_rows(missing: Flags, cells: Conditional, kept: Flags) -> Flags:
     regular = (scores <= ROW_CUTOFF) & (surprise > ROW_LEVEL)
     # Outliers are a minority by definition: a verdict against half the rows is not believed.
     return regular if regular.sum() > (observed > 0).sum() / 2 else visible > 0
+
+
+def trimmed_loss(z: Floats, verdict: Verdict) -> float:
+    """Minus twice the held-out penalised log-likelihood of the three quarters of the rows that fit best."""
+    models, cells, kept = verdict.models, verdict.cells, verdict.kept
+    visible = (~cells.hidden).sum(1)
+    size = max(float(ratio(cells.distances[kept].sum(), visible[kept].sum(), 1)), 1e-8)
+    logdet = -np.linalg.slogdet(models.precisions)[1][models.of_row]
+    logdet -= hidden_scatter(cells.hidden, models.precisions, models.of_row)[1]
+    flags = np.where(cells.hidden, zero_missing(log_odds(z, verdict.badness, kept)), 0).sum(1)
+    all_good = np.log1p(-np.minimum(ratio(verdict.badness[kept].sum(0), kept.sum()), 0.5)).sum()
+    losses = cells.distances / size + logdet + visible * math.log(2 * math.pi * size) - 2 * (flags + all_good)
+    return float(np.sort(losses)[: math.ceil(TRIMMED * len(z))].sum())

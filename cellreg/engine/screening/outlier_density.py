@@ -17,6 +17,11 @@ _PEAK = 1 / (BANDWIDTH * math.sqrt(2 * math.pi))
 _KERNEL = _PEAK * np.exp(-0.5 * np.minimum(((_GRID[:, None] - _GRID) / BANDWIDTH) ** 2, 200))
 
 
+def wide_density(z: Floats) -> Floats:
+    """Of a standardised bad cell that is unlike any seen."""
+    return 1 / (math.pi * WIDE_SCALE * (1 + (z / WIDE_SCALE) ** 2))
+
+
 def log_odds(z: Floats, badness: Floats, kept: Flags) -> Floats:
     """The log of (n, d): the density of bad cells at each cell's value, times the odds that a cell is bad.
 
@@ -30,7 +35,7 @@ def log_odds(z: Floats, badness: Floats, kept: Flags) -> Floats:
     bins = np.rint((np.fmin(np.fmax(z, -REACH), REACH) + REACH) / STEP).astype(int) + len(_GRID) * np.arange(d)
     histogram = np.bincount(bins.ravel(), badness.ravel(), d * len(_GRID)).reshape(d, -1)
     local = np.maximum((histogram @ _KERNEL).ravel()[bins] - _PEAK * badness, 0)
-    wide = 1 / (math.pi * WIDE_SCALE * (1 + (z / WIDE_SCALE) ** 2))
+    wide = wide_density(z)
     stray = wide * ((bad + bad.mean()) / 2 + 1e-9)
     share = 0.5
     for _ in range(3):  # EM for the wide density's share of the bad cells

@@ -8,14 +8,49 @@ from typing import Any
 
 import pandas as pd
 
+from cellreg.errors import CellRegError
 from cellreg.formula.coding import Block
+from cellreg.formula.design import Design
 from cellreg.formula.factors import Factor
-from cellreg.formula.scope import decode_object, encode_object
 from cellreg.formula.tables import Layout, Table
+from cellreg.storage.captured import decode_object, encode_object
 from cellreg.storage.labels import decode_index, encode_index
 
 Record = dict[str, Any]
 _LAYOUT_KEYS = ("responses", "terms", "groups", "roles", "sources", "depends", "intercept")
+
+
+def encode_design(design: Design, table: Table) -> Record:
+    """Describe a design and its training `table` in plain values and arrays."""
+    return {
+        "formula": design.formula,
+        "layout": encode_layout(design.layout),
+        "factors": [encode_factor(factor) for factor in design.factors],
+        "widths": design.widths,
+        "blocks": [encode_block(block) for block in design.blocks],
+        "sources": design.sources,
+        "ranges": design.ranges,
+        "codes": design.codes,
+        "table": encode_table(table),
+    }
+
+
+def decode_design(saved: Record) -> tuple[Design, Table]:
+    """Invert `encode_design`. Nothing is imported or run until rows are read or rebuilt."""
+    try:
+        design = Design(
+            formula=saved["formula"],
+            layout=decode_layout(saved["layout"]),
+            factors=[decode_factor(record) for record in saved["factors"]],
+            widths=saved["widths"],
+            blocks=[decode_block(record) for record in saved["blocks"]],
+            sources=saved["sources"],
+            ranges=saved["ranges"],
+            codes=saved["codes"],
+        )
+        return design, decode_table(saved["table"])
+    except (KeyError, TypeError, ValueError) as error:
+        raise CellRegError(f"The saved formula and data are damaged ({error!r}). Fit the model again.") from None
 
 
 def encode_layout(layout: Layout) -> Record:
@@ -78,6 +113,9 @@ def encode_table(table: Table) -> Record:
         "used": table.used,
         "fixed_factors": [[i, values] for i, values in table.fixed_factors.items()],
         "fixed_columns": {name: encode_index(pd.Index(series)) for name, series in table.fixed_columns.items()},
+        "weights": table.weights,
+        "clusters": table.clusters,
+        "weights_name": table.weights_name,
     }
 
 
@@ -91,4 +129,7 @@ def decode_table(record: Record) -> Table:
         used=record["used"],
         fixed_factors=dict(record["fixed_factors"]),
         fixed_columns={name: pd.Series(decode_index(index)) for name, index in record["fixed_columns"].items()},
+        weights=record["weights"],
+        clusters=record["clusters"],
+        weights_name=record["weights_name"],
     )

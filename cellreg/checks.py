@@ -1,0 +1,117 @@
+"""The data that a fit refuses."""
+
+from itertools import compress
+
+import numpy as np
+
+from cellreg.engine.numerics.arrays import subsample
+from cellreg.engine.numerics.fixed_effects import unsupported_columns
+from cellreg.engine.numerics.standardise import positive_scale
+from cellreg.engine.numerics.univariate import commonest, median
+from cellreg.engine.problem import MAX_SIZE, MIN_OBSERVED, MIN_ROWS, Options, Problem
+from cellreg.engine.settings import PAPER
+from cellreg.errors import CellRegError
+from cellreg.fit import fitted_terms, variable_names
+from cellreg.formula import Layout
+from cellreg.formula.checks import listing
+
+MAX_SCALE_RATIO = 1e5  # of unstandardised predictors; beyond it rounding swamps the smaller one
+
+
+def check_data(problem: Problem, layout: Layout) -> None:
+    """Refuse what no method can fit."""
+    names, terms = variable_names(layout), fitted_terms(layout)
+    _check_size(problem, names)
+    _check_overlap(problem, names)
+    _check_magnitudes(problem, names, terms)
+    unseen = unsupported_columns(problem.exog[:, problem.discrete], ~np.isnan(problem.endog))
+    for j in np.flatnonzero(unseen.any(0)):
+        raise CellRegError(
+            f"The effect of {listing(list(compress(compress(terms, problem.discrete), unseen[:, j])))} on "
+            f"'{layout.responses[j]}' cannot be estimated: that response is missing in all usable rows that would show "
+            "it. Drop those rows, merge the level with another, or leave out the term."
+        )
+
+
+def check_method(problem: Problem, layout: Layout, options: Options) -> None:
+    """Refuse what these `options` cannot fit."""
+    if options.settings == PAPER:
+        others = list(compress(fitted_terms(layout), ~problem.continuous))
+        for outside, what in (
+            (others, f"factors, heavily tied columns, interactions and splines, here {listing(others)}"),
+            (not problem.intercept, "a model without an intercept"),
+            (not problem.p, "a model without predictors"),
+            (problem.clusters is not None, "clusters"),
+        ):
+            if outside:
+                raise CellRegError(f"The paper does not cover {what}. Change the model, or leave paper as False.")
+    if options.refine is False:
+        values, counts = commonest(problem.endog.T)
+        for j in np.flatnonzero(2 * counts >= (observed := (~np.isnan(problem.endog)).sum(0))):
+            raise CellRegError(
+                f"The response '{layout.responses[j]}' is mostly one value: {values[j]:g} in {counts[j]:,} of "
+                f"{observed[j]:,} rows. Its robust scale is zero, so to cellMR all its other values would be outliers. "
+                "Use refine=True, or a model for binary or count data."
+            )
+    if not options.standardize and problem.p:
+        x = problem.variables[subsample(len(problem.exog), 10_000), : problem.p].T
+        scales, names = positive_scale(x - median(x)[:, None], 1e-300), variable_names(layout)
+        if scales.max() > MAX_SCALE_RATIO * scales.min():
+            raise CellRegError(
+                f"'{names[scales.argmax()]}' varies {scales.max() / scales.min():.0e} times as much as "
+                f"'{names[scales.argmin()]}', which is too much for a penalty in the data's own units. Change the "
+                "units of one, or leave standardize as True and paper as False."
+            )
+
+
+def _check_size(problem: Problem, names: list[str]) -> None:
+    """Refuse data with too few rows; `names` are those of the predictor variables and the responses."""
+    n = len(problem.endog)
+    if n < MIN_ROWS:
+        raise CellRegError(
+            f"Too few rows: {n} can be used, and at least {MIN_ROWS} are needed to tell outliers from the rest. "
+            "Add rows, or use least squares."
+        )
+    counts = np.concatenate([(~np.isnan(block)).sum(0) for block in (problem.variables, problem.endog)])
+    if counts.min() < MIN_OBSERVED:
+        raise CellRegError(
+            f"'{names[counts.argmin()]}' has too few observed values: {counts.min()}, where {MIN_OBSERVED} are "
+            "needed. Leave it out of the model."
+        )
+
+
+def _check_overlap(problem: Problem, names: list[str]) -> None:
+    """Refuse a predictor variable that is hardly ever observed together with a response."""
+    answered = ~np.isnan(problem.endog)
+    if answered.all():
+        return
+    shared = (1.0 * ~np.isnan(problem.variables)).T @ answered
+    if shared.size and shared.min() < MIN_OBSERVED:
+        column, response = np.unravel_index(shared.argmin(), shared.shape)
+        raise CellRegError(
+            f"'{names[column]}' and '{names[len(shared) + response]}' are observed together in {shared.min():.0f} "
+            f"rows, where {MIN_OBSERVED} are needed to relate them. Leave one of them out."
+        )
+
+
+def _check_magnitudes(problem: Problem, names: list[str], terms: list[str]) -> None:
+    """Refuse columns whose variance a float cannot hold; `terms` names the design columns."""
+    width = len(names) - problem.endog.shape[1]
+    for block, labels in (
+        (problem.exog, terms),
+        (problem.sources, names[problem.p : width]),
+        (problem.endog, names[width:]),
+    ):
+        columns = block[subsample(len(block), 10_000)].T
+        offsets = np.abs(columns - median(columns)[:, None])
+        spreads = median(np.where(offsets > 0, offsets, np.nan))
+        sizes = median(np.abs(columns))
+        if block is problem.exog:  # nothing cleans a discrete column, so its largest value counts
+            sizes[problem.discrete] = np.fmax.reduce(np.abs(block[:, problem.discrete]), axis=0)
+        for j in np.flatnonzero((np.fmax(sizes, spreads) > MAX_SIZE) | (spreads < 1 / MAX_SIZE)):
+            tiny = spreads[j] < 1 / MAX_SIZE
+            cause = f"varies by less than {1 / MAX_SIZE:g}" if tiny else f"has values beyond {MAX_SIZE:g}"
+            raise CellRegError(
+                f"'{labels[j]}' {cause}, so its variance cannot be computed. Change its units, or replace any wild "
+                "values behind it with NaN."
+            )

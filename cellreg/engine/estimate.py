@@ -1,0 +1,65 @@
+"""What an estimator hands on, whichever it is."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from cellreg.engine.numerics.arrays import Flags, Floats
+
+
+@dataclass(frozen=True)
+class Estimate:
+    method: str  # "cellMR", "refined" or "paper"
+    coefficients: Floats  # (1 + P, q), the intercept first
+    rank: int
+    ridge: float
+    cv: Floats  # (candidates, 3) rank, ridge, criterion; empty where nothing was tuned
+    converged: bool
+    collinear: Flags  # (P,)
+    ridge_forced: bool  # the predictors' scatter is singular, so that 0 could not be used
+    crowded: bool  # the fixed columns' effects were shrunk
+    unsupported: Flags  # (P, q) coefficients all of whose rows count as outliers
+    misfits: dict[str, list[int]]  # why the paper's model does not hold, and in which of the judged columns
+    limits: Floats  # (q,) a floor or ceiling at which a response piles up; NaN where there is none
+    replicates: bool  # rows that are taken as independent do not look so
+    fills: Floats  # (P,) for the gaps that no cleaner fills
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    name: str
+    corrected: Floats  # (1 + P, q) the estimate on which the resamples are centred
+    draws: Floats  # (resamples, 1 + P, q); NaN throughout where a resample failed
+    ridge: float  # the penalty of their target
+    converged: bool  # on the observed sample
+    unconverged: int  # resamples
+    runaway: bool = False  # the correction ended far from where the data put the coefficients
+
+    @property
+    def failed(self) -> int:
+        return int(np.isnan(self.draws[:, 0, 0]).sum())
+
+
+@dataclass(frozen=True)
+class Weights:
+    """How a fit treated its n rows."""
+
+    cells: Floats  # (n, p + q)
+    cases: Floats  # (n,)
+    total_deviation: Floats  # (n,) of (6)
+    residual_root: Floats  # (m, p + q) a sample of the weighted residuals from the subspace
+    residual_scales: Floats  # (p + q,)
+
+
+@dataclass(frozen=True)
+class Cleaned:
+    """Rows of variables, and what a cleaner made of them. All arrays are (n, m)."""
+
+    values: Floats  # complete
+    deviations: Floats  # how far those may be from the truth; 0 where a value was kept
+
+
+class Cleaner(Protocol):
+    def clean(self, variables: Floats, discrete: Floats) -> Cleaned:
+        """Replace the bad and missing `variables` (n, m), given the `discrete` columns (n, r)."""

@@ -1,0 +1,123 @@
+"""Prepare, choose, estimate. Only this module asks which estimator runs."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cellreg.engine.estimate import Bootstrap, Cleaned, Cleaner, Estimate
+from cellreg.engine.numerics.arrays import Floats, ratio
+from cellreg.engine.outliers.diagnostics import Diagnostics, diagnose
+from cellreg.engine.outliers.paper_rules import diagnose_as_printed
+from cellreg.engine.prepared import prepare
+from cellreg.engine.problem import Options, Problem
+from cellreg.engine.published.cellboot import cellboot
+from cellreg.engine.published.cellmr import CellMR, cellmr
+from cellreg.engine.refined.dependence import has_replicates
+from cellreg.engine.refined.estimator import Refined, fit_refined
+from cellreg.engine.refined.suitability import find_misfits
+from cellreg.engine.refined.verdicts import judge_rows
+from cellreg.engine.settings import PAPER
+from cellreg.parallel import Workers
+
+ASTRAY = 0.5, 5.0  # two planes disagree beyond this many error deviations, and times their sampling error
+
+
+@dataclass(frozen=True)
+class Inspection:
+    cleaner: Cleaner
+    exog: Floats  # (n, P) the training rows as cleaned
+    diagnostics: Diagnostics
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A fit whose later stages can still be run. The refinement also serves cellMR, as the judge of its cells."""
+
+    problem: Problem
+    options: Options
+    estimate: Estimate
+    published: CellMR | None
+    refined: Refined | None
+
+    def resample(self, workers: Workers) -> Bootstrap:
+        if self.published is None:
+            assert self.refined is not None
+            return self.refined.resample(self.options)
+        found = cellboot(self.published, self.options, workers)
+        return replace(found, runaway=self.refined is not None and _astray(self.refined, found.corrected, found.ridge))
+
+    def inspect(self) -> Inspection:
+        problem, seed = self.problem, self.options.seed
+        if self.published is not None and not self.options.settings.conditional_cleaning:
+            printed, cleaned, diagnostics = diagnose_as_printed(self.published, seed)
+            return Inspection(printed, cleaned.values, diagnostics)
+        assert self.refined is not None
+        state, (verdicts, cleaner) = self.refined.refinement.state, judge_rows(self.refined.refinement, problem)
+        exog, weights = (
+            complete(problem, verdicts.cleaned, self.estimate.fills),
+            self.published and self.published.weights,
+        )
+        return Inspection(
+            cleaner, exog, diagnose(problem, exog, self.estimate.coefficients, state, verdicts, weights, seed)
+        )
+
+
+def fit(problem: Problem, options: Options, workers: Workers) -> Outcome:
+    """Run cellMR or the refinement, as `options` say or as the table calls for."""
+    refined = None if options.settings == PAPER else fit_refined(problem, options)
+    misfits = {} if refined is None else find_misfits(refined.refinement.state)
+    if refined is None or options.refine is False or (options.refine is None and not misfits):
+        table = refined.table if refined is not None and refined.table.problem is problem else prepare(problem)
+        published = cellmr(table, options, workers)
+        if refined is not None and not misfits:
+            if _astray(refined, published.coefficients, 0):
+                misfits = {"capture": []}
+            elif not published.converged and options.refine is None:
+                misfits = {"convergence": []}
+        if options.refine is False or not misfits:
+            return Outcome(problem, options, _describe(published, refined, misfits), published, refined)
+    return Outcome(problem, options, _describe(None, refined, misfits), None, refined)
+
+
+def complete(problem: Problem, cleaned: Cleaned, fills: Floats) -> Floats:
+    """The design (n, P) from `cleaned` variables, with `fills` (P,) in the gaps that remain."""
+    exog = problem.design(np.arange(len(cleaned.values)), cleaned.values)
+    return np.where(np.isnan(exog), fills, exog)
+
+
+def _astray(refined: Refined, coefficients: Floats, ridge: float) -> bool:
+    """Whether a plane lies far from the refinement's, over the rows as that has cleaned them."""
+    state = refined.refinement.state
+    if ridge > 1e-3 or len(state.solution) > len(state.rows.y) / 4:  # penalties alone would part them
+        return False
+    change = (coefficients - state.coefficients) / (state.scale.scale * np.maximum(state.errors.scales, 1e-3))
+    distance = np.sqrt(np.mean((change[0] + state.likeliest()[1] @ change[1:]) ** 2, axis=0))
+    return bool(
+        (
+            distance > np.maximum(ASTRAY[0], ASTRAY[1] * np.sqrt(ratio(len(state.solution), refined.believed.sum(0))))
+        ).any()
+    )
+
+
+def _describe(published: CellMR | None, refined: Refined | None, misfits: dict[str, list[int]]) -> Estimate:
+    fit = published or refined
+    assert fit is not None
+    table, state = fit.table, refined and refined.refinement.state
+    fills = np.zeros(len(table.collinear))
+    fills[~table.problem.continuous] = table.standardiser.fixed_means
+    return Estimate(
+        method="refined" if published is None else "paper" if refined is None else "cellMR",
+        coefficients=fit.coefficients,
+        rank=fit.rank,
+        ridge=fit.ridge,
+        cv=fit.cv,
+        converged=fit.converged,
+        collinear=table.collinear,
+        ridge_forced=fit.ridge_forced,
+        crowded=table.basis.crowded,
+        unsupported=table.unsupported(fit.believed),
+        misfits=misfits,
+        limits=np.full(table.problem.endog.shape[1], np.nan) if state is None else state.scale.limits,
+        replicates=state is not None and table.problem.clusters is None and has_replicates(state),
+        fills=fills,
+    )

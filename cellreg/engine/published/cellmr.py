@@ -1,0 +1,178 @@
+"""Section 2, cellMR from end to end: tune, estimate the scatter of the standardised table, and plug it in."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cellreg.engine.estimate import Weights
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices, from_eigen, subsample, zero_missing
+from cellreg.engine.numerics.mscale import mscale
+from cellreg.engine.numerics.ridge import PENALTIES, RidgePath
+from cellreg.engine.prepared import Prepared
+from cellreg.engine.problem import Options, deal_folds
+from cellreg.engine.published import tuning
+from cellreg.engine.published.cellcov import CellCov, cellcov, plug_in
+from cellreg.engine.published.coefficients import (
+    FixedStep,
+    assemble,
+    fixed_step,
+    imitate_intercept,
+    raw_intercepts,
+    raw_slopes,
+)
+from cellreg.engine.published.macropca import macropca, screen
+from cellreg.engine.screening.filling import Filled, fill_bad_cells
+from cellreg.errors import CellRegError
+from cellreg.parallel import Workers
+
+FORCED_PENALTY = 1e-8  # of the predictors' least variance
+MAX_UNANSWERED = 0.25  # the share of rows without a response beyond which they take no part
+MAX_REALIGNMENTS = 4
+MAX_MISALIGNMENT = 0.5  # in residual deviations
+NEARLY_EXACT = 0.1  # a residual deviation, over the response's own
+
+
+@dataclass(frozen=True)
+class CellMR:
+    table: Prepared
+    units: Floats  # (p,) the penalty acts on the standardised predictors times these
+    rank: int
+    ridge: float
+    ridge_forced: bool
+    cv: Floats
+    converged: bool
+    weights: Weights
+    slopes: Floats  # (p, q) in the data's units
+    rest: Floats  # (1 + r, q) the intercepts, and the coefficients of the fixed columns
+    fixed_step: FixedStep | None
+    filled: Filled | None  # the standardised predictors, where the steps after the plug-in need them
+    error_cov: Floats  # (q, q)
+
+    @property
+    def believed(self) -> Flags:
+        """The response cells (n, q) on which the fixed columns' coefficients rest."""
+        return self.fixed_step.believed if self.fixed_step else ~np.isnan(self.table.problem.endog)
+
+    def origin(self, ridge: float) -> Floats:
+        """The proportions (P,) in which the columns stand in for an intercept that the model lacks; see `assemble`."""
+        problem, standardiser, fixed = self.table.problem, self.table.standardiser, self.table.fixed
+        if problem.intercept or self.filled is None:
+            return np.zeros(len(problem.continuous))
+        design, penalties, p = np.empty(problem.exog.shape), np.zeros(len(problem.continuous)), problem.p
+        design[:, problem.continuous] = (
+            standardiser.baseline(fixed)[..., :p] + standardiser.scale[:p] * self.filled.values
+        )
+        design[:, ~problem.continuous] = standardiser.fixed_means + zero_missing(fixed - standardiser.fixed_means)
+        penalties[problem.continuous] = ridge * (standardiser.scale[:p] / self.units) ** 2
+        return imitate_intercept(design, penalties)
+
+    @property
+    def coefficients(self) -> Floats:
+        """Shape (1 + P, q), the intercept first."""
+        return assemble(self.table.problem, self.rest, self.slopes, self.origin(self.ridge))
+
+
+def cellmr(table: Prepared, options: Options, workers: Workers) -> CellMR:
+    """Fit the prepared `table`."""
+    for _ in range(1 + MAX_REALIGNMENTS):
+        fit = _fit(table, options, workers)
+        if (effects := _realigned_effects(fit)) is None:
+            break
+        table = replace(table, standardiser=replace(table.standardiser, effects=effects))
+    return fit
+
+
+def _fit(table: Prepared, options: Options, workers: Workers) -> CellMR:
+    problem, standardiser, settings, p = table.problem, table.standardiser, options.settings, table.problem.p
+    rows = table.rows()
+    # cellPCA fits a row without responses too easily, so many such rows distort the slopes.
+    if settings.answered_rows and np.isnan(table.z[rows, p:]).all(1).mean() > MAX_UNANSWERED:
+        rows = table.rows(answered=True)
+    z, units = table.z[rows], np.ones(len(standardiser.scale)) if options.standardize else standardiser.scale
+
+    singular = bool(table.collinear[problem.continuous].any()) or p >= len(table.z)
+    variances = units[:p] ** 2 if p else np.ones(1)
+    forced = FORCED_PENALTY * float(variances.min())
+    penalties = PENALTIES * variances.mean() if options.penalties is None else np.array(options.penalties)
+    penalties = np.unique(np.where(singular & (penalties == 0), forced, penalties))
+    ranks = check_ranks(options.ranks or tuning.default_ranks(len(z), options.folds, p, z.shape[1] - p), z)
+    screening, rank, ridge, cv = screen(z), ranks[0], float(penalties[0]), np.empty((0, 3))
+    if p and any(grid is None or len(grid) > 1 for grid in (options.ranks, options.penalties)):
+        fold = deal_folds(problem.take(np.arange(len(table.z))[rows]), options)
+        cv = tuning.tune(screening, units, fold, ranks, penalties, p, settings, workers)
+        rank, ridge = tuning.best(cv)
+    start = macropca(screening, rank)
+    del screening  # a million rows leave no room to spare
+    scatter = cellcov(z, start, rank)
+
+    path, free = plug_in(scatter, z, units[:p], settings.even_gaps), table.free_slopes(units[:p])
+    path = path if free is None else path.within(free, units[:p])
+    if ridge == 0 and _is_singular(path, p if free is None else free.shape[1]):
+        ridge, singular = forced, True
+    (intercepts,), (slopes,) = path.coefficients(ridge)
+    error_cov = _positive_semidefinite(path.error_cov(ridge)[0]) * np.outer(*[standardiser.scale[p:]] * 2)
+    raw, weights, converged = (
+        raw_slopes(standardiser, slopes),
+        _weights(scatter, rows, len(table.z)),
+        scatter.pca.converged,
+    )
+    rest, step, filled = raw_intercepts(standardiser, intercepts, raw), None, None
+    if table.fixed.size or not problem.intercept:
+        filled = _filled_predictors(table.z[:, :p], weights)
+        if table.fixed.size:
+            step = fixed_step(table.basis, standardiser, table.fixed, table.z[:, p:], filled, slopes)
+            rest = step.coefficients
+    return CellMR(table, units[:p], rank, ridge, singular, cv, converged, weights, raw, rest, step, filled, error_cov)
+
+
+def check_ranks(ranks: list[int], z: Floats) -> list[int]:
+    """Refuse `ranks` that the rows `z` (n, d) cannot support."""
+    if max(ranks) > tuning.max_rank(*z.shape):
+        raise CellRegError(
+            f"rank {max(ranks)} is too high for the {len(z)} rows that gaps leave to the fit. Give at most "
+            f"{tuning.max_rank(*z.shape)}, or leave it as None."
+        )
+    return ranks
+
+
+def _realigned_effects(fit: CellMR) -> Floats | None:
+    """The fixed columns' effects (r, d), with the responses' as the fit implies; None if they are close enough.
+
+    Each column's baseline comes from a robust regression of its own, so they obey the model only up to sampling
+    error. That is lost in ordinary noise, but would blur a relation that is exact, or nearly so.
+    """
+    p, old, step = len(fit.units), fit.table.standardiser, fit.fixed_step
+    if step is None or not p or fit.table.basis.crowded:
+        return None
+    effects = step.coefficients[1:] + old.effects[:, :p] @ fit.slopes
+    misalignment = (zero_missing(fit.table.fixed - old.fixed_means) @ (effects - old.effects[:, p:])).std(0)
+    noise = np.fmax(mscale(step.residuals) * step.scale, 1e-7 * old.scale[p:])
+    off = (misalignment > MAX_MISALIGNMENT * noise) & (noise < NEARLY_EXACT * old.scale[p:])
+    return np.hstack([old.effects[:, :p], np.where(off, effects, old.effects[:, p:])]) if off.any() else None
+
+
+def _is_singular(path: RidgePath, size: int) -> bool:
+    values = path.eigenvalues[0]
+    return bool(len(values)) and (len(values) < size or values[0] <= 1e-13 * values[-1])
+
+
+def _filled_predictors(x: Floats, weights: Weights) -> Filled:
+    filled = fill_bad_cells(x)
+    # A far cell that the joint fit accepted is a good leverage point, and stays.
+    trusted = weights.cells[:, : x.shape[1]] * weights.cases[:, None] > 0.5
+    return Filled(np.where(trusted, x, filled.values), filled.variances * ~trusted)
+
+
+def _weights(fit: CellCov, rows: Indices | slice, n: int) -> Weights:
+    """Of all n rows; those that took no part have weight 0, and no total deviation."""
+    pca, (_, count, rank) = fit.pca, fit.pca.scores.shape
+    cells, cases, deviation = np.zeros((n, fit.mean.shape[1])), np.zeros(n), np.full(n, np.nan)
+    cells[rows], cases[rows], deviation[rows] = pca.cell_weights[0], pca.case_weights[0], pca.total_deviation[0]
+    return Weights(cells, cases, deviation, fit.root[0, rank:][subsample(count, 500)].copy(), pca.cell_scales[0])
+
+
+def _positive_semidefinite(cov: Floats) -> Floats:
+    """Remove the negative eigenvalues that rounding, or uneven gaps, can leave in an error covariance."""
+    values, axes = np.linalg.eigh(cov)
+    cov = cov if values[0] >= 0 else from_eigen(np.maximum(values, 0), axes)
+    return (cov + cov.T) / 2

@@ -1,0 +1,73 @@
+"""Clean new rows. They have no responses to ask, so a cell goes if it is more likely bad than good."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cellreg.engine.estimate import Cleaned
+from cellreg.engine.numerics.arrays import Flags, Floats, chunks, ratio
+from cellreg.engine.refined.estimate import Refinement
+from cellreg.engine.screening.predictors import PredictorModel
+
+REACH = 3.0  # in training ranges: how far a trend is followed
+FLAT = 2.3  # a kurtosis below which a column looks laid out, like time, and not drawn; a uniform one has 1.8
+CONFIRMED = -2.0  # the responses' log likelihood ratio for a cell being bad
+
+
+@dataclass(frozen=True)
+class OddsCleaner:
+    model: PredictorModel
+    thresholds: Floats  # (m,) the log odds beyond which a cell is replaced
+    trends: Flags  # (m,) columns that may go on beyond their training range
+    known: Floats  # (e, m + r) training rows whose responses overruled those odds
+    verdicts: Flags  # (e, m) and their bad cells
+
+    def hidden(self, variables: Floats, discrete: Floats) -> Flags:
+        """The cells (n, m) that are bad or missing."""
+        model, (low, high) = self.model, self.model.marginals.limits
+        scored, gaps = model.score(variables, discrete), np.isnan(variables)
+        beyond = np.maximum(low - variables, variables - high)
+        thresholds = np.where(self.trends & (beyond > 0) & (beyond < REACH * (high - low)), np.inf, self.thresholds)
+        # Cells that are far out, but agree with one another, stay.
+        together = model.given(scored.z, gaps)
+        odds = model.log_odds(scored, scored.z - together.expected, together.variances, np.arange(len(low)))
+        rows, hidden = np.flatnonzero((odds > thresholds).any(1)), gaps.copy()
+        hidden[rows] = model.suspect(scored.take(rows), thresholds[rows])[0].hidden
+        if len(self.known):
+            known = dict(zip(_keys(self.known), self.verdicts, strict=True))
+            for row, key in enumerate(_keys(np.hstack([variables, discrete]))):
+                if key in known:
+                    hidden[row] = known[key]
+        return hidden
+
+    def clean(self, variables: Floats, discrete: Floats) -> Cleaned:
+        out = Cleaned(variables.copy(), np.zeros(variables.shape))
+        for part in chunks(len(variables) * bool(variables.size), variables.shape[1]):
+            hidden, scored = (
+                self.hidden(variables[part], discrete[part]),
+                self.model.score(variables[part], discrete[part]),
+            )
+            means, out.deviations[part] = self.model.in_units(scored, self.model.given(scored.z, hidden), hidden)
+            out.values[part] = np.where(hidden, means, variables[part])
+        return out
+
+
+def _keys(rows: Floats) -> list[bytes]:
+    # Single precision forgives the last digits that a text file loses.
+    with np.errstate(over="ignore"):
+        return [row.tobytes() for row in np.where(rows == rows, rows + 0.0, np.inf).astype(np.float32)]
+
+
+def make_cleaner(refinement: Refinement) -> OddsCleaner:
+    """From what the responses said about the training rows' suspects; it knows no single row yet."""
+    state, shifts = refinement.state, refinement.beliefs.shifts
+    suspects, x = state.reader.suspects, state.problem.variables
+    bad, m = state.badness()[0] > 0.5, x.shape[1]
+    odds = suspects.model.suspect(suspects.scored)[1]
+    farthest = np.where(suspects.cells & ~bad & (state.evidence < CONFIRMED), odds, -np.inf).max(0)
+    thresholds = np.where(shifts < 0, np.maximum(-shifts, farthest + 1), -shifts)
+    z = (x - np.nanmean(x, axis=0)) / np.maximum(np.nanmax(np.abs(x), axis=0), 1e-300)
+    kurtosis = ratio(np.nanmean(z**4, axis=0), np.nanmean(z**2, axis=0) ** 2)
+    trends = ~bad.any(0) & ((m == 1) | (kurtosis < FLAT))
+    known = np.empty((0, m + state.problem.discrete.sum()))
+    return OddsCleaner(suspects.model, thresholds, trends, known, np.empty((0, m), dtype=bool))

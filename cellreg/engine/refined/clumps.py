@@ -1,0 +1,54 @@
+"""Whether a clump of like cells is bad, as from a stuck sensor, or genuine, as a dose of 0 or a second region is.
+
+The predictors cannot tell. The responses can: they follow a genuine clump as they follow the column's other cells.
+"""
+
+import numpy as np
+
+from cellreg.engine.numerics.arrays import Flags, Floats, diagonal, ratio, stable_inverse, subsample, zero_missing
+from cellreg.engine.numerics.distributions import chi2_quantile
+from cellreg.engine.numerics.univariate import median
+from cellreg.engine.refined.state import State
+
+LEVEL = 0.995
+MOST_RESPONSES = 16
+LEAST_SHARE, UNUSUAL = 0.08, 2.5  # of a column's cells, and over the typical column's suspects: a cluster
+REACH = 5.0  # of a cluster, in median deviations to each side
+
+
+def find_clusters(x: Floats, likely_bad: Flags) -> Floats:
+    """The ends (2, m) of the `likely_bad` cells of `x` (n, m) where one side of a column has too many for strays."""
+    out, middle = np.full((2, x.shape[1]), np.nan), median(np.where(likely_bad, np.nan, x).T)
+    for side in likely_bad & (x < middle), likely_bad & (x > middle):
+        others = (likely_bad.sum() - side.sum(0)) / max(x.shape[1] - 1, 1)
+        for j in np.flatnonzero(side.sum(0) >= np.maximum(np.maximum(LEAST_SHARE * (x == x).sum(0), UNUSUAL * others), 8)):
+            low, centre, high = np.quantile(values := x[side[:, j], j], [0.25, 0.5, 0.75])
+            out[:, j] = max(centre - REACH * (centre - low), values.min()), min(centre + REACH * (high - centre), values.max())
+    return out
+
+
+def bad_clumps(state: State, clumped: Flags) -> Flags:
+    """The variables (m,) whose `clumped` cells (n, m) the responses do not follow. `state` has them repaired."""
+    reader, problem, best = state.reader, state.problem, state.fit.best
+    design, suspects = reader.anchors, reader.suspects
+    repaired = suspects.repaired(np.arange(len(design)), suspects.cells | np.isnan(problem.variables))[0]
+    offsets = np.where(clumped, problem.variables - repaired, 0)
+    axes = reader.variable_axes
+    believed = ~state.readings.patterns.y[best] * (1 - state.fit.row_badness[:, None]) * state.rows.weights
+    responses = np.arange(believed.shape[1])[subsample(believed.shape[1], MOST_RESPONSES)]
+    against = np.zeros((2, offsets.shape[1]))  # the statistics against a genuine clump, and against a bad one
+    for j in responses:
+        weights, y = believed[:, j], zero_missing(state.rows.y[:, j])
+        gram = (design.T * weights) @ design
+        inverse = stable_inverse(gram + state.ridge * weights.sum() * reader.basis.penalty)
+        solution, taken = inverse @ design.T @ (weights * y), inverse @ (design.T * weights) @ offsets
+        residuals, left = y - design @ solution, offsets - design @ taken
+        noise = weights @ residuals**2 / max(np.count_nonzero(weights > 1e-3) - np.sum(inverse * gram), 1)
+        size = weights @ (left * offsets)
+        followed, pull = ratio((weights * residuals) @ offsets, size), 1 + np.einsum("mk,km->m", axes, taken)
+        doubt = ratio(pull**2, size, np.inf) + diagonal(axes @ inverse @ gram @ inverse @ axes.T)
+        against += ratio(np.array([(pull * followed - axes @ solution) ** 2 / doubt, followed**2 * size]), np.array(noise))
+    asked = clumped.any(0) & axes.any(1)
+    bad = asked & (against[0] > chi2_quantile(len(responses), LEVEL)) & (against[0] > 2 * against[1])
+    # One fault tends to strike all columns alike, and a column without effect has no voice.
+    return axes.any(1) if bad.sum() >= max(asked.sum() / 3, 2) else bad

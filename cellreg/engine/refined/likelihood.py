@@ -1,0 +1,148 @@
+"""The responses given a reading: Student's t about the fitted values, widened by the doubt about its repairs."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices, diagonal, invert, row_dot, transpose, zero_missing
+from cellreg.engine.numerics.distributions import log_gamma
+from cellreg.engine.refined.readings import Readings
+
+ROW_SCALES = np.array([1.3, 5.0])  # a bad row's standardised responses are t with 2 degrees of freedom, of either
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The distribution of the standardised errors."""
+
+    scales: Floats  # (q,)
+    correlation: Floats  # (q, q)
+    df: float
+    row_odds: float  # that a row is bad
+
+
+@dataclass(frozen=True)
+class Rows:
+    """What the likelihood needs of n rows, besides their readings."""
+
+    y: Floats  # (n, q) standardised, with NaN
+    spreads: Floats  # (n, q) relative scales of the errors
+    weights: Floats  # (n, q) in the estimating equations
+    bad_odds: Floats  # (n, q) the log of a bad cell's density, times its prior odds
+    row_odds: Floats  # (n,) what the predictors add to the log odds of a bad row
+    coarse: Flags  # (q,)
+    middle: Floats  # (q,) of the standardised responses
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Each of R readings under given coefficients and errors."""
+
+    readings: Readings
+    residuals: Floats  # (R, q); 0 where missing
+    effects: Floats  # (R, f, q) of the doubt on the responses
+    error_cov: Floats  # (R, q, q) without those effects
+    precision: Floats  # (R, q, q) with them; 0 in the hidden responses
+    pull: Floats  # (R, q) the precision times the residuals
+    distances: Floats  # (R,) squared
+    counts: Indices  # (R,) visible responses
+    log_rest: Floats  # (R,) the log likelihood and prior, but for what depends on the degrees of freedom
+    log_bad_row: Floats  # (n,)
+    starts: Indices  # (n,) each row's first reading
+    df: float
+    shares: Floats  # (R,) posterior probabilities
+    log_good: Floats  # (R,) their logarithms, given that the row is not bad
+    row_badness: Floats  # (n,)
+    log_likelihood: Floats  # (n,)
+
+    @property
+    def tail_weights(self) -> Floats:
+        """Shape (R,); below 1 where the responses lie far out."""
+        return (self.df + self.counts) / (self.df + self.distances)
+
+    @property
+    def errors(self) -> Floats:
+        """The expected errors (R, q): what is left of the residuals once the repairs take their part."""
+        return np.einsum("rjk,rk->rj", self.error_cov, self.pull)
+
+    @property
+    def best(self) -> Indices:
+        """Each row's likeliest reading (n,)."""
+        top = np.flatnonzero(self.log_good == np.maximum.reduceat(self.log_good, self.starts)[self.rows])
+        return top[np.searchsorted(top, self.starts)]
+
+    @property
+    def rows(self) -> Indices:
+        return self.readings.patterns.rows
+
+    def by_row(self, values: Floats) -> Floats:
+        """Sum `values` (R, ...) over each row's readings."""
+        return np.add.reduceat(values, self.starts, axis=0)
+
+    def chance(self, flags: Flags) -> Floats:
+        """The posterior probabilities (n, c) of `flags` (R, c), given that the row is not bad."""
+        return self.by_row(np.exp(self.log_good)[:, None] * flags)
+
+    def weigh(self, df: float, size: float = 1.0) -> "Posterior":
+        """Under other degrees of freedom, and with every scale times `size`."""
+        k = np.arange(self.residuals.shape[1] + 1)
+        constants = log_gamma((df + k) / 2) - math.lgamma(df / 2) - k * math.log(df * math.pi * size**2) / 2
+        logs = self.log_rest + constants[self.counts] - (df + self.counts) / 2 * np.log1p(self.distances / df / size**2)
+        top = np.maximum.reduceat(logs, self.starts)
+        good = top + np.log(self.by_row(np.exp(logs - top[self.rows])))
+        total = np.logaddexp(good, self.log_bad_row)
+        return replace(
+            self,
+            df=df,
+            shares=np.exp(logs - total[self.rows]),
+            log_good=logs - good[self.rows],
+            row_badness=np.exp(self.log_bad_row - total),
+            log_likelihood=total,
+        )
+
+
+def posterior(readings: Readings, rows: Rows, solution: Floats, errors: Errors) -> Posterior:
+    """Weigh the `readings` under the coefficients `solution` (k, q)."""
+    of_row, hidden = readings.patterns.rows, readings.patterns.y
+    count, width, size = readings.doubt.shape
+    q = hidden.shape[1]
+    residuals = zero_missing(rows.y[of_row] - readings.design @ solution)
+    effects = (readings.doubt.reshape(count * width, size) @ solution).reshape(count, width, q)
+    scales = errors.scales * rows.spreads[of_row]
+    error_cov = errors.correlation * scales[:, :, None] * scales[:, None]
+    visible = ~hidden[:, :, None] & ~hidden[:, None]
+    cov = error_cov + transpose(effects) @ effects
+    cov[:, range(q), range(q)] *= 1 + 1e-12
+    precision, logdet = invert(np.where(visible, cov, np.eye(q)))
+    precision *= visible
+    pull = np.einsum("rjk,rk->rj", precision, residuals)
+    log_rest = readings.log_prior + row_dot(1.0 * hidden, rows.bad_odds[of_row]) - logdet / 2
+
+    answered = rows.y == rows.y
+    scale = ROW_SCALES[:, None, None]
+    log_density = -1.5 * np.log(2 + (zero_missing(rows.y - rows.middle) / scale) ** 2) - np.log(scale)
+    with np.errstate(divide="ignore"):
+        # With one response, a bad row is no more than a bad cell.
+        log_bad_row = np.logaddexp(*(log_density * answered).sum(2)) + np.log(errors.row_odds / 2 * (answered.sum(1) > 1)) + rows.row_odds
+    starts, blank = np.searchsorted(of_row, np.arange(len(rows.y))), np.empty(0)
+    distances, counts = np.maximum(row_dot(pull, residuals), 0), q - hidden.sum(1)
+    parts = readings, residuals, effects, error_cov, precision, pull, distances, counts, log_rest, log_bad_row, starts
+    return Posterior(*parts, errors.df, blank, blank, blank, blank).weigh(errors.df)
+
+
+def given_the_rest(fit: Posterior, chosen: Indices) -> tuple[Floats, Floats]:
+    """Each response's residual and variance (n, q) in the `chosen` readings, given the other visible responses."""
+    hidden, precision, pull = fit.readings.patterns.y[chosen], fit.precision[chosen], fit.pull[chosen]
+    cov = fit.error_cov[chosen] + transpose(fit.effects[chosen]) @ fit.effects[chosen]
+    inside = 1 / np.where(hidden, 1, diagonal(precision))
+    outside = np.maximum(diagonal(cov) - row_dot(cov @ precision, cov), 1e-6 * diagonal(fit.error_cov[chosen]))
+    residuals = np.where(hidden, fit.residuals[chosen] - np.einsum("rjk,rk->rj", cov, pull), pull * inside)
+    return residuals, np.where(hidden, outside, inside)
+
+
+def response_odds(fit: Posterior, rows: Rows, chosen: Indices) -> Floats:
+    """Roughly, the log odds (n, q) that each response is bad, with the rest as in the `chosen` readings."""
+    residuals, variances = given_the_rest(fit, chosen)
+    surprise = (fit.df + 1) * np.log1p(residuals**2 / (fit.df * variances)) + np.log(2 * math.pi * variances)
+    return rows.bad_odds + surprise / 2

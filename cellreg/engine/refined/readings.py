@@ -1,0 +1,157 @@
+"""A *reading* of a row says which of its cells are bad. Each row keeps a few, and the responses choose among them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices, row_dot, transpose, zero_missing
+from cellreg.engine.numerics.distributions import logistic
+from cellreg.engine.problem import Problem
+from cellreg.engine.refined.basis import Basis
+from cellreg.engine.screening.predictors import PredictorModel, Scored
+
+LEVERAGE_BOUND = 3.0  # tuned on real tables: a kept suspect has half its weight at this chance times squared distance
+MOST_FLIPS = 3  # of each kind, for one row in one round
+SETTLED = 6.0  # log odds beyond which the other reading of a cell is not tried
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """Readings as such, ordered by row."""
+
+    rows: Indices  # (R,)
+    x: Flags  # (R, m) the variables that are bad or missing
+    y: Flags  # (R, q) and the responses
+
+    def take(self, chosen: Flags | Indices) -> "Patterns":
+        return Patterns(self.rows[chosen], self.x[chosen], self.y[chosen])
+
+
+def merge(*sets: Patterns) -> Patterns:
+    """The readings of all `sets`, each once."""
+    joined = Patterns(*(np.concatenate(each) for each in zip(*(vars(one).values() for one in sets), strict=True)))
+    rows = joined.rows.astype(">u4").view(np.uint8).reshape(-1, 4)
+    keys = np.hstack([rows, np.packbits(joined.x, axis=1), np.packbits(joined.y, axis=1)])
+    return joined.take(np.unique(np.ascontiguousarray(keys).view(f"V{keys.shape[1]}")[:, 0], return_index=True)[1])
+
+
+@dataclass(frozen=True)
+class Readings:
+    """Under a reading, the row's true design is `design` plus a standard normal vector times `doubt`."""
+
+    patterns: Patterns
+    design: Floats  # (R, k) in the basis
+    doubt: Floats  # (R, f, k)
+    log_prior: Floats  # (R,) of the bad variables, given the predictors alone
+    bound: Floats  # (R,) the weight that limits the leverage of kept suspects
+
+    def take(self, chosen: Flags) -> "Readings":
+        arrays = (self.design, self.doubt, self.log_prior, self.bound)
+        return Readings(self.patterns.take(chosen), *(each[chosen] for each in arrays))
+
+
+@dataclass(frozen=True)
+class Suspects:
+    """The rows of a problem, as the model of the predictors sees them."""
+
+    problem: Problem
+    model: PredictorModel
+    scored: Scored
+    cells: Flags  # (n, m)
+    log_odds: Floats  # (n, m) that a suspect is bad, before its row's responses are asked
+
+    def repaired(self, rows: Indices, hidden: Flags) -> tuple[Floats, Floats]:
+        """The variables (r, m) of `rows` with the `hidden` ones repaired, and the repairs' deviations."""
+        values, deviations = self.problem.variables[rows], np.zeros(hidden.shape)
+        some = np.flatnonzero(hidden.any(1))
+        scored = self.scored.take(rows[some])
+        means, deviations[some] = self.model.in_units(scored, self.model.given(scored.z, hidden[some]), hidden[some])
+        values[some] = np.where(hidden[some], means, values[some])
+        return values, deviations
+
+    def design(self, bad: Flags) -> Floats:
+        """The design (n, P) with the `bad` and the missing variables repaired."""
+        rows = np.arange(len(bad))
+        return self.problem.design(rows, self.repaired(rows, bad | np.isnan(self.scored.z))[0])
+
+
+@dataclass(frozen=True)
+class Reader:
+    suspects: Suspects
+    basis: Basis
+    anchors: Floats  # (n, k) each row with all its suspects repaired
+
+    @property
+    def variable_axes(self) -> Floats:
+        """From each variable that is a design column to the basis (m, k); 0 for a source."""
+        problem, axes = self.suspects.problem, self.basis.axes
+        return np.vstack([axes[problem.continuous], np.zeros((problem.sources.shape[1], axes.shape[1])), axes[problem.heaped]])
+
+    def read(self, patterns: Patterns) -> Readings:
+        """What `patterns` imply."""
+        rows, hidden, problem, basis = patterns.rows, patterns.x, self.suspects.problem, self.basis
+        values, deviations = self.suspects.repaired(rows, hidden)
+        exog = problem.design(rows, values)
+        design = basis.coordinates(exog)
+        reading, column = np.nonzero(hidden)
+        place = np.arange(len(reading)) - np.searchsorted(reading, reading)
+        doubt = np.zeros((len(rows), place.max(initial=-1) + 1, design.shape[1]))
+        p, s = problem.p, problem.sources.shape[1]
+        doubt[reading, place] = deviations[reading, column, None] * self.variable_axes[column]
+        source = (p <= column) & (column < p + s)
+        if source.any():  # a derived column is averaged over the repair, at one deviation to each side
+            at, step = reading[source], np.eye(values.shape[1])[column[source]] * deviations[reading[source]]
+            up, down = (basis.coordinates(problem.design(rows[at], values[at] + way * step)) for way in (1, -1))
+            doubt[at, place[source]] = (up - down) / 2
+            np.add.at(design, at, (up + down) / 2 - design[at])
+        if (roots := self.suspects.model.repair_roots(hidden)) is not None:
+            doubt = transpose(roots) @ doubt
+        gaps = np.isnan(exog)
+        if gaps.any():  # in discrete columns, for which the mean stands in
+            order = np.argsort(~gaps, axis=1, kind="stable")[:, : gaps.sum(1).max()]
+            sizes = np.take_along_axis(gaps * basis.scales, order, 1)
+            doubt = np.concatenate([doubt, sizes[..., None] * basis.axes[order]], axis=1)
+        return self.with_priors(Readings(patterns, design, doubt, np.empty(0), np.empty(0)))
+
+    def with_priors(self, readings: Readings) -> Readings:
+        """The same readings under this reader's odds."""
+        rows, hidden = readings.patterns.rows, readings.patterns.x
+        cells, odds = self.suspects.cells[rows], self.suspects.log_odds[rows]
+        log_prior = np.where(cells, hidden * odds - np.logaddexp(0, odds), 0).sum(1)
+        # Were a kept suspect bad after all, it would pull the slope toward 0, which then explains every bad cell.
+        risk = np.where(cells & ~hidden, logistic(odds), 0).max(1, initial=0)
+        offsets = readings.design - self.anchors[rows]
+        return replace(readings, log_prior=log_prior, bound=1 / (1 + risk * row_dot(offsets, offsets) / LEVERAGE_BOUND))
+
+    def neighbours(self, best: Patterns, x_odds: Floats, y_odds: Floats) -> Patterns:
+        """Readings next to each row's `best`, given a guess at the posterior log odds (n, m) and (n, q) of its cells."""
+        suspects, gaps = self.suspects.cells, np.isnan(self.suspects.scored.z)
+        answered = ~np.isnan(self.suspects.problem.endog)
+        # A predictor that the responses contradict may be right after all, if it is they that are bad.
+        few = suspects.sum(1, keepdims=True) <= MOST_FLIPS
+        x_margin = np.where(suspects, np.where(best.x, x_odds, -x_odds), np.inf)
+        x_margin = np.where(suspects & few, np.minimum(x_margin, 0), x_margin)
+        y_margin = np.where(answered, np.where(best.y, 1, -1) * zero_missing(y_odds), np.inf)
+        found = [replace(best.take(rows), x=flags) for rows, flags in _flips(best.x, x_margin, np.inf)]
+        found += [replace(best.take(rows), y=flags) for rows, flags in _flips(best.y, y_margin, SETTLED)]
+        busy = np.flatnonzero(suspects.any(1) & ((suspects.sum(1) > 1) | (best.y & answered).any(1)))
+        found.append(Patterns(busy, (gaps | suspects)[busy], ~answered[busy]))
+        found.append(Patterns(busy, (gaps | (suspects & (self.suspects.log_odds > 0)))[busy], ~answered[busy]))
+        found.append(Patterns(busy, gaps[busy], ~answered[busy]))
+        return merge(*found)
+
+
+def _flips(hidden: Flags, margin: Floats, most: float) -> list[tuple[Indices, Flags]]:
+    """Rows and their flags: with one cell of least `margin` switched, and with all of negative margin."""
+    wrong = np.flatnonzero((margin < 0).sum(1) > 1)
+    out = [(wrong, hidden[wrong] ^ (margin[wrong] < 0))]
+    for column in np.argsort(margin, axis=1, kind="stable")[:, :MOST_FLIPS].T:
+        rows = np.flatnonzero(margin[np.arange(len(margin)), column] < most)
+        flags = hidden[rows]
+        flags[np.arange(len(rows)), column[rows]] ^= True
+        out.append((rows, flags))
+    return out
+
+
+def make_reader(suspects: Suspects, basis: Basis) -> Reader:
+    return Reader(suspects, basis, basis.coordinates(suspects.design(suspects.cells)))

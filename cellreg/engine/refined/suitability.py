@@ -1,0 +1,75 @@
+"""Whether the paper's model holds: are the good cells Gaussian, and do the errors have an even spread?
+
+Bad cells alone are no reason to leave cellMR, so only the cells that the refinement believes are asked.
+"""
+
+import numpy as np
+
+from cellreg.engine.numerics.arrays import Flags, Floats, diagonal, zero_missing
+from cellreg.engine.numerics.distributions import chi2_cdf, normal_quantile
+from cellreg.engine.numerics.fixed_effects import fixed_basis
+from cellreg.engine.refined.state import State
+
+LEVEL = 0.004  # of each kind of test, over all columns
+NORMAL_TAILS = 0.1226  # the L-kurtosis of a Gaussian
+HARMLESS = np.array([[0.03], [0.02]])  # an L-skewness and an excess L-kurtosis, however many rows show them
+FAR = 5.0  # in deviations: a good cell this far out is no Gaussian's
+MOST_MISSING = 0.5
+
+
+def find_misfits(state: State) -> dict[str, list[int]]:
+    """Each reason that applies, with its columns among the variables and then the responses."""
+    problem, suspects, fit = state.problem, state.reader.suspects, state.fit
+    (x_badness, y_badness), kept, best = state.badness(), fit.row_badness < 0.5, fit.best
+    x = np.where((x_badness < 0.3) & kept[:, None], problem.variables, np.nan)
+    m, q = x.shape[1], y_badness.shape[1]
+    modelled, heaped = np.arange(m) < problem.p, suspects.model.marginals.heaps[0] == suspects.model.marginals.heaps[1]
+    heaped[m - problem.heaped.sum() :] = True
+
+    offsets, vectors = x - suspects.model.marginals.centre, fixed_basis(problem.exog[:, problem.discrete]).vectors
+    baseline = np.zeros(x.shape)
+    for _ in range(3 * (vectors.shape[1] <= len(x) / 2)):
+        baseline = vectors @ (vectors.T @ np.where(x == x, offsets, baseline))
+    cells = suspects.model.given(suspects.scored.z, np.isnan(x))
+    given = np.where(x == x, (suspects.scored.z - cells.expected) / np.sqrt(cells.variances), np.nan)
+    variances = diagonal(fit.error_cov[best]) + (fit.effects[best] ** 2).sum(1)
+    answered = (state.rows.y == state.rows.y) & (y_badness < 0.3) & kept[:, None]
+    errors = np.where(answered, fit.residuals[best] / np.sqrt(variances), np.nan)
+    # What is left of an exact relation is rounding, which has no shape to speak of.
+    inexact = state.errors.scales > 1e-4
+    related = np.median(cells.variances, axis=0) > 1e-3
+
+    shape = _odd(offsets - baseline, ~heaped & (suspects.model.standardiser.scale > 0.01))
+    shape |= suspects.model.marginals.heaped & ~heaped
+    rows = ~np.isnan(problem.endog).all(1)
+    sparse = np.isnan(np.hstack([problem.variables, problem.endog])[rows]).mean(0) >= MOST_MISSING
+    none_x, none_y = np.zeros(m, dtype=bool), np.zeros(q, dtype=bool)
+    found = {
+        "shape": np.append(shape, none_y),
+        "relation": np.append(_odd(given, modelled & ~heaped & related & (m > 1)) & ~shape.any(), none_y),
+        "ties": np.append(heaped, state.scale.coarse),
+        "errors": np.append(none_x, _odd(errors, inexact & ~state.scale.coarse)),
+        "spread": np.append(none_x, (state.spread.pvalues < LEVEL / 2 / q) & inexact & ~state.scale.coarse),
+        "gaps": sparse & np.append(modelled, ~none_y),
+    }
+    return {reason: np.flatnonzero(columns).tolist() for reason, columns in found.items() if columns.any()}
+
+
+def _odd(values: Floats, asked: Flags) -> Flags:
+    """The `asked` columns (d,) of `values` (n, d) with NaN that are clearly not Gaussian, alone or together."""
+    ordered, counts = np.sort(values, axis=0), (values == values).sum(0)
+    asked = asked & (counts >= 10)
+    if not asked.any():
+        return asked
+    # L-moments, since a few bad cells that pass as good hardly move them.
+    n, place = np.maximum(counts, 10), np.arange(len(values))[:, None]
+    factors = np.cumprod([np.ones(values.shape)] + [(place - i) / (n - 1 - i) for i in range(3)], axis=0)
+    b0, b1, b2, b3 = (factors * zero_missing(ordered)).sum(1) / n
+    scale = np.maximum(2 * b1 - b0, 1e-300)
+    shapes = np.array([6 * b2 - 6 * b1 + b0, 20 * b3 - 30 * b2 + 12 * b1 - b0]) / scale - [[0], [NORMAL_TAILS]]
+    errors = np.sqrt([0.1866 / n + 0.8 / n**2, 0.0883 / n + 0.68 / n**2 + 4.9 / n**3])
+    scores = np.abs(shapes) / np.maximum(errors, HARMLESS / 2) * asked
+    far = (np.abs(values - b0) > FAR * np.sqrt(np.pi) * scale).sum(0) > len(values) // 2000
+    odd = (scores.max(0) > normal_quantile(1 - LEVEL / 4 / asked.sum()) + 0.3) | (far & asked)
+    together = 1 - chi2_cdf(2 * asked.sum(), 0.7 * (scores**2).sum()) < LEVEL
+    return odd if odd.any() or not together else scores.max(0) >= min(2.5, scores.max())

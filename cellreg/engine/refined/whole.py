@@ -1,0 +1,111 @@
+"""Carry a refinement that was learnt on some rows to the whole table, one chunk at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cellreg.engine.numerics.arrays import Floats, Indices, chunks, ratio, row_dot
+from cellreg.engine.numerics.fixed_effects import fixed_basis
+from cellreg.engine.problem import ROWS_PER_PREDICTOR, Problem
+from cellreg.engine.refined import resampling
+from cellreg.engine.refined.estimate import Refinement
+from cellreg.engine.refined.likelihood import Rows
+from cellreg.engine.refined.readings import make_reader
+from cellreg.engine.refined.resampling import Sandwich
+from cellreg.engine.refined.state import State, single_readings
+
+MOST_ROWS, ROWS_PER_COLUMN = 8000, 30  # to learn from
+CHUNK_CELLS = 100_000
+MOST_DF = 1000
+
+
+def training_rows(problem: Problem) -> Indices:
+    """All rows, or a fixed choice that favours those of rare levels and with rarely observed cells."""
+    n, most = len(problem.endog), max(MOST_ROWS, ROWS_PER_COLUMN * problem.exog.shape[1])
+    if n <= most:
+        return np.arange(n)
+    vectors, observed = fixed_basis(problem.exog[:, problem.discrete]).vectors, ~np.isnan(problem.joint())
+    rarity = (
+        row_dot(vectors, vectors) / vectors.shape[1] + observed @ ratio(np.ones(1), observed.sum(0)) / observed.shape[1]
+    )
+    return np.sort(np.argsort(np.random.default_rng(0).random(n) / rarity)[:most])
+
+
+def read_all(refinement: Refinement, state: State, problem: Problem) -> Iterator[tuple[Indices, State]]:
+    """The rows of `problem` in chunks, each weighed under the model of `state`."""
+    n, beliefs = len(problem.endog), refinement.beliefs
+    if n == len(state.rows.y):
+        yield np.arange(n), state
+        return
+    order = np.arange(n) if problem.clusters is None else np.argsort(problem.clusters, kind="stable")
+    starts = np.array([part.start for part in chunks(n, sum(state.solution.shape), CHUNK_CELLS)])
+    if problem.clusters is not None:  # a cluster stays in one chunk
+        starts = np.unique(np.searchsorted(problem.clusters[order], problem.clusters[order[starts]]))
+    for rows in np.split(order, starts[1:]):
+        part = problem.take(rows)
+        suspects = beliefs.suspects(part, state.reader.suspects.model)
+        reader, y = make_reader(suspects, state.reader.basis), state.scale.apply(part.endog)
+        readings = single_readings(reader, suspects.cells & (suspects.log_odds > 0), np.zeros(y.shape, dtype=bool))
+        blank = Rows(y, y, y, beliefs.response_odds(part, state.scale), beliefs.row_odds(suspects), state.scale.coarse, state.scale.middle)
+        chunk = replace(state, reader=reader, readings=readings, rows=blank, evidence=np.zeros(suspects.cells.shape))
+        fitted, exog = readings.design @ state.solution, suspects.design(readings.patterns.x)
+        chunk = chunk.with_spread(state.spread, fitted, exog).search(1)
+        yield rows, chunk.with_spread(state.spread, *chunk.likeliest()).search(1)
+
+
+@dataclass(frozen=True)
+class Solved:
+    """The refinement of a whole table at one ridge."""
+
+    state: State  # of the rows that it was learnt from, with the whole table's solution
+    sandwich: Sandwich
+
+    def resample(self, count: int, rng: np.random.Generator) -> Floats:
+        """Intercepts and slopes (count, 1 + P, q)."""
+        state = self.state
+        return (
+            state.coefficients + state.reader.basis.coefficients(self.sandwich.resample(count, rng)) * state.scale.scale
+        )
+
+
+def solve_all(refinement: Refinement, state: State, problem: Problem) -> Solved:
+    """Linearise the equations of all rows at `state`. If it saw only some of them, take Newton's step from it."""
+    n, (k, q) = len(problem.endog), state.solution.shape
+    share = len(state.rows.y) / n
+    derivatives, noise, gradient, root = [0.0] * len(resampling.groups(state)), 0.0, 0.0, np.empty((0, k * q))
+    curvature, penalties, units = np.zeros((q, k, k)), np.zeros((q, k, k)), 0
+    for _, chunk in read_all(refinement, state, problem):
+        found = resampling.linearise(chunk, state.inverses * share)
+        derivatives = [total + each for total, each in zip(derivatives, found.derivatives, strict=True)]
+        terms = resampling.unit_terms(found, chunk.problem.clusters)
+        root, units = resampling.compress(np.vstack([root, terms])), units + len(terms)
+        noise, gradient = noise + found.noise, gradient + chunk.gradient
+        curvature, penalties = curvature + chunk.curvature, penalties + chunk.penalties
+    damped = penalties + (1e-9 * np.trace(curvature, axis1=1, axis2=2) / k + 1e-100)[:, None, None] * np.eye(k)
+    for derivative, group in zip(derivatives, resampling.groups(state), strict=True):
+        for place, block in enumerate(damped[group]):
+            derivative[place * k : (place + 1) * k, place * k : (place + 1) * k] += block
+    if problem.clusters is None:
+        df = (problem.endog == problem.endog).sum(0).min() - state.used.mean()
+    else:
+        df, root = units - 1, root * np.sqrt(units / (units - 1))
+    sandwich = Sandwich(derivatives, root, noise, state.errors.correlation, float(np.clip(df, 1, MOST_DF)))
+    if share < 1:
+        state = replace(state, solution=state.solution + sandwich.moves(gradient.T.reshape(1, -1))[0])
+    return Solved(state, sandwich)
+
+
+def for_inference(state: State) -> tuple[State, float, bool]:
+    """The fit on which intervals are centred, the ridge of their target, and whether it converged."""
+    n, ridge = len(state.rows.y), state.ridge
+    if not ridge:
+        return state, 0.0, True
+    if n >= ROWS_PER_PREDICTOR * (state.reader.basis.units > 0).sum():
+        state, converged = replace(state, ridge=0.0).step(3).solved()
+        return state, 0.0, converged
+    # With few rows a ridge shrinks as if it were larger, by the factor 1 / (1 - df / n).
+    for _ in range(6):
+        state = replace(state, ridge=ridge * max(1 - float(state.used.mean()) / n, 0.05))
+    state, converged = state.step(2).solved()
+    return state, ridge, converged

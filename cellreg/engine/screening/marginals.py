@@ -1,0 +1,106 @@
+"""Each column's own shape: a smooth map to normal scores, which is a straight line unless the column clearly bends."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cellreg.engine.numerics.arrays import Flags, Floats, ratio, zero_missing
+from cellreg.engine.numerics.distributions import normal_cdf, normal_quantile
+from cellreg.engine.numerics.univariate import commonest, quantiles
+
+HEAP_SHARE = 0.2  # a value this common says nothing about the spread of the others
+HEAP_SCORE = 2.0  # the farthest that a heap's score lies
+BENDS = np.array([0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1, 1.25, 1.5, 2, 2.5])
+OUTERMOST_SCORE, ROWS_BEYOND = 2.0, 4  # the last quantile that is fitted
+CLEAR_BEND = 3.0  # in standard errors of a quantile
+NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+
+
+@dataclass(frozen=True)
+class Marginals:
+    """On each side of the centre, a value of score z lies scale * (exp(bend * |z|) - 1) / bend away from it."""
+
+    centre: Floats  # (m,)
+    scales: Floats  # (2, m) below and above
+    bends: Floats  # (2, m)
+    limits: Floats  # (2, m) the least and the greatest good value
+    heaps: Floats  # (2, m) the ends of a common value, or of a cluster apart; NaN where there is none
+    shares: Floats  # (m,) of the good cells that lie there
+
+    @property
+    def heaped(self) -> Flags:
+        return self.shares > 0
+
+    def in_heap(self, x: Floats) -> Flags:
+        return (self.heaps[0] <= x) & (x <= self.heaps[1])
+
+    @property
+    def widths(self) -> Floats:
+        """What stands for each standard deviation (m,): a quarter of the way between the scores -2 and 2."""
+        return (self.scales * _stretch(2.0, self.bends)).sum(0) / 4
+
+    def scores(self, x: Floats) -> tuple[Floats, Floats]:
+        """The normal scores of `x` (n, m), and the logarithms of their derivatives."""
+        above = x > self.centre
+        scale, bend = (np.where(above, both[1], both[0]) for both in (self.scales, self.bends))
+        offset = (x - self.centre) / scale
+        growth = np.log1p(bend * np.abs(offset))
+        return np.where(bend > 0, np.sign(offset) * ratio(growth, bend), offset), -growth - np.log(scale)
+
+    def moments(self, columns: Floats, means: Floats, deviations: Floats) -> tuple[Floats, Floats]:
+        """The means and deviations (r,) of cells in these `columns` (r,) whose scores are normal with those given."""
+        z = means[:, None] + deviations[:, None] * NODES
+        at = 1 * (z > 0), columns[:, None]
+        offsets = np.sign(z) * self.scales[at] * _stretch(np.minimum(np.abs(z), 100), self.bends[at])
+        # A bent map is not to be trusted beyond the data, whereas a straight one may carry an exact relation there.
+        bent = (self.bends.any(0) | (self.scales[0] != self.scales[1]))[columns, None]
+        offsets = np.where(bent, np.clip(offsets, *(self.limits - self.centre)[:, columns, None]), offsets)
+        weights = NODE_WEIGHTS / NODE_WEIGHTS.sum()
+        if self.heaped.any():
+            heap = zero_missing(self.heaps.mean(0) - self.centre)[columns]
+            score = np.clip(zero_missing(self.scores(self.heaps.mean(0))[0]), -HEAP_SCORE, HEAP_SCORE)[columns]
+            # A heap at one end draws the expected score toward its own, by the chance that the cell lies in it.
+            apart = np.abs(score) > 1
+            chance = np.where(apart, np.clip(means * ratio(score, score**2), 0, 1), self.shares[columns])
+            typical = self.scales[1 * (NODES > 0)[None], columns[:, None]] * np.sign(NODES)
+            typical *= _stretch(np.abs(NODES), self.bends[1 * (NODES > 0)[None], columns[:, None]])
+            typical = np.clip(typical, *(self.limits - self.centre)[:, columns, None])
+            offsets = np.column_stack([np.where(apart[:, None], typical, offsets), heap])
+            weights = np.column_stack([np.outer(1 - chance, weights), chance])
+        mean = (offsets * weights).sum(1)
+        return self.centre[columns] + mean, np.sqrt(((offsets - mean[:, None]) ** 2 * weights).sum(1))
+
+
+def _stretch(size: Floats | float, bend: Floats) -> Floats:
+    return np.where(bend > 0, ratio(np.expm1(bend * size), bend), size)
+
+
+def fit_marginals(x: Floats, clusters: Floats | None) -> Marginals:
+    """From the quantiles of `x` (n, m), which has NaN for its bad cells, without its heaps and `clusters` (2, m)."""
+    value, count = commonest(x.T)
+    observed = (x == x).sum(0)
+    heaped = (count >= np.maximum(HEAP_SHARE * observed, 3)) & (observed > count)
+    heaps = np.where(heaped, value, np.full((2, len(value)), np.nan) if clusters is None else clusters)
+    inside = (heaps[0] <= x) & (x <= heaps[1])
+    rest, shares = np.where(inside, np.nan, x).T, ratio(1.0 * inside.sum(0), observed)
+    n = np.maximum((rest == rest).sum(1), 1)[:, None]
+    reach = np.clip(normal_quantile(np.maximum(1 - ROWS_BEYOND / n, 0.5)), 1, OUTERMOST_SCORE)
+    z = reach * np.linspace(-1, 1, 11)
+    levels = normal_cdf(z)
+    found = zero_missing(quantiles(rest, levels))
+    centre, limits = found[:, 5], zero_missing(np.array([np.fmin.reduce(x), np.fmax.reduce(x)]))
+    offsets = found - centre[:, None]
+
+    slope = (offsets * z).sum(1) / (z * z).sum(1)
+    errors = np.sqrt(2 * np.pi * levels * (1 - levels) / n) * np.exp(z * z / 2) * slope[:, None]
+    misfit = offsets - offsets.mean(1, keepdims=True) - slope[:, None] * z
+    straight = (np.abs(misfit) <= CLEAR_BEND * 0.7 * errors).all(1)  # fitting the line takes 0.3 of the errors
+
+    sides = np.array([-offsets[:, 4::-1], offsets[:, 6:]])
+    shapes = _stretch(z[:, None, 6:], BENDS[:, None])
+    sizes = np.einsum("smk,mbk->smb", sides, shapes) / (shapes**2).sum(-1)
+    best = ((sides[:, :, None] - sizes[..., None] * shapes) ** 2).sum(-1).argmin(-1)
+    scales = np.where(straight, slope, np.take_along_axis(sizes, best[..., None], -1)[..., 0])
+    # Ties can leave one side, or both, without any spread.
+    least = np.where(slope > 0, scales.max(0) / 20, np.where(limits[1] > limits[0], limits[1] - limits[0], 1))
+    return Marginals(centre, np.maximum(scales, least), np.where(straight, 0, BENDS[best]), limits, np.where(shares > 0, heaps, np.nan), shares)

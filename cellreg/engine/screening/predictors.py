@@ -1,0 +1,176 @@
+"""The model of the predictors alone. It only suspects cells and repairs them; the regression does not rest on it.
+
+The variables' normal scores, less what the discrete columns explain, are taken to be jointly Gaussian.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices, chunks, ratio, zero_missing
+from cellreg.engine.numerics.conditional import FAR_ALONE, Conditional, condition, hidden_covariances, search
+from cellreg.engine.numerics.fixed_effects import FixedBasis, choose_penalties
+from cellreg.engine.numerics.standardise import FARTHEST, Standardiser
+from cellreg.engine.screening.blocks import column_blocks
+from cellreg.engine.screening.flagging import USUAL_CUTOFF, first_verdict, fit_models
+from cellreg.engine.screening.marginals import HEAP_SCORE, Marginals, fit_marginals
+from cellreg.engine.screening.outlier_density import wide_density
+
+BAD_RATE = 0.01  # before a column's own rate is learnt
+SUSPECT_ODDS = -3.3  # the log odds from which a cell is a suspect: about 2.75 deviations in a Gaussian column
+GOOD_DF = 30  # of a good score about its conditional mean
+LEAST_SPREAD = 1e-3  # of a score, given the discrete columns
+_T_CONSTANT = math.lgamma((GOOD_DF + 1) / 2) - math.lgamma(GOOD_DF / 2) - math.log(GOOD_DF * math.pi) / 2
+
+
+@dataclass(frozen=True)
+class Scored:
+    """Rows of variables on the scale of the joint model. All arrays are (n, m)."""
+
+    z: Floats  # NaN where missing
+    baseline: Floats  # the scores are baseline + unit * z
+    unit: Floats
+    offset: Floats  # the part of the log odds that does not depend on the rest of the row
+
+    def take(self, rows: Indices | slice) -> "Scored":
+        return Scored(*(values[rows] for values in vars(self).values()))
+
+
+@dataclass(frozen=True)
+class PredictorModel:
+    marginals: Marginals
+    standardiser: Standardiser  # of the scores, given the discrete columns
+    blocks: list[Indices]  # groups of columns; one unless the table is wide
+    precisions: list[Floats]  # one for each group
+
+    def score(self, x: Floats, discrete: Floats) -> Scored:
+        """Prepare the variables `x` (n, m), given the `discrete` columns (n, r)."""
+        marginals, given = self.marginals, self.standardiser
+        scores, log_slopes = marginals.scores(x)
+        in_heap = marginals.in_heap(x)
+        scores = np.clip(np.where(in_heap, np.clip(scores, -HEAP_SCORE, HEAP_SCORE), scores), -FARTHEST, FARTHEST)
+        unit = np.sqrt(given.scale**2 + np.isnan(discrete) @ (given.fixed_spreads[:, None] * given.effects) ** 2)
+        baseline = np.broadcast_to(given.baseline(discrete), x.shape)
+        bad = BAD_RATE * wide_density(np.clip((x - marginals.centre) / marginals.widths, -FARTHEST, FARTHEST))
+        offset = np.log(bad / marginals.widths) - log_slopes + np.log(unit)
+        return Scored((scores - baseline) / unit, baseline, unit, np.where(in_heap, -np.inf, offset))
+
+    def log_odds(self, rows: Scored, residuals: Floats, variances: Floats, columns: Indices) -> Floats:
+        """That each cell (n, c) of these `columns` is bad, given its conditional residual and variance."""
+        # Beside a heap the other values would all look far out, so such a column is judged on its own.
+        alone = self.marginals.heaped[columns]
+        if alone.any():
+            unit = rows.unit[:, columns]
+            residuals = np.where(alone, rows.baseline[:, columns] / unit + rows.z[:, columns], residuals)
+            variances = np.where(alone, unit**-2.0, variances)
+        surprise = (GOOD_DF + 1) * np.log1p(residuals**2 / (GOOD_DF * variances)) + np.log(variances)
+        return rows.offset[:, columns] + surprise / 2 - _T_CONSTANT
+
+    def suspect(self, rows: Scored, threshold: Floats | float = SUSPECT_ODDS) -> tuple[Conditional, Floats]:
+        """Hide the cells whose log odds of being bad pass `threshold` (n, m), one at a time; and give those odds."""
+        n, m = rows.z.shape
+        threshold, odds = np.broadcast_to(threshold, (n, m)), np.empty((n, m))
+        out = Conditional(np.empty((n, m), dtype=bool), np.empty((n, m)), np.empty((n, m)), np.zeros(n))
+        for block, precision in zip(self.blocks, self.precisions, strict=True):
+            for part in chunks(n, len(block)):
+                cells, odds[part, block] = self._search(rows.take(part), threshold[part, block], block, precision)
+                out.hidden[part, block], out.expected[part, block] = cells.hidden, cells.expected
+                out.variances[part, block] = cells.variances
+                out.distances[part] += cells.distances
+        return out, odds
+
+    def _search(self, rows: Scored, threshold: Floats, block: Indices, precision: Floats) -> tuple[Conditional, Floats]:
+        z, model = rows.z[:, block], np.zeros(len(rows.z), dtype=int)
+
+        def gain(some: Indices, residuals: Floats, variances: Floats) -> Floats:
+            return self.log_odds(rows.take(some), residuals, variances, block) - threshold[some]
+
+        # Hiding the cells that are far out on their own first keeps them from casting blame on others.
+        cells = condition(z, ~(np.abs(z) <= FAR_ALONE), precision[None], model)
+        cells = search(z, cells, precision[None], model, gain)
+        return cells, self.log_odds(rows, z - cells.expected, cells.variances, block)
+
+    def given(self, z: Floats, hidden: Flags) -> Conditional:
+        """Each cell of `z` (n, m) given the row's other cells that are not `hidden`."""
+        out = Conditional(hidden, np.empty(z.shape), np.empty(z.shape), np.zeros(len(z)))
+        for block, precision in zip(self.blocks, self.precisions, strict=True):
+            for part in chunks(len(z), len(block)):
+                model = np.zeros(part.stop - part.start, dtype=int)
+                cells = condition(z[part, block], hidden[part, block], precision[None], model)
+                out.expected[part, block], out.variances[part, block] = cells.expected, cells.variances
+                out.distances[part] += cells.distances
+        return out
+
+    def in_units(self, rows: Scored, cells: Conditional, chosen: Flags) -> tuple[Floats, Floats]:
+        """The conditional means and deviations (n, m) of the `chosen` cells, in the data's units; 0 elsewhere."""
+        at = np.nonzero(chosen)
+        means, deviations = np.zeros(chosen.shape), np.zeros(chosen.shape)
+        for part in chunks(len(at[0]), 8):
+            some = at[0][part], at[1][part]
+            unit = rows.unit[some]
+            centre, spread = rows.baseline[some] + unit * cells.expected[some], unit * np.sqrt(cells.variances[some])
+            means[some], deviations[some] = self.marginals.moments(some[1], centre, spread)
+        return means, deviations
+
+    def repair_roots(self, hidden: Flags) -> Floats | None:
+        """Roots (n, f, f) of the correlations among each row's hidden cells; None if they count as unrelated."""
+        if len(self.blocks) != 1 or hidden.sum(1).max(initial=0) < 2:
+            return None
+        cov = hidden_covariances(hidden, self.precisions[0])
+        scales = np.sqrt(np.diagonal(cov, axis1=1, axis2=2))
+        return np.linalg.cholesky(cov / scales[:, :, None] / scales[:, None] + 1e-9 * np.eye(cov.shape[1]))
+
+
+def fit_predictor_model(
+    x: Floats, discrete: Floats, basis: FixedBasis, bad: Flags, doubtful: Flags, rounds: int, clusters: Floats | None = None
+) -> PredictorModel:
+    """Fit the variables `x` (n, m) without their `bad` cells. The `doubtful` ones count toward the shapes alone."""
+    good = np.where(bad & ~(bad | np.isnan(x)).all(0), np.nan, x)
+    marginals = fit_marginals(good, clusters)
+    m, nothing = x.shape[1], np.zeros(discrete.shape[1])
+    plain = Standardiser(np.zeros(m), np.ones(m), nothing, nothing, np.zeros((len(nothing), m)))
+    model = PredictorModel(marginals, plain, [], [])
+    scores = model.score(x, discrete).z
+    hidden = np.isnan(good) | doubtful | (np.abs(scores) > USUAL_CUTOFF + 1)
+    filled = np.where(hidden, 0, scores)
+    for index in range(rounds):
+        model = replace(model, standardiser=_regress(filled, hidden, discrete, basis))
+        rows = model.score(x, discrete)
+        blocks = column_blocks(np.where(hidden, np.nan, rows.z)) if m else []
+        model = replace(model, blocks=blocks, precisions=[_precision(rows.z[:, b], hidden[:, b]) for b in blocks])
+        if index < rounds - 1:
+            cells = model.suspect(rows, 0.0)[0]
+            hidden = np.isnan(good) | doubtful | cells.hidden
+            filled = np.where(hidden, rows.baseline + rows.unit * cells.expected, scores)
+    return model
+
+
+def _regress(scores: Floats, hidden: Flags, discrete: Floats, basis: FixedBasis) -> Standardiser:
+    """Least squares of the visible `scores` (n, m) on the discrete columns."""
+    shrinkage = 1 + choose_penalties(basis, scores.T).T
+    for _ in range(4 if hidden.any() else 1):
+        coordinates = basis.vectors.T @ scores / shrinkage
+        fitted = basis.vectors @ coordinates
+        scores = np.where(hidden, fitted, scores)
+    coefficients, counts = basis.to_coefficients @ coordinates, (discrete == discrete).sum(0)
+    means = ratio(zero_missing(discrete).sum(0), counts)
+    spreads = np.sqrt(ratio((zero_missing(discrete - means) ** 2).sum(0), counts))
+    scale = np.sqrt(ratio(((scores - fitted) ** 2).sum(0), (~hidden).sum(0), 1))
+    centre = coefficients[0] + means @ coefficients[1:]
+    return Standardiser(centre, np.maximum(scale, LEAST_SPREAD), means, spreads, coefficients[1:])
+
+
+def _precision(z: Floats, hidden: Flags) -> Floats:
+    """By EM, shrunk by cross-validation, and scaled so that the conditional variances suit held-out rows."""
+    verdict = first_verdict(z, hidden, np.zeros(z.shape[1]), np.eye(z.shape[1]))
+    for _ in range(3 if hidden.any() else 1):
+        models = fit_models(z, verdict, 0)
+        centred = z - models.means[models.of_row]
+        verdict = replace(verdict, models=models, cells=condition(centred, hidden, models.precisions, models.of_row))
+    cells = verdict.cells
+    squares = np.where(hidden, 0, np.minimum((centred - cells.expected) ** 2 / cells.variances, 25)).sum(0)
+    counts = (~hidden).sum(0)
+    pooled = ratio(squares.sum(), counts.sum(), 1)
+    widening = np.sqrt(np.maximum((squares + 20 * pooled) / (counts + 20), 0.01))
+    return np.linalg.inv(np.linalg.inv(models.precisions).mean(0) * widening * widening[:, None])

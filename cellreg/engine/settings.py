@@ -1,0 +1,26 @@
+"""The departures from the paper, one switch each. docs/method.md gives their reasons, and what each one buys."""
+
+from dataclasses import dataclass, fields
+
+
+@dataclass(frozen=True)
+class Settings:
+    # cellMR
+    even_gaps: bool = True  # (9) is scaled for each column's own share of gaps
+    answered_rows: bool = True  # rows without a response take no part if they are many
+    shared_start: bool = True  # the folds share DDC and MacroPCA, and a long table is tuned on a subsample
+    shared_weights: bool = True  # (13) scores all candidates under the same weights
+    conditional_cleaning: bool = True  # cells are cleaned and flagged by the rest of their row, not by (12)
+    # cellBoot
+    screening: bool = True  # cells and rows that are far out under the full covariance are set aside first
+    low_rank: bool = True  # FastCellCov has a rank of its own
+    late_weights: bool = True  # its cell weights start to fall at 2.5 deviations, under wider scales
+    centred_case_weights: bool = True  # its case weights measure from the median misfit, not from 0
+    whole_rows: bool = True  # it may weight whole rows
+    shared_simulation: bool = True  # one pooled simulation and one de-shrinkage serve all resamples
+    stretch: bool = True  # the resamples spread a little more
+    least_ridge: bool = True  # they take the least penalty that the data allow
+
+
+DEFAULT = Settings()
+PAPER = Settings(**{field.name: False for field in fields(Settings)})

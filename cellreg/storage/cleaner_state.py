@@ -1,0 +1,57 @@
+"""The cleaners of new rows, as saved records."""
+
+from cellreg.engine.estimate import Cleaner
+from cellreg.engine.numerics.standardise import Standardiser
+from cellreg.engine.published.cleaning import BlendCleaner, Subspace
+from cellreg.engine.refined.cleaner import OddsCleaner
+from cellreg.engine.screening.marginals import Marginals
+from cellreg.engine.screening.predictors import PredictorModel
+from cellreg.storage.format1 import ConditionalBlender
+from cellreg.storage.records import Layout, Record
+
+_STANDARDISER = (
+    "standardiser",
+    Layout(
+        Standardiser,
+        centre="centre",
+        scale="scale",
+        fixed_means="fixed_means",
+        fixed_spreads="fixed_spreads",
+        effects="effects",
+    ),
+)
+_MARGINALS = Layout(Marginals, centre="centre", scales="scales", bends="bends", limits="limits", heaps="heaps", shares="shares")
+_MODEL = Layout(
+    PredictorModel,
+    marginals=("marginals", _MARGINALS),
+    standardiser=_STANDARDISER,
+    blocks="blocks",
+    precisions="precisions",
+)
+_SUBSPACE = Layout(Subspace, centre="centre", loadings="loadings", scales="scales")
+_CONDITIONAL = Layout(ConditionalBlender, mean="mean", inflation="inflation", blocks="blocks", precisions="precisions")
+_KINDS = {
+    "odds": Layout(
+        OddsCleaner,
+        model=("model", _MODEL),
+        thresholds="thresholds",
+        trends="trends",
+        known="known",
+        verdicts="verdicts",
+    ),
+    "subspace": Layout(BlendCleaner, standardiser=_STANDARDISER, blender=("blender", _SUBSPACE)),
+    "conditional": Layout(BlendCleaner, standardiser=_STANDARDISER, blender=("blender", _CONDITIONAL)),
+}
+
+
+def encode_cleaner(cleaner: Cleaner) -> Record:
+    """Store a cleaner of any kind."""
+    kind = "odds"
+    if isinstance(cleaner, BlendCleaner):
+        kind = "subspace" if isinstance(cleaner.blender, Subspace) else "conditional"
+    return {"kind": kind} | _KINDS[kind].write(cleaner)
+
+
+def decode_cleaner(record: Record) -> Cleaner:
+    """Invert `encode_cleaner`."""
+    return _KINDS[record["kind"]].read(record)
