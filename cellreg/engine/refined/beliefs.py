@@ -14,6 +14,7 @@ from cellreg.engine.refined.readings import Suspects
 from cellreg.engine.refined.responses import ResponseScale
 from cellreg.engine.screening.predictors import SUSPECT_ODDS, PredictorModel
 
+STICKY = 0.8  # log odds, for each response but one, that a bad row stays bad
 NEVER = -60.0  # log odds
 
 
@@ -49,7 +50,9 @@ class Beliefs:
         """What having many bad predictors adds to the log odds (n,) that a row is bad as a whole."""
         counts, observed = (suspects.log_odds > 0).sum(1), (~np.isnan(suspects.scored.z)).sum(1)
         chance = binomial_tail(counts, observed, np.clip(ratio(counts.sum(), observed.sum()), 0.02, 0.5))
-        return np.clip(-np.log(chance + 1e-300) - 3, 0, 6)
+        odds = np.clip(-np.log(chance + 1e-300) - 3, 0, 6)
+        # A cluster of bad rows is denser than their wide density allows, and would creep back as heavy tails.
+        return odds + STICKY * (self.y_badness.shape[1] - 1) * ~self.kept if suspects.problem is self.problem else odds
 
     def response_odds(self, problem: Problem, scale: ResponseScale) -> Floats:
         """The log density (n, q) of a bad response at each value of any rows, times its odds; 0 where missing."""

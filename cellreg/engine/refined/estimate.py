@@ -26,6 +26,7 @@ from cellreg.engine.screening.predictors import fit_predictor_model
 PASSES = 4
 PLENTY = 12  # rows for each penalised column, from which the default is no penalty at all
 CLEARLY_LIKELIER = 0.1  # in log likelihood per row: what the robust start must gain over the plain one
+MOST_DISTRUSTED = 0.4  # of the rows, for their predictors
 FIRST_DF = 6.0
 
 
@@ -119,7 +120,10 @@ def _first_state(reader: Reader, beliefs: Beliefs, scale: ResponseScale, options
     """Regress on the rows with every suspect repaired: without the responses that the start distrusts, and with them."""
     problem, suspects = beliefs.problem, reader.suspects
     y, q = scale.apply(problem.endog), problem.endog.shape[1]
-    distrusted = (beliefs.y_badness > 0.5) | ~beliefs.kept[:, None]
+    # A predictor that is bad only beside its responses is no suspect, so its row would have full leverage.
+    unseen = ((beliefs.x_badness > 0.5) & ~suspects.cells).sum(1)
+    least = next(count for count in range(unseen.max() + 1) if np.mean(unseen > count) < MOST_DISTRUSTED)
+    distrusted = (beliefs.y_badness > 0.5) | (~beliefs.kept | (unseen > least))[:, None]
     distrusted &= (~distrusted & (y == y)).sum(0) >= 5
     precision = np.broadcast_to(problem.weights[:, None], y.shape)
     rows = Rows(y, precision**-0.5, precision, beliefs.response_odds(problem, scale), beliefs.row_odds(suspects), scale.coarse, scale.middle)

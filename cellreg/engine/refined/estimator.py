@@ -73,7 +73,7 @@ def fit_refined(problem: Problem, options: Options) -> Refined:
     informative, p = table.rows(), problem.p
     z = table.z[informative]
     most = min(tuning.max_rank(*z.shape), len(z) // 2, tuning.MAX_DEFAULT_RANK)
-    rank = max(check_ranks(options.ranks, z)) if options.ranks else min(max(p, 1), most)
+    rank = max(check_ranks(options.ranks, z)) if options.ranks else min(p + 1, most)
     found = find_start(screen(z), rank)
     start = Start(np.zeros(table.z.shape, dtype=bool), np.zeros(len(table.z), dtype=bool))
     start.hidden[informative], start.dropped[informative] = found.hidden, found.dropped
