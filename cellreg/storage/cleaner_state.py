@@ -34,7 +34,7 @@ _KINDS = {
     "odds": Layout(
         OddsCleaner,
         model=("model", _MODEL),
-        thresholds="thresholds",
+        thresholds="thresholds", confirmed="confirmed",
         trends="trends",
         known="known",
         verdicts="verdicts",

@@ -15,6 +15,7 @@ from cellreg.engine.refined.responses import ResponseScale
 from cellreg.engine.screening.predictors import SUSPECT_ODDS, PredictorModel
 
 STICKY = 0.8  # log odds, for each response but one, that a bad row stays bad
+REMOTE = 3.5  # in the column's widths
 NEVER = -60.0  # log odds
 
 
@@ -41,7 +42,9 @@ class Beliefs:
     def suspects(self, problem: Problem, model: PredictorModel) -> Suspects:
         """The suspects among any rows. No row's own responses have a say, so they cannot bias the slopes."""
         scored, clumps = model.score(problem.variables, problem.exog[:, problem.discrete]), self.clumps(problem)
-        cells, odds = model.suspect(scored, SUSPECT_ODDS - clumps)
+        # A cell of high leverage is a suspect even in a long tail, where its odds are low.
+        remote = (np.abs(problem.variables - model.marginals.centre) > REMOTE * model.marginals.widths) & (scored.offset > NEVER)
+        cells, odds = model.suspect(scored, np.where(remote, NEVER, SUSPECT_ODDS - clumps))
         suspected = cells.hidden & ~np.isnan(scored.z)
         prior = np.clip(zero_missing(odds), NEVER, MOST_ODDS) + clumps + self.shifts
         return Suspects(problem, model, scored, suspected, np.where(suspected, prior, 0))

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellreg.engine.estimate import Cleaned
-from cellreg.engine.numerics.arrays import Flags, Floats, chunks, ratio
+from cellreg.engine.numerics.arrays import Flags, Floats, chunks, ratio, zero_missing
 from cellreg.engine.refined.estimate import Refinement
 from cellreg.engine.screening.predictors import PredictorModel
 
 REACH = 3.0  # in training ranges: how far a trend is followed
+OUT_OF_RANGE = 2.0  # log odds for each training range by which a value lies beyond it
 FLAT = 2.3  # a kurtosis below which a column looks laid out, like time, and not drawn; a uniform one has 1.8
 CONFIRMED = -2.0  # the responses' log likelihood ratio for a cell being bad
 
@@ -18,6 +19,7 @@ CONFIRMED = -2.0  # the responses' log likelihood ratio for a cell being bad
 class OddsCleaner:
     model: PredictorModel
     thresholds: Floats  # (m,) the log odds beyond which a cell is replaced
+    confirmed: Floats  # (m,) the same for a far cell within the training range, where responses have confirmed such
     trends: Flags  # (m,) columns that may go on beyond their training range
     known: Floats  # (e, m + r) training rows whose responses overruled those odds
     verdicts: Flags  # (e, m) and their bad cells
@@ -27,7 +29,12 @@ class OddsCleaner:
         model, (low, high) = self.model, self.model.marginals.limits
         scored, gaps = model.score(variables, discrete), np.isnan(variables)
         beyond = np.maximum(low - variables, variables - high)
-        thresholds = np.where(self.trends & (beyond > 0) & (beyond < REACH * (high - low)), np.inf, self.thresholds)
+        beyond = zero_missing(beyond / np.maximum(high - low, 1e-100))
+        # A bent map says little about values beyond any that were seen to be good.
+        thresholds = self.thresholds - np.clip(OUT_OF_RANGE * beyond, 0, 6) * model.marginals.bends.any(0)
+        far = np.abs(scored.baseline + scored.unit * scored.z) > 3
+        thresholds = np.where(far & (beyond < 0.1), self.confirmed, thresholds)
+        thresholds[self.trends & (beyond > 0) & (beyond < REACH)] = np.inf
         # Cells that are far out, but agree with one another, stay.
         together = model.given(scored.z, gaps)
         odds = model.log_odds(scored, scored.z - together.expected, together.variances, np.arange(len(low)))
@@ -65,9 +72,9 @@ def make_cleaner(refinement: Refinement) -> OddsCleaner:
     bad, m = state.badness()[0] > 0.5, x.shape[1]
     odds = suspects.model.suspect(suspects.scored)[1]
     farthest = np.where(suspects.cells & ~bad & (state.evidence < CONFIRMED), odds, -np.inf).max(0)
-    thresholds = np.where(shifts < 0, np.maximum(-shifts, farthest + 1), -shifts)
+    confirmed = np.where(shifts < 0, np.maximum(-shifts, farthest + 1), -shifts)
     z = (x - np.nanmean(x, axis=0)) / np.maximum(np.nanmax(np.abs(x), axis=0), 1e-300)
     kurtosis = ratio(np.nanmean(z**4, axis=0), np.nanmean(z**2, axis=0) ** 2)
     trends = ~bad.any(0) & ((m == 1) | (kurtosis < FLAT))
     known = np.empty((0, m + state.problem.discrete.sum()))
-    return OddsCleaner(suspects.model, thresholds, trends, known, np.empty((0, m), dtype=bool))
+    return OddsCleaner(suspects.model, -shifts, confirmed, trends, known, np.empty((0, m), dtype=bool))

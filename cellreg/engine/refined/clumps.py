@@ -13,6 +13,7 @@ from cellreg.engine.refined.state import State
 LEVEL = 0.995
 MOST_RESPONSES = 16
 LEAST_SHARE, UNUSUAL = 0.08, 2.5  # of a column's cells, and over the typical column's suspects: a cluster
+COMPACT = 0.3  # its quartile range, over its distance from the other cells; a long tail has more
 REACH = 5.0  # of a cluster, in median deviations to each side
 
 
@@ -23,7 +24,8 @@ def find_clusters(x: Floats, likely_bad: Flags) -> Floats:
         others = (likely_bad.sum() - side.sum(0)) / max(x.shape[1] - 1, 1)
         for j in np.flatnonzero(side.sum(0) >= np.maximum(np.maximum(LEAST_SHARE * (x == x).sum(0), UNUSUAL * others), 8)):
             low, centre, high = np.quantile(values := x[side[:, j], j], [0.25, 0.5, 0.75])
-            out[:, j] = max(centre - REACH * (centre - low), values.min()), min(centre + REACH * (high - centre), values.max())
+            if high - low < COMPACT * abs(centre - middle[j]):
+                out[:, j] = max(centre - REACH * (centre - low), values.min()), min(centre + REACH * (high - centre), values.max())
     return out
 
 

@@ -65,8 +65,8 @@ def refine(problem: Problem, start: Start, relations: Floats, options: Options) 
     for index in range(PASSES):
         beliefs = _learn(state, beliefs)
         if index < PASSES - 1:
-            bad = (beliefs.x_badness > 0.8) | ~beliefs.kept[:, None]
-            model = fit_predictor_model(x, discrete, groups, bad, beliefs.x_badness > 0.5, 1, clusters)
+            bad = _settled(state, beliefs)
+            model = fit_predictor_model(x, discrete, groups, bad | ~beliefs.kept[:, None], np.zeros_like(bad), 1, clusters)
         state = _reread(state, beliefs.suspects(problem, model), beliefs, relations, options).search(2).step(2)
         state = _learn_errors(state)
         if index == PASSES - 2:
@@ -74,6 +74,18 @@ def refine(problem: Problem, start: Start, relations: Floats, options: Options) 
         state = state.step(2)
     state, converged = state.search(1).step().solved()
     return Refinement(state, beliefs, cv, converged)
+
+
+def _settled(state: State, beliefs: Beliefs) -> Flags:
+    """The bad cells (n, m) that the model of the predictors leaves out.
+
+    Without a long tail's last cells, the next ones look bad in turn. So a column loses many more than the others do
+    only if they lie in a bad clump, or their responses speak against them.
+    """
+    bad, x, marginals = beliefs.x_badness > 0.5, state.problem.variables, state.reader.suspects.model.marginals
+    typical = np.median(np.append(bad.sum(0), (beliefs.y_badness > 0.5).sum(0)))
+    places = np.argsort(np.argsort(np.where(bad, -np.abs(marginals.scores(x)[0]), 0), axis=0, kind="stable"), axis=0)
+    return bad & ((places < max(1.4 * typical, 0.05 * len(x))) | beliefs.clumpy | (state.evidence > 2))
 
 
 def _basis(suspects: Suspects, bad: Flags, relations: Floats, options: Options) -> Basis:

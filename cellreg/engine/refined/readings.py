@@ -11,6 +11,7 @@ from cellreg.engine.refined.basis import Basis
 from cellreg.engine.screening.predictors import PredictorModel, Scored
 
 LEVERAGE_BOUND = 3.0  # tuned on real tables: a kept suspect has half its weight at this chance times squared distance
+LEAST_RISK = 0.08  # that chance, however often the responses have confirmed the column's suspects
 MOST_FLIPS = 3  # of each kind, for one row in one round
 SETTLED = 6.0  # log odds beyond which the other reading of a cell is not tried
 
@@ -119,7 +120,7 @@ class Reader:
         cells, odds = self.suspects.cells[rows], self.suspects.log_odds[rows]
         log_prior = np.where(cells, hidden * odds - np.logaddexp(0, odds), 0).sum(1)
         # Were a kept suspect bad after all, it would pull the slope toward 0, which then explains every bad cell.
-        risk = np.where(cells & ~hidden, logistic(odds), 0).max(1, initial=0)
+        risk = np.where(cells & ~hidden, np.maximum(logistic(odds), LEAST_RISK), 0).max(1, initial=0)
         offsets = readings.design - self.anchors[rows]
         return replace(readings, log_prior=log_prior, bound=1 / (1 + risk * row_dot(offsets, offsets) / LEVERAGE_BOUND))
 

@@ -16,6 +16,7 @@ from cellreg.engine.refined.responses import ResponseScale
 from cellreg.engine.refined.spread import Spread
 
 LEAST_SHARE = 0.003  # a reading less likely than this is dropped
+TEMPERED = 1.2  # tuned on real tables: the power of a row's spread in its weight; 2 is the likelihood's
 TOLERANCE, MAX_STEPS = 0.002, 150  # of the coefficients' sampling error, and for the last solution
 
 
@@ -119,7 +120,8 @@ class State:
         """With the rows' scales and weights under `spread`, given their `fitted` values and their design."""
         precision = self.problem.weights[:, None]
         spreads = np.maximum(spread.at(fitted, exog) / np.sqrt(precision), self.scale.least / self.errors.scales)
-        weights = np.where(self.scale.coarse, precision, spreads**-2.0)
+        # Full weighting would let the quietest rows settle the plane, which fails where the truth is not quite linear.
+        weights = precision * np.where(self.scale.coarse, 1, (spreads * np.sqrt(precision)) ** -TEMPERED)
         return replace(self, spread=spread, rows=replace(self.rows, spreads=spreads, weights=weights))
 
     def likeliest(self) -> tuple[Floats, Floats]:

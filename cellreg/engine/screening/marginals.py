@@ -10,8 +10,8 @@ from cellreg.engine.numerics.univariate import commonest, quantiles
 
 HEAP_SHARE = 0.2  # a value this common says nothing about the spread of the others
 HEAP_SCORE = 2.0  # the farthest that a heap's score lies
-BENDS = np.array([0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1, 1.25, 1.5, 2, 2.5])
-OUTERMOST_SCORE, ROWS_BEYOND = 2.0, 4  # the last quantile that is fitted
+BENDS = np.array([0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1, 1.25, 1.5, 1.8, 2.2])
+OUTERMOST_SCORE, ROWS_BEYOND = 1.6, 4  # the last quantile that is fitted; 5% of bad cells stay beyond it
 CLEAR_BEND = 3.0  # in standard errors of a quantile
 NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 
@@ -98,8 +98,10 @@ def fit_marginals(x: Floats, clusters: Floats | None) -> Marginals:
 
     sides = np.array([-offsets[:, 4::-1], offsets[:, 6:]])
     shapes = _stretch(z[:, None, 6:], BENDS[:, None])
-    sizes = np.einsum("smk,mbk->smb", sides, shapes) / (shapes**2).sum(-1)
-    best = ((sides[:, :, None] - sizes[..., None] * shapes) ** 2).sum(-1).argmin(-1)
+    # Relative errors, so that an outermost quantile among bad cells cannot bend the whole map.
+    logs, weights = np.log(np.maximum(sides, 1e-3 * sides[..., -1:] + 1e-300)[:, :, None] / shapes), np.array([1, 3, 4, 4, 3]) / 15
+    sizes = np.exp(logs @ weights)
+    best = (np.abs(logs - (logs @ weights)[..., None]) @ weights).argmin(-1)
     scales = np.where(straight, slope, np.take_along_axis(sizes, best[..., None], -1)[..., 0])
     # Ties can leave one side, or both, without any spread.
     least = np.where(slope > 0, scales.max(0) / 20, np.where(limits[1] > limits[0], limits[1] - limits[0], 1))
