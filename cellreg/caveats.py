@@ -20,6 +20,7 @@ _MISFITS = {
     "spread": "the errors of {} have an uneven spread",
     "gaps": "half or more of the values are missing in {}",
     "rejected": "over a third of the values in {} count as outliers",
+    "twins": "most rows are near copies of others",
     "convergence": "cellMR did not converge",
     "capture": "cellMR's plane lies far from the one that the good cells follow",
 }

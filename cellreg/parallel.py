@@ -38,7 +38,11 @@ class Workers:
         """`function(*task)` for each task, in order."""
         from joblib import Parallel, delayed
 
-        results = Parallel(n_jobs=self.n_jobs, return_as="generator")(delayed(_call)(function, task) for task in tasks)
+        try:
+            pool = Parallel(n_jobs=self.n_jobs, return_as="generator")
+        except ValueError:  # some backends, such as "multiprocessing", hand over all results at once
+            pool = Parallel(n_jobs=self.n_jobs)
+        results = pool(delayed(_call)(function, task) for task in tasks)
         if not (self.progress or (self.progress is None and _watched())):
             return list(results)
         from tqdm import tqdm

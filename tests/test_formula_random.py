@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cellreg.errors import CellRegError, CellRegWarning
-from cellreg.formula import Design, from_formula
+from cellreg.storage.design_state import decode_design, encode_design
+from cellreg.formula import from_formula
 
 COLUMNS = [
     *[lambda rng, n: rng.normal(2, 1, n)] * 6,
@@ -70,9 +71,9 @@ def check(formula, data, other):
         judged = np.hstack([table.exog[:, np.array(layout.roles) == "continuous"], table.sources])[table.used]
         assert (np.nanmedian(np.abs(judged / 4 - np.nanmedian(judged / 4, axis=0)), axis=0) > 0).all()
 
-        state = design.to_state(table)
+        state = encode_design(design, table)
         json.dumps(state, default=lambda array: array.dtype.hasobject and 1 / 0)
-        loaded, copied = Design.from_state(state)
+        loaded, copied = decode_design(state)
         assert_allclose(loaded.read(data).exog, table.exog, atol=1e-9)
         cleaned = np.nan_to_num(table.sources, nan=1.5)
         assert_array_equal(loaded.rebuild(copied, cleaned), design.rebuild(table, cleaned))

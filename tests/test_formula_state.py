@@ -12,20 +12,21 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
 from cellreg.errors import CellRegError
-from cellreg.formula import Design, from_formula
+from cellreg.storage.design_state import decode_design, encode_design
+from cellreg.formula import from_formula
 from cellreg.storage import archive
 
 FRESH = """
 import sys
 from cellreg.errors import CellRegError
-from cellreg.formula import Design
+from cellreg.storage.design_state import decode_design, encode_design
 from cellreg.storage import archive
 given = archive.read(sys.argv[1])
-design, table = Design.from_state(given["state"])
+design, table = decode_design(given["state"])
 found = {"read": design.read(given["new"]).exog, "rebuilt": design.rebuild(table, table.sources + 0.1)}
-design, table = Design.from_state(given["local"])
+design, table = decode_design(given["local"])
 found["local"] = design.rebuild(table, table.sources)
-design.to_state(table)
+encode_design(design, table)
 try:
     design.read(given["new"])
 except CellRegError as error:
@@ -46,7 +47,7 @@ def test_a_fresh_process(df, tmp_path):
     local, local_table = from_formula("y ~ mine(x)*g", df, {"mine": lambda x: x + 1})
     path = tmp_path / "state"
     new = df[:4].to_dict("list")
-    archive.write(path, {"state": design.to_state(table), "local": local.to_state(local_table), "new": new})
+    archive.write(path, {"state": encode_design(design, table), "local": encode_design(local, local_table), "new": new})
     subprocess.run([sys.executable, "-c", FRESH, path], check=True)
     found = archive.read(path)
     assert_allclose(found["read"], table.exog[:4])
@@ -58,7 +59,7 @@ def test_a_fresh_process(df, tmp_path):
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda state: pickle.loads(pickle.dumps(state))])
 def test_local_functions_work_in_the_same_process(df, duplicate):
     design, table = from_formula("y ~ mine(x) + g", df, {"mine": lambda x: x + 1})
-    again, _ = Design.from_state(duplicate(design.to_state(table)))
+    again, _ = decode_design(duplicate(encode_design(design, table)))
     assert_array_equal(again.read(df).exog, table.exog)
 
 
@@ -89,11 +90,11 @@ def test_a_state_written_out_by_hand_still_reads():
         "ranges": np.array([[-1.0], [1.0]]),
         "table": table,
     }
-    design, table = Design.from_state(state)
+    design, table = decode_design(state)
     assert design.read({"x": [5, 5], "g": ["a", "b"]}).exog.tolist() == [[0], [3]]
     assert design.rebuild(table, one + 7).tolist() == [[7]]
 
 
 def test_a_damaged_state():
     with pytest.raises(CellRegError, match="damaged"):
-        Design.from_state({"formula": "y ~ x"})
+        decode_design({"formula": "y ~ x"})

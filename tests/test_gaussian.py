@@ -1,11 +1,9 @@
-"""Conditioning and EM, against loops over the rows."""
+"""Conditioning, against loops over the rows."""
 
 import numpy as np
 import pytest
-from cellreg.engine.refined.em import GappedTable
 
 from cellreg.engine.numerics.conditional import condition, hidden_scatter, hide_beyond
-from cellreg.engine.numerics.fixed_point import pack
 
 
 def gaussian_rows(n, d, gaps):
@@ -42,20 +40,3 @@ def test_the_search_blames_the_bad_cell_and_not_its_neighbours():
     hidden = hide_beyond(z, np.full(8, 3.0), np.linalg.inv(cov)[None], np.zeros(300, dtype=int)).hidden
     assert hidden[:, 3].mean() > 0.98
     assert np.delete(hidden, 3, axis=1).mean() < 0.01
-
-
-def test_accelerated_em_on_resamples_matches_plain_em_on_their_rows():
-    z, hidden, _ = gaussian_rows(80, 4, 0.2)
-    counts = np.random.default_rng(0).multinomial(80, np.full(80, 1 / 80), 3)
-    table = GappedTable(np.where(hidden, np.nan, z), 0)
-    fits, converged = table.fit(pack(np.zeros(4), np.eye(4)), 1.0 * counts, 1e-9)
-    assert converged.all()
-    for fit, count in zip(fits, counts, strict=True):
-        rows, mean, cov = np.repeat(np.arange(80), count), np.zeros(4), np.eye(4)
-        for _ in range(70):
-            filled, spread = z[rows] - mean, np.zeros((4, 4))
-            for row, gap in zip(filled, hidden[rows], strict=True):
-                row[gap], conditional = given(cov, row, gap, ~gap)
-                spread[np.ix_(gap, gap)] += conditional
-            mean, cov = mean + filled.mean(0), np.cov(filled.T, bias=True) + spread / 80
-        np.testing.assert_allclose(fit, pack(mean, cov), atol=1e-6)

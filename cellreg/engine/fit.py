@@ -66,6 +66,8 @@ def fit(problem: Problem, options: Options, workers: Workers) -> Outcome:
     """Run cellMR or the refinement, as `options` say or as the table calls for."""
     refined = None if options.settings == PAPER else fit_refined(problem, options)
     misfits = {} if refined is None else find_misfits(refined.refinement.state)
+    if refined is not None and refined.twins:
+        misfits["twins"] = []
     if refined is None or options.refine is False or (options.refine is None and not misfits):
         table = refined.table if refined is not None and refined.table.problem is problem else prepare(problem)
         published = cellmr(table, options, workers)
@@ -118,6 +120,6 @@ def _describe(published: CellMR | None, refined: Refined | None, misfits: dict[s
         unsupported=table.unsupported(fit.believed),
         misfits=misfits,
         limits=np.full(table.problem.endog.shape[1], np.nan) if state is None else state.scale.limits,
-        replicates=state is not None and table.problem.clusters is None and has_replicates(state),
+        replicates=refined is not None and table.problem.clusters is None and (refined.twins or has_replicates(refined.refinement.state)),
         fills=fills,
     )

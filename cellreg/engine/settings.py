@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 @dataclass(frozen=True)
 class Settings:
     # cellMR
-    even_gaps: bool = True  # (9) is scaled for each column's own share of gaps
+    drawn_gaps: bool = True  # each gap is drawn from its distribution given the row, before cellCov
     answered_rows: bool = True  # rows without a response take no part if they are many
     shared_start: bool = True  # the folds share DDC and MacroPCA, and a long table is tuned on a subsample
     shared_weights: bool = True  # (13) scores all candidates under the same weights

@@ -144,7 +144,7 @@ class _Expansion:
         self.named: set[str] = set()
 
     def variable(self, text: str) -> _Terms:
-        if text == DOT:
+        if text.strip("() ") == DOT:
             return _unique((other,) for other in self.others)
         expression = read_expression(text, self.names)
         self.named.update(expression.columns.values())

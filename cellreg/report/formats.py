@@ -2,6 +2,7 @@
 
 import html
 import math
+import re
 
 MOST_DIGITS = 12
 
@@ -53,6 +54,12 @@ def one_line(text: str) -> str:
 def escape_html(text: str) -> str:
     """Make text literal in HTML. A notebook reads $...$ as mathematics, unless an element comes between."""
     return html.escape(text, quote=False).replace("$", "<span>$</span>")
+
+
+def escape_csv(text: str) -> str:
+    """Make text literal in a spreadsheet, which would run a cell that starts like a formula."""
+    is_number = re.fullmatch(r"[-+]?(\d[\d.]*(e[-+]?\d+)?|inf)", text)
+    return f"'{text}" if text.lstrip()[:1] in ("=", "+", "-", "@") and not is_number else text
 
 
 def escape_latex(text: str) -> str:

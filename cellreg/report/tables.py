@@ -9,7 +9,7 @@ from typing import Any
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from cellreg.report.formats import escape_html, escape_latex, one_line
+from cellreg.report.formats import escape_csv, escape_html, escape_latex, one_line
 
 WIDTH = 78
 LATEX_ROWS = 40  # a tabular cannot break across pages
@@ -150,5 +150,5 @@ def wrap(text: str, mark: str) -> list[str]:
 def _csv(rows: Iterable[Sequence[str]], **options: Any) -> str:
     out = io.StringIO()
     style: dict[str, Any] = {"lineterminator": "\n", "quoting": csv.QUOTE_ALL}
-    csv.writer(out, **style | options).writerows(rows)
+    csv.writer(out, **style | options).writerows([escape_csv(cell) for cell in row] for row in rows)
     return out.getvalue().removesuffix("\n")

@@ -39,6 +39,8 @@ def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
     try:
         if os.path.exists(target) and not os.path.isfile(target):
             raise CellRegError(f"Cannot write '{name}': it is a folder or a device. Give the name of a file.")
+        if os.path.exists(target) and not (os.access(target, os.W_OK) and os.stat(target).st_mode & 0o222):
+            raise CellRegError(f"Cannot write '{name}': it is read-only. Choose another name, or make it writable.")
         with open(temporary, "xb") as file:
             _write_zip(file, text, arrays)
             file.flush()
@@ -85,7 +87,7 @@ def _split(state: dict[str, Any]) -> tuple[str, dict[str, np.ndarray]]:
 def _name(path: Any) -> str:
     if not isinstance(path, str | os.PathLike):
         raise CellRegError(f"The path must be text or a Path; got {type(path).__name__}.")
-    return os.fspath(path)
+    return os.path.expanduser(os.fspath(path))
 
 
 def _write_zip(file: IO[bytes], text: str, arrays: dict[str, np.ndarray]) -> None:

@@ -67,6 +67,12 @@ def from_eigen(values: Floats, vectors: Floats) -> Floats:
     return (vectors * values[..., None, :]) @ transpose(vectors)
 
 
+def symmetric_root(cov: Floats) -> Floats:
+    """The symmetric square roots of covariances (..., d, d), whose negative eigenvalues count as 0."""
+    values, axes = np.linalg.eigh(cov)
+    return from_eigen(np.sqrt(np.maximum(values, 0)), axes)
+
+
 def stable_inverse(gram: Floats) -> Floats:
     """Invert positive semi-definite matrices; a relative jitter keeps singular ones finite."""
     jitter = 1e-12 * diagonal(gram).mean(-1)[..., None, None] + 1e-150

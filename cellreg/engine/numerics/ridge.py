@@ -4,11 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Floats, ratio, stable_inverse, transpose
+from cellreg.engine.numerics.arrays import Floats, ratio, transpose
 
 PENALTIES = np.array([0, 1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.06, 0.1, 0.2, 0.4, 1, 3, 10, 30, 100])
 SINGULAR = 1e-13  # eigenvalues below this share of the largest count as zero
-MOST_TAKEN = 0.7  # of the predictors' variance in any direction, by an excess
 
 
 @dataclass(frozen=True)
@@ -58,24 +57,14 @@ def path_from_cov(mean: Floats, cov: Floats, units: Floats) -> RidgePath:
     return RidgePath(mean[:, :p], mean[:, p:], values, axes, transpose(axes) @ cov[:, :p, p:], cov[:, p:, p:])
 
 
-def path_from_root(mean: Floats, root: Floats, units: Floats, excess: Floats | None = None) -> RidgePath:
-    """The same for scatters `root.T @ root`, with `excess` (batch, d) taken off their diagonals.
-
-    A table with more predictors than `root` (batch, m, d) has rows keeps their excess, which acts as a small penalty.
-    """
-    p, d = len(units), root.shape[-1]
-    excess = np.zeros(mean.shape) if excess is None else excess
+def path_from_root(mean: Floats, root: Floats, units: Floats) -> RidgePath:
+    """The same for scatters `root.T @ root`, through the smaller side of `root` (batch, m, d)."""
+    p = len(units)
     if p <= root.shape[1]:
-        cov = transpose(root) @ root
-        if excess[:, :p].any():
-            # With few rows the whole excess could leave a direction without variance, and so a wild slope.
-            lengths = np.sqrt(np.maximum(excess[:, :p], 0))
-            worst = np.linalg.eigvalsh(stable_inverse(cov[:, :p, :p]) * lengths[:, None] * lengths[..., None])[:, -1:]
-            excess = np.hstack([excess[:, :p] / np.maximum(worst / MOST_TAKEN, 1), excess[:, p:]])
-        return path_from_cov(mean, cov - excess[..., None] * np.eye(d), units)
+        return path_from_cov(mean, transpose(root) @ root, units)
     x, y = root[..., :p] * units, root[..., p:]
     values, left = np.linalg.eigh(x @ transpose(x))
     lengths = np.sqrt(np.maximum(values, 0))
     axes = ratio(transpose(x) @ left, lengths[:, None]) * units[:, None]
-    cov_y = transpose(y) @ y - excess[:, p:, None] * np.eye(d - p)
+    cov_y = transpose(y) @ y
     return RidgePath(mean[:, :p], mean[:, p:], values, axes, lengths[..., None] * (transpose(left) @ y), cov_y)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellreg.engine.numerics.arrays import Floats, Indices, row_dot, transpose
-from cellreg.engine.numerics.ridge import RidgePath, path_from_root
 from cellreg.engine.published.cellpca import CellPCA, cellpca
 from cellreg.engine.published.macropca import MacroPCA, principal_subspace
 from cellreg.engine.published.mcd import MCD, mcd
@@ -42,15 +41,3 @@ def cellcov(data: Floats, start: MacroPCA, rank: int, rows: Indices | None = Non
     outside *= np.sqrt(pca.case_weights / effective_rows[:, None])[..., None]
     mean = pca.centre + (pca.loadings @ scores.centre[..., None])[..., 0]
     return CellCov(mean, np.concatenate([inside, outside], axis=1), pca, scores)
-
-
-def plug_in(fit: CellCov, data: Floats, units: Floats, even_gaps: bool) -> RidgePath:
-    """(2) and (3) for every penalty. The first `len(units)` columns of `data` (n, d) are the predictors."""
-    seen = np.maximum((~np.isnan(data)).mean(0), 0.1)
-    if not even_gaps or (seen == 1).all():
-        return path_from_root(fit.mean, fit.root, units)
-    # A covariance in (9) lacks the rows with a gap in either column, and a variance only those with a gap in one.
-    seen, root = seen / seen.mean(), fit.root.copy()
-    outside = root[:, fit.pca.scores.shape[-1] :]
-    outside /= seen
-    return path_from_root(fit.mean, root, units, np.einsum("bnd,bnd->bd", outside, outside) * (1 - seen))

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cellreg.engine.estimate import Weights
-from cellreg.engine.numerics.arrays import Flags, Floats, Indices, from_eigen, subsample, zero_missing
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices, subsample, zero_missing
 from cellreg.engine.numerics.mscale import mscale
-from cellreg.engine.numerics.ridge import PENALTIES, RidgePath
+from cellreg.engine.numerics.ridge import PENALTIES, RidgePath, path_from_root
 from cellreg.engine.prepared import Prepared
 from cellreg.engine.problem import Options, deal_folds
 from cellreg.engine.published import tuning
-from cellreg.engine.published.cellcov import CellCov, cellcov, plug_in
+from cellreg.engine.published.cellcov import CellCov, cellcov
 from cellreg.engine.published.coefficients import (
     FixedStep,
     assemble,
@@ -21,7 +21,7 @@ from cellreg.engine.published.coefficients import (
     raw_slopes,
 )
 from cellreg.engine.published.macropca import macropca, screen
-from cellreg.engine.screening.filling import Filled, fill_bad_cells
+from cellreg.engine.screening.filling import Filled, draw_gaps, fill_bad_cells
 from cellreg.errors import CellRegError
 from cellreg.parallel import Workers
 
@@ -96,24 +96,25 @@ def _fit(table: Prepared, options: Options, workers: Workers) -> CellMR:
     penalties = PENALTIES * variances.mean() if options.penalties is None else np.array(options.penalties)
     penalties = np.unique(np.where(singular & (penalties == 0), forced, penalties))
     ranks = check_ranks(options.ranks or tuning.default_ranks(len(z), options.folds, p, z.shape[1] - p), z)
-    screening, rank, ridge, cv = screen(z), ranks[0], float(penalties[0]), np.empty((0, 3))
+    screening = screen(draw_gaps(z) if settings.drawn_gaps else z)
+    rank, ridge, cv = ranks[0], float(penalties[0]), np.empty((0, 3))
     if p and any(grid is None or len(grid) > 1 for grid in (options.ranks, options.penalties)):
         fold = deal_folds(problem.take(np.arange(len(table.z))[rows]), options)
-        cv = tuning.tune(screening, units, fold, ranks, penalties, p, settings, workers)
+        cv = tuning.tune(screening, z, units, fold, ranks, penalties, p, settings, workers)
         rank, ridge = tuning.best(cv)
-    start = macropca(screening, rank)
+    start, filled_in = macropca(screening, rank), screening.data
     del screening  # a million rows leave no room to spare
-    scatter = cellcov(z, start, rank)
+    scatter = cellcov(filled_in, start, rank)
 
-    path, free = plug_in(scatter, z, units[:p], settings.even_gaps), table.free_slopes(units[:p])
+    path, free = path_from_root(scatter.mean, scatter.root, units[:p]), table.free_slopes(units[:p])
     path = path if free is None else path.within(free, units[:p])
     if ridge == 0 and _is_singular(path, p if free is None else free.shape[1]):
         ridge, singular = forced, True
     (intercepts,), (slopes,) = path.coefficients(ridge)
-    error_cov = _positive_semidefinite(path.error_cov(ridge)[0]) * np.outer(*[standardiser.scale[p:]] * 2)
+    error_cov = path.error_cov(ridge)[0] * np.outer(*[standardiser.scale[p:]] * 2)
     raw, weights, converged = (
         raw_slopes(standardiser, slopes),
-        _weights(scatter, rows, len(table.z)),
+        _weights(scatter, rows, table.z),
         scatter.pca.converged,
     )
     rest, step, filled = raw_intercepts(standardiser, intercepts, raw), None, None
@@ -163,16 +164,9 @@ def _filled_predictors(x: Floats, weights: Weights) -> Filled:
     return Filled(np.where(trusted, x, filled.values), filled.variances * ~trusted)
 
 
-def _weights(fit: CellCov, rows: Indices | slice, n: int) -> Weights:
-    """Of all n rows; those that took no part have weight 0, and no total deviation."""
-    pca, (_, count, rank) = fit.pca, fit.pca.scores.shape
+def _weights(fit: CellCov, rows: Indices | slice, z: Floats) -> Weights:
+    """Of all rows of `z`; those that took no part have weight 0, and no total deviation."""
+    pca, (_, count, rank), n = fit.pca, fit.pca.scores.shape, len(z)
     cells, cases, deviation = np.zeros((n, fit.mean.shape[1])), np.zeros(n), np.full(n, np.nan)
     cells[rows], cases[rows], deviation[rows] = pca.cell_weights[0], pca.case_weights[0], pca.total_deviation[0]
-    return Weights(cells, cases, deviation, fit.root[0, rank:][subsample(count, 500)].copy(), pca.cell_scales[0])
-
-
-def _positive_semidefinite(cov: Floats) -> Floats:
-    """Remove the negative eigenvalues that rounding, or uneven gaps, can leave in an error covariance."""
-    values, axes = np.linalg.eigh(cov)
-    cov = cov if values[0] >= 0 else from_eigen(np.maximum(values, 0), axes)
-    return (cov + cov.T) / 2
+    return Weights(cells * (z == z), cases, deviation, fit.root[0, rank:][subsample(count, 500)].copy(), pca.cell_scales[0])

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Flags, Floats, Indices, row_dot, stable_inverse, transpose, zero_missing
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices, ratio, row_dot, stable_inverse, transpose, zero_missing
 from cellreg.engine.numerics.fixed_effects import FixedBasis
 from cellreg.engine.numerics.mscale import mscale
 from cellreg.engine.numerics.tanh import psi
@@ -12,6 +12,7 @@ from cellreg.engine.published.coefficients import FixedStep
 
 HIGH_LEVERAGE = 0.05  # as in a level of fewer than 20 rows
 STEPS = 8
+ROUNDING = 1e-7  # of a response's spread: the least error, even of an exact fit
 
 
 @dataclass(frozen=True)
@@ -58,12 +59,15 @@ def fixed_resampler(basis: FixedBasis, step: FixedStep, clusters: Indices | None
     leverage = row_dot(to_coordinates, design)
     informative = observed & (leverage < 0.9)
     errors = np.where(informative, step.residuals * step.precision / np.sqrt(np.maximum(1 - leverage, 0.1)), np.nan)
-    scales = np.fmax(mscale(errors), 1e-12)
+    errors = np.copysign(np.maximum(np.abs(errors), ROUNDING), errors)
+    scales = np.fmax(mscale(errors), ROUNDING)
     errors /= scales[:, None]
     pools = [
         row[usable] if usable.any() else np.full(1, np.nan) for row, usable in zip(errors, informative, strict=True)
     ]
-    to_coefficients = basis.to_coefficients.T * (scales * step.scale)[:, None, None]
+    # With few rows for each level, a robust fit follows some of them closely, and its scale is too small.
+    widening = np.sqrt(1 + ratio(leverage.sum(1), observed.sum(1)))
+    to_coefficients = basis.to_coefficients.T * (scales * widening * step.scale)[:, None, None]
     pooled = observed & (leverage > HIGH_LEVERAGE)
     units = np.arange(errors.shape[1])
     if clusters is not None:  # a cluster's residuals must stay as they are, and stand for fewer degrees of freedom

@@ -8,8 +8,9 @@ import numpy as np
 
 from cellreg.engine.numerics.arrays import Floats, Indices, chunks, ratio, row_dot, subsample, transpose, zero_missing
 from cellreg.engine.numerics.mscale import mscale
+from cellreg.engine.numerics.ridge import path_from_root
 from cellreg.engine.numerics.tanh import weight, weight_between
-from cellreg.engine.published.cellcov import cellcov, plug_in
+from cellreg.engine.published.cellcov import cellcov
 from cellreg.engine.published.cleaning import cleaning_rank, fit_subspace_cleaner
 from cellreg.engine.published.macropca import Screening, macropca, screen
 from cellreg.engine.screening.filling import fill_bad_cells
@@ -65,6 +66,7 @@ def default_ranks(n: int, folds: int, p: int, q: int) -> list[int]:
 
 def tune(
     screening: Screening,
+    z: Floats,
     units: Floats,
     fold: Indices,
     ranks: list[int],
@@ -73,11 +75,11 @@ def tune(
     settings: Settings,
     workers: Workers,
 ) -> Floats:
-    """The table (candidates, 3) of rank, penalty and criterion, for rows in these folds. p columns are predictors."""
-    z, (n, d) = screening.data, screening.data.shape
+    """The table (candidates, 3) of rank, penalty and criterion, for the rows `z` (n, d) in these folds."""
+    n, d = z.shape
     if settings.shared_start and n > max(MAX_TUNING_ROWS, 10 * d):
         rows = subsample(n, max(MAX_TUNING_ROWS, 10 * d))
-        z, fold, screening = z[rows], fold[rows], screen(z[rows])
+        z, fold, screening = z[rows], fold[rows], screen(screening.data[rows])
     folds = make_folds(fold, settings.shared_start)
     if settings.conditional_cleaning:
         x = fill_bad_cells(z[:, :p]).values
@@ -113,7 +115,7 @@ def rank_residuals(
         fits = [cellcov(part.data, macropca(part, rank), rank, np.arange(len(part.data))[None]) for part in parts]
     out, tests = np.empty((len(penalties), *target.y.T.shape)), iter(folds.test)
     for fit in fits:
-        path = plug_in(fit, z, target.x_units, settings.even_gaps)
+        path = path_from_root(fit.mean, fit.root, target.x_units)
         for index in range(len(fit.mean)):
             rows = next(tests)
             out[..., rows] = transpose(

@@ -2,36 +2,47 @@
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Indices, ratio, zero_missing
+from cellreg.engine.numerics.arrays import Floats, Indices, ratio, zero_missing
+from cellreg.engine.problem import MIN_ROWS
 from cellreg.engine.refined.state import State
 
-LEAST_CORRELATION, CLEAR = 0.4, 4.5  # of paired rows' residuals, and in standard errors
+LEAST_CORRELATION, CLEAR = 0.4, 4.0  # of paired rows' residuals, and in standard errors
 TWINS = 0.1  # rows this close in every predictor, in deviations
 MOST_COLUMNS = 30
 
 
 def has_replicates(state: State) -> bool:
-    """Pair each row with the next, with a twin, and with one that shares a predictor's value; compare their errors."""
-    fit, x = state.fit, state.problem.variables[:, :MOST_COLUMNS]
-    errors = fit.residuals[fit.best] / (state.errors.scales * state.rows.spreads)
-    errors = np.clip(errors, -2, 2) * (state.errors.scales > 1e-4) * ~state.scale.coarse
-    z = zero_missing(
-        (x - state.reader.suspects.model.marginals.centre[:MOST_COLUMNS])
-        / state.reader.suspects.model.marginals.widths[:MOST_COLUMNS]
-    )
-
-    def alike(order: Indices, paired: Indices | slice) -> bool:
-        first, second = errors[order[:-1][paired]], errors[order[1:][paired]]
-        correlation = ratio((first * second).sum(0), (first**2 + second**2).sum(0) / 2).mean()
-        return len(first) >= len(x) / 3 and correlation > max(LEAST_CORRELATION, CLEAR / np.sqrt(len(first)))
-
+    """Pair each row with the next, and with one that shares a predictor's value, and compare their errors."""
+    x = state.problem.variables[:, :MOST_COLUMNS]
     # In a table that is sorted by a column, neighbours resemble each other for that reason alone.
     steps = np.diff(np.hstack([x, state.problem.endog]), axis=0)
-    if np.minimum((steps > 0).mean(0), (steps < 0).mean(0)).min() > 0.05 and alike(np.arange(len(x)), slice(None)):
+    if np.minimum((steps > 0).mean(0), (steps < 0).mean(0)).min() > 0.05 and _alike(state, np.arange(len(x)), slice(None)):
         return True
-    if x.shape[1] > 1:
-        order = np.argsort(z @ np.sqrt(1 + np.arange(x.shape[1])), kind="stable")
-        if alike(order, np.abs(np.diff(z[order], axis=0)).max(1) < TWINS):
-            return True
     orders = np.argsort(x, axis=0, kind="stable").T
-    return any(alike(order, np.diff(column[order]) == 0) for order, column in zip(orders, x.T, strict=True))
+    return any(_alike(state, order, np.diff(column[order]) == 0) for order, column in zip(orders, x.T, strict=True))
+
+
+def one_of_each(state: State) -> Indices | None:
+    """One row of each set of twins, if most rows have one with the same predictors and much the same errors."""
+    problem, marginals = state.problem, state.reader.suspects.model.marginals
+    z = zero_missing((problem.variables - marginals.centre) / marginals.widths)[:, :MOST_COLUMNS]
+    if z.shape[1] < 2:
+        return None
+    z = np.hstack([z, zero_missing(problem.exog[:, problem.discrete])])
+    order = np.argsort(z @ np.sqrt(1 + np.arange(z.shape[1])), kind="stable")
+    if not _alike(state, order, np.abs(np.diff(z[order], axis=0)).max(1) < TWINS):
+        return None
+    kept = [0]
+    for row in range(1, len(z)):
+        if np.abs(z[kept] - z[row]).max(1).min() >= 1.5 * TWINS:
+            kept.append(row)
+    return np.array(kept) if len(kept) >= max(MIN_ROWS, 2 * len(state.solution)) else None
+
+
+def _alike(state: State, order: Indices, paired: Indices | slice) -> bool:
+    """Whether the errors of the `paired` neighbours in this `order` go together."""
+    errors: Floats = state.fit.residuals[state.fit.best] / (state.errors.scales * state.rows.spreads)
+    errors = np.clip(errors, -2, 2) * (state.errors.scales > 1e-4) * ~state.scale.coarse
+    first, second = errors[order[:-1][paired]], errors[order[1:][paired]]
+    correlation = ratio((first * second).sum(0), (first**2 + second**2).sum(0) / 2).mean()
+    return len(first) >= len(order) / 3 and correlation > max(LEAST_CORRELATION, CLEAR / np.sqrt(len(first)))

@@ -25,8 +25,9 @@ from cellreg.engine.screening.predictors import fit_predictor_model
 
 PASSES = 4
 PLENTY = 12  # rows for each penalised column, from which the default is no penalty at all
-CLEARLY_LIKELIER = 0.1  # in log likelihood per row: what the robust start must gain over the plain one
+CLEARLY_LIKELIER = 0.4  # in log likelihood per row: what the robust start must gain over the plain one
 MOST_DISTRUSTED = 0.4  # of the rows, for their predictors
+COARSE_SCALE = 0.8  # of its first value: the least error scale of a coarse response
 FIRST_DF = 6.0
 
 
@@ -136,7 +137,7 @@ def _first_state(reader: Reader, beliefs: Beliefs, scale: ResponseScale, options
     unseen = ((beliefs.x_badness > 0.5) & ~suspects.cells).sum(1)
     least = next(count for count in range(unseen.max() + 1) if np.mean(unseen > count) < MOST_DISTRUSTED)
     distrusted = (beliefs.y_badness > 0.5) | (~beliefs.kept | (unseen > least))[:, None]
-    distrusted &= (~distrusted & (y == y)).sum(0) >= 5
+    distrusted &= ((~distrusted & (y == y)).sum(0) >= 5) & ~scale.coarse
     precision = np.broadcast_to(problem.weights[:, None], y.shape)
     rows = Rows(y, precision**-0.5, precision, beliefs.response_odds(problem, scale), beliefs.row_odds(suspects), scale.coarse, scale.middle)
     ridges, free = _ridges(problem, reader.basis, options)
@@ -145,7 +146,9 @@ def _first_state(reader: Reader, beliefs: Beliefs, scale: ResponseScale, options
         ridge = _choose(reader.anchors, y, precision * (y == y) * ~distrusted, reader, scale.scale, options)[0]
     contenders = []
     for ignored in [np.zeros_like(distrusted)] + [distrusted] * bool(distrusted.any()):
-        solution, scales = _huber(reader.anchors, np.where(ignored, np.nan, y), precision, ridge * reader.basis.penalty)
+        solution, scales = _huber(reader.anchors, np.where(ignored, np.nan, y), precision, ridge * reader.basis.penalty, scale.coarse)
+        # The likelihood would draw the plane onto a heap, and then take every other value for bad.
+        scale = replace(scale, least=np.maximum(scale.least, COARSE_SCALE * scales * scale.coarse))
         errors = Errors(np.maximum(scales, scale.least), np.eye(q), FIRST_DF, 0.02)
         readings, spread = single_readings(reader, suspects.cells, ignored), even_spread(problem.exog.shape[1], q)
         state = State(reader, readings, rows, scale, solution, errors, spread, ridge, np.zeros(suspects.cells.shape))
@@ -155,14 +158,14 @@ def _first_state(reader: Reader, beliefs: Beliefs, scale: ResponseScale, options
     return contenders[-1] if scores[-1] > scores[0] + CLEARLY_LIKELIER else contenders[0]
 
 
-def _huber(design: Floats, y: Floats, precision: Floats, penalty: Floats) -> tuple[Floats, Floats]:
+def _huber(design: Floats, y: Floats, precision: Floats, penalty: Floats, coarse: Flags) -> tuple[Floats, Floats]:
     """A monotone fit (k, q) of `y` (n, q) with NaN, and its errors' scales (q,)."""
     observed = y == y
     weights = 1 / np.maximum(np.abs(zero_missing(y - median(y.T))), 3) ** 2
     for _ in range(5):
         solution, used = weighted_fit(design, y, weights * precision * observed, penalty)
         sizes = np.abs(y - design @ solution) * np.sqrt(precision)
-        scales = np.maximum(MAD_FACTOR * median(sizes.T) / np.sqrt(np.maximum(1 - used / observed.sum(0), 0.1)), 1e-12)
+        scales = np.maximum(np.where(coarse, 1.25 * np.nanmean(np.minimum(sizes, 4), axis=0), MAD_FACTOR * median(sizes.T)) / np.sqrt(np.maximum(1 - used / observed.sum(0), 0.1)), 1e-12)
         weights = 1 / np.maximum(zero_missing(sizes) / scales, 1.5) / np.maximum(zero_missing(sizes) / scales / 5, 1)
     return solution, scales
 

@@ -1,17 +1,18 @@
 """The refinement of a whole table, from its start to its resamples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from cellreg.engine.estimate import Bootstrap
-from cellreg.engine.numerics.arrays import Flags, Floats
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices
 from cellreg.engine.prepared import Prepared, prepare
 from cellreg.engine.problem import Options, Problem
 from cellreg.engine.published import tuning
 from cellreg.engine.published.cellmr import check_ranks
 from cellreg.engine.published.macropca import screen
+from cellreg.engine.refined.dependence import one_of_each
 from cellreg.engine.refined.estimate import Refinement, refine
 from cellreg.engine.refined.start import Start, find_start
 from cellreg.engine.refined.whole import Solved, for_inference, solve_all, training_rows
@@ -25,6 +26,7 @@ class Refined:
     table: Prepared  # of the rows that it was learnt from
     rank: int  # of its start
     refinement: Refinement
+    twins: bool = False  # it was learnt from one row of each set of near copies
 
     @property
     def ridge(self) -> float:
@@ -69,6 +71,14 @@ class Refined:
 def fit_refined(problem: Problem, options: Options) -> Refined:
     """Learn the refinement from the rows of `problem`, or from a sample if they are many."""
     rows = training_rows(problem)
+    fit = _learn(problem, rows, options)
+    if (distinct := one_of_each(fit.refinement.state)) is None:
+        return fit
+    # Copies of a few good rows would pass for a clump of bad cells, or for errors with a sharp peak.
+    return replace(_learn(problem, rows[distinct], options), twins=True)
+
+
+def _learn(problem: Problem, rows: Indices, options: Options) -> Refined:
     table = prepare(problem if len(rows) == len(problem.endog) else problem.take(rows))
     informative, p = table.rows(), problem.p
     z = table.z[informative]

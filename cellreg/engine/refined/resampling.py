@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Floats, Indices, chunks, from_eigen, ratio, row_dot, transpose
+from cellreg.engine.numerics.arrays import Floats, Indices, chunks, from_eigen, ratio, row_dot, symmetric_root, transpose
 from cellreg.engine.refined import equations
 from cellreg.engine.refined.state import State
 
 MOST_JOINT = 1200  # coefficients in one derivative; beyond that, groups of responses are taken apart
-MOST_LOSS = 0.4  # of the information in any direction, that the doubt about one row may take
+MOST_LOSS = 0.6  # of the information in any direction, that the doubt about one row may take
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,8 @@ def linearise(state: State, inverses: Floats) -> Linearisation:
     unit = state.rows.spreads[fit.rows] ** 2 * parts.weights * counted
     typical = ratio(shares @ parts.mean**2, (unit * np.maximum(1 - leverages[fit.rows], 0.02)).sum(0))
     lacking = typical * unit * (leverages * (1 + leverages))[fit.rows]
+    # An exact fit, or a heap, still has the error of its rounding.
+    lacking += np.maximum(state.scale.rounding**2 / 3 - typical, 0) * counted
     noise = np.array([(design.T * each) @ design for each in lacking.T])
 
     derivatives, terms = [], np.empty((n, q, k))
@@ -103,15 +105,10 @@ class Sandwich:
         if half > normals.shape[1]:  # with exactly unit covariance, the standard errors owe nothing to chance
             values, axes = np.linalg.eigh(normals.T @ normals / half)
             normals = normals @ from_eigen(values**-0.5, axes)
-        extra = _root(self.correlation) @ normals[:, r:].reshape(half, q, k)
-        pulls = normals[:, :r] @ self.root + (extra.swapaxes(0, 1) @ _root(self.noise)).swapaxes(0, 1).reshape(half, -1)
+        extra = symmetric_root(self.correlation) @ normals[:, r:].reshape(half, q, k)
+        pulls = normals[:, :r] @ self.root + (extra.swapaxes(0, 1) @ symmetric_root(self.noise)).swapaxes(0, 1).reshape(half, -1)
         moves = self.moves(pulls * np.sqrt(self.df / rng.chisquare(self.df, (half, 1))))
         return np.stack([moves, -moves], axis=1).reshape(-1, k, q)[:count]
-
-
-def _root(cov: Floats) -> Floats:
-    values, axes = np.linalg.eigh(cov)
-    return from_eigen(np.sqrt(np.maximum(values, 0)), axes)
 
 
 def unit_terms(found: Linearisation, clusters: Indices | None) -> Floats:
@@ -124,6 +121,14 @@ def unit_terms(found: Linearisation, clusters: Indices | None) -> Floats:
     return np.add.reduceat(terms[order], np.flatnonzero(np.diff(clusters[order], prepend=-1)))
 
 
+def moments(terms: Floats, state: State, inverses: Floats) -> Floats:
+    """The sums (2, q, 1 + P) of the squares, and fourth powers, of what each unit of `terms` does to each coefficient."""
+    q, k, _ = inverses.shape
+    to_coefficients = inverses @ state.reader.basis.coefficients(np.eye(k)).T * np.append(1, state.reader.basis.scales)
+    squares = (terms.reshape(len(terms), q, k).swapaxes(0, 1) @ to_coefficients) ** 2
+    return np.array([squares.sum(1), (squares**2).sum(1)])
+
+
 def compress(root: Floats) -> Floats:
     """A root of the same cross-product, with no more rows than columns."""
-    return _root(root.T @ root) if len(root) > root.shape[1] else root
+    return symmetric_root(root.T @ root) if len(root) > root.shape[1] else root

@@ -21,6 +21,7 @@ class ResponseScale:
     scale: Floats  # (q,)
     middle: Floats  # (q,) the standardised median, which is not 0 in a model without an intercept
     least: Floats  # (q,) the least error scale, in units of `scale`
+    rounding: Floats  # (q,) the part of that which is rounding
     limits: Floats  # (q,) a floor or ceiling at which the values pile up; NaN where there is none
     coarse: Flags  # (q,) ratings, counts and those with a limit: their skew is no outlier, so they get the mean
 
@@ -50,7 +51,7 @@ def scale_responses(y: Floats, exog: Floats, intercept: bool) -> ResponseScale:
     counts = (step == 1) & (np.fmin.reduce(tame) == 0)
     least = step / 2 / scale + ROUNDING_ERROR * (1 + 1e-7 * np.abs(centre) / scale)
     coarse = ~np.isnan(limits) | counts | (step > COARSE_STEP * scale)
-    return ResponseScale(centre * intercept, scale, centre / scale * (not intercept), least, limits, coarse)
+    return ResponseScale(centre * intercept, scale, centre / scale * (not intercept), least, least, limits, coarse)
 
 
 def _linked(heap: Flags, exog: Floats) -> bool:

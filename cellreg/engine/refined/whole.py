@@ -17,7 +17,7 @@ from cellreg.engine.refined.state import State, single_readings
 
 MOST_ROWS, ROWS_PER_COLUMN = 8000, 30  # to learn from
 CHUNK_CELLS = 100_000
-MOST_DF = 1000
+FEWEST_DF, MOST_DF = 10, 1000
 
 
 def training_rows(problem: Problem) -> Indices:
@@ -74,12 +74,13 @@ def solve_all(refinement: Refinement, state: State, problem: Problem) -> Solved:
     n, (k, q) = len(problem.endog), state.solution.shape
     share = len(state.rows.y) / n
     derivatives, noise, gradient, root = [0.0] * len(resampling.groups(state)), 0.0, 0.0, np.empty((0, k * q))
-    curvature, penalties, units = np.zeros((q, k, k)), np.zeros((q, k, k)), 0
+    curvature, penalties, units, sums = np.zeros((q, k, k)), np.zeros((q, k, k)), 0, np.zeros((2, 1, 1))
     for _, chunk in read_all(refinement, state, problem):
         found = resampling.linearise(chunk, state.inverses * share)
         derivatives = [total + each for total, each in zip(derivatives, found.derivatives, strict=True)]
         terms = resampling.unit_terms(found, chunk.problem.clusters)
         root, units = resampling.compress(np.vstack([root, terms])), units + len(terms)
+        sums = sums + resampling.moments(terms, state, state.inverses)
         noise, gradient = noise + found.noise, gradient + chunk.gradient
         curvature, penalties = curvature + chunk.curvature, penalties + chunk.penalties
     damped = penalties + (1e-9 * np.trace(curvature, axis1=1, axis2=2) / k + 1e-100)[:, None, None] * np.eye(k)
@@ -90,6 +91,8 @@ def solve_all(refinement: Refinement, state: State, problem: Problem) -> Solved:
         df = (problem.endog == problem.endog).sum(0).min() - state.used.mean()
     else:
         df, root = units - 1, root * np.sqrt(units / (units - 1))
+    # Where few rows carry a variance, it has few degrees of freedom, by Satterthwaite's rule.
+    df = min(df, 1 / max(np.minimum(ratio(sums[1], 2 * sums[0] ** 2), 1 / FEWEST_DF).mean(), 1e-9))
     sandwich = Sandwich(derivatives, root, noise, state.errors.correlation, float(np.clip(df, 1, MOST_DF)))
     if share < 1:
         state = replace(state, solution=state.solution + sandwich.moves(gradient.T.reshape(1, -1))[0])

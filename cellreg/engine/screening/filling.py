@@ -1,12 +1,14 @@
-"""Fill in the bad and missing cells of standardised predictors, for the steps of cellMR that need complete rows."""
+"""Fill in the bad and missing cells of a standardised table, for the steps of cellMR that need complete rows."""
 
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Floats, chunks
-from cellreg.engine.numerics.conditional import hide_beyond
+from cellreg.engine.numerics.arrays import Floats, chunks, symmetric_root
+from cellreg.engine.numerics.conditional import condition, hide_beyond
 from cellreg.engine.screening.blocks import flag_blocks
+from cellreg.engine.screening.flagging import fold_moments, mean_and_cov, shrink
 
 FAR = 3.2  # in conditional deviations, for the rows of a long table that the flagging did not see
 
@@ -29,3 +31,30 @@ def fill_bad_cells(x: Floats) -> Filled:
             filled.values[part, block] = np.where(cells.hidden, cells.expected + models.means[model], z)
             filled.variances[part, block] = cells.hidden * cells.variances * verdict.inflation
     return filled
+
+
+def draw_gaps(z: Floats) -> Floats:
+    """The standardised table `z` (n, d) with each gap drawn from its distribution, given the row's good cells."""
+    gaps = np.isnan(z)
+    if not gaps.any():
+        return z
+    # Each column's own ranks seed its draws, so that neither its place nor its units matter.
+    seeds = [zlib.crc32(np.argsort(each[:1000].round(6), kind="stable").astype("<i8").tobytes()) for each in z.T]
+    out, normals = z.copy(), np.column_stack([np.random.default_rng(seed).standard_normal(len(z)) for seed in seeds])
+    for block, sample, verdict in flag_blocks(z, strict=None):
+        mean, cov = mean_and_cov(fold_moments(sample, verdict)[1].sum(0))
+        cov = shrink(cov, verdict.models.shrinkage)
+        precision, root = np.linalg.inv(cov)[None], symmetric_root(cov)
+        gapped = np.flatnonzero(gaps[:, block].any(1))
+        for part in chunks(len(gapped), len(block)):
+            cells = np.ix_(gapped[part], block)
+            rows, model = z[cells] - mean, np.zeros(part.stop - part.start, dtype=int)
+            if len(sample) == len(z):
+                hidden = verdict.cells.hidden[gapped[part]]
+            else:
+                hidden = hide_beyond(rows, FAR * np.sqrt(verdict.inflation), precision, model).hidden
+            # A draw from the model, moved by what its visible cells miss of the row's, is a draw given those.
+            drawn = normals[cells] @ root
+            drawn += condition(rows - drawn, hidden, precision, model).expected
+            out[cells] = np.where(gaps[cells], mean + drawn, z[cells])
+    return out
