@@ -60,7 +60,9 @@ def make_problem(design: Design, table: Table, used: Flags) -> Problem:
     exog = table.exog if columns.all() else table.exog[:, columns]
     weights = np.ones(len(used)) if table.weights is None else np.maximum(table.weights / typical_weight(table), 1e-100)
     return Problem(
-        *(_bounded(block[rows]) for block in (exog, table.endog, table.sources)),
+        exog=_bounded(exog[rows]),
+        endog=_bounded(table.endog[rows]),
+        sources=_bounded(table.sources[rows]),
         continuous=roles == "continuous",
         heaped=roles == "heaped",
         depends=layout.depends[columns],

@@ -87,7 +87,7 @@ class CellMR:
         design, table, sampling = self._design, self._table, Sampling(weights, clusters)
         if weights is not None or clusters is not None:
             if self._formula is None:
-                design, table = formulas.from_arrays(*self._data, sampling=sampling)
+                design, table = formulas.from_arrays(self._data[0], self._data[1], sampling)
             else:
                 design, table = formulas.from_formula(self._formula, self._data, self._names, sampling)
         arguments = {"rank": rank, "ridge": ridge, "folds": folds, "standardize": standardize, "refine": refine}

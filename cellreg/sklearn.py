@@ -1,7 +1,7 @@
 """cellMR as a scikit-learn estimator."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,7 @@ class CellMRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     Parameters
     ----------
-    rank, ridge, folds, standardize, refine, n_boot, random_state, n_jobs, progress
+    rank, ridge, folds, standardize, refine, paper, n_boot, random_state, n_jobs, progress
         As in `cellreg.cellmr`.
 
     Attributes
@@ -60,7 +60,8 @@ class CellMRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         ridge: float | Sequence[float] | None = None,
         folds: int = 10,
         standardize: bool = True,
-        refine: bool = False,
+        refine: bool | Literal["auto"] = "auto",
+        paper: bool = False,
         n_boot: int = 1000,
         random_state: int | None = 0,
         n_jobs: int | None = None,
@@ -71,12 +72,15 @@ class CellMRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.folds = folds
         self.standardize = standardize
         self.refine = refine
+        self.paper = paper
         self.n_boot = n_boot
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.progress = progress
 
-    def fit(self, X: ArrayLike, y: ArrayLike) -> "CellMRRegressor":
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None, clusters: ArrayLike | None = None
+    ) -> "CellMRRegressor":
         """Fit the model.
 
         Parameters
@@ -84,6 +88,9 @@ class CellMRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         X : array or DataFrame of numbers, shape (n, p)
         y : array, Series or DataFrame, shape (n,) or (n, q)
             NaN marks a missing cell in both. Their rows are matched by position.
+        sample_weight : array, shape (n,), optional
+            Precision weights, as `weights` in `cellreg.cellmr`. They do not count repeated rows.
+        clusters : array, shape (n,), optional
 
         Returns
         -------
@@ -93,9 +100,9 @@ class CellMRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         exog, endog = validate_data(self, X, y, validate_separately=checks)
         check_consistent_length(exog, endog)
         predictors = self._named(exog, X.index if isinstance(X, pd.DataFrame) else None)
-        names = pd.DataFrame(y).columns if isinstance(y, pd.Series | pd.DataFrame) else None
-        responses = pd.DataFrame(endog, predictors.index, names)
-        self.results_ = CellMR(responses, predictors).fit(**self.get_params())
+        responses = pd.DataFrame(endog, predictors.index, _response_names(y, endog.size // len(endog), set(predictors)))
+        weights, labels = (None if each is None else np.asarray(each) for each in (sample_weight, clusters))
+        self.results_ = CellMR(responses, predictors).fit(weights=weights, clusters=labels, **self.get_params())
         params = self.results_.params.fillna(0).to_numpy(copy=True)
         params = params[:, 0] if endog.ndim == 1 else params
         self.intercept_, self.coef_ = params[0], params[1:].T
@@ -155,3 +162,15 @@ class CellMRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _named(self, exog: Floats, index: pd.Index | None) -> pd.DataFrame:
         names = getattr(self, "feature_names_in_", [f"x{j + 1}" for j in range(exog.shape[1])])
         return pd.DataFrame(exog, index, names)
+
+
+def _response_names(y: Any, count: int, taken: set[str]) -> list[str]:
+    """Those of a frame or a series of any library, or y1, y2, ...; a feature of the same name gets to keep it."""
+    given = list(getattr(y, "columns", [getattr(y, "name", None)]))
+    names = [
+        name if isinstance(name, str) and name else f"y{j + 1}"
+        for j, name in enumerate(given + [None] * (count - len(given)))
+    ]
+    while taken & set(names):
+        names = [name + "_" * (name in taken) for name in names]
+    return names

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cellreg.errors import CellRegError, CellRegWarning
-from cellreg.storage.design_state import decode_design, encode_design
 from cellreg.formula import from_formula
+from cellreg.storage.design_state import decode_design, encode_design
 
 COLUMNS = [
     *[lambda rng, n: rng.normal(2, 1, n)] * 6,

@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
 from cellreg.errors import CellRegError
-from cellreg.storage.design_state import decode_design, encode_design
 from cellreg.formula import from_formula
 from cellreg.storage import archive
+from cellreg.storage.design_state import decode_design, encode_design
 
 FRESH = """
 import sys

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cellreg.engine.estimate import Bootstrap, Cleaned, Cleaner, Estimate
-from cellreg.engine.numerics.arrays import Floats, ratio
+from cellreg.engine.numerics.arrays import Floats
 from cellreg.engine.outliers.diagnostics import Diagnostics, diagnose
 from cellreg.engine.outliers.paper_rules import diagnose_as_printed
 from cellreg.engine.prepared import prepare
@@ -55,7 +55,7 @@ class Outcome:
         state, (verdicts, cleaner) = self.refined.refinement.state, judge_rows(self.refined.refinement, problem)
         exog, weights = (
             complete(problem, verdicts.cleaned, self.estimate.fills),
-            self.published and self.published.weights,
+            self.published.weights if self.published else None,
         )
         return Inspection(
             cleaner, exog, diagnose(problem, exog, self.estimate.coefficients, state, verdicts, weights, seed)
@@ -96,7 +96,8 @@ def _astray(refined: Refined, coefficients: Floats, ridge: float) -> bool:
     distance = np.sqrt(np.mean((change[0] + state.likeliest()[1] @ change[1:]) ** 2, axis=0))
     return bool(
         (
-            distance > np.maximum(ASTRAY[0], ASTRAY[1] * np.sqrt(ratio(len(state.solution), refined.believed.sum(0))))
+            distance
+            > np.maximum(ASTRAY[0], ASTRAY[1] * np.sqrt(len(state.solution) / np.maximum(refined.believed.sum(0), 1)))
         ).any()
     )
 
@@ -104,7 +105,7 @@ def _astray(refined: Refined, coefficients: Floats, ridge: float) -> bool:
 def _describe(published: CellMR | None, refined: Refined | None, misfits: dict[str, list[int]]) -> Estimate:
     fit = published or refined
     assert fit is not None
-    table, state = fit.table, refined and refined.refinement.state
+    table, state = fit.table, refined.refinement.state if refined else None
     fills = np.zeros(len(table.collinear))
     fills[~table.problem.continuous] = table.standardiser.fixed_means
     return Estimate(
@@ -120,6 +121,8 @@ def _describe(published: CellMR | None, refined: Refined | None, misfits: dict[s
         unsupported=table.unsupported(fit.believed),
         misfits=misfits,
         limits=np.full(table.problem.endog.shape[1], np.nan) if state is None else state.scale.limits,
-        replicates=refined is not None and table.problem.clusters is None and (refined.twins or has_replicates(refined.refinement.state)),
+        replicates=refined is not None
+        and table.problem.clusters is None
+        and (refined.twins or has_replicates(refined.refinement.state)),
         fills=fills,
     )

@@ -10,6 +10,7 @@ from cellreg.errors import CellRegError
 from cellreg.formula import coding, roles, screening, ties
 from cellreg.formula.checks import check_cells, check_width, counted, listing
 from cellreg.formula.codes import find_codes
+from cellreg.formula.columns import columns_to_keep
 from cellreg.formula.design import Design, assemble, read_plain
 from cellreg.formula.factors import Factor, make_factor
 from cellreg.formula.frames import Frame, array_to_pandas, to_pandas
@@ -169,8 +170,12 @@ def _build(
     ranges = np.array([np.fmin.reduce(source_values, axis=0), np.fmax.reduce(source_values, axis=0)])
     design = Design(request.formula, layout, factors, widths, blocks, sources, ranges, dict(right.codes))
     name = sampling.weights if isinstance(sampling.weights, str) else None
+    raw = columns_to_keep(responses, factors, blocks, left, right)
+    origins = {each.label: list(each.columns.values()) for each in responses + factors if each.column is None}
     parts = design.fixed_parts(values, right)
-    return design, Table(index.copy(deep=True), endog, exog, source_values, used, *parts, weights, clusters, name)
+    return design, Table(
+        index.copy(deep=True), endog, exog, source_values, used, *parts, weights, clusters, name, raw, origins
+    )
 
 
 def _measurements(factors: list[Factor]) -> list[str]:

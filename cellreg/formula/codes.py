@@ -16,7 +16,8 @@ _STRAYS = 0.05  # of the other values may be wild without hiding a code
 
 def find_codes(frame: Frame, names: list[str]) -> dict[str, list[float]]:
     """Warn of the codes in these numeric columns, and return those that the fit could not flag, and must skip."""
-    skipped, flagged = {}, {}
+    skipped: dict[str, list[float]] = {}
+    flagged: dict[str, list[float]] = {}
     block = frame.numbers(names)
     for j in np.flatnonzero(np.isin(block, _CODES).any(0)):
         column = block[~np.isnan(block[:, j]), j]
@@ -30,7 +31,9 @@ def find_codes(frame: Frame, names: list[str]) -> dict[str, list[float]]:
             continue
         discrete = bool(ties.is_discrete(rest[:, None], np.ones(len(rest), dtype=bool))[0])
         for value, count in zip(values.tolist(), counts, strict=True):
-            apart = _is_apart(value, count, rest, distinct, low, high)
+            # A count that is mostly 0 may well jump to 8.
+            plausible = 0 < value < 10 and (count == 1 or (len(distinct) > 2 and repeats.max() > 0.6 * len(rest)))
+            apart = not plausible and _is_apart(value, count, rest, distinct, low, high)
             if apart and (discrete or count >= _MANY * len(column)):
                 skipped.setdefault(names[j], []).append(value)
             elif (apart and count > 1) or (

@@ -66,6 +66,11 @@ class Frame:
             block[np.isin(block[:, j], self.codes.get(name, [])), j] = np.nan
         return block
 
+    @property
+    def altered(self) -> set[str]:
+        """The columns in which `numbers` has made some value missing."""
+        return {*self._infinite, *self.codes}
+
     def warn_of_infinities(self) -> None:
         """Issue one warning for all the infinite values that `numbers` has met."""
         if self._infinite:

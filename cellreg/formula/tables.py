@@ -61,6 +61,10 @@ class Table:
     weights, clusters : ndarray, shape (n,), or None
     weights_name : str or None
         The column that held the weights.
+    raw : dict of Series, length n
+        The columns that the arrays do not hold as the user gave them.
+    origins : dict
+        The columns behind each response or factor that is an expression.
     """
 
     index: pd.Index
@@ -73,6 +77,8 @@ class Table:
     weights: np.ndarray | None = None
     clusters: np.ndarray | None = None
     weights_name: str | None = None
+    raw: dict[str, pd.Series] = field(default_factory=dict, repr=False)
+    origins: dict[str, list[str]] = field(default_factory=dict, repr=False)
 
     def take(self, rows: np.ndarray) -> "Table":
         """The rows at these positions, without their weights and clusters."""

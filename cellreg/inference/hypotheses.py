@@ -3,6 +3,7 @@
 import numpy as np
 
 from cellreg.engine.numerics.arrays import Floats, ratio, row_dot
+from cellreg.engine.numerics.distributions import t_cdf
 
 
 def percentile_intervals(draws: Floats, alpha: float) -> Floats:
@@ -31,6 +32,21 @@ def percentile_pvalues(draws: Floats, null: Floats | float = 0.0) -> Floats:
     lowest = np.clip((below - 1 + ratio(-before, after - before, 1)) / (count - 1), 0, 1)
     highest = np.maximum(lowest, ((ordered <= 0).sum(0) - 1) / (count - 1))
     return np.clip(2 * np.minimum(highest, 1 - lowest), smallest_pvalue(count), 1)
+
+
+def joint_pvalues(draws: Floats, centre: Floats) -> Floats:
+    """The alpha (m,) at which each of the `simultaneous_intervals` just reaches 0."""
+    errors = draws.std(0, ddof=1)
+    largest = ratio(np.abs(draws - centre), errors).max(1)
+    beyond = (largest[:, None] >= ratio(np.abs(centre), errors)).sum(0)
+    return np.maximum(beyond / len(draws), percentile_pvalues(draws))
+
+
+def tail_pvalues(draws: Floats, centre: Floats, df: float) -> Floats:
+    """`percentile_pvalues`, continued below their floor along Student's t with `df` degrees of freedom."""
+    found = percentile_pvalues(draws)
+    tails = 2 * t_cdf(df, -ratio(np.abs(centre), draws.std(0, ddof=1)))
+    return np.where(found <= smallest_pvalue(len(draws)), tails, found)
 
 
 def wald(draws: Floats, centre: Floats, null: Floats) -> tuple[float, float]:

@@ -127,6 +127,12 @@ def _pick(
     return rows, columns, [f"Shown: the worst {' and '.join(parts)}."] if parts else []
 
 
+def cell_colours(residuals: Floats) -> Floats:
+    """The RGBA colours (..., 4) of standardised `residuals`."""
+    shades, norm = _colours()
+    return shades(norm(residuals))
+
+
 def _colours() -> tuple[Colormap, BoundaryNorm]:
     """Yellow within the cutoff; beyond it light orange to red, and light purple to dark blue."""
     ramp = np.linspace(0, 1, SHADES)

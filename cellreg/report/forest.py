@@ -31,6 +31,7 @@ def forest_plot(
     alpha: float,
     simultaneous: bool,
     units: pd.DataFrame | None,
+    bootstrap: str,
     ax: Any,
 ) -> Figure:
     """Draw the `tables` estimate, corrected, std_error, lower and upper, each terms × responses.
@@ -40,7 +41,9 @@ def forest_plot(
     room = None if ax is None else given_axes(ax)
     terms, responses, picked = _pick(tables, terms, responses, room)
     shown = {key: (table if units is None else table * units).iloc[terms, responses] for key, table in tables.items()}
-    corrected = shown["corrected"]
+    corrected, twofold = shown["corrected"], not tables["estimate"].equals(tables["corrected"])
+    if not twofold:
+        shown["estimate"] = corrected * np.nan
     aside = corrected.isna().all(axis=1)
     names = [name + " (set aside)" * bool(out) for name, out in zip(shorten(corrected.index), aside, strict=True)]
     count = len(responses)
@@ -60,14 +63,16 @@ def forest_plot(
         panel.tick_params(axis="y", length=0, labelleft=leftmost)
 
     scale = "Coefficients" if units is None else "Standardised coefficients"
-    caption = f"{scale} with {'simultaneous ' * simultaneous}{formats.level(alpha)} cellBoot intervals"
+    caption = f"{scale} with {'simultaneous ' * simultaneous}{formats.level(alpha)} {bootstrap if bootstrap == 'cellBoot' else 'bootstrap'} intervals"
     if canvas.own:
         handles = [Line2D([], [], marker="o", markersize=5, **style) for style in (EXCLUDES, INCLUDES)]
         keys = ["interval excludes 0", "interval includes 0", "estimate before correction"]
         handles.append(Line2D([], [], **UNCORRECTED))
         spacing: dict[str, Any] = {"handlelength": 1.6, "handletextpad": 0.4, "columnspacing": 1.2, "frameon": False}
-        canvas.figure.legend(handles, keys, loc="outside upper center", ncols=3, fontsize=SMALL, **spacing)
-    else:
+        canvas.figure.legend(
+            handles[: 2 + twofold], keys[: 2 + twofold], loc="outside upper center", ncols=3, fontsize=SMALL, **spacing
+        )
+    elif twofold:
         caption += " (strokes: uncorrected)"
     canvas.caption(caption + picked)
     return canvas.figure

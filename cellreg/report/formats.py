@@ -3,8 +3,12 @@
 import html
 import math
 import re
+import unicodedata
 
 MOST_DIGITS = 12
+FILLER = "\uffff"
+# Those whose capitals LaTeX names come first.
+_GREEK = "gamma delta theta lambda xi pi sigma upsilon phi psi omega alpha beta epsilon zeta eta iota kappa mu nu rho tau chi".split()
 
 _LATEX = str.maketrans(
     {char: "\\" + char for char in "#$%&_{}"}
@@ -63,5 +67,29 @@ def escape_csv(text: str) -> str:
 
 
 def escape_latex(text: str) -> str:
-    """Make text literal in LaTeX."""
-    return text.translate(_LATEX).replace("--", "-{}-")
+    """Make text literal in LaTeX, under any of its engines."""
+    escaped = unicodedata.normalize("NFC", text).translate(_LATEX).replace("--", "-{}-")
+    return "".join(char if ord(char) < 0x100 else _beyond_latin(char) for char in escaped)
+
+
+def _beyond_latin(char: str) -> str:
+    case, _, letter = unicodedata.name(char, "").removeprefix("GREEK ").partition(" LETTER ")
+    name = letter.lower().replace("lamda", "lambda")
+    if case == "SMALL" and name in _GREEK or case == "CAPITAL" and name in _GREEK[:11]:
+        return rf"\ensuremath{{\{name if case == 'SMALL' else name.title()}}}"
+    if (
+        case in ("LATIN SMALL", "LATIN CAPITAL")
+        and letter.endswith(("CARON", "ACUTE", "BREVE", "DOT ABOVE"))
+        and ord(char) < 0x180
+    ):
+        return char
+    # pdfLaTeX would stop at a character that it has no font for, so it prints the code point.
+    return rf"\ifdefined\Umathcode {char}\else [U+{ord(char):04X}]\fi{{}}"
+
+
+def padded(text: str) -> str:
+    """On one line, and with a `FILLER` for the second column of each wide character, so that lengths are widths."""
+    return "".join(
+        char + FILLER * (unicodedata.east_asian_width(char) in "WF")
+        for char in one_line(unicodedata.normalize("NFC", text))
+    )

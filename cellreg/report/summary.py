@@ -81,7 +81,7 @@ def _block(response: str, rows: pd.DataFrame, bootstrap: BootstrapFacts) -> list
 
 def _widths(rows: list[list[str]]) -> list[int]:
     """Column widths common to all blocks: `WIDTH` in all, or more where the names need it."""
-    widths = [max(len(formats.one_line(cell)) for cell in column) for column in zip(*rows, strict=True)]
+    widths = [max(len(formats.padded(cell)) for cell in column) for column in zip(*rows, strict=True)]
     count = len(widths) - 1
     spare = max(WIDTH - sum(widths) - count, 0)
     if sum(widths) + count > WIDTH + 2:  # too wide for a terminal in any case

@@ -9,7 +9,7 @@ from typing import Any
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from cellreg.report.formats import escape_csv, escape_html, escape_latex, one_line
+from cellreg.report.formats import FILLER, escape_csv, escape_html, escape_latex, one_line, padded
 
 WIDTH = 78
 LATEX_ROWS = 40  # a tabular cannot break across pages
@@ -47,12 +47,12 @@ class Table(SimpleTable):
     def as_text(self, **options: Any) -> str:
         """The table for a terminal."""
         style = {"colwidths": self._widths, "colsep": " " if self._header else "   ", "table_dec_below": "="}
-        lines = self._plain(self.data, one_line, "%s", "%s").as_text(**style | options).split("\n")
+        lines = self._plain(self.data, padded, "%s", "%s").as_text(**style | options).split("\n")
         for rule in (0, 2, -1) if self._header else (0, -1):
             lines[rule] = lines[rule].ljust(WIDTH, lines[rule][:1] or " ")
         if self._formula:
             lines[1:1] = wrap(self._formula, "Formula: ")
-        return "\n".join([self.title.center(len(lines[0]))] * bool(self.title) + lines)
+        return "\n".join([self.title.center(len(lines[0]))] * bool(self.title) + lines).replace(FILLER, "")
 
     def as_html(self, **options: Any) -> str:
         """The table as HTML."""

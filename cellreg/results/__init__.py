@@ -1,4 +1,4 @@
-"""Labels on a fit's arrays. `estimates` is the base; `outliers` and `inference` add to it; `results` joins them."""
+"""Labels on a fit's arrays. Each of `estimates`, `outliers`, `inference`, `analysis`, `plots` and `results` adds to the last."""
 
 from cellreg.results.results import CellMRResults, load
 

@@ -22,6 +22,12 @@ def resolvable_alpha(alpha: float, resamples: int) -> float:
     return alpha
 
 
+def html_table(title: str, table: pd.DataFrame) -> str:
+    """A titled table for a notebook, in which names stay text."""
+    body = table.to_html(float_format="{:.4g}".format, max_rows=60, border=0, classes="tex2jax_ignore mathjax_ignore")
+    return f"<p><b>{title}</b></p>\n{body}"
+
+
 class ContrastResults:
     """Bootstrap tests of m linear contrasts, one at a time.
 
@@ -53,6 +59,9 @@ class ContrastResults:
     def __repr__(self) -> str:
         return f"Contrasts, with 95% percentile intervals\n{self.summary_frame().to_string(float_format='%.4g')}"
 
+    def _repr_html_(self) -> str:
+        return html_table("Contrasts, with 95% percentile intervals", self.summary_frame())
+
 
 @dataclass(frozen=True)
 class WaldResults:
@@ -74,3 +83,6 @@ class WaldResults:
 
     def __repr__(self) -> str:
         return f"<Wald test: statistic={self.statistic:.4g}, df={self.df}, bootstrap p-value={self.pvalue:.3g}>"
+
+    def _repr_html_(self) -> str:
+        return html_table("Wald test, with a bootstrap p-value", pd.DataFrame([vars(self)], index=[""]))

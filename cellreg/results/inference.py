@@ -10,16 +10,17 @@ from cellreg.engine.estimate import Bootstrap
 from cellreg.engine.numerics.arrays import Floats, transpose
 from cellreg.errors import CellRegError, warn
 from cellreg.formula import parse_constraints
+from cellreg.formula.checks import listing
 from cellreg.inference import hypotheses
 from cellreg.options import check_alpha
 from cellreg.results.contrasts import ContrastResults, WaldResults, resolvable_alpha
-from cellreg.results.estimates import Estimates
+from cellreg.results.outliers import Outliers
 
 RESAMPLES_PER_CONSTRAINT = 10
 MAX_COVARIANCE_SIDE = 10_000
 
 
-class Inference(Estimates):
+class Inference(Outliers):
     """Where coefficients form one axis, they run response by response, indexed by (response, term)."""
 
     @property
@@ -48,7 +49,7 @@ class Inference(Estimates):
         return self._like_params(np.where(np.isnan(draws[0]), np.nan, hypotheses.percentile_pvalues(draws)))
 
     def conf_int(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
-        """cellBoot's percentile intervals.
+        """Percentile intervals of the resamples.
 
         Parameters
         ----------
@@ -87,22 +88,27 @@ class Inference(Estimates):
             )
         return pd.DataFrame(np.atleast_2d(np.cov(self._draws, rowvar=False)), index, index)
 
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+    def tidy(self, alpha: float = 0.05, adjust: str | None = None) -> pd.DataFrame:
         """The summary's numbers as one long table.
 
         Parameters
         ----------
         alpha : float
             One minus the intervals' level.
+        adjust : str, optional
+            A method of statsmodels' `multipletests`, such as "holm" or "fdr_bh". It adds `pvalue_adjusted`, over all
+            slopes of all responses. A p-value at the resamples' floor is first continued along Student's t.
 
         Returns
         -------
-        DataFrame, shape (q * terms, 8)
+        DataFrame, shape (q * terms, 8 or 9)
             `response`, `term`, `estimate`, `corrected`, `std_error`, `pvalue`, `lower` and `upper`.
         """
         ends = self.conf_int(alpha)
         wide = {"estimate": self.params, "corrected": self.params_corrected, "std_error": self.bse}
         columns = {name: table.to_numpy().T.ravel() for name, table in (wide | {"pvalue": self.pvalues}).items()}
+        if adjust is not None:
+            columns["pvalue_adjusted"] = self._adjusted(adjust, alpha)
         return pd.DataFrame(columns | {end: ends[end].to_numpy() for end in ends}, ends.index).reset_index()
 
     def t_test(self, hypothesis: Any) -> ContrastResults:
@@ -165,6 +171,28 @@ class Inference(Estimates):
         ]
         return pd.DataFrame(rows, pd.Index(list(members), name="term"), ["statistic", "pvalue", "df"])
 
+    def _adjusted(self, method: str, alpha: float) -> Floats:
+        from statsmodels.stats.multitest import multipletests, multitest_alias
+
+        if not isinstance(method, str) or method.lower() not in multitest_alias:
+            raise CellRegError(
+                f"adjust must be None or one of {listing(sorted(set(multitest_alias.values())), 12)}; got {method!r}."
+            )
+        centre = self._centre
+        slopes = ~np.isnan(centre) & (self._coefficient_index.get_level_values("term") != "Intercept")
+        out, df = np.full(len(centre), np.nan), max(self._units - len(self._terms), self._units / 2)
+        if slopes.any():
+            out[slopes] = multipletests(
+                hypotheses.tail_pvalues(self._draws[:, slopes], centre[slopes], df), alpha, method
+            )[1]
+        return out
+
+    @property
+    def _units(self) -> int:
+        """The rows or clusters that are resampled."""
+        clusters = self._fit.table.clusters
+        return self.nobs if clusters is None else int(clusters.max()) + 1
+
     @property
     def _bootstrap(self) -> Bootstrap:
         if self._fit.resampled is None:
@@ -208,11 +236,11 @@ class Inference(Estimates):
         return matrix[:, involved] @ self._centre[involved], self._draws[:, involved] @ matrix[:, involved].T
 
     def _check_support(self, count: int, subject: str) -> None:
-        n_boot = self._fit.options.n_boot
-        if count > self.nobs / 2:
+        n_boot, units = self._fit.options.n_boot, "rows" if self._fit.table.clusters is None else "clusters"
+        if count > self._units / 2:
             raise CellRegError(
-                f"{subject} has {count} constraints, more than resamples of {self.nobs} rows can support. Test at "
-                f"most {self.nobs // 2} at once, or use conf_int(simultaneous=True)."
+                f"{subject} has {count} constraints, more than resamples of {self._units} {units} can support. Test at "
+                f"most {self._units // 2} at once, or use conf_int(simultaneous=True)."
             )
         if count * RESAMPLES_PER_CONSTRAINT > n_boot:
             raise CellRegError(

@@ -1,17 +1,100 @@
-"""`CellMRResults`: the numbers of its base classes, with reports and saving."""
+"""`CellMRResults`: the numbers of its base classes, with the summary, the sheet and saving."""
 
 import os
+from typing import TYPE_CHECKING, Any
 
-from cellreg.results.reports import Reports
+import numpy as np
+
+from cellreg.caveats import bootstrap_caveats, fit_caveats, method_note
+from cellreg.inference.hypotheses import smallest_pvalue
+from cellreg.options import check_alpha
+from cellreg.results.plots import Plots
+from cellreg.results.sheet import sheet_columns
 from cellreg.storage import archive
 from cellreg.storage.fit_state import from_state, to_state
 
+if TYPE_CHECKING:
+    from pandas.io.formats.style import Styler
+    from statsmodels.iolib.summary import Summary
 
-class CellMRResults(Reports):
+
+class CellMRResults(Plots):
     """A fitted cellMR model, as `cellmr` returns it.
 
     Every table keeps the data's row index and column names, and has the same shape for one response as for many.
     """
+
+    def summary(self, alpha: float = 0.05, inference: bool = True) -> "Summary":
+        """Describe the fit, its outliers and its coefficients.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the intervals' level.
+        inference : bool
+            Add the corrected estimates, standard errors, p-values and intervals. This runs the bootstrap.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or use `as_text`, `as_html`, `as_latex` (for booktabs) or `as_csv`. Its `tables` are the fit,
+            then one for each response. `tidy` has the same numbers unrounded.
+        """
+        from cellreg.report.summary import BootstrapFacts, FitFacts, summarise
+
+        fit, alpha, bootstrap = self._fit, check_alpha(alpha), None
+        if inference:
+            table, count = self.tidy(alpha), len(self._bootstrap.draws) - self._bootstrap.failed
+            ridge, caveats = self._bootstrap.ridge, bootstrap_caveats(fit)
+            bootstrap = BootstrapFacts(
+                self._bootstrap.name, table, alpha, count, smallest_pvalue(count), ridge, caveats
+            )
+        missing = np.isnan(fit.diagnostics.cell_residuals)
+        facts = FitFacts(
+            formula=fit.design.formula,
+            method=self.method,
+            reason=method_note(fit),
+            rsquared=self.rsquared,
+            clusters=None if fit.table.clusters is None else int(fit.table.clusters.max()) + 1,
+            weighted=fit.table.weights is not None,
+            converged=self.converged,
+            rows=self.nobs,
+            left_out=len(fit.table.used) - self.nobs,
+            rank=self.rank,
+            rank_source=self._rank_source,
+            ridge=self.ridge,
+            ridge_source=self._ridge_source,
+            cells=int((~missing).sum()),
+            flagged_cells=int(self.cell_flags.to_numpy().sum()),
+            missing_cells=int(missing.sum()),
+            flagged_cases=int(self.case_flags.sum()),
+            caveats=fit_caveats(fit),
+        )
+        return summarise(facts, self.params, bootstrap)
+
+    def style(self, rows: Any = None) -> "Styler":
+        """Show the model's columns as they were given, with the flagged cells coloured as in `cellmap`.
+
+        Parameters
+        ----------
+        rows : label, list of labels or boolean mask, optional
+            By default all; of more than 100, those with a flagged cell or a case flag.
+
+        Returns
+        -------
+        pandas.io.formats.style.Styler
+            It shows in a notebook, and ``.to_excel("check.xlsx")`` writes a sheet with the same colours.
+        """
+        from cellreg.report.labels import find_rows
+        from cellreg.report.sheet import MOST_ROWS, style_cells
+
+        data, residuals = sheet_columns(self._fit, self.cell_residuals)
+        chosen = np.arange(len(data)) if rows is None else find_rows(rows, data.index)
+        caption = "Orange to red: higher than expected. Purple to blue: lower."
+        if rows is None and len(data) > MOST_ROWS:
+            chosen = np.flatnonzero(self.cell_flags.to_numpy().any(1) | self.case_flags.to_numpy())
+            caption = f"The {len(chosen):,} flagged rows of {len(data):,}. {caption}"
+        return style_cells(data, residuals, chosen, caption)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to a file, with its data, and its bootstrap if that has run. `cellreg.load` reads it.
@@ -22,6 +105,30 @@ class CellMRResults(Reports):
             An existing file is replaced only once the new one is complete.
         """
         archive.write(path, to_state(self._fit))
+
+    @property
+    def _rank_source(self) -> str:
+        options = self._fit.options
+        if self.method == "refined":
+            return "of the start"
+        if self.cv["rank"].nunique() > 1:
+            return "cross-validated"
+        return "fixed" if options.ranks == [self.rank] else "automatic"
+
+    @property
+    def _ridge_source(self) -> str:
+        tried = set(self.cv["ridge"])
+        if len(tried) > 1 and self.method == "refined" and not self.ridge:
+            return "none needed"
+        if len(tried) > 1 and self.ridge in tried:
+            return "cross-validated"
+        if self._fit.options.penalties == [self.ridge]:
+            return "fixed"
+        return "forced" if self._fit.estimate.ridge_forced else "automatic"
+
+    def _repr_html_(self) -> str:
+        """The summary, without starting the bootstrap."""
+        return self.summary(inference=self._fit.resampled is not None).as_html()
 
     def __getstate__(self) -> bytes:
         return archive.to_bytes(to_state(self._fit))

@@ -20,7 +20,9 @@ _STANDARDISER = (
         effects="effects",
     ),
 )
-_MARGINALS = Layout(Marginals, centre="centre", scales="scales", bends="bends", limits="limits", heaps="heaps", shares="shares")
+_MARGINALS = Layout(
+    Marginals, centre="centre", scales="scales", bends="bends", limits="limits", heaps="heaps", shares="shares"
+)
 _MODEL = Layout(
     PredictorModel,
     marginals=("marginals", _MARGINALS),
@@ -34,7 +36,8 @@ _KINDS = {
     "odds": Layout(
         OddsCleaner,
         model=("model", _MODEL),
-        thresholds="thresholds", confirmed="confirmed",
+        thresholds="thresholds",
+        confirmed="confirmed",
         trends="trends",
         known="known",
         verdicts="verdicts",

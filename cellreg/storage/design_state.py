@@ -116,6 +116,8 @@ def encode_table(table: Table) -> Record:
         "weights": table.weights,
         "clusters": table.clusters,
         "weights_name": table.weights_name,
+        "raw": {name: encode_index(pd.Index(series)) for name, series in table.raw.items()},
+        "origins": table.origins,
     }
 
 
@@ -132,4 +134,6 @@ def decode_table(record: Record) -> Table:
         weights=record["weights"],
         clusters=record["clusters"],
         weights_name=record["weights_name"],
+        raw={name: pd.Series(decode_index(index)) for name, index in record["raw"].items()},
+        origins=record["origins"],
     )

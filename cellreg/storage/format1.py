@@ -54,7 +54,10 @@ def migrate(old: Record) -> Record:
     kind = "subspace" if predictors["subspace"] else "conditional"
     return {
         "design": old["design"]
-        | {"codes": {}, "table": table | {"weights": None, "weights_name": None, "clusters": None}},
+        | {
+            "codes": {},
+            "table": table | {"weights": None, "weights_name": None, "clusters": None, "raw": {}, "origins": {}},
+        },
         "options": old["options"] | {"paper": False},
         "workers": old["workers"],
         "estimate": {key: estimate[key] for key in _SAME}
@@ -99,7 +102,7 @@ def _diagnostics(old: Record, endog: Floats, size: int) -> Record:
     good = (np.abs(residuals) < _FAR) & ~found["case_flags"][:, None]
     with np.errstate(all="ignore"):
         added = np.maximum(np.where(good & (residuals != 0), ((endog - fitted) / residuals) ** 2 - variances, 0), 0)
-    spread = {"knots": np.zeros((q, 1)), "heights": np.zeros((q, 1)), "slopes": np.zeros((size, q))}
+    spread: Record = {"knots": np.zeros((q, 1)), "heights": np.zeros((q, 1)), "slopes": np.zeros((size, q))}
     spread |= {"centre": np.zeros(size), "widths": np.ones(size), "pvalues": np.ones(q)}
     return found | {
         "case_weights": weights["cases"],

@@ -73,6 +73,11 @@ def symmetric_root(cov: Floats) -> Floats:
     return from_eigen(np.sqrt(np.maximum(values, 0)), axes)
 
 
+def triangular_root(rows: Floats) -> Floats:
+    """A matrix with the cross-product of `rows` (n, d), and at most d rows."""
+    return np.asarray(np.linalg.qr(rows, "r"))
+
+
 def stable_inverse(gram: Floats) -> Floats:
     """Invert positive semi-definite matrices; a relative jitter keeps singular ones finite."""
     jitter = 1e-12 * diagonal(gram).mean(-1)[..., None, None] + 1e-150

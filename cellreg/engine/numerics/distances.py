@@ -49,4 +49,4 @@ def shrunken_correlation(cov: Floats, count: float) -> Floats:
     scales, identity = np.sqrt(np.maximum(np.diag(cov), 1e-12)), np.eye(len(cov))
     off = np.clip(cov / np.outer(scales, scales), -1, 1) * (1 - identity)
     amount = np.clip(ratio(((1 - off**2) ** 2 - identity).sum() / count, (off**2).sum(), 1), 1e-4, 1)
-    return identity + (1 - max(amount, 1e-4 - min(np.linalg.eigvalsh(identity + off)[0], 0))) * off
+    return identity + (1 - max(float(amount), 1e-4 - min(float(np.linalg.eigvalsh(identity + off)[0]), 0))) * off

@@ -50,3 +50,8 @@ def log_gamma(value: Any) -> Any:
 def t_quantile(df: Any, level: Any) -> Any:
     """Quantile of Student's t distribution."""
     return _special().stdtrit(df, level)
+
+
+def t_cdf(df: Any, value: Any) -> Any:
+    """Distribution function of Student's t distribution."""
+    return _special().stdtr(df, value)

@@ -5,7 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cellreg.engine.estimate import Cleaned, Weights
-from cellreg.engine.numerics.arrays import Flags, Floats, Indices, chunks, ratio, subsample, zero_missing
+from cellreg.engine.numerics.arrays import (
+    Flags,
+    Floats,
+    Indices,
+    chunks,
+    ratio,
+    subsample,
+    triangular_root,
+    zero_missing,
+)
 from cellreg.engine.numerics.conditional import condition, hide_beyond
 from cellreg.engine.numerics.distances import calibrate, chi_distance
 from cellreg.engine.numerics.distributions import (
@@ -22,12 +31,12 @@ from cellreg.engine.numerics.tanh import RHO_MAX, rho_and_weight
 from cellreg.engine.numerics.univariate import quantiles
 from cellreg.engine.outliers.noise import SCORES, Noise
 from cellreg.engine.problem import Problem
-from cellreg.engine.refined import equations
 from cellreg.engine.refined.state import State
 from cellreg.engine.refined.verdicts import FAR, Verdicts
 from cellreg.engine.screening.blocks import flag_blocks
 
 CASE_LEVEL = 0.003  # of each test for a casewise outlier
+REMOTE_SCORE = 3.5
 FEW_DIRECTIONS = 2  # outside the subspace
 SIMULATED_ROWS = 4000
 LEAST_UNEXPLAINED = 0.15
@@ -128,7 +137,10 @@ def diagnose(
         deviation = np.sqrt(ratio(rho, (size == size).sum(1), np.nan))
         root = zero_missing(np.clip(residuals[subsample(n, 500)], -2.5, 2.5))
         weights = Weights(cell_weights, 1 - verdicts.row_badness, deviation, root, np.ones(m + q))
+    predictor_scores = x_calibration.scores(verdicts.distances, observed)
     if not own:
+        # cellMR also gives up a row that lies far out along the others, though none of its cells is to blame.
+        flags |= (predictor_scores > REMOTE_SCORE) & ~(size[:, :m] > CELL_CUTOFF).any(1)
         cell_weights[:, :p], cell_weights[:, m:] = weights.cells[:, :p], weights.cells[:, p:]
     return Diagnostics(
         expected=np.hstack([verdicts.expected, fitted]),
@@ -137,7 +149,7 @@ def diagnose(
         case_weights=weights.cases,
         case_flags=flags,
         residual_distance=chi_distance(residual_scores, q),
-        predictor_distance=chi_distance(x_calibration.scores(verdicts.distances, observed), m) if m else np.zeros(n),
+        predictor_distance=chi_distance(predictor_scores, m) if m else np.zeros(n),
         total_deviation=weights.total_deviation,
         deviation_cutoff=deviation_cutoff(weights, stray_rate, seed),
         resid_cov=state.errors.correlation * np.sqrt(np.outer(variances, variances)),
@@ -164,10 +176,7 @@ def _unexplained(state: State, n: int) -> Floats:
     """One less the pull (n, q) of each response cell on its own fitted value, which matters when p is near n."""
     if n > len(state.rows.y):
         return np.ones((1, state.solution.shape[1]))
-    design = state.readings.design
-    reach = np.column_stack([((design @ each) * design).sum(1) for each in state.inverses])
-    leverage = state.fit.by_row(equations.weights(state.fit, state.terms) * reach)
-    return np.sqrt(np.maximum(1 - leverage, LEAST_UNEXPLAINED))
+    return np.sqrt(np.maximum(1 - state.leverages, LEAST_UNEXPLAINED))
 
 
 def _fit_scales(errors: Floats, added: Floats) -> Floats:
@@ -224,7 +233,7 @@ def deviation_cutoff(weights: Weights, stray_rate: float, seed: int) -> float:
     """
     rng, columns = np.random.default_rng([seed, 2]), subsample(len(weights.residual_scales), 500)
     root, scales = weights.residual_root[:, columns], weights.residual_scales[columns]
-    root = np.linalg.qr(ratio(root, np.linalg.norm(root, axis=0)), "r")
+    root = triangular_root(ratio(root, np.linalg.norm(root, axis=0)))
     residuals = rng.standard_normal((SIMULATED_ROWS, len(root))) @ root
     rho = np.where(rng.random(residuals.shape) < stray_rate, RHO_MAX, rho_and_weight(residuals)[0])
     middle, upper = np.quantile(np.sqrt(rho @ scales**2), [0.5, 0.99])

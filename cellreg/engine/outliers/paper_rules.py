@@ -26,7 +26,10 @@ def diagnose_as_printed(fit: CellMR, seed: int) -> tuple[BlendCleaner, Cleaned, 
     cleaner = BlendCleaner(standardiser, fit_subspace_cleaner(screening, rank))
     cleaned, projected = cleaner.clean(problem.exog, fit.table.fixed), cleaner.blender.blend(x).expected
     fitted = fit.coefficients[0] + cleaned.values @ fit.slopes
-    errors, deviations = problem.endog - fitted, np.maximum(np.sqrt(np.abs(np.diag(fit.error_cov))), 1e-8 * whole.scale[p:])
+    errors, deviations = (
+        problem.endog - fitted,
+        np.maximum(np.sqrt(np.abs(np.diag(fit.error_cov))), 1e-8 * whole.scale[p:]),
+    )
     y_residuals = np.clip(errors / deviations, -FARTHEST, FARTHEST)
 
     scatter = cellcov(x, macropca(screening, rank), rank)

@@ -169,4 +169,6 @@ def _weights(fit: CellCov, rows: Indices | slice, z: Floats) -> Weights:
     pca, (_, count, rank), n = fit.pca, fit.pca.scores.shape, len(z)
     cells, cases, deviation = np.zeros((n, fit.mean.shape[1])), np.zeros(n), np.full(n, np.nan)
     cells[rows], cases[rows], deviation[rows] = pca.cell_weights[0], pca.case_weights[0], pca.total_deviation[0]
-    return Weights(cells * (z == z), cases, deviation, fit.root[0, rank:][subsample(count, 500)].copy(), pca.cell_scales[0])
+    return Weights(
+        cells * (z == z), cases, deviation, fit.root[0, rank:][subsample(count, 500)].copy(), pca.cell_scales[0]
+    )

@@ -1,6 +1,7 @@
 """Section 4.2 and its supplement: FastCellCov, weighted moments whose weights are tuned once, on the observed sample."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -55,9 +56,8 @@ class FastCellCov:
         return descent(np.abs(z), *CELL_RANGE) if self.settings.late_weights else weight(z)
 
     def single_precision(self) -> "FastCellCov":
-        return replace(
-            self, **{name: v.astype(np.float32) for name, v in vars(self).items() if isinstance(v, np.ndarray)}
-        )
+        arrays: dict[str, Any] = {name: v for name, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **{name: values.astype(np.float32) for name, values in arrays.items()})
 
     def weights(self, values: Floats, observed: Floats | None) -> tuple[Floats | None, Floats]:
         """Cell weights (..., n, d), or None, and row weights (..., n). `observed` is 0 or 1; None if all are."""

@@ -4,7 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Flags, Floats, Indices, ratio, row_dot, stable_inverse, transpose, zero_missing
+from cellreg.engine.numerics.arrays import (
+    Flags,
+    Floats,
+    Indices,
+    ratio,
+    row_dot,
+    stable_inverse,
+    transpose,
+    zero_missing,
+)
 from cellreg.engine.numerics.fixed_effects import FixedBasis
 from cellreg.engine.numerics.mscale import mscale
 from cellreg.engine.numerics.tanh import psi

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Flags, Floats, ratio, zero_missing
+from cellreg.engine.numerics.arrays import Flags, Floats, ratio, triangular_root, zero_missing
 
 EXACT = 1e-9  # a singular value, over the largest
 FARTHEST = 1e12  # a design cell is clipped at this many deviations
@@ -53,7 +53,7 @@ def make_basis(
     rows = rows / metric if axes is None else rows @ axes
     lengths = np.linalg.norm(rows, axis=0)
     inverse = ratio(1.0 * (lengths > EXACT * lengths.max(initial=0) * (axes is not None)), lengths)
-    _, values, right = np.linalg.svd(np.linalg.qr(rows * inverse, "r"), full_matrices=False)
+    _, values, right = np.linalg.svd(triangular_root(rows * inverse), full_matrices=False)
     real = values > EXACT * values.max(initial=0)
     turn = inverse[:, None] * right[real].T / np.sqrt(values[real] ** 2 + WIDE_FLOOR * (size > n / 2.5)) * np.sqrt(n)
     axes = turn / metric[:, None] if axes is None else axes @ turn

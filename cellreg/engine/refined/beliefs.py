@@ -43,7 +43,9 @@ class Beliefs:
         """The suspects among any rows. No row's own responses have a say, so they cannot bias the slopes."""
         scored, clumps = model.score(problem.variables, problem.exog[:, problem.discrete]), self.clumps(problem)
         # A cell of high leverage is a suspect even in a long tail, where its odds are low.
-        remote = (np.abs(problem.variables - model.marginals.centre) > REMOTE * model.marginals.widths) & (scored.offset > NEVER)
+        remote = (np.abs(problem.variables - model.marginals.centre) > REMOTE * model.marginals.widths) & (
+            scored.offset > NEVER
+        )
         cells, odds = model.suspect(scored, np.where(remote, NEVER, SUSPECT_ODDS - clumps))
         suspected = cells.hidden & ~np.isnan(scored.z)
         prior = np.clip(zero_missing(odds), NEVER, MOST_ODDS) + clumps + self.shifts

@@ -22,10 +22,15 @@ def find_clusters(x: Floats, likely_bad: Flags) -> Floats:
     out, middle = np.full((2, x.shape[1]), np.nan), median(np.where(likely_bad, np.nan, x).T)
     for side in likely_bad & (x < middle), likely_bad & (x > middle):
         others = (likely_bad.sum() - side.sum(0)) / max(x.shape[1] - 1, 1)
-        for j in np.flatnonzero(side.sum(0) >= np.maximum(np.maximum(LEAST_SHARE * (x == x).sum(0), UNUSUAL * others), 8)):
+        for j in np.flatnonzero(
+            side.sum(0) >= np.maximum(np.maximum(LEAST_SHARE * (x == x).sum(0), UNUSUAL * others), 8)
+        ):
             low, centre, high = np.quantile(values := x[side[:, j], j], [0.25, 0.5, 0.75])
             if high - low < COMPACT * abs(centre - middle[j]):
-                out[:, j] = max(centre - REACH * (centre - low), values.min()), min(centre + REACH * (high - centre), values.max())
+                out[:, j] = (
+                    max(centre - REACH * (centre - low), values.min()),
+                    min(centre + REACH * (high - centre), values.max()),
+                )
     return out
 
 
@@ -49,8 +54,12 @@ def bad_clumps(state: State, clumped: Flags) -> Flags:
         size = weights @ (left * offsets)
         followed, pull = ratio((weights * residuals) @ offsets, size), 1 + np.einsum("mk,km->m", axes, taken)
         doubt = ratio(pull**2, size, np.inf) + diagonal(axes @ inverse @ gram @ inverse @ axes.T)
-        against += ratio(np.array([(pull * followed - axes @ solution) ** 2 / doubt, followed**2 * size]), np.array(noise))
+        against += ratio(
+            np.array([(pull * followed - axes @ solution) ** 2 / doubt, followed**2 * size]), np.array(noise)
+        )
     asked = clumped.any(0) & axes.any(1)
     bad = asked & (against[0] > chi2_quantile(len(responses), LEVEL)) & (against[0] > 2 * against[1])
-    # One fault tends to strike all columns alike, and a column without effect has no voice.
-    return axes.any(1) if bad.sum() >= max(asked.sum() / 3, 2) else bad
+    # One fault tends to strike all columns alike, and a column with little effect has no voice of its own.
+    genuine, stray = against[:, asked].sum(1)
+    together = asked.sum() > 2 and genuine > max(chi2_quantile(len(responses) * asked.sum(), LEVEL), 1.3 * stray)
+    return axes.any(1) if together and np.median(against[0, asked] - against[1, asked]) > 0 else bad

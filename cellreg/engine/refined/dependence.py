@@ -16,7 +16,9 @@ def has_replicates(state: State) -> bool:
     x = state.problem.variables[:, :MOST_COLUMNS]
     # In a table that is sorted by a column, neighbours resemble each other for that reason alone.
     steps = np.diff(np.hstack([x, state.problem.endog]), axis=0)
-    if np.minimum((steps > 0).mean(0), (steps < 0).mean(0)).min() > 0.05 and _alike(state, np.arange(len(x)), slice(None)):
+    if np.minimum((steps > 0).mean(0), (steps < 0).mean(0)).min() > 0.05 and _alike(
+        state, np.arange(len(x)), slice(None)
+    ):
         return True
     orders = np.argsort(x, axis=0, kind="stable").T
     return any(_alike(state, order, np.diff(column[order]) == 0) for order, column in zip(orders, x.T, strict=True))

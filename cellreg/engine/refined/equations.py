@@ -104,4 +104,9 @@ def update_tails(fit: Posterior, errors: Errors, least: Floats) -> Errors:
         sizes.append(np.sqrt(square / now))
         scores.append(fit.weigh(df, np.sqrt(square)).log_likelihood.sum())
     best = int(np.argmax(np.array(scores) - PRIOR_STRENGTH * np.abs(np.log(DFS / PRIOR_DF))))
-    return replace(errors, df=float(DFS[best]), scales=np.maximum(errors.scales * sizes[best], least))
+    # Only the change of size is taken over, since these sizes ignore the degrees of freedom that the fit has used.
+    return replace(
+        errors,
+        df=float(DFS[best]),
+        scales=np.maximum(errors.scales * sizes[best] / sizes[DFS.tolist().index(errors.df)], least),
+    )

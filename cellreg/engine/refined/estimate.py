@@ -6,16 +6,14 @@ import numpy as np
 
 from cellreg.engine.numerics.arrays import Flags, Floats, diagonal, zero_missing
 from cellreg.engine.numerics.fixed_effects import fixed_basis
-from cellreg.engine.numerics.ridge import PENALTIES
 from cellreg.engine.numerics.univariate import MAD_FACTOR, median
-from cellreg.engine.problem import Options, Problem, deal_folds
-from cellreg.engine.refined import equations
+from cellreg.engine.problem import Options, Problem
+from cellreg.engine.refined import equations, penalty
 from cellreg.engine.refined.basis import Basis, make_basis
 from cellreg.engine.refined.beliefs import Beliefs
 from cellreg.engine.refined.clumps import bad_clumps, find_clusters
 from cellreg.engine.refined.likelihood import Errors, Rows
 from cellreg.engine.refined.odds import learn_shifts
-from cellreg.engine.refined.penalty import cross_validate
 from cellreg.engine.refined.readings import Reader, Suspects, make_reader
 from cellreg.engine.refined.responses import ResponseScale, scale_responses
 from cellreg.engine.refined.spread import even_spread, fit_spread
@@ -24,10 +22,10 @@ from cellreg.engine.refined.state import State, single_readings, weighted_fit
 from cellreg.engine.screening.predictors import fit_predictor_model
 
 PASSES = 4
-PLENTY = 12  # rows for each penalised column, from which the default is no penalty at all
 CLEARLY_LIKELIER = 0.4  # in log likelihood per row: what the robust start must gain over the plain one
 MOST_DISTRUSTED = 0.4  # of the rows, for their predictors
 COARSE_SCALE = 0.8  # of its first value: the least error scale of a coarse response
+TRIMMED = 0.4  # of the rows, in that comparison
 FIRST_DF = 6.0
 
 
@@ -35,6 +33,7 @@ FIRST_DF = 6.0
 class Refinement:
     state: State
     beliefs: Beliefs
+    ridge: float  # of the estimate. The state has the one under which cells are best judged
     cv: Floats  # (candidates, 2) ridge, criterion; empty where nothing was tuned
     converged: bool
 
@@ -50,10 +49,14 @@ def refine(problem: Problem, start: Start, relations: Floats, options: Options) 
     for attempt in range(2):
         # The start takes every long tail for bad cells. Only those that it found in a clump leave the shapes as well.
         clumped, genuine = hidden & (beliefs.clumps(problem) > 1), (clusters[0] <= x) & (x <= clusters[1])
-        model = fit_predictor_model(x, discrete, groups, clumped, (hidden | start.dropped[:, None]) & ~genuine, 2, clusters)
+        model = fit_predictor_model(
+            x, discrete, groups, clumped, (hidden | start.dropped[:, None]) & ~genuine, 2, clusters
+        )
         suspects = beliefs.suspects(problem, model)
         likely = suspects.cells & (suspects.log_odds > 0)
-        state = _first_state(make_reader(suspects, _basis(suspects, likely, relations, options)), beliefs, scale, options)
+        state = _first_state(
+            make_reader(suspects, _basis(suspects, likely, relations, options)), beliefs, scale, options
+        )
         if attempt:
             break
         clusters = find_clusters(x, suspects.cells & (suspects.log_odds > -2) & (state.fit.row_badness < 0.5)[:, None])
@@ -67,14 +70,17 @@ def refine(problem: Problem, start: Start, relations: Floats, options: Options) 
         beliefs = _learn(state, beliefs)
         if index < PASSES - 1:
             bad = _settled(state, beliefs)
-            model = fit_predictor_model(x, discrete, groups, bad | ~beliefs.kept[:, None], np.zeros_like(bad), 1, clusters)
+            model = fit_predictor_model(
+                x, discrete, groups, bad | ~beliefs.kept[:, None], np.zeros_like(bad), 1, clusters
+            )
         state = _reread(state, beliefs.suspects(problem, model), beliefs, relations, options).search(2).step(2)
         state = _learn_errors(state)
         if index == PASSES - 2:
-            state, cv = _tune(state, options)
+            ridge, cv = penalty.own_ridge(state.reader, *penalty.repaired_rows(state), scale, options)
+            state = replace(state, ridge=ridge)
         state = state.step(2)
     state, converged = state.search(1).step().solved()
-    return Refinement(state, beliefs, cv, converged)
+    return Refinement(state, beliefs, *penalty.asked_ridge(state, cv, options), converged)
 
 
 def _settled(state: State, beliefs: Beliefs) -> Flags:
@@ -91,42 +97,11 @@ def _settled(state: State, beliefs: Beliefs) -> Flags:
 
 def _basis(suspects: Suspects, bad: Flags, relations: Floats, options: Options) -> Basis:
     problem = suspects.problem
-    penalised = problem.continuous | problem.crowded
+    penalised = problem.continuous
+    if problem.crowded:  # a few measurements must not share the heavy penalty that many levels need
+        penalised = ~problem.continuous | (problem.p > len(problem.exog) / 4)
     designs = suspects.design(suspects.cells), suspects.design(bad)
     return make_basis(*designs, problem.intercept, penalised, options.standardize, relations)
-
-
-def _ridges(problem: Problem, basis: Basis, options: Options) -> tuple[Floats, bool]:
-    """The candidates, and whether cross-validation chooses among them."""
-    penalised = basis.units > 0
-    if options.penalties is not None and not (problem.crowded and options.penalties == [0]):
-        return np.array(options.penalties), True
-    if not penalised.any():
-        return np.zeros(1), False
-    ridges = PENALTIES * np.mean((basis.scales[penalised] / basis.units[penalised]) ** 2)
-    rows = (problem.endog == problem.endog).sum(0).min()
-    return ridges[int(problem.crowded or basis.axes.shape[1] >= rows - 1) * 4 :], rows < PLENTY * penalised.sum()
-
-
-def _choose(
-    design: Floats, y: Floats, weights: Floats, reader: Reader, units: Floats, options: Options
-) -> tuple[float, Floats]:
-    """The ridge for a weighted regression of `y` (n, q) on the `design` (n, k), and the table behind it."""
-    problem = reader.suspects.problem
-    ridges, free = _ridges(problem, reader.basis, options)
-    if len(ridges) == 1:
-        return float(ridges[0]), np.empty((0, 2))
-    units = np.ones(len(units)) if options.standardize else units
-    criterion = cross_validate(design, y, weights, reader.basis.penalty, ridges, deal_folds(problem, options), units)
-    best = np.argmax(criterion <= criterion.min() * (1 + 1e-9)) if free else 0
-    return float(ridges[best]), np.column_stack([ridges, criterion])
-
-
-def _tune(state: State, options: Options) -> tuple[State, Floats]:
-    best = state.fit.best
-    weights = state.fit.by_row(equations.weights(state.fit, state.terms)) * ~state.readings.patterns.y[best]
-    ridge, cv = _choose(state.readings.design[best], state.rows.y, weights, state.reader, state.scale.scale, options)
-    return replace(state, ridge=ridge), cv
 
 
 def _first_state(reader: Reader, beliefs: Beliefs, scale: ResponseScale, options: Options) -> State:
@@ -139,14 +114,21 @@ def _first_state(reader: Reader, beliefs: Beliefs, scale: ResponseScale, options
     distrusted = (beliefs.y_badness > 0.5) | (~beliefs.kept | (unseen > least))[:, None]
     distrusted &= ((~distrusted & (y == y)).sum(0) >= 5) & ~scale.coarse
     precision = np.broadcast_to(problem.weights[:, None], y.shape)
-    rows = Rows(y, precision**-0.5, precision, beliefs.response_odds(problem, scale), beliefs.row_odds(suspects), scale.coarse, scale.middle)
-    ridges, free = _ridges(problem, reader.basis, options)
-    ridge = float(ridges[0])
-    if free:
-        ridge = _choose(reader.anchors, y, precision * (y == y) * ~distrusted, reader, scale.scale, options)[0]
+    rows = Rows(
+        y,
+        precision**-0.5,
+        precision,
+        beliefs.response_odds(problem, scale),
+        beliefs.row_odds(suspects),
+        scale.coarse,
+        scale.middle,
+    )
+    ridge = penalty.own_ridge(reader, reader.anchors, y, precision * (y == y) * ~distrusted, scale, options)[0]
     contenders = []
     for ignored in [np.zeros_like(distrusted)] + [distrusted] * bool(distrusted.any()):
-        solution, scales = _huber(reader.anchors, np.where(ignored, np.nan, y), precision, ridge * reader.basis.penalty, scale.coarse)
+        solution, scales = _huber(
+            reader.anchors, np.where(ignored, np.nan, y), precision, ridge * reader.basis.penalty, scale.coarse
+        )
         # The likelihood would draw the plane onto a heap, and then take every other value for bad.
         scale = replace(scale, least=np.maximum(scale.least, COARSE_SCALE * scales * scale.coarse))
         errors = Errors(np.maximum(scales, scale.least), np.eye(q), FIRST_DF, 0.02)
@@ -154,18 +136,22 @@ def _first_state(reader: Reader, beliefs: Beliefs, scale: ResponseScale, options
         state = State(reader, readings, rows, scale, solution, errors, spread, ridge, np.zeros(suspects.cells.shape))
         contenders.append(state.step(2).search(2).step(2))
     # A plane through a cluster of bad rows can be likelier than the true one, but not for the rows that fit best.
-    scores = [np.sort(each.fit.log_likelihood)[len(y) // 4 :].mean() for each in contenders]
+    scores = [np.sort(each.fit.log_likelihood)[int(TRIMMED * len(y)) :].mean() for each in contenders]
     return contenders[-1] if scores[-1] > scores[0] + CLEARLY_LIKELIER else contenders[0]
 
 
-def _huber(design: Floats, y: Floats, precision: Floats, penalty: Floats, coarse: Flags) -> tuple[Floats, Floats]:
+def _huber(design: Floats, y: Floats, precision: Floats, ridge: Floats, coarse: Flags) -> tuple[Floats, Floats]:
     """A monotone fit (k, q) of `y` (n, q) with NaN, and its errors' scales (q,)."""
     observed = y == y
     weights = 1 / np.maximum(np.abs(zero_missing(y - median(y.T))), 3) ** 2
     for _ in range(5):
-        solution, used = weighted_fit(design, y, weights * precision * observed, penalty)
+        solution, used = weighted_fit(design, y, weights * precision * observed, ridge)
         sizes = np.abs(y - design @ solution) * np.sqrt(precision)
-        scales = np.maximum(np.where(coarse, 1.25 * np.nanmean(np.minimum(sizes, 4), axis=0), MAD_FACTOR * median(sizes.T)) / np.sqrt(np.maximum(1 - used / observed.sum(0), 0.1)), 1e-12)
+        scales = np.maximum(
+            np.where(coarse, 1.25 * np.nanmean(np.minimum(sizes, 4), axis=0), MAD_FACTOR * median(sizes.T))
+            / np.sqrt(np.maximum(1 - used / observed.sum(0), 0.1)),
+            1e-12,
+        )
         weights = 1 / np.maximum(zero_missing(sizes) / scales, 1.5) / np.maximum(zero_missing(sizes) / scales / 5, 1)
     return solution, scales
 
@@ -185,7 +171,9 @@ def _reread(state: State, suspects: Suspects, beliefs: Beliefs, relations: Float
     readings = single_readings(reader, bad, state.readings.patterns.y[state.fit.best])
     fitted = old.basis.coordinates(suspects.design(bad)) @ state.solution
     solution = np.linalg.lstsq(reader.basis.coordinates(suspects.design(bad)), fitted, rcond=1e-10)[0]
-    rows = replace(state.rows, bad_odds=beliefs.response_odds(suspects.problem, state.scale), row_odds=beliefs.row_odds(suspects))
+    rows = replace(
+        state.rows, bad_odds=beliefs.response_odds(suspects.problem, state.scale), row_odds=beliefs.row_odds(suspects)
+    )
     return replace(state, reader=reader, readings=readings, rows=rows, solution=solution, evidence=evidence)
 
 
@@ -197,6 +185,9 @@ def _learn_errors(state: State) -> State:
         ~state.readings.patterns.y[best] * (1 - fit.row_badness[:, None]) * diagonal(fit.error_cov[best]) / variances
     )
     (fitted, exog), relative = state.likeliest(), state.rows.spreads * np.sqrt(state.problem.weights[:, None])
-    spread = fit_spread(fitted, exog, relative, fit.residuals[best] / np.sqrt(variances), counted)
+    # A fitted value that holds a share of its own error would seem to tell that error's size.
+    left, residuals = np.maximum(1 - state.leverages, 0.1), fit.residuals[best]
+    without = fitted - residuals * (1 / left - 1)
+    spread = fit_spread(without, exog, relative, residuals / np.sqrt(variances * left), counted * (left > 0.1))
     state = state.with_spread(spread, fitted, exog).step()
     return replace(state, errors=equations.update_tails(state.fit, state.errors, state.scale.least))

@@ -15,6 +15,7 @@ from cellreg.engine.published.macropca import screen
 from cellreg.engine.refined.dependence import one_of_each
 from cellreg.engine.refined.estimate import Refinement, refine
 from cellreg.engine.refined.start import Start, find_start
+from cellreg.engine.refined.state import State
 from cellreg.engine.refined.whole import Solved, for_inference, solve_all, training_rows
 
 FEW_COLUMNS = 1e-6  # a weight in an exact relation that counts as none
@@ -30,7 +31,7 @@ class Refined:
 
     @property
     def ridge(self) -> float:
-        return self.refinement.state.ridge
+        return self.refinement.ridge
 
     @property
     def ridge_forced(self) -> bool:
@@ -51,9 +52,14 @@ class Refined:
         return solve_all(self.refinement, self.refinement.state, self.problem)
 
     @property
+    def state(self) -> State:
+        """With the solution of all rows."""
+        return self.refinement.state if self.table.problem is self.problem else self._solved.state
+
+    @property
     def coefficients(self) -> Floats:
         """Shape (1 + P, q), the intercept first."""
-        return (self.refinement.state if self.table.problem is self.problem else self._solved.state).coefficients
+        return self.state.shrunk(self.ridge).coefficients
 
     @property
     def believed(self) -> Flags:
@@ -62,7 +68,7 @@ class Refined:
         return (state.rows.y == state.rows.y) & ((1 - state.badness()[1]) * (1 - state.fit.row_badness[:, None]) > 0.5)
 
     def resample(self, options: Options) -> Bootstrap:
-        state, ridge, converged = for_inference(self.refinement.state)
+        state, ridge, converged = for_inference(self.refinement.state, self.ridge)
         solved = self._solved if state is self.refinement.state else solve_all(self.refinement, state, self.problem)
         draws = solved.resample(options.n_boot, np.random.default_rng([options.seed, 4]))
         return Bootstrap("linearised", solved.state.coefficients, draws, ridge, converged, 0)

@@ -124,7 +124,11 @@ def posterior(readings: Readings, rows: Rows, solution: Floats, errors: Errors) 
     log_density = -1.5 * np.log(2 + (zero_missing(rows.y - rows.middle) / scale) ** 2) - np.log(scale)
     with np.errstate(divide="ignore"):
         # With one response, a bad row is no more than a bad cell.
-        log_bad_row = np.logaddexp(*(log_density * answered).sum(2)) + np.log(errors.row_odds / 2 * (answered.sum(1) > 1)) + rows.row_odds
+        log_bad_row = (
+            np.logaddexp(*(log_density * answered).sum(2))
+            + np.log(errors.row_odds / 2 * (answered.sum(1) > 1))
+            + rows.row_odds
+        )
     starts, blank = np.searchsorted(of_row, np.arange(len(rows.y))), np.empty(0)
     distances, counts = np.maximum(row_dot(pull, residuals), 0), q - hidden.sum(1)
     parts = readings, residuals, effects, error_cov, precision, pull, distances, counts, log_rest, log_bad_row, starts

@@ -3,7 +3,15 @@
 import numpy as np
 
 from cellreg.engine.numerics.arrays import Floats, Indices, diagonal, ratio, subsample, transpose, zero_missing
+from cellreg.engine.numerics.ridge import PENALTIES
+from cellreg.engine.problem import Options, deal_folds
+from cellreg.engine.refined import equations
+from cellreg.engine.refined.readings import Reader
+from cellreg.engine.refined.responses import ResponseScale
+from cellreg.engine.refined.state import State
 
+PLENTY = 12  # rows for each penalised column, from which the default is no penalty at all
+LEAST_IF_SATURATED = 1e-3  # where the columns could fit the rows exactly
 MAX_RESPONSES, MAX_COORDINATES = 16, 400  # beyond these, some responses speak for all, and the folds are two
 
 
@@ -31,3 +39,58 @@ def cross_validate(
             gains = (cross @ turn)[:, None] / (1 - value[:, None] + value[:, None] * ridges / pivot + 1e-12)
             out += units[j] ** 2 * share[rows] @ (y[rows, j, None] - design[rows] @ turn @ gains) ** 2
     return out / len(responses)
+
+
+def own_ridge(
+    reader: Reader, design: Floats, y: Floats, weights: Floats, scale: ResponseScale, options: Options
+) -> tuple[float, Floats]:
+    """The default ridge for a weighted regression of `y` (n, q) on the `design` (n, k), and its table if one was needed."""
+    basis, rows = reader.basis, (y == y).sum(0).min()
+    if rows >= PLENTY * (basis.units > 0).sum() and not reader.suspects.problem.crowded:
+        return 0.0, np.empty((0, 2))
+    table = _table(reader, design, y, weights, scale, _default_grid(reader), options)
+    return _best(table), table
+
+
+def asked_ridge(state: State, table: Floats, options: Options) -> tuple[float, Floats]:
+    """The ridge that `options` ask for, and the cross-validation's table (candidates, 2). `table` is `own_ridge`'s."""
+    if not state.reader.basis.units.any():
+        return 0.0, np.empty((0, 2))
+    if options.penalties is None:
+        grid = _default_grid(state.reader)
+        return state.ridge, table if len(table) else _table(
+            state.reader, *repaired_rows(state), state.scale, grid, options
+        )
+    grid = np.array(options.penalties)
+    if _default_grid(state.reader)[0]:  # there is no fit without a penalty
+        grid = np.unique(np.where(grid == 0, state.ridge, grid))
+    if len(grid) == 1:
+        return float(grid[0]), np.empty((0, 2))
+    table = _table(state.reader, *repaired_rows(state), state.scale, grid, options)
+    return _best(table), table
+
+
+def repaired_rows(state: State) -> tuple[Floats, Floats, Floats]:
+    """The design (n, k) in each row's likeliest reading, the responses (n, q), and their weights."""
+    best = state.fit.best
+    weights = state.fit.by_row(equations.weights(state.fit, state.terms)) * ~state.readings.patterns.y[best]
+    return state.readings.design[best], state.rows.y, weights
+
+
+def _default_grid(reader: Reader) -> Floats:
+    basis, problem = reader.basis, reader.suspects.problem
+    saturated = problem.crowded or basis.axes.shape[1] >= (problem.endog == problem.endog).sum(0).min() - 1
+    grid = PENALTIES[PENALTIES >= LEAST_IF_SATURATED * saturated]
+    return grid * np.mean((basis.scales[basis.units > 0] / basis.units[basis.units > 0]) ** 2)
+
+
+def _table(
+    reader: Reader, design: Floats, y: Floats, weights: Floats, scale: ResponseScale, ridges: Floats, options: Options
+) -> Floats:
+    units = np.ones(y.shape[1]) if options.standardize else scale.scale
+    fold = deal_folds(reader.suspects.problem, options)
+    return np.column_stack([ridges, cross_validate(design, y, weights, reader.basis.penalty, ridges, fold, units)])
+
+
+def _best(table: Floats) -> float:
+    return float(table[np.argmax(table[:, 1] <= table[:, 1].min() * (1 + 1e-9)), 0])

@@ -86,7 +86,9 @@ class Reader:
     def variable_axes(self) -> Floats:
         """From each variable that is a design column to the basis (m, k); 0 for a source."""
         problem, axes = self.suspects.problem, self.basis.axes
-        return np.vstack([axes[problem.continuous], np.zeros((problem.sources.shape[1], axes.shape[1])), axes[problem.heaped]])
+        return np.vstack(
+            [axes[problem.continuous], np.zeros((problem.sources.shape[1], axes.shape[1])), axes[problem.heaped]]
+        )
 
     def read(self, patterns: Patterns) -> Readings:
         """What `patterns` imply."""

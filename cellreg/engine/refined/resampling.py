@@ -9,7 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Floats, Indices, chunks, from_eigen, ratio, row_dot, symmetric_root, transpose
+from cellreg.engine.numerics.arrays import (
+    Floats,
+    Indices,
+    chunks,
+    from_eigen,
+    ratio,
+    row_dot,
+    symmetric_root,
+    transpose,
+)
 from cellreg.engine.refined import equations
 from cellreg.engine.refined.state import State
 
@@ -68,7 +77,7 @@ def linearise(state: State, inverses: Floats) -> Linearisation:
             np.einsum("jra,rja->r", left.swapaxes(0, 1) @ inverses[group], right)
             for left, right in ((tails, pulled), (term, offsets))
         )
-        damping = (MOST_LOSS / np.maximum(fit.by_row(loss), MOST_LOSS))[fit.rows, None, None]
+        damping = (MOST_LOSS / np.maximum(fit.by_row(np.asarray(loss)), MOST_LOSS))[fit.rows, None, None]
         derivative = -_products(damping * tails, pulled) - _products(damping * term, offsets)
         derivative += _products(shares[:, None, None] * ahead, behind).transpose(0, 3, 2, 1)
         weighted = (shares[:, None] * parts.tails[:, group])[..., None] * passed[:, :, group]
@@ -106,7 +115,9 @@ class Sandwich:
             values, axes = np.linalg.eigh(normals.T @ normals / half)
             normals = normals @ from_eigen(values**-0.5, axes)
         extra = symmetric_root(self.correlation) @ normals[:, r:].reshape(half, q, k)
-        pulls = normals[:, :r] @ self.root + (extra.swapaxes(0, 1) @ symmetric_root(self.noise)).swapaxes(0, 1).reshape(half, -1)
+        pulls = normals[:, :r] @ self.root + (extra.swapaxes(0, 1) @ symmetric_root(self.noise)).swapaxes(0, 1).reshape(
+            half, -1
+        )
         moves = self.moves(pulls * np.sqrt(self.df / rng.chisquare(self.df, (half, 1))))
         return np.stack([moves, -moves], axis=1).reshape(-1, k, q)[:count]
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Floats, ratio, zero_missing
+from cellreg.engine.numerics.arrays import Floats, ratio, row_dot, zero_missing
 from cellreg.engine.numerics.fixed_point import solve
 from cellreg.engine.problem import Problem
 from cellreg.engine.refined import equations
@@ -65,6 +65,13 @@ class State:
         return np.einsum("jab,jba->j", self.inverses, self.curvature)
 
     @property
+    def leverages(self) -> Floats:
+        """The pull (n, q) of each response cell on its own fitted value."""
+        design = self.readings.design
+        reach = np.column_stack([row_dot(design @ each, design) for each in self.inverses])
+        return np.minimum(self.fit.by_row(equations.weights(self.fit, self.terms) * reach), 1)
+
+    @property
     def gradient(self) -> Floats:
         """What is left of the penalised equations (k, q)."""
         return equations.gradient(self.fit, self.terms) - np.einsum("jab,bj->aj", self.penalties, self.solution)
@@ -97,6 +104,18 @@ class State:
         if state.fit.log_likelihood.mean() < self.fit.log_likelihood.mean() - 0.1 * len(unit):
             return self, False
         return state, bool(converged)
+
+    def shrunk(self, ridge: float) -> "State":
+        """The solution under another `ridge`, with every weight as it is. A large one would make good rows look bad."""
+        if ridge == self.ridge:
+            return self
+        penalties = ridge * equations.weights(self.fit, self.terms).sum(0)[:, None, None] * self.reader.basis.penalty
+        pull = np.einsum("jab,bj->ja", self.curvature + self.penalties, self.solution)
+        return replace(
+            self,
+            solution=np.einsum("jab,jb->aj", equations.step_matrices(self.curvature, penalties), pull),
+            ridge=ridge,
+        )
 
     def search(self, rounds: int) -> "State":
         """Try the readings next to each row's likeliest, and keep those that the responses leave plausible."""

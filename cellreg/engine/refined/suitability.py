@@ -21,7 +21,7 @@ def find_misfits(state: State) -> dict[str, list[int]]:
     """Each reason that applies, with its columns among the variables and then the responses."""
     problem, suspects, fit = state.problem, state.reader.suspects, state.fit
     (x_badness, y_badness), kept, best = state.badness(), fit.row_badness < 0.5, fit.best
-    x = np.where((x_badness < 0.3) & kept[:, None], problem.variables, np.nan)
+    x = np.where((x_badness < 0.3) & (suspects.log_odds <= 0) & kept[:, None], problem.variables, np.nan)
     m, q = x.shape[1], y_badness.shape[1]
     modelled, heaped = np.arange(m) < problem.p, suspects.model.marginals.heaps[0] == suspects.model.marginals.heaps[1]
     heaped[m - problem.heaped.sum() :] = True
@@ -34,6 +34,8 @@ def find_misfits(state: State) -> dict[str, list[int]]:
     given = np.where(x == x, (suspects.scored.z - cells.expected) / np.sqrt(cells.variances), np.nan)
     variances = diagonal(fit.error_cov[best]) + (fit.effects[best] ** 2).sum(1)
     answered = (state.rows.y == state.rows.y) & (y_badness < 0.3) & kept[:, None]
+    if q > 2:  # a row that is off in many responses at once is a bad row, even if heavy tails could explain it
+        answered &= (fit.tail_weights[best] > 0.4)[:, None]
     errors = np.where(answered, fit.residuals[best] / np.sqrt(variances), np.nan)
     # What is left of an exact relation is rounding, which has no shape to speak of.
     inexact = state.errors.scales > 1e-4
@@ -49,7 +51,7 @@ def find_misfits(state: State) -> dict[str, list[int]]:
         "relation": np.append(_odd(given, modelled & ~heaped & related & (m > 1)) & ~shape.any(), none_y),
         "ties": np.append(heaped, state.scale.coarse),
         "errors": np.append(none_x, _odd(errors, inexact & ~state.scale.coarse)),
-        "spread": np.append(none_x, (state.spread.pvalues < LEVEL / 2 / q) & inexact & ~state.scale.coarse),
+        "spread": np.append(none_x, (state.spread.pvalues < LEVEL / 4 / q) & inexact & ~state.scale.coarse),
         "gaps": sparse & np.append(modelled, ~none_y),
     }
     return {reason: np.flatnonzero(columns).tolist() for reason, columns in found.items() if columns.any()}

@@ -47,7 +47,15 @@ def read_all(refinement: Refinement, state: State, problem: Problem) -> Iterator
         suspects = beliefs.suspects(part, state.reader.suspects.model)
         reader, y = make_reader(suspects, state.reader.basis), state.scale.apply(part.endog)
         readings = single_readings(reader, suspects.cells & (suspects.log_odds > 0), np.zeros(y.shape, dtype=bool))
-        blank = Rows(y, y, y, beliefs.response_odds(part, state.scale), beliefs.row_odds(suspects), state.scale.coarse, state.scale.middle)
+        blank = Rows(
+            y,
+            y,
+            y,
+            beliefs.response_odds(part, state.scale),
+            beliefs.row_odds(suspects),
+            state.scale.coarse,
+            state.scale.middle,
+        )
         chunk = replace(state, reader=reader, readings=readings, rows=blank, evidence=np.zeros(suspects.cells.shape))
         fitted, exog = readings.design @ state.solution, suspects.design(readings.patterns.x)
         chunk = chunk.with_spread(state.spread, fitted, exog).search(1)
@@ -73,8 +81,9 @@ def solve_all(refinement: Refinement, state: State, problem: Problem) -> Solved:
     """Linearise the equations of all rows at `state`. If it saw only some of them, take Newton's step from it."""
     n, (k, q) = len(problem.endog), state.solution.shape
     share = len(state.rows.y) / n
-    derivatives, noise, gradient, root = [0.0] * len(resampling.groups(state)), 0.0, 0.0, np.empty((0, k * q))
-    curvature, penalties, units, sums = np.zeros((q, k, k)), np.zeros((q, k, k)), 0, np.zeros((2, 1, 1))
+    derivatives = [np.zeros(((group.stop - group.start) * k,) * 2) for group in resampling.groups(state)]
+    noise, curvature, penalties = np.zeros((3, q, k, k))
+    gradient, root, units, sums = np.zeros((k, q)), np.empty((0, k * q)), 0, np.zeros((2, 1, 1))
     for _, chunk in read_all(refinement, state, problem):
         found = resampling.linearise(chunk, state.inverses * share)
         derivatives = [total + each for total, each in zip(derivatives, found.derivatives, strict=True)]
@@ -99,16 +108,15 @@ def solve_all(refinement: Refinement, state: State, problem: Problem) -> Solved:
     return Solved(state, sandwich)
 
 
-def for_inference(state: State) -> tuple[State, float, bool]:
-    """The fit on which intervals are centred, the ridge of their target, and whether it converged."""
-    n, ridge = len(state.rows.y), state.ridge
-    if not ridge:
-        return state, 0.0, True
-    if n >= ROWS_PER_PREDICTOR * (state.reader.basis.units > 0).sum():
-        state, converged = replace(state, ridge=0.0).step(3).solved()
-        return state, 0.0, converged
+def for_inference(state: State, ridge: float) -> tuple[State, float, bool]:
+    """For an estimate at this `ridge`: the fit on which intervals centre, their target's ridge, and if it converged."""
+    n, penalised = len(state.rows.y), (state.reader.basis.units > 0).sum()
+    if not ridge or (n >= ROWS_PER_PREDICTOR * penalised and not state.problem.crowded):
+        centre, converged = replace(state, ridge=0.0).step(3).solved() if state.ridge else (state, True)
+        return centre, 0.0, converged
     # With few rows a ridge shrinks as if it were larger, by the factor 1 / (1 - df / n).
+    effective = ridge
     for _ in range(6):
-        state = replace(state, ridge=ridge * max(1 - float(state.used.mean()) / n, 0.05))
-    state, converged = state.step(2).solved()
-    return state, ridge, converged
+        effective = ridge * max(1 - float(replace(state, ridge=effective).used.mean()) / n, 0.05)
+    centre, converged = state.shrunk(effective).step(2).solved()
+    return centre, ridge, converged

@@ -99,10 +99,20 @@ def fit_marginals(x: Floats, clusters: Floats | None) -> Marginals:
     sides = np.array([-offsets[:, 4::-1], offsets[:, 6:]])
     shapes = _stretch(z[:, None, 6:], BENDS[:, None])
     # Relative errors, so that an outermost quantile among bad cells cannot bend the whole map.
-    logs, weights = np.log(np.maximum(sides, 1e-3 * sides[..., -1:] + 1e-300)[:, :, None] / shapes), np.array([1, 3, 4, 4, 3]) / 15
+    logs, weights = (
+        np.log(np.maximum(sides, 1e-3 * sides[..., -1:] + 1e-300)[:, :, None] / shapes),
+        np.array([1, 3, 4, 4, 3]) / 15,
+    )
     sizes = np.exp(logs @ weights)
     best = (np.abs(logs - (logs @ weights)[..., None]) @ weights).argmin(-1)
     scales = np.where(straight, slope, np.take_along_axis(sizes, best[..., None], -1)[..., 0])
     # Ties can leave one side, or both, without any spread.
     least = np.where(slope > 0, scales.max(0) / 20, np.where(limits[1] > limits[0], limits[1] - limits[0], 1))
-    return Marginals(centre, np.maximum(scales, least), np.where(straight, 0, BENDS[best]), limits, np.where(shares > 0, heaps, np.nan), shares)
+    return Marginals(
+        centre,
+        np.maximum(scales, least),
+        np.where(straight, 0, BENDS[best]),
+        limits,
+        np.where(shares > 0, heaps, np.nan),
+        shares,
+    )

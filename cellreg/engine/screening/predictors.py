@@ -123,7 +123,13 @@ class PredictorModel:
 
 
 def fit_predictor_model(
-    x: Floats, discrete: Floats, basis: FixedBasis, bad: Flags, doubtful: Flags, rounds: int, clusters: Floats | None = None
+    x: Floats,
+    discrete: Floats,
+    basis: FixedBasis,
+    bad: Flags,
+    doubtful: Flags,
+    rounds: int,
+    clusters: Floats | None = None,
 ) -> PredictorModel:
     """Fit the variables `x` (n, m) without their `bad` cells. The `doubtful` ones count toward the shapes alone."""
     good = np.where(bad & ~(bad | np.isnan(x)).all(0), np.nan, x)

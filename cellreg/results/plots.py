@@ -1,72 +1,21 @@
-"""The summary and the plots: each method gathers labelled tables, and `cellreg.report` lays them out."""
+"""The plots: each method gathers labelled tables, and `cellreg.report` lays them out."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from cellreg.caveats import bootstrap_caveats, fit_caveats, method_note
+from cellreg.engine.numerics.arrays import Indices
 from cellreg.errors import CellRegError
-from cellreg.inference.hypotheses import smallest_pvalue
-from cellreg.options import check_alpha
-from cellreg.results.inference import Inference
-from cellreg.results.outliers import Outliers
+from cellreg.results.analysis import Analysis
+from cellreg.results.effects import find_effect
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-    from statsmodels.iolib.summary import Summary
 
 
-class Reports(Outliers, Inference):
-    """statsmodels and matplotlib load when a report is first asked for."""
-
-    def summary(self, alpha: float = 0.05, inference: bool = True) -> "Summary":
-        """Describe the fit, its outliers and its coefficients.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the intervals' level.
-        inference : bool
-            Add the corrected estimates, standard errors, p-values and intervals. This runs the bootstrap.
-
-        Returns
-        -------
-        statsmodels.iolib.summary.Summary
-            Print it, or use `as_text`, `as_html`, `as_latex` (for booktabs) or `as_csv`. Its `tables` are the fit,
-            then one for each response. `tidy` has the same numbers unrounded.
-        """
-        from cellreg.report.summary import BootstrapFacts, FitFacts, summarise
-
-        fit, alpha, bootstrap = self._fit, check_alpha(alpha), None
-        if inference:
-            table, count = self.tidy(alpha), len(self._bootstrap.draws) - self._bootstrap.failed
-            ridge, caveats = self._bootstrap.ridge, bootstrap_caveats(fit)
-            bootstrap = BootstrapFacts(
-                self._bootstrap.name, table, alpha, count, smallest_pvalue(count), ridge, caveats
-            )
-        missing = np.isnan(fit.diagnostics.cell_residuals)
-        facts = FitFacts(
-            formula=fit.design.formula,
-            method=self.method,
-            reason=method_note(fit),
-            rsquared=self.rsquared,
-            clusters=None if fit.table.clusters is None else int(fit.table.clusters.max()) + 1,
-            weighted=fit.table.weights is not None,
-            converged=self.converged,
-            rows=self.nobs,
-            left_out=len(fit.table.used) - self.nobs,
-            rank=self.rank,
-            rank_source=self._rank_source,
-            ridge=self.ridge,
-            ridge_source=self._ridge_source,
-            cells=int((~missing).sum()),
-            flagged_cells=int(self.cell_flags.to_numpy().sum()),
-            missing_cells=int(missing.sum()),
-            flagged_cases=int(self.case_flags.sum()),
-            caveats=fit_caveats(fit),
-        )
-        return summarise(facts, self.params, bootstrap)
+class Plots(Analysis):
+    """matplotlib loads when a plot is first asked for."""
 
     def forest_plot(
         self,
@@ -80,7 +29,8 @@ class Reports(Outliers, Inference):
     ) -> "Figure":
         """Plot the coefficients and their intervals, in a panel for each response. This runs the bootstrap.
 
-        The points are `params_corrected`, filled where the interval excludes 0. The strokes are `params`.
+        The points are `params_corrected`, filled where the interval excludes 0. The strokes are `params`,
+        where those differ.
 
         Parameters
         ----------
@@ -115,7 +65,7 @@ class Reports(Outliers, Inference):
         tables = {"estimate": self.params, "corrected": self.params_corrected, "std_error": self.bse}
         tables |= {end: self._like_params(ends[end].to_numpy()) for end in ends}
         units = self._standard_units() if standardized else None
-        return forest_plot(tables, terms, responses, alpha, bool(simultaneous), units, ax)
+        return forest_plot(tables, terms, responses, alpha, bool(simultaneous), units, self._bootstrap.name, ax)
 
     def outlier_map(self, *, labels: Any = 5, ax: Any = None) -> "Figure":
         """Plot each row's residual distance against its predictor distance, with both cutoffs.
@@ -186,25 +136,60 @@ class Reports(Outliers, Inference):
 
         return cv_plot(self.cv, self.rank, self.ridge, ax)
 
-    @property
-    def _rank_source(self) -> str:
-        options = self._fit.options
-        if self.method == "refined":
-            return "of the start"
-        if self.cv["rank"].nunique() > 1:
-            return "cross-validated"
-        return "fixed" if options.ranks == [self.rank] else "automatic"
+    def diagnostic_plot(self, responses: Any = None, *, ax: Any = None) -> "Figure":
+        """Plot the residuals against the fitted values, their normal quantiles, and their spread.
 
-    @property
-    def _ridge_source(self) -> str:
-        tried = set(self.cv["ridge"])
-        if len(tried) > 1 and self.method == "refined" and not self.ridge:
-            return "none needed"
-        if len(tried) > 1 and self.ridge in tried:
-            return "cross-validated"
-        if self._fit.options.penalties == [self.ridge]:
-            return "fixed"
-        return "forced" if self._fit.estimate.ridge_forced else "automatic"
+        Parameters
+        ----------
+        responses : str or list of str, optional
+            A row of three panels for each; by default the first 4.
+        ax : Axes or sequence of Axes, optional
+            One to hold all panels, or one for each.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from cellreg.report.residuals import diagnostic_plot
+
+        chosen, note = self._some_responses(responses, 4)
+        tables = self.fittedvalues, self.resid, self.cell_residuals.iloc[:, -len(self._responses) :]
+        return diagnostic_plot(
+            tables[0].iloc[:, chosen], tables[1].iloc[:, chosen], tables[2].iloc[:, chosen], note, ax
+        )
+
+    def effect_plot(self, term: str, responses: Any = None, *, ax: Any = None) -> "Figure":
+        """Plot one predictor's partial residuals, with its fitted curve and 95% band. This runs the bootstrap.
+
+        The other predictors are held at typical values. A bad cell is joined to its repair.
+
+        Parameters
+        ----------
+        term : str
+            A number, a factor, or a term of one variable, such as a spline.
+        responses : str or list of str, optional
+            A panel for each; by default the first 6.
+        ax : Axes or sequence of Axes, optional
+            One to hold all panels, or one for each.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from cellreg.report.effect import effect_plot
+
+        (chosen, note), _ = self._some_responses(responses, 6), self._bootstrap
+        flags = self.cell_flags.to_numpy()[self._fit.table.used, -len(self._responses) :]
+        return effect_plot(find_effect(self._fit, term), chosen, self._responses, flags, note, ax)
+
+    def _some_responses(self, asked: Any, most: int) -> tuple[Indices, str]:
+        """Their positions, and a note if some are left out unasked."""
+        from cellreg.report.labels import find_names
+
+        q = len(self._responses)
+        if asked is not None:
+            return find_names(asked, self._responses, "response"), ""
+        return np.arange(min(q, most)), f"\nShown: the first {most} of {q} responses" * (q > most)
 
     def _standard_units(self) -> pd.DataFrame:
         from cellreg.report.scales import standard_units

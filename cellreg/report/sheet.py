@@ -1,0 +1,63 @@
+"""The user's own values, with the flagged cells coloured: for a notebook, or as a sheet to check."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.colors import to_hex
+from pandas.io.formats.style import Styler
+
+from cellreg.engine.numerics.arrays import Floats
+from cellreg.engine.numerics.distributions import CELL_CUTOFF
+from cellreg.report.cellmap import cell_colours
+from cellreg.report.formats import escape_html
+from cellreg.report.labels import row_names
+
+MOST_ROWS = 100  # of a longer table, only the flagged rows are shown
+
+
+class Sheet(Styler):
+    """A `Styler` whose text stays text in Excel too, where a cell that starts with "=" would run as a formula."""
+
+    def to_excel(self, excel_writer: Any, sheet_name: str = "Sheet1", *args: Any, **options: Any) -> None:
+        with contextlib.ExitStack() as stack:
+            writer = excel_writer
+            if not isinstance(writer, pd.ExcelWriter):
+                writer = stack.enter_context(pd.ExcelWriter(writer, engine=options.pop("engine", None)))
+            if writer.engine == "xlsxwriter":
+                writer.book.strings_to_formulas = writer.book.strings_to_urls = False
+            super().to_excel(writer, sheet_name, *args, **options)
+            if writer.engine == "openpyxl":
+                for cell in (cell for row in writer.sheets[sheet_name].iter_rows() for cell in row):
+                    if cell.data_type in ("f", "e"):
+                        cell.data_type = "s"
+
+
+def style_cells(data: pd.DataFrame, residuals: Floats, rows: Floats, caption: str) -> Styler:
+    """These `rows` (positions) of `data` (n, c), coloured by the standardised `residuals` (n, c)."""
+    shown, z = data.iloc[rows], residuals[rows]
+    if not shown.index.is_unique:  # a Styler needs labels that differ
+        shown = shown.set_axis(
+            [
+                f"{name} [{at}]" if "[" not in name else name
+                for name, at in zip(row_names(data.index, rows), rows, strict=True)
+            ]
+        )
+    # pandas does not escape the names of an index.
+    shown = shown.rename_axis(
+        index=[name if escape_html(str(name)) == str(name) else None for name in shown.index.names]
+    )
+    styles, flagged = np.full(z.shape, "", dtype=object), np.abs(z) > CELL_CUTOFF
+    colours = cell_colours(z[flagged]) if flagged.any() else np.empty((0, 4))
+    styles[flagged] = [
+        f"background-color: {to_hex(colour)}; color: {'#ffffff' if colour[:3] @ [0.3, 0.59, 0.11] < 0.5 else '#000000'}"
+        for colour in colours
+    ]
+    sheet = Sheet(shown, caption=caption, cell_ids=False, table_attributes='class="tex2jax_ignore mathjax_ignore"')
+    sheet.apply(lambda _: styles, axis=None).format(_text, na_rep="")
+    return sheet.format_index(_text, axis=0).format_index(_text, axis=1)
+
+
+def _text(value: Any) -> str:
+    return f"{value:.10g}" if isinstance(value, float) else escape_html(str(value))

@@ -1,0 +1,115 @@
+"""Comparisons of a factor's levels, and of nested models, as contrasts of one fit's coefficients."""
+
+import warnings
+from collections.abc import Mapping
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from cellreg import formula as formulas
+from cellreg.engine.numerics.arrays import Floats
+from cellreg.errors import CellRegError, CellRegWarning, warn
+from cellreg.fit import Fit, fitted_columns
+from cellreg.formula import Design, Table
+from cellreg.formula.checks import as_written, listing
+from cellreg.formula.columns import level_coding, main_effect, model_columns
+from cellreg.inference.nesting import constraints
+
+MOST_LEVELS = 100
+
+
+def pair_contrasts(fit: Fit, term: str) -> tuple[list[str], Floats]:
+    """The labels, and the contrasts (pairs, 1 + fitted columns), of all pairs of a factor's levels."""
+    design = fit.design
+    found = {i: each for i, each in enumerate(design.factors) if len(each.levels) > 1 and main_effect(design, i)}
+    named = [i for i, each in found.items() if term in (each.label, each.column)]
+    if not named:
+        remedy = f"Choose from {listing([each.label for each in found.values()])}." if found else "The model has none."
+        raise CellRegError(
+            f"{term!r} is not a factor with a main effect in the model. {remedy} C(x) makes a number a factor."
+        )
+    factor, block = found[named[0]], main_effect(design, named[0])
+    assert block is not None
+    if len(factor.levels) > MOST_LEVELS:
+        raise CellRegError(
+            f"'{factor.label}' has {len(factor.levels)} levels; all pairs of at most {MOST_LEVELS} can be compared. Use t_test for some."
+        )
+    if crossed := [
+        design.layout.groups[each.start] for each in design.blocks if named[0] in each.term and each is not block
+    ]:
+        warn(
+            f"'{factor.label}' is also in {listing(list(dict.fromkeys(crossed)))}, so its levels are compared where the "
+            "other variables of that term are 0, or at their reference level. Centre those, or use t_test."
+        )
+    pairs, coding = list(combinations(range(len(factor.levels)), 2)), level_coding(block, factor)
+    matrix = np.zeros((len(pairs), len(design.layout.terms)))
+    matrix[:, block.start : block.stop] = [coding[second] - coding[first] for first, second in pairs]
+    labels = [f"{factor.levels[second]} - {factor.levels[first]}" for first, second in pairs]
+    return labels, np.column_stack([np.zeros(len(pairs)), matrix[:, fitted_columns(design.layout)]])
+
+
+def nested_contrasts(fit: Fit, smaller: Fit | str, names: Mapping[str, Any]) -> Floats:
+    """Contrasts (c, 1 + fitted columns) that are 0 if the `smaller` model holds. A formula may use the caller's `names`."""
+    if isinstance(smaller, str):
+        design = _from_formula(fit, smaller, names)
+    else:
+        _check_responses(fit, smaller.design.layout.responses)
+        order = [smaller.design.layout.responses.index(name) for name in fit.design.layout.responses]
+        ours, theirs = fit.table, smaller.table
+        same = ours.index[ours.used].equals(theirs.index[theirs.used])
+        if not same or not np.array_equal(ours.endog[ours.used], theirs.endog[theirs.used][:, order], equal_nan=True):
+            raise CellRegError(
+                f"The fits are not on the same rows: they use {ours.used.sum():,} and {theirs.used.sum():,}, "
+                "with other labels or responses. Fit both to the same rows, or give the smaller model's formula."
+            )
+        design = _columns(smaller.design, theirs)[theirs.used]
+    found = constraints(_columns(fit.design, fit.table)[fit.table.used], design)
+    if found is None:
+        raise CellRegError(
+            "The models are not nested: the smaller one has a term that this one lacks. Call compare on the larger "
+            "fit, or fit a model with the terms of both and compare each with that."
+        )
+    if not len(found):
+        raise CellRegError(
+            "The two models are the same, so there is nothing to test. Leave a term out of the smaller one."
+        )
+    return found if fit.design.layout.intercept else np.column_stack([np.zeros(len(found)), found])
+
+
+def _columns(design: Design, table: Table) -> Floats:
+    return np.hstack(
+        [np.ones((len(table.index), int(design.layout.intercept))), table.exog[:, fitted_columns(design.layout)]]
+    )
+
+
+def _check_responses(fit: Fit, responses: list[str]) -> None:
+    if sorted(responses) != sorted(fit.design.layout.responses):
+        raise CellRegError(
+            f"The models are not nested: this one has the responses {listing(fit.design.layout.responses)}, and the "
+            f"other {listing(responses)}. Give both the same."
+        )
+
+
+def _from_formula(fit: Fit, formula: str, names: Mapping[str, Any]) -> Floats:
+    """The smaller model's design, with its intercept, in the rows of the fit."""
+    data = model_columns(fit.design, fit.table).reset_index(drop=True)
+    left, _, right = formula.rpartition("~")
+    if left.strip() in ("", "."):
+        left = (
+            fit.design.formula.partition("~")[0]
+            if fit.design.formula
+            else " + ".join(map(as_written, fit.design.layout.responses))
+        )
+    captured = {name: value for factor in fit.design.factors for name, value in factor.captured.items()}
+    only_intercept = right.strip() == "1"
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", CellRegWarning)  # the fit has given them already
+            design, table = formulas.from_formula(
+                f"{left}~{'.' if only_intercept else right}", data, {**captured, **names}
+            )
+    except CellRegError as error:
+        raise CellRegError(f"{error} To be nested, the smaller model may use only the columns of this one.") from None
+    _check_responses(fit, design.layout.responses)
+    return np.ones((fit.table.used.sum(), 1)) if only_intercept else _columns(design, table)[fit.table.used]
