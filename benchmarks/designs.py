@@ -1,8 +1,10 @@
 """Simulated regressions besides the paper's, and the yardsticks that the benchmarks share."""
 
 import argparse
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ import pandas as pd
 
 from cellreg.simulate import Sample, replicate
 
+METHODS = {"cellMR": False, "refined": True}
 SHAPES = ("skewed", "heavy-tailed", "count", "quadratic")
 
 
@@ -96,7 +99,16 @@ def oracle_error(sample: Sample) -> float:
 
 def average(measure: Callable[[int], dict[str, float]], replications: int) -> dict[str, float]:
     """The means of `measure(seed)`, on all cores."""
-    return {"samples": replications} | pd.DataFrame(replicate(measure, replications, n_jobs=-1)).mean().to_dict()
+    return {"samples": replications} | pd.DataFrame(
+        replicate(partial(_quietly, measure), replications, n_jobs=-1)
+    ).mean().to_dict()
+
+
+def _quietly(measure: Callable[[int], dict[str, float]], seed: int) -> dict[str, float]:
+    """The studies put the methods to data that they warn of, on purpose."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return measure(seed)
 
 
 def show(rows: Iterable[dict[str, Any]], digits: int = 2) -> None:

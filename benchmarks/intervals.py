@@ -6,12 +6,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
-from designs import SHAPES, average, design, main, show
+from designs import METHODS, SHAPES, average, design, main, show
 
 from cellreg import cellmr
 from cellreg.simulate import Sample, paper_design
-
-METHODS = {"cellMR": False, "refined": True}
 
 
 def covered(ends: pd.DataFrame, truth: np.ndarray) -> np.ndarray:

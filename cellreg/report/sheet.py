@@ -51,7 +51,7 @@ def style_cells(data: pd.DataFrame, residuals: Floats, rows: Floats, caption: st
     styles, flagged = np.full(z.shape, "", dtype=object), np.abs(z) > CELL_CUTOFF
     colours = cell_colours(z[flagged]) if flagged.any() else np.empty((0, 4))
     styles[flagged] = [
-        f"background-color: {to_hex(colour)}; color: {'#ffffff' if colour[:3] @ [0.3, 0.59, 0.11] < 0.5 else '#000000'}"
+        f"background-color: {to_hex(tuple(colour))}; color: {'#ffffff' if colour[:3] @ [0.3, 0.59, 0.11] < 0.5 else '#000000'}"
         for colour in colours
     ]
     sheet = Sheet(shown, caption=caption, cell_ids=False, table_attributes='class="tex2jax_ignore mathjax_ignore"')

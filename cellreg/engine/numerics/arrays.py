@@ -87,8 +87,20 @@ def stable_inverse(gram: Floats) -> Floats:
 def invert(matrices: Floats) -> tuple[Floats, Floats]:
     """The inverses (b, d, d) and log-determinants (b,) of positive definite matrices."""
     size = matrices.shape[-1]
-    if size > 12:
-        return np.linalg.inv(matrices), np.linalg.slogdet(matrices)[1]
+    if len(matrices) * size * size > CHUNK_CELLS // 4 and len(matrices) > 1:
+        parts = [invert(matrices[part]) for part in chunks(len(matrices), size * size, CHUNK_CELLS // 4)]
+        return np.concatenate([each[0] for each in parts]), np.concatenate([each[1] for each in parts])
+    if size > 8:
+        # By halves, so that most of the work is in matrix products, which NumPy batches well.
+        half = size // 2
+        first, logdet = invert(matrices[:, :half, :half])
+        slopes = first @ matrices[:, :half, half:]
+        second, more = invert(matrices[:, half:, half:] - matrices[:, half:, :half] @ slopes)
+        out = np.empty(matrices.shape)
+        out[:, :half, half:], out[:, half:, half:] = -slopes @ second, second
+        out[:, half:, :half] = transpose(out[:, :half, half:])
+        out[:, :half, :half] = first - slopes @ out[:, half:, :half]
+        return out, logdet + more
     # For small matrices, elimination across the whole batch beats a LAPACK call for each.
     blocks, logdet = matrices.transpose(1, 2, 0).copy(), np.zeros(len(matrices))
     for pivot in range(size):

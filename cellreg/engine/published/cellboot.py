@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellreg.engine.estimate import Bootstrap
-from cellreg.engine.numerics.arrays import Flags, Floats, Indices, chunks
+from cellreg.engine.numerics.arrays import Flags, Floats, chunks
 from cellreg.engine.numerics.fixed_point import unpack
 from cellreg.engine.numerics.ridge import path_from_cov
 from cellreg.engine.numerics.standardise import Standardiser
@@ -17,6 +17,7 @@ from cellreg.engine.published.resamplers import IndirectResampler, indirect_resa
 from cellreg.parallel import Workers
 
 TASK_SIZE = 50  # resamples; each task has its own seed, so that the workers do not matter
+MOST_UNITS = 2000  # the rows of a longer table are resampled in as many random blocks
 MAX_CONDITION = 1e5  # the paper's, below which it needs no penalty
 
 
@@ -56,8 +57,12 @@ def cellboot(fit: CellMR, options: Options, workers: Workers) -> Bootstrap:
     clusters = None
     if problem.clusters is not None:
         clusters = np.unique(problem.clusters[rows][resampler.kept], return_inverse=True)[1]
+    elif n > max(2, len(centre) / 4) * MOST_UNITS and settings.shared_simulation:
+        clusters = np.random.default_rng([options.seed, 5]).permutation(n) % MOST_UNITS
+    if clusters is not None:
+        resampler = resampler.by_units(clusters)
     # Percentile intervals lack Bessel's correction and Student's tails; this stands in for both.
-    stretch, fixed, anchor = 1 + 3 / (n if clusters is None else clusters.max() + 1) * settings.stretch, None, None
+    stretch, fixed, anchor = 1 + 3 / resampler.size * settings.stretch, None, None
     if fit.fixed_step is not None:
         fixed = fixed_resampler(table.basis, fit.fixed_step, problem.clusters)
         level = standardiser.centre + standardiser.scale * centre[0] - standardiser.fixed_means @ standardiser.effects
@@ -67,7 +72,7 @@ def cellboot(fit: CellMR, options: Options, workers: Workers) -> Bootstrap:
     regression = _Regression(standardiser, fit.units, ridge, anchor, free)
 
     tasks = [
-        (resampler, clusters, fixed, regression, part.stop - part.start, [options.seed, 4, part.start])
+        (resampler, fixed, regression, part.stop - part.start, [options.seed, 4, part.start])
         for part in chunks(options.n_boot, 1, TASK_SIZE)
     ]
     parts = workers.map(_resample, tasks, "bootstrap")
@@ -102,7 +107,6 @@ def _ridges(cov_x: Floats, fit: CellMR, n: int, free: Floats | None) -> tuple[fl
 
 def _resample(
     resampler: IndirectResampler,
-    clusters: Indices | None,
     fixed: FixedResampler | None,
     regression: _Regression,
     count: int,
@@ -110,12 +114,12 @@ def _resample(
 ) -> tuple[Floats, Floats, Floats, Flags]:
     """For `count` resamples: the two results of `regression`, the fixed step's own error, and which converged."""
     rng, n, d = np.random.default_rng(seed), resampler.size, len(regression.standardiser.scale)
-    units, parts = n if clusters is None else int(clusters.max()) + 1, []
-    for part in chunks(count, max(n, 10 * d) * d, max(1 << 18, min(8 * n * d, 1 << 24) if n > 10_000 else 0)):
+    parts = []
+    for part in chunks(count, max(n, 10 * d) * d, 1 << 18):
         size = part.stop - part.start
-        picks = rng.integers(units, size=(size, units)) + units * np.arange(size)[:, None]
-        counts = 1.0 * np.bincount(picks.ravel(), minlength=size * units).reshape(size, units)
-        moments, converged = resampler.resample(counts if clusters is None else counts[:, clusters])
+        picks = rng.integers(n, size=(size, n)) + n * np.arange(size)[:, None]
+        counts = 1.0 * np.bincount(picks.ravel(), minlength=size * n).reshape(size, n)
+        moments, converged = resampler.resample(counts)
         rest, slopes = regression(moments)
         parts.append((rest, slopes, np.zeros(rest.shape) if fixed is None else fixed.resample(size, rng), converged))
     rest, slopes, noise, converged = (np.concatenate(each) for each in zip(*parts, strict=True))

@@ -45,10 +45,29 @@ class IndirectResampler:
     simulator: Simulator
     offset: Floats  # (d + 1, d) the large simulation's bias less the small one's
     converged: bool
+    sums: Floats | None = None  # (units, 2, d + 1, d) where rows are resampled together
 
     @property
     def size(self) -> int:
-        return len(self.rows)
+        """The rows or units that are resampled."""
+        return len(self.rows if self.sums is None else self.sums)
+
+    def by_units(self, units: Indices) -> "IndirectResampler":
+        """A resampler of whole `units` (n,), which are numbered from 0. It keeps only their sums."""
+        members = np.split(np.argsort(units, kind="stable"), np.cumsum(np.bincount(units))[:-1])
+        sums = [
+            weighted_sums(self.values[at], None if self.cells is None else self.cells[at], self.rows[at])
+            for at in members
+        ]
+        return replace(
+            self,
+            sums=np.array(sums),
+            values=self.values[:0],
+            observed=self.observed[:0],
+            cells=None,
+            rows=self.rows[:0],
+            kept=self.kept[:0],
+        )
 
     @property
     def centre(self) -> Floats:
@@ -58,7 +77,9 @@ class IndirectResampler:
     def resample(self, counts: Floats) -> tuple[Floats, Flags]:
         """The moments (b, d + 1, d) for the row `counts` (b, n), NaN where a column is empty, and which converged."""
         shared = self.estimator.settings.shared_simulation
-        if shared:
+        if self.sums is not None:
+            sums = np.tensordot(counts, self.sums, 1)
+        elif shared:
             sums = weighted_sums(self.values, self.cells, self.rows * counts)
         else:
             picks = np.array([np.repeat(np.arange(self.size), each) for each in counts.astype(int)])

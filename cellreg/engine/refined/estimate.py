@@ -4,29 +4,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Flags, Floats, diagonal, zero_missing
+from cellreg.engine.numerics.arrays import Flags, Floats, diagonal
 from cellreg.engine.numerics.fixed_effects import fixed_basis
-from cellreg.engine.numerics.univariate import MAD_FACTOR, median
 from cellreg.engine.problem import Options, Problem
 from cellreg.engine.refined import equations, penalty
 from cellreg.engine.refined.basis import Basis, make_basis
 from cellreg.engine.refined.beliefs import Beliefs
 from cellreg.engine.refined.clumps import bad_clumps, find_clusters
-from cellreg.engine.refined.likelihood import Errors, Rows
+from cellreg.engine.refined.first_fit import first_state
 from cellreg.engine.refined.odds import learn_shifts
-from cellreg.engine.refined.readings import Reader, Suspects, make_reader
-from cellreg.engine.refined.responses import ResponseScale, scale_responses
-from cellreg.engine.refined.spread import even_spread, fit_spread
+from cellreg.engine.refined.readings import Suspects, make_reader
+from cellreg.engine.refined.responses import scale_responses
+from cellreg.engine.refined.spread import fit_spread
 from cellreg.engine.refined.start import Start
-from cellreg.engine.refined.state import State, single_readings, weighted_fit
+from cellreg.engine.refined.state import State, single_readings
 from cellreg.engine.screening.predictors import fit_predictor_model
 
-PASSES = 4
-CLEARLY_LIKELIER = 0.4  # in log likelihood per row: what the robust start must gain over the plain one
-MOST_DISTRUSTED = 0.4  # of the rows, for their predictors
-COARSE_SCALE = 0.8  # of its first value: the least error scale of a coarse response
-TRIMMED = 0.4  # of the rows, in that comparison
-FIRST_DF = 6.0
+LEAST_PASSES, MOST_PASSES = 2, 4
+SETTLED = 0.05  # the share of the bad cells whose verdict may still change in the last pass
 
 
 @dataclass(frozen=True)
@@ -54,7 +49,7 @@ def refine(problem: Problem, start: Start, relations: Floats, options: Options) 
         )
         suspects = beliefs.suspects(problem, model)
         likely = suspects.cells & (suspects.log_odds > 0)
-        state = _first_state(
+        state = first_state(
             make_reader(suspects, _basis(suspects, likely, relations, options)), beliefs, scale, options
         )
         if attempt:
@@ -65,21 +60,18 @@ def refine(problem: Problem, start: Start, relations: Floats, options: Options) 
         clusters[:, beliefs.clumpy] = np.nan
         if not clumped[:, ~beliefs.clumpy].any():
             break
-    cv = np.empty((0, 2))
-    for index in range(PASSES):
-        beliefs = _learn(state, beliefs)
-        if index < PASSES - 1:
-            bad = _settled(state, beliefs)
-            model = fit_predictor_model(
-                x, discrete, groups, bad | ~beliefs.kept[:, None], np.zeros_like(bad), 1, clusters
-            )
-        state = _reread(state, beliefs.suspects(problem, model), beliefs, relations, options).search(2).step(2)
-        state = _learn_errors(state)
-        if index == PASSES - 2:
-            ridge, cv = penalty.own_ridge(state.reader, *penalty.repaired_rows(state), scale, options)
-            state = replace(state, ridge=ridge)
-        state = state.step(2)
-    state, converged = state.search(1).step().solved()
+    for index in range(MOST_PASSES):
+        before, beliefs = beliefs, _learn(state, beliefs)
+        old, new = (np.hstack([each.x_badness, each.y_badness]) for each in (before, beliefs))
+        if index >= LEAST_PASSES and (np.abs(new - old) > 0.5).sum() <= 1 + SETTLED * new.sum():
+            beliefs = before
+            break
+        bad = _settled(state, beliefs)
+        model = fit_predictor_model(x, discrete, groups, bad | ~beliefs.kept[:, None], np.zeros_like(bad), 1, clusters)
+        state = _reread(state, beliefs.suspects(problem, model), beliefs, relations, options)
+        state = _learn_errors(state.search(1).step())
+    ridge, cv = penalty.own_ridge(state.reader, *penalty.repaired_rows(state), scale, options)
+    state, converged = replace(state, ridge=ridge).search(1).step(2).solved()
     return Refinement(state, beliefs, *penalty.asked_ridge(state, cv, options), converged)
 
 
@@ -102,58 +94,6 @@ def _basis(suspects: Suspects, bad: Flags, relations: Floats, options: Options) 
         penalised = ~problem.continuous | (problem.p > len(problem.exog) / 4)
     designs = suspects.design(suspects.cells), suspects.design(bad)
     return make_basis(*designs, problem.intercept, penalised, options.standardize, relations)
-
-
-def _first_state(reader: Reader, beliefs: Beliefs, scale: ResponseScale, options: Options) -> State:
-    """Regress on the rows with every suspect repaired: without the responses that the start distrusts, and with them."""
-    problem, suspects = beliefs.problem, reader.suspects
-    y, q = scale.apply(problem.endog), problem.endog.shape[1]
-    # A predictor that is bad only beside its responses is no suspect, so its row would have full leverage.
-    unseen = ((beliefs.x_badness > 0.5) & ~suspects.cells).sum(1)
-    least = next(count for count in range(unseen.max() + 1) if np.mean(unseen > count) < MOST_DISTRUSTED)
-    distrusted = (beliefs.y_badness > 0.5) | (~beliefs.kept | (unseen > least))[:, None]
-    distrusted &= ((~distrusted & (y == y)).sum(0) >= 5) & ~scale.coarse
-    precision = np.broadcast_to(problem.weights[:, None], y.shape)
-    rows = Rows(
-        y,
-        precision**-0.5,
-        precision,
-        beliefs.response_odds(problem, scale),
-        beliefs.row_odds(suspects),
-        scale.coarse,
-        scale.middle,
-    )
-    ridge = penalty.own_ridge(reader, reader.anchors, y, precision * (y == y) * ~distrusted, scale, options)[0]
-    contenders = []
-    for ignored in [np.zeros_like(distrusted)] + [distrusted] * bool(distrusted.any()):
-        solution, scales = _huber(
-            reader.anchors, np.where(ignored, np.nan, y), precision, ridge * reader.basis.penalty, scale.coarse
-        )
-        # The likelihood would draw the plane onto a heap, and then take every other value for bad.
-        scale = replace(scale, least=np.maximum(scale.least, COARSE_SCALE * scales * scale.coarse))
-        errors = Errors(np.maximum(scales, scale.least), np.eye(q), FIRST_DF, 0.02)
-        readings, spread = single_readings(reader, suspects.cells, ignored), even_spread(problem.exog.shape[1], q)
-        state = State(reader, readings, rows, scale, solution, errors, spread, ridge, np.zeros(suspects.cells.shape))
-        contenders.append(state.step(2).search(2).step(2))
-    # A plane through a cluster of bad rows can be likelier than the true one, but not for the rows that fit best.
-    scores = [np.sort(each.fit.log_likelihood)[int(TRIMMED * len(y)) :].mean() for each in contenders]
-    return contenders[-1] if scores[-1] > scores[0] + CLEARLY_LIKELIER else contenders[0]
-
-
-def _huber(design: Floats, y: Floats, precision: Floats, ridge: Floats, coarse: Flags) -> tuple[Floats, Floats]:
-    """A monotone fit (k, q) of `y` (n, q) with NaN, and its errors' scales (q,)."""
-    observed = y == y
-    weights = 1 / np.maximum(np.abs(zero_missing(y - median(y.T))), 3) ** 2
-    for _ in range(5):
-        solution, used = weighted_fit(design, y, weights * precision * observed, ridge)
-        sizes = np.abs(y - design @ solution) * np.sqrt(precision)
-        scales = np.maximum(
-            np.where(coarse, 1.25 * np.nanmean(np.minimum(sizes, 4), axis=0), MAD_FACTOR * median(sizes.T))
-            / np.sqrt(np.maximum(1 - used / observed.sum(0), 0.1)),
-            1e-12,
-        )
-        weights = 1 / np.maximum(zero_missing(sizes) / scales, 1.5) / np.maximum(zero_missing(sizes) / scales / 5, 1)
-    return solution, scales
 
 
 def _learn(state: State, beliefs: Beliefs) -> Beliefs:

@@ -84,6 +84,15 @@ class Posterior:
         """The posterior probabilities (n, c) of `flags` (R, c), given that the row is not bad."""
         return self.by_row(np.exp(self.log_good)[:, None] * flags)
 
+    def take(self, kept: Flags, row_shift: float) -> "Posterior":
+        """With only the `kept` readings, and `row_shift` added to the log odds of a bad row."""
+        names = "residuals", "effects", "error_cov", "precision", "pull", "distances", "counts", "log_rest"
+        readings, parts = self.readings.take(kept), {name: getattr(self, name)[kept] for name in names}
+        starts = np.searchsorted(readings.patterns.rows, np.arange(len(self.starts)))
+        return replace(self, readings=readings, starts=starts, log_bad_row=self.log_bad_row + row_shift, **parts).weigh(
+            self.df
+        )
+
     def weigh(self, df: float, size: float = 1.0) -> "Posterior":
         """Under other degrees of freedom, and with every scale times `size`."""
         k = np.arange(self.residuals.shape[1] + 1)

@@ -13,7 +13,7 @@ from cellreg.engine.screening.predictors import PredictorModel, Scored
 LEVERAGE_BOUND = 3.0  # tuned on real tables: a kept suspect has half its weight at this chance times squared distance
 LEAST_RISK = 0.08  # that chance, however often the responses have confirmed the column's suspects
 MOST_FLIPS = 3  # of each kind, for one row in one round
-SETTLED = 6.0  # log odds beyond which the other reading of a cell is not tried
+SETTLED = 4.5  # log odds beyond which the other reading of a cell is not tried
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Readings:
     log_prior: Floats  # (R,) of the bad variables, given the predictors alone
     bound: Floats  # (R,) the weight that limits the leverage of kept suspects
 
-    def take(self, chosen: Flags) -> "Readings":
+    def take(self, chosen: Flags | Indices) -> "Readings":
         arrays = (self.design, self.doubt, self.log_prior, self.bound)
         return Readings(self.patterns.take(chosen), *(each[chosen] for each in arrays))
 
@@ -91,7 +91,12 @@ class Reader:
         )
 
     def read(self, patterns: Patterns) -> Readings:
-        """What `patterns` imply."""
+        """What `patterns` imply. Neighbours that differ only in their responses share the work."""
+        fresh = np.append(True, (np.diff(patterns.rows) != 0) | (patterns.x[1:] != patterns.x[:-1]).any(1))
+        found = self._read(patterns.take(fresh)).take(np.cumsum(fresh) - 1)
+        return replace(found, patterns=patterns)
+
+    def _read(self, patterns: Patterns) -> Readings:
         rows, hidden, problem, basis = patterns.rows, patterns.x, self.suspects.problem, self.basis
         values, deviations = self.suspects.repaired(rows, hidden)
         exog = problem.design(rows, values)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Floats, ratio, row_dot, zero_missing
+from cellreg.engine.numerics.arrays import Floats, row_dot
 from cellreg.engine.numerics.fixed_point import solve
 from cellreg.engine.problem import Problem
 from cellreg.engine.refined import equations
@@ -15,9 +15,9 @@ from cellreg.engine.refined.readings import Patterns, Reader, Readings, merge
 from cellreg.engine.refined.responses import ResponseScale
 from cellreg.engine.refined.spread import Spread
 
-LEAST_SHARE = 0.003  # a reading less likely than this is dropped
+LEAST_SHARE = 0.01  # a reading less likely than this is dropped
 TEMPERED = 1.2  # tuned on real tables: the power of a row's spread in its weight; 2 is the likelihood's
-TOLERANCE, MAX_STEPS = 0.002, 150  # of the coefficients' sampling error, and for the last solution
+TOLERANCE, MAX_STEPS = 0.02, 150  # of the coefficients' sampling error, and for the last solution
 
 
 @dataclass(frozen=True)
@@ -132,8 +132,11 @@ class State:
                 tried, np.clip(found - suspects.log_odds, -MOST_EVIDENCE, MOST_EVIDENCE), state.evidence
             )
             kept = fit.log_good > np.log(LEAST_SHARE)
-            state = replace(state, readings=state.readings.take(kept), evidence=evidence)
-        return replace(state, errors=equations.update_row_odds(state.fit, state.errors))
+            errors = equations.update_row_odds(fit, state.errors)
+            fit = fit.take(kept, np.log(errors.row_odds / state.errors.row_odds))
+            state = replace(state, readings=fit.readings, evidence=evidence, errors=errors)
+            vars(state)["fit"] = fit  # known already, and costly
+        return state
 
     def with_spread(self, spread: Spread, fitted: Floats, exog: Floats) -> "State":
         """With the rows' scales and weights under `spread`, given their `fitted` values and their design."""
@@ -159,13 +162,3 @@ def single_readings(reader: Reader, x: Floats, y: Floats) -> Readings:
     """One reading for each row, with these cells and the gaps hidden."""
     problem = reader.suspects.problem
     return reader.read(Patterns(np.arange(len(x)), x | np.isnan(problem.variables), y | np.isnan(problem.endog)))
-
-
-def weighted_fit(design: Floats, y: Floats, weights: Floats, penalty: Floats) -> tuple[Floats, Floats]:
-    """Ridge coefficients (k, q) of `y` (n, q), and the degrees of freedom (q,) that they take."""
-    shares = ratio(weights, weights.sum(0))
-    sums = np.array([(design.T * each) @ design for each in shares.T])
-    inverses = equations.step_matrices(sums, penalty[None])
-    return np.einsum("jab,bj->aj", inverses, design.T @ (shares * zero_missing(y))), np.einsum(
-        "jab,jba->j", inverses, sums
-    )
