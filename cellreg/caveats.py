@@ -18,6 +18,7 @@ _MISFITS = {
     "ties": "many values of {} are tied",
     "errors": "the errors of {} are skewed, heavy-tailed or otherwise not Gaussian",
     "spread": "the errors of {} have an uneven spread",
+    "singular": "the predictors {} are almost collinear",
     "gaps": "half or more of the values are missing in {}",
     "rejected": "over a third of the values in {} count as outliers",
     "twins": "most rows are near copies of others",
@@ -58,8 +59,8 @@ def fit_caveats(fit: Fit) -> list[str]:
     refined = estimate.method == "refined"
     if estimate.misfits and not refined:
         out.append(
-            f"cellMR's numbers cannot be trusted on this table, since {_reasons(fit)}. It takes such values for "
-            "outliers, which can bias the slopes and the intervals. Use refine=True, or transform those columns."
+            f"cellMR's numbers cannot be trusted on this table, since {_reasons(fit)}. Its slopes may be biased, "
+            "and its intervals wrong. Use refine=True, or transform those columns."
         )
     if not estimate.converged:
         step, remedy = ("The refinement", "give a larger ridge") if refined else ("cellPCA", "use refine=True")

@@ -19,7 +19,7 @@ class Settings:
     whole_rows: bool = True  # it may weight whole rows
     shared_simulation: bool = True  # one pooled simulation and one de-shrinkage serve all resamples
     stretch: bool = True  # the resamples spread a little more
-    least_ridge: bool = True  # they take the least penalty that the data allow
+    least_ridge: bool = True  # they take the least penalty that the data allow, and are jackknifed if rows are few
 
 
 DEFAULT = Settings()

@@ -9,7 +9,7 @@ from cellreg.formula.frames import Frame
 _NINES = [10.0**digits - last for digits in range(2, 10) for last in (1, 2, 3)]
 _REPEATS = [digit * (10.0**digits - 1) / 9 for digits in range(2, 7) for digit in (6, 7, 8)]
 _DECIMALS = [9.99, 99.9, 99.99, 999.9, 999.99, 9999.9, 9999.99, 999.25, 32767, 32768, 65535, 2147483647, 2147483648]
-_CODES = np.unique([sign * size for size in [7, 8, 9, *_NINES, *_REPEATS, *_DECIMALS] for sign in (1, -1)] + [-1])
+_CODES = np.unique([sign * size for size in [8, 9, *_NINES, *_REPEATS, *_DECIMALS] for sign in (1, -1)] + [-1])
 _MANY = 0.15  # of a column: so many equal cells could pass for its bulk
 _STRAYS = 0.05  # of the other values may be wild without hiding a code
 
@@ -31,10 +31,13 @@ def find_codes(frame: Frame, names: list[str]) -> dict[str, list[float]]:
             continue
         discrete = bool(ties.is_discrete(rest[:, None], np.ones(len(rest), dtype=bool))[0])
         for value, count in zip(values.tolist(), counts, strict=True):
-            # A count that is mostly 0 may well jump to 8.
-            plausible = 0 < value < 10 and (count == 1 or (len(distinct) > 2 and repeats.max() > 0.6 * len(rest)))
-            apart = not plausible and _is_apart(value, count, rest, distinct, low, high)
-            if apart and (discrete or count >= _MANY * len(column)):
+            digit = 0 < value < 10  # as likely a month, a dose or a count, so it is never skipped
+            if (abs(value) == 8 and value * 9 / 8 not in values) or (
+                digit and (count == 1 or repeats.max() > 0.6 * len(rest))
+            ):
+                continue
+            apart = _is_apart(value, count, rest, distinct, low, high)
+            if apart and not digit and (discrete or count >= _MANY * len(column)):
                 skipped.setdefault(names[j], []).append(value)
             elif (apart and count > 1) or (
                 abs(value) >= 97 and count >= 5 * np.max(repeats[(distinct != value) & (distinct != 0)], initial=1)
@@ -51,7 +54,9 @@ def find_codes(frame: Frame, names: list[str]) -> dict[str, list[float]]:
 
 def _is_apart(value: float, count: int, rest: np.ndarray, distinct: np.ndarray, low: float, high: float) -> bool:
     """Whether a value lies clear of the `rest`, whose bulk runs from `low` to `high`."""
-    if low <= value <= high:
+    if (value <= high if value > 0 else value >= low) or np.abs(distinct - value).min() <= 1.01 * np.median(
+        np.diff(distinct)
+    ):
         return False
     if value < 0 and np.mean(rest < 0) <= _STRAYS * (len(distinct) > 20) and count > 1:
         # A scale may well run from -1 up, but then it has few steps, and 0 among them.

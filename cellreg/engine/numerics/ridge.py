@@ -1,5 +1,6 @@
 """The ridge plug-in: regression coefficients from a location and a scatter, by the paper's (2) and (3)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from cellreg.engine.numerics.arrays import Floats, ratio, transpose
 
 PENALTIES = np.array([0, 1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.06, 0.1, 0.2, 0.4, 1, 3, 10, 30, 100])
+MOST_USED = 0.75  # of the rows, as degrees of freedom, in a fit that gets intervals
 SINGULAR = 1e-13  # eigenvalues below this share of the largest count as zero
 
 
@@ -68,3 +70,19 @@ def path_from_root(mean: Floats, root: Floats, units: Floats) -> RidgePath:
     axes = ratio(transpose(x) @ left, lengths[:, None]) * units[:, None]
     cov_y = transpose(y) @ y
     return RidgePath(mean[:, :p], mean[:, p:], values, axes, lengths[..., None] * (transpose(left) @ y), cov_y)
+
+
+def matching_ridge(target: float, share: Callable[[float], float]) -> tuple[float, float]:
+    """With few rows, a ridge λ' estimates the coefficients that are shrunken by λ' / (1 - share(λ')).
+
+    `share` gives the degrees of freedom over the rows. Returns the λ' for this `target`, and the target; or, where λ'
+    would all but interpolate, the least that does not, and its own larger target.
+    """
+    low, high = np.log(target) - 8, np.log(target) + 12
+    for _ in range(14):
+        ridge = float(np.exp((low + high) / 2))
+        used = share(ridge)
+        low, high = (np.log(ridge), high) if used > MOST_USED or ridge < target * (1 - used) else (low, np.log(ridge))
+    ridge = float(np.exp(high))
+    reached = ridge / (1 - share(ridge))
+    return ridge, reached if reached > 1.02 * target else target

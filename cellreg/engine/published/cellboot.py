@@ -1,13 +1,14 @@
 """Section 4.3, cellBoot: the bootstrap distribution of every coefficient."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from cellreg.engine.estimate import Bootstrap
-from cellreg.engine.numerics.arrays import Flags, Floats, chunks
+from cellreg.engine.numerics.arrays import Flags, Floats, chunks, zero_missing
 from cellreg.engine.numerics.fixed_point import unpack
-from cellreg.engine.numerics.ridge import path_from_cov
+from cellreg.engine.numerics.ridge import matching_ridge, path_from_cov
 from cellreg.engine.numerics.standardise import Standardiser
 from cellreg.engine.problem import ROWS_PER_PREDICTOR, Options
 from cellreg.engine.published.cellmr import CellMR
@@ -71,18 +72,26 @@ def cellboot(fit: CellMR, options: Options, workers: Workers) -> Bootstrap:
         stretch *= np.sqrt(n / max(n - table.basis.vectors.shape[1] + 1, n / 4))
     regression = _Regression(standardiser, fit.units, ridge, anchor, free)
 
-    tasks = [
-        (resampler, fixed, regression, part.stop - part.start, [options.seed, 4, part.start])
-        for part in chunks(options.n_boot, 1, TASK_SIZE)
-    ]
-    parts = workers.map(_resample, tasks, "bootstrap")
-    rest, slopes, noise, converged = (np.concatenate(each) for each in zip(*parts, strict=True))
+    if settings.least_ridge and n < ROWS_PER_PREDICTOR * p:
+        name, (rest, slopes, converged) = (
+            "cellBoot, jackknifed",
+            _jackknife(resampler, regression, options.n_boot, options.seed),
+        )
+        noise = (
+            np.zeros(1) if fixed is None else fixed.resample(options.n_boot, np.random.default_rng([options.seed, 6]))
+        )
+    else:
+        parts = [
+            (part.stop - part.start, [options.seed, 4, part.start]) for part in chunks(options.n_boot, 1, TASK_SIZE)
+        ]
+        found = workers.map(_resample, [(resampler, fixed, regression, *part) for part in parts], "bootstrap")
+        name, (rest, slopes, noise, converged) = "cellBoot", (np.concatenate(each) for each in zip(*found, strict=True))
     (centre_rest,), (centre_slopes,) = regression(centre[None])
     origin, rest = fit.origin(ridge), centre_rest + stretch * (rest - centre_rest) + noise
     draws = assemble(problem, rest, centre_slopes + stretch * (slopes - centre_slopes), origin)
     draws[~np.isfinite(draws).all((1, 2))] = np.nan
     corrected = assemble(problem, centre_rest, centre_slopes, origin)
-    return Bootstrap("cellBoot", corrected, draws, target, resampler.converged, int((~converged).sum()))
+    return Bootstrap(name, corrected, draws, target, resampler.converged, int((~converged).sum()))
 
 
 def _ridges(cov_x: Floats, fit: CellMR, n: int, free: Floats | None) -> tuple[float, float]:
@@ -97,12 +106,29 @@ def _ridges(cov_x: Floats, fit: CellMR, n: int, free: Floats | None) -> tuple[fl
     least = float(values[-1] / MAX_CONDITION * np.min(fit.units**2)) * bool(values[0] < values[-1] / MAX_CONDITION)
     if n >= ROWS_PER_PREDICTOR * len(fit.units):
         return least, least
-    # With few rows a ridge shrinks as if it were larger, by the factor 1 / (1 - df / n).
-    values, target = np.maximum(np.linalg.eigvalsh(scatter), 1e-300), max(fit.ridge, least)
-    ridge = target
-    for _ in range(10):
-        ridge = max(target * max(1 - float((values / (values + ridge)).sum()) / n, 0.05), least)
+    values = np.maximum(np.linalg.eigvalsh(scatter), 0)
+    ridge, target = matching_ridge(
+        max(fit.ridge, least, 1e-8), lambda each: float((values / (values + each)).sum()) / n
+    )
     return target, ridge
+
+
+def _jackknife(
+    resampler: IndirectResampler, regression: _Regression, count: int, seed: int
+) -> tuple[Floats, Floats, Flags]:
+    """`count` Gaussian draws of the two results of `regression`, with the covariance of leaving out each row in turn.
+
+    A resample holds only 63% of the rows. With about as many predictors as rows, it would be shrunk more than they are.
+    """
+    n, rng = resampler.size, np.random.default_rng([seed, 4])
+    counts = np.array_split(1 - np.eye(n), math.ceil(n / 10))
+    moments, converged = (np.concatenate(each) for each in zip(*map(resampler.resample, counts), strict=True))
+    normals = rng.standard_normal((count, n)) * np.sqrt((n - 1) / n * (n - 1) / rng.chisquare(n - 1, (count, 1)))
+    rest, slopes = (
+        centre + np.tensordot(normals, zero_missing(each - np.nanmean(each, axis=0)), 1)
+        for each, centre in zip(regression(moments), regression(resampler.centre[None]), strict=True)
+    )
+    return rest, slopes, converged
 
 
 def _resample(

@@ -46,8 +46,10 @@ class Beliefs:
         remote = (np.abs(problem.variables - model.marginals.centre) > REMOTE * model.marginals.widths) & (
             scored.offset > NEVER
         )
-        cells, odds = model.suspect(scored, np.where(remote, NEVER, SUSPECT_ODDS - clumps))
-        suspected = cells.hidden & ~np.isnan(scored.z)
+        odds = np.where(np.isnan(scored.z), NEVER, model.odds_together(scored))
+        rows, suspected = np.flatnonzero((odds > SUSPECT_ODDS - clumps).any(1)), remote.copy()
+        cells, odds[rows] = model.suspect(scored.take(rows), (SUSPECT_ODDS - clumps)[rows])
+        suspected[rows] |= cells.hidden & ~np.isnan(scored.z[rows])
         prior = np.clip(zero_missing(odds), NEVER, MOST_ODDS) + clumps + self.shifts
         return Suspects(problem, model, scored, suspected, np.where(suspected, prior, 0))
 

@@ -35,10 +35,7 @@ class OddsCleaner:
         far = np.abs(scored.baseline + scored.unit * scored.z) > 3
         thresholds = np.where(far & (beyond < 0.1), self.confirmed, thresholds)
         thresholds[self.trends & (beyond > 0) & (beyond < REACH)] = np.inf
-        # Cells that are far out, but agree with one another, stay.
-        together = model.given(scored.z, gaps)
-        odds = model.log_odds(scored, scored.z - together.expected, together.variances, np.arange(len(low)))
-        rows, hidden = np.flatnonzero((odds > thresholds).any(1)), gaps.copy()
+        rows, hidden = np.flatnonzero((model.odds_together(scored) > thresholds).any(1)), gaps.copy()
         hidden[rows] = model.suspect(scored.take(rows), thresholds[rows])[0].hidden
         if len(self.known):
             known = dict(zip(_keys(self.known), self.verdicts, strict=True))

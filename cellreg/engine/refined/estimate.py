@@ -37,15 +37,15 @@ def refine(problem: Problem, start: Start, relations: Floats, options: Options) 
     """Fit `problem`, whose design has the exact `relations` (P, r)."""
     x, discrete, p = problem.variables, problem.exog[:, problem.discrete], problem.p
     groups, scale = fixed_basis(discrete), scale_responses(problem.endog, problem.exog, problem.intercept)
-    hidden = np.pad(start.hidden[:, :p], ((0, 0), (0, x.shape[1] - p)))
+    hidden, far = (np.pad(each[:, :p], ((0, 0), (0, x.shape[1] - p))) for each in (start.hidden, start.far))
     clumpy = hidden.any(0)
     beliefs = Beliefs(problem, 1.0 * hidden, 1.0 * start.hidden[:, p:], ~start.dropped, np.zeros(x.shape[1]), clumpy)
     clusters = np.full((2, x.shape[1]), np.nan)
     for attempt in range(2):
-        # The start takes every long tail for bad cells. Only those that it found in a clump leave the shapes as well.
+        # The start takes every long tail for bad cells. Only the far and the clumped leave the shapes as well.
         clumped, genuine = hidden & (beliefs.clumps(problem) > 1), (clusters[0] <= x) & (x <= clusters[1])
         model = fit_predictor_model(
-            x, discrete, groups, clumped, (hidden | start.dropped[:, None]) & ~genuine, 2, clusters
+            x, discrete, groups, clumped | (far & ~genuine), (hidden | start.dropped[:, None]) & ~genuine, 2, clusters
         )
         suspects = beliefs.suspects(problem, model)
         likely = suspects.cells & (suspects.log_odds > 0)
@@ -72,7 +72,8 @@ def refine(problem: Problem, start: Start, relations: Floats, options: Options) 
         state = _learn_errors(state.search(1).step())
     ridge, cv = penalty.own_ridge(state.reader, *penalty.repaired_rows(state), scale, options)
     state, converged = replace(state, ridge=ridge).search(1).step(2).solved()
-    return Refinement(state, beliefs, *penalty.asked_ridge(state, cv, options), converged)
+    believable = bool(np.mean(state.fit.row_badness > 0.5) < 0.5)  # outliers are a minority by definition
+    return Refinement(state, beliefs, *penalty.asked_ridge(state, cv, options), converged and believable)
 
 
 def _settled(state: State, beliefs: Beliefs) -> Flags:

@@ -91,8 +91,9 @@ def _learn(problem: Problem, rows: Indices, options: Options) -> Refined:
     most = min(tuning.max_rank(*z.shape), len(z) // 2, tuning.MAX_DEFAULT_RANK)
     rank = max(check_ranks(options.ranks, z)) if options.ranks else min(p + 1, most)
     found = find_start(screen(z), rank)
-    start = Start(np.zeros(table.z.shape, dtype=bool), np.zeros(len(table.z), dtype=bool))
-    start.hidden[informative], start.dropped[informative] = found.hidden, found.dropped
+    start = Start(*(np.zeros((len(table.z), *each.shape[1:]), dtype=bool) for each in vars(found).values()))
+    for whole, part in zip(vars(start).values(), vars(found).values(), strict=True):
+        whole[informative] = part
     return Refined(problem, table, rank, refine(table.problem, start, _relations(table), options))
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices
+from cellreg.engine.numerics.conditional import FAR_ALONE
 from cellreg.engine.published.cellcov import CellCov, cellcov
 from cellreg.engine.published.macropca import Screening, macropca
 from cellreg.engine.screening.blocks import column_blocks
@@ -25,6 +26,7 @@ HANDICAP = 4.0  # tuned on the paper's design: on the high rank's loss, times th
 class Start:
     hidden: Flags  # (n, d)
     dropped: Flags  # (n,)
+    far: Flags  # (n, d) hidden cells that lie far out, in numbers that nearly all columns share
 
 
 def find_start(screening: Screening, rank: int) -> Start:
@@ -38,7 +40,10 @@ def find_start(screening: Screening, rank: int) -> Start:
         verdict = _contest(z[:, block], fits, block)
         hidden[:, block] = verdict.cells.hidden & ~np.isnan(z[:, block])
         votes += verdict.kept
-    return Start(hidden, votes < min(len(blocks) / 2, np.median(votes)))
+    sizes = np.where(hidden & (np.abs(z) > FAR_ALONE), np.abs(z), 0)
+    common = 1.3 * np.quantile((sizes > 0).sum(0), 0.25)  # a long tail is one column's own
+    far = (sizes > 0) & (np.argsort(np.argsort(-sizes, axis=0, kind="stable"), axis=0) < common)
+    return Start(hidden, votes < min(len(blocks) / 2, np.median(votes)), far)
 
 
 def _contest(z: Floats, fits: list[CellCov], columns: Indices) -> Verdict:

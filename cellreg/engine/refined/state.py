@@ -50,9 +50,13 @@ class State:
         return equations.curvature(self.fit, self.terms)
 
     @cached_property
+    def unit_penalties(self) -> Floats:
+        """At a ridge of 1; shape (q, k, k)."""
+        return equations.weights(self.fit, self.terms).sum(0)[:, None, None] * self.reader.basis.penalty
+
+    @property
     def penalties(self) -> Floats:
-        """Shape (q, k, k)."""
-        return self.ridge * equations.weights(self.fit, self.terms).sum(0)[:, None, None] * self.reader.basis.penalty
+        return self.ridge * self.unit_penalties
 
     @cached_property
     def inverses(self) -> Floats:
@@ -63,6 +67,12 @@ class State:
     def used(self) -> Floats:
         """The degrees of freedom (q,) that the coefficients take."""
         return np.einsum("jab,jba->j", self.inverses, self.curvature)
+
+    def used_at(self, ridge: float) -> Floats:
+        """The same under another `ridge`."""
+        return np.einsum(
+            "jab,jba->j", equations.step_matrices(self.curvature, ridge * self.unit_penalties), self.curvature
+        )
 
     @property
     def leverages(self) -> Floats:
@@ -109,7 +119,7 @@ class State:
         """The solution under another `ridge`, with every weight as it is. A large one would make good rows look bad."""
         if ridge == self.ridge:
             return self
-        penalties = ridge * equations.weights(self.fit, self.terms).sum(0)[:, None, None] * self.reader.basis.penalty
+        penalties = ridge * self.unit_penalties
         pull = np.einsum("jab,bj->ja", self.curvature + self.penalties, self.solution)
         return replace(
             self,

@@ -5,7 +5,7 @@ Bad cells alone are no reason to leave cellMR, so only the cells that the refine
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Flags, Floats, diagonal, zero_missing
+from cellreg.engine.numerics.arrays import Flags, Floats, diagonal, ratio, zero_missing
 from cellreg.engine.numerics.distributions import chi2_cdf, normal_quantile
 from cellreg.engine.numerics.fixed_effects import fixed_basis
 from cellreg.engine.refined.state import State
@@ -14,7 +14,7 @@ LEVEL = 0.004  # of each kind of test, over all columns
 NORMAL_TAILS = 0.1226  # the L-kurtosis of a Gaussian
 HARMLESS = np.array([[0.03], [0.02]])  # an L-skewness and an excess L-kurtosis, however many rows show them
 FAR = 5.0  # in deviations: a good cell this far out is no Gaussian's
-MOST_MISSING = 0.5
+MOST_MISSING, MOST_CONDITION = 0.5, 1e4
 
 
 def find_misfits(state: State) -> dict[str, list[int]]:
@@ -52,9 +52,23 @@ def find_misfits(state: State) -> dict[str, list[int]]:
         "ties": np.append(heaped, state.scale.coarse),
         "errors": np.append(none_x, _odd(errors, inexact & ~state.scale.coarse)),
         "spread": np.append(none_x, (state.spread.pvalues < LEVEL / 4 / q) & inexact & ~state.scale.coarse),
+        "singular": np.append(_nearly_singular(x[:, : problem.p], m), none_y),
         "gaps": sparse & np.append(modelled, ~none_y),
     }
     return {reason: np.flatnonzero(columns).tolist() for reason, columns in found.items() if columns.any()}
+
+
+def _nearly_singular(x: Floats, m: int) -> Flags:
+    """Mark, among m variables, the columns of `x` (n, p) in a relation so close that cellBoot cannot resolve it."""
+    complete, out = x[~np.isnan(x).any(1)], np.zeros(m, dtype=bool)
+    if x.shape[1] > 1 and len(complete) >= 2 * x.shape[1]:
+        offsets = complete - complete.mean(0)
+        _, lengths, axes = np.linalg.svd(ratio(offsets, np.linalg.norm(offsets, axis=0)), full_matrices=False)
+        close = (lengths < lengths[0] / np.sqrt(MOST_CONDITION)) & (
+            lengths > 1e-6 * lengths[0]
+        )  # exact ones are shared
+        out[: x.shape[1]] = (np.abs(axes[close]) > 0.5 / np.sqrt(x.shape[1])).any(0)
+    return out
 
 
 def _odd(values: Floats, asked: Flags) -> Flags:

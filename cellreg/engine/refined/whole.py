@@ -7,8 +7,9 @@ import numpy as np
 
 from cellreg.engine.numerics.arrays import Floats, Indices, chunks, ratio, row_dot
 from cellreg.engine.numerics.fixed_effects import fixed_basis
+from cellreg.engine.numerics.ridge import matching_ridge
 from cellreg.engine.problem import ROWS_PER_PREDICTOR, Problem
-from cellreg.engine.refined import resampling
+from cellreg.engine.refined import equations, resampling
 from cellreg.engine.refined.estimate import Refinement
 from cellreg.engine.refined.likelihood import Rows
 from cellreg.engine.refined.readings import make_reader
@@ -114,9 +115,13 @@ def for_inference(state: State, ridge: float) -> tuple[State, float, bool]:
     if not ridge or (n >= ROWS_PER_PREDICTOR * penalised and not state.problem.crowded):
         centre, converged = replace(state, ridge=0.0).step(3).solved() if state.ridge else (state, True)
         return centre, 0.0, converged
-    # With few rows a ridge shrinks as if it were larger, by the factor 1 / (1 - df / n).
-    effective = ridge
-    for _ in range(6):
-        effective = ridge * max(1 - float(replace(state, ridge=effective).used.mean()) / n, 0.05)
-    centre, converged = state.shrunk(effective).step(2).solved()
-    return centre, ridge, converged
+    effective, target = matching_ridge(ridge, lambda each: float(state.used_at(each).mean()) / n)
+    centre = state.shrunk(effective)
+    # The residuals now hold what the penalty leaves unexplained, and must not pass for bad cells.
+    counted = equations.weights(state.fit, state.terms)
+    squares = ratio((counted * centre.fit.errors**2).sum(0), counted.sum(0)) / np.maximum(
+        1 - state.used_at(effective) / n, 0.2
+    )
+    centre = replace(centre, errors=replace(centre.errors, scales=np.maximum(centre.errors.scales, np.sqrt(squares))))
+    centre, converged = centre.step(2).solved()
+    return centre, target, converged

@@ -20,6 +20,7 @@ from cellreg.engine.screening.outlier_density import wide_density
 BAD_RATE = 0.01  # before a column's own rate is learnt
 SUSPECT_ODDS = -3.3  # the log odds from which a cell is a suspect: about 2.75 deviations in a Gaussian column
 GOOD_DF = 30  # of a good score about its conditional mean
+NUGGET = 0.005  # added to each variance: in spectra, a cell a tenth of a deviation off its neighbours is not bad
 LEAST_SPREAD = 1e-3  # of a score, given the discrete columns
 _T_CONSTANT = math.lgamma((GOOD_DF + 1) / 2) - math.lgamma(GOOD_DF / 2) - math.log(GOOD_DF * math.pi) / 2
 
@@ -91,6 +92,11 @@ class PredictorModel:
         cells = search(z, cells, precision[None], model, gain)
         return cells, self.log_odds(rows, z - cells.expected, cells.variances, block)
 
+    def odds_together(self, rows: Scored) -> Floats:
+        """The log odds (n, m) that each cell is bad if all others are good. Far cells that agree have low ones."""
+        cells = self.given(rows.z, np.isnan(rows.z))
+        return self.log_odds(rows, rows.z - cells.expected, cells.variances, np.arange(rows.z.shape[1]))
+
     def given(self, z: Floats, hidden: Flags) -> Conditional:
         """Each cell of `z` (n, m) given the row's other cells that are not `hidden`."""
         out = Conditional(hidden, np.empty(z.shape), np.empty(z.shape), np.zeros(len(z)))
@@ -144,8 +150,17 @@ def fit_predictor_model(
         model = replace(model, standardiser=_regress(filled, hidden, discrete, basis))
         rows = model.score(x, discrete)
         blocks = column_blocks(np.where(hidden, np.nan, rows.z)) if m else []
-        model = replace(model, blocks=blocks, precisions=[_precision(rows.z[:, b], hidden[:, b]) for b in blocks])
+        found, centre = (
+            [_moments(rows.z[:, block], hidden[:, block]) for block in blocks],
+            model.standardiser.centre.copy(),
+        )
+        for block, (mean, _) in zip(blocks, found, strict=True):
+            centre[block] += mean * model.standardiser.scale[block]
+        model = PredictorModel(
+            marginals, replace(model.standardiser, centre=centre), blocks, [each[1] for each in found]
+        )
         if index < rounds - 1:
+            rows = model.score(x, discrete)
             cells = model.suspect(rows, 0.0)[0]
             hidden = np.isnan(good) | doubtful | cells.hidden
             filled = np.where(hidden, rows.baseline + rows.unit * cells.expected, scores)
@@ -167,8 +182,8 @@ def _regress(scores: Floats, hidden: Flags, discrete: Floats, basis: FixedBasis)
     return Standardiser(centre, np.maximum(scale, LEAST_SPREAD), means, spreads, coefficients[1:])
 
 
-def _precision(z: Floats, hidden: Flags) -> Floats:
-    """By EM, shrunk by cross-validation, and scaled so that the conditional variances suit held-out rows."""
+def _moments(z: Floats, hidden: Flags) -> tuple[Floats, Floats]:
+    """The mean and precision by EM; shrunk by cross-validation, and scaled so that the conditional variances suit held-out rows."""
     verdict = first_verdict(z, hidden, np.zeros(z.shape[1]), np.eye(z.shape[1]))
     for _ in range(3 if hidden.any() else 1):
         models = fit_models(z, verdict, 0)
@@ -178,5 +193,7 @@ def _precision(z: Floats, hidden: Flags) -> Floats:
     squares = np.where(hidden, 0, np.minimum((centred - cells.expected) ** 2 / cells.variances, 25)).sum(0)
     counts = (~hidden).sum(0)
     pooled = ratio(squares.sum(), counts.sum(), 1)
-    widening = np.sqrt(np.maximum((squares + 20 * pooled) / (counts + 20), 0.01))
-    return np.linalg.inv(np.linalg.inv(models.precisions).mean(0) * widening * widening[:, None])
+    # A factor for each column would bend the close relations among them, so a column only gains variance of its own.
+    size, precision = float(np.clip(pooled, 0.5, 1.5)), models.precisions.mean(0)
+    own = np.maximum((squares + 20 * pooled) / (counts + 20) - size, 0) / np.diag(precision)
+    return models.means.mean(0), np.linalg.inv(size * np.linalg.inv(models.precisions).mean(0) + np.diag(own + NUGGET))
