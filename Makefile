@@ -15,12 +15,13 @@ lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # The lower bounds of setup.cfg. They have wheels for Python 3.10 and 3.11, and need two older companions.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/pip install -q -e ".[test]" "pyarrow<18" "pyparsing<3.3" \
-		$$(sed -n 's/^    \([a-z-]*\)>=\([0-9.]*\)$$/\1==\2/p' setup.cfg)
+		$$(sed -n 's/^    \([a-z-]*\)>=\([0-9.]*\)\(,.*\)\{0,1\}$$/\1==\2/p' setup.cfg)
 	.venv-oldest/bin/pytest -q -n 2
 
 test-install: .venv/dev

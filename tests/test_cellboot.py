@@ -9,12 +9,13 @@ from cellreg import CellMR, CellRegError, CellRegWarning, cellmr
 from cellreg.engine.published import cellboot, fastcellcov, indirect, resamplers
 from cellreg.engine.published.fastcellcov import moments, weighted_sums
 from cellreg.engine.published.macropca import screen
+from cellreg.engine.settings import DEFAULT
 from cellreg.simulate import paper_design
 
 
 def test_fastcellcov_matches_a_loop_over_the_rows():
     z = standardised(regression(80, correlation=0.8, cells=0.08, cases=0.05, missing=0.05).data)
-    model = fastcellcov.tune(screen(z), 2)
+    model = fastcellcov.tune(screen(z), 2, DEFAULT)
     values, seen = np.nan_to_num(model.standardise(z)), 1.0 * ~np.isnan(z)
     top, bottom = np.zeros((9, 8)), np.zeros((9, 8))
 
@@ -24,6 +25,7 @@ def test_fastcellcov_matches_a_loop_over_the_rows():
     for row, observed in zip(values, seen, strict=True):
         trust = weight(row) * observed
         predicted = (trust * row) @ model.neighbour_slopes / (trust @ model.neighbour_weights + 1e-10)
+        predicted *= model.deshrinkage
         trust *= weight((row - predicted) * model.prediction_precision)
         scores = (trust * row + (1 - trust) * predicted) @ model.to_scores
         residuals = row - scores @ model.from_scores
@@ -77,12 +79,12 @@ def test_the_correction_removes_the_weights_bias():
     assert np.abs(resampler.centre[1:] - cov).max() < 0.02 < np.abs(uncorrected - cov).max()
 
 
-def test_the_long_table_shortcut_agrees_with_em_on_every_row(monkeypatch):
-    case, draws = regression(1200, 3, 2, cells=0.1), []
-    for rows in (300, 5000):
-        monkeypatch.setattr(resamplers, "MAX_EM_ROWS", rows)
-        draws.append(cellmr(case.formula, case.data, rank=1, ridge=0, refine=True, n_boot=30).boot_params)
-    assert 0 < ((draws[0] - draws[1]).std() / draws[1].std()).max() < 0.25
+def test_blocks_of_rows_give_the_errors_that_single_rows_do(monkeypatch):
+    case, errors = regression(1200, 3, 2, cells=0.05), []
+    for units in (200, 5000):
+        monkeypatch.setattr(cellboot, "MOST_UNITS", units)
+        errors.append(cellmr(case.formula, case.data, rank=1, ridge=0, refine=False, n_boot=400).bse.to_numpy())
+    assert 0 < np.abs(errors[0] / errors[1] - 1).max() < 0.2
 
 
 @pytest.mark.parametrize("refine", [False, True])
@@ -113,11 +115,16 @@ def test_errors_are_close_to_classical_ones_on_clean_data(refine):
 @pytest.mark.parametrize(("n", "p"), [(59, 50), (30, 40)])
 def test_wide_tables_get_usable_intervals_for_a_shrunken_target(n, p, refine):
     case = regression(n, p, correlation=0.8, cells=0.03)
-    fit = cellmr(case.formula, case.data, rank=3, refine=refine, n_boot=50)
+    fit = cellmr(case.formula, case.data, rank=3, refine=refine, n_boot=200)
     with pytest.warns(CellRegWarning) as caught:
         widths = fit.conf_int(0.1).diff(axis=1)["upper"]
     assert "shrunken" in str(caught[0].message)
-    assert widths.between(0.005, 1).all()
+    # Plain ridge on the true covariance, at the same penalty, says what to cover and how wide that takes.
+    cov = 0.8 ** np.abs(np.subtract.outer(range(p), range(p)))
+    target = np.linalg.solve(cov + fit._bootstrap.ridge * np.eye(p), cov @ case.params[1:])
+    assert coverage(fit.conf_int(0.1), np.vstack([case.params[0], target]))[1:].mean() > 0.82
+    misses = (fit.params_corrected.to_numpy()[1:] - target).std()
+    assert 0.8 < widths.drop("Intercept", level="term").median() / (3.29 * misses) < 2
     assert "shrunken" in str(fit.summary(0.1))
 
 

@@ -1,5 +1,7 @@
 """cellPCA, cellCov, the ridge plug-in and the criterion, against plain loops over the paper's formulas."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from regressions import regression, standardised
@@ -7,6 +9,7 @@ from regressions import regression, standardised
 from cellreg.engine.numerics.mscale import mscale
 from cellreg.engine.numerics.ridge import path_from_root
 from cellreg.engine.numerics.tanh import rho_and_weight, weight
+from cellreg.engine.problem import Options, deal_folds, plain_problem
 from cellreg.engine.published import tuning
 from cellreg.engine.published.cellcov import cellcov, fit_subspace
 from cellreg.engine.published.cellpca import cellpca
@@ -65,7 +68,7 @@ def test_inexact_half_steps_reach_the_plain_loops_minimum():
 @pytest.mark.parametrize("seed", range(3))
 def test_the_loss_never_rises_in_any_fold(rank, seed):
     z = table(seed=seed, missing=0.1)
-    fit = fit_subspace(z, macropca(screen(z), rank), rank, tuning.make_folds(len(z), 5, seed).train)
+    fit = fit_subspace(z, macropca(screen(z), rank), rank, np.array(tuning.make_folds(np.arange(60) % 5, True).train))
     assert fit.converged
     assert (np.diff(fit.losses, axis=0) <= 1e-9 * fit.losses[0]).all()
     assert (fit.losses[-1] < fit.losses[0]).all()
@@ -73,7 +76,7 @@ def test_the_loss_never_rises_in_any_fold(rank, seed):
 
 def test_cellcov_follows_the_formulas():
     z = table()
-    z[np.arange(16), np.arange(16) % 8] = np.nan  # the same number of gaps in each column
+    z[np.arange(16), np.arange(16) % 3] = np.nan
     fit = cellcov(z, macropca(screen(z), 2), 2)
     pca, outside, divisor = fit.pca, np.zeros((8, 8)), 0
     for row, scores, case, cells in zip(z, pca.scores[0], pca.case_weights[0], pca.cell_weights[0], strict=True):
@@ -95,8 +98,8 @@ def test_the_ridge_path_matches_a_direct_solve(p):
     intercepts, x = mean[p:] - mean[:p] @ slopes, rng.normal(size=(5, p))
     np.testing.assert_allclose(path.coefficients(0.7)[0][0], intercepts, atol=1e-10)
     np.testing.assert_allclose(path.coefficients(0.7)[1][0], slopes, atol=1e-10)
-    np.testing.assert_allclose(path.explained(0.7)[0], cov[p:, :p] @ slopes, atol=1e-10)
-    np.testing.assert_allclose(path.predict(x[None], np.array([5, 0.7]))[0, 1], intercepts + x @ slopes, atol=1e-10)
+    np.testing.assert_allclose(path.error_cov(0.7)[0], cov[p:, p:] - cov[p:, :p] @ slopes, atol=1e-10)
+    np.testing.assert_allclose(path.predict(0, x, np.array([5, 0.7]))[1], intercepts + x @ slopes, atol=1e-10)
 
 
 def test_the_first_criterion_is_the_papers():
@@ -108,11 +111,22 @@ def test_the_first_criterion_is_the_papers():
     weights = cells**2 * weight(deviation / mscale(deviation))
     expected = np.mean([np.average(row, weights=w) for row, w in zip(squares, weights, strict=True)])
     assert tuning.paper_criterion(residuals[None])[0] == pytest.approx(expected)
+    folds = np.array_split(np.arange(80), 3)
+    by_fold = [np.average(squares[j, rows], weights=weights[j, rows]) for j in range(3) for rows in folds]
+    assert tuning.paper_criterion(residuals[None], folds)[0] == pytest.approx(np.mean(by_fold))
 
 
 @pytest.mark.parametrize(("n", "count"), [(59, 10), (10, 10), (23, 2)])
 def test_each_row_is_held_out_once_by_a_fold_that_does_not_train_on_it(n, count):
-    folds = tuning.make_folds(n, count, 0)
-    assert folds.test[folds.fold, folds.place].tolist() == list(range(n))
-    assert not any(row in folds.train[folds.fold[row]] for row in range(n))
-    assert np.ptp(np.bincount(folds.fold)) <= 1
+    problem = plain_problem(np.zeros((n, 1)), np.zeros((n, 1)))
+    fold = deal_folds(problem, Options(None, None, count, True, False, 10, 0))
+    folds = tuning.make_folds(fold, True)
+    assert sorted(np.concatenate(folds.test)) == list(range(n))
+    assert not any(set(train) & set(test) for train, test in zip(folds.train, folds.test, strict=True))
+    assert np.ptp(np.bincount(fold)) <= 1
+
+
+def test_a_cluster_shares_its_fold():
+    problem = replace(plain_problem(np.zeros((60, 1)), np.zeros((60, 1))), clusters=np.arange(60) % 20)
+    fold = deal_folds(problem, Options(None, None, 5, True, False, 10, 0))
+    assert (fold.reshape(3, 20) == fold[:20]).all() and len(set(fold)) == 5

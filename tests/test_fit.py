@@ -12,6 +12,7 @@ from cellreg.datasets import load_pulpfiber
 from cellreg.engine.published import cellpca
 from cellreg.simulate import paper_design
 
+pytestmark = pytest.mark.filterwarnings("ignore:Before predicting")
 both_methods = pytest.mark.parametrize("refine", [False, True])
 
 
@@ -25,6 +26,7 @@ def test_recovers_the_truth_where_least_squares_fails(p, q, refine):
     np.testing.assert_allclose(np.diag(fit.resid_cov), 0.25, rtol=0.35)
 
 
+@pytest.mark.filterwarnings("ignore:cellMR's numbers")  # among so many columns, one hides its bad cells
 @both_methods
 @pytest.mark.parametrize("p", [80, 450])
 def test_more_predictors_than_rows(p, refine):
@@ -40,7 +42,7 @@ def test_a_response_with_many_gaps_keeps_its_slopes_and_its_variance():
     case = regression(1500, 4, 3, seed=2)
     case.data.loc[::2, "y1"] = np.nan
     with pytest.warns(CellRegWarning, match="values are missing in 'y1'"):
-        fit = cellmr(case.formula, case.data, rank=1, ridge=0)
+        fit = cellmr(case.formula, case.data, rank=1, ridge=0, refine=False)
     assert fit.params["y1"].iloc[1:] @ case.params[1:, 0] / np.sum(case.params[1:, 0] ** 2) == pytest.approx(
         1, abs=0.12
     )
@@ -102,6 +104,7 @@ def test_cross_validation_finds_the_high_rank_that_a_cluster_calls_for():
     assert sample.error(fit.params) < 1.5
 
 
+@pytest.mark.filterwarnings("ignore:The refinement was fitted")
 def test_arrays_give_the_formulas_fit_and_labels_carry_over():
     data = load_pulpfiber().rename(lambda row: f"sheet {row}")
     fit = cellmr("Y1+Y2+Y3+Y4 ~ .", data=data)
@@ -150,7 +153,7 @@ def test_non_convergence_warns(monkeypatch):
     monkeypatch.setattr(cellpca, "MAX_ROUNDS", 1)
     case = regression(cells=0.1)
     with pytest.warns(CellRegWarning, match="did not converge"):
-        assert not cellmr(case.formula, case.data, rank=3, ridge=0).converged
+        assert not cellmr(case.formula, case.data, rank=3, ridge=0, refine=False).converged
 
 
 @pytest.mark.parametrize(

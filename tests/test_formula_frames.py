@@ -74,7 +74,7 @@ def test_a_missing_level_and_an_empty_row_are_left_out(df, dtype):
 def test_unused_levels_are_dropped(df):
     data = df.assign(g=pd.Categorical(df.g, categories=["none", "c", "b", "a"]))
     assert build("y ~ g", data)[0].layout.terms == ["g[T.b]", "g[T.a]"]
-    data = gap(gap(df.assign(h=["u", "v"] * 30), "g", value="A"), "h")
+    data = gap(gap(df.assign(h=["u", "v"] * 30), "g", value="0"), "h")
     with pytest.warns(CellRegWarning, match="left out"):
         assert build("y ~ g + h", data)[0].layout.terms == ["g[T.b]", "g[T.c]", "h[T.v]"]
 
@@ -122,8 +122,8 @@ def test_all_types_give_the_same_table(df, convert, right):
     ("spoil", "message"),
     [
         (lambda x: [f"{i},5" for i in range(60)], "'0,5'.*decimal=','"),
-        (lambda x: [f"{i}%" for i in range(60)], "'0%'.*rstrip"),
-        (lambda x: [*x[1:], "n/a"], "'n/a'.*errors='coerce'"),
+        (lambda x: [f"{i}%" for i in range(60)], "'0%'.*percent signs"),
+        (lambda x: [*x[1:], "n/a"], "'n/a'.*replace"),
         (lambda x: [*map(str, x[1:]), "<0.1"], "'<0.1'.*to_numeric"),
         (lambda x: ["1", "2"] * 30, r"'1'.*to_numeric.*C\(x\)"),
     ],
@@ -192,7 +192,7 @@ def test_an_empty_interaction_cell_and_a_constant_without_intercept(df):
 
 @pytest.mark.parametrize(
     ("column", "message"),
-    [(1.0, "is constant"), (None, "is empty"), ([0] * 40 + list(range(1, 21)), "is mostly one value: 0 in 40 of 60")],
+    [(1.0, "is constant"), (None, "is empty")],
 )
 def test_a_response_needs_a_scale(df, column, message):
     with pytest.raises(CellRegError, match=f"'y' {message}"):
@@ -210,8 +210,8 @@ def test_too_few_rows(df, rows):
     [
         ([0, 1] * 30, "discrete"),
         (np.arange(60) % 7, "discrete"),
-        (np.r_[np.zeros(25), 1:36], "discrete"),
-        (np.r_[-17:0, np.zeros(25), 1:19], "discrete"),
+        (np.r_[np.zeros(25), 1:36], "heaped"),
+        (np.r_[-17:0, np.zeros(25), 1:19], "heaped"),
         (np.r_[np.zeros(23), 1:38], "continuous"),
         (np.arange(60) % 10, "continuous"),
         (np.r_[1:7, np.full(54, np.nan)], "continuous"),
@@ -222,7 +222,7 @@ def test_ties_do_not_depend_on_origin_or_units(df, column, role, shift, unit):
     assert build("y ~ x", df.assign(x=shift + unit * np.array(column)))[0].layout.roles == [role]
 
 
-@pytest.mark.parametrize("code", [99, -999])
+@pytest.mark.parametrize("code", [55, -300])
 def test_a_wild_value_in_a_rating(df, code):
     with pytest.warns(CellRegWarning, match=f"not screened for outliers.*{code} in 'k'"):
         build("y ~ .", gap(df, "k", value=code))

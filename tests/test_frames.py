@@ -13,11 +13,13 @@ from numpy.testing import assert_allclose
 import cellreg
 from cellreg import CellRegError, CellRegWarning, cellmr
 
+# Many of these frames are far from Gaussian on purpose. test_choice.py tests what is said about that.
+pytestmark = pytest.mark.filterwarnings("ignore:(cellMR's numbers cannot be trusted|Before predicting)")
 N = 120
 TRUTH = [1, 2, -1]
 
 
-@pytest.fixture(params=[False, True], ids=["paper", "refined"])
+@pytest.fixture(params=[False, True], ids=["cellMR", "refined"])
 def fit(request):
     def run(formula, data, warns=None, **options):
         options = {"refine": request.param, "n_boot": 60, "folds": 5, "ridge": 0} | options
@@ -155,7 +157,7 @@ def test_a_rare_level_keeps_its_effect(fit, df, count):
 
 
 def test_a_level_without_responses_is_refused(fit, df):
-    with pytest.raises(CellRegError, match=r"'g\[T.z\]' on 'y' cannot be estimated"):
+    with pytest.raises(CellRegError, match="'g' on 'y' cannot be estimated.*level 'z'"):
         fit("y ~ a + b + g", put(df, range(6), g="z", y=np.nan))
 
 
@@ -298,8 +300,8 @@ def test_new_rows_and_saved_fits(fit, df, tmp_path):
 
 def test_a_column_that_is_largely_rejected_is_named(df):
     data = df.assign(c=np.where(np.arange(N) % 20 < 9, 50 + 10 * df.c, df.c))
-    with pytest.warns(CellRegWarning, match="values in 'c' count as outliers"):
-        cellmr("y ~ a + b + c", data, rank=1)
+    with pytest.warns(CellRegWarning, match="cannot be trusted.*values of 'c'"):
+        cellmr("y ~ a + b + c", data, rank=1, refine=False)
 
 
 def test_unstandardised_columns_of_very_different_scales_are_refused(fit, df):

@@ -48,6 +48,17 @@ def test_ours_level_off_where_least_squares_grows(function):
         assert_allclose(slopes[4:], slopes[:4], atol=bound / 5)
 
 
+def test_a_bad_cell_of_ordinary_size_pulls_as_it_pulls_least_squares():
+    found = influence.cellwise([[0.0, 0.0]], size=4096)
+    assert found.least_squares[0, 1, 0] == pytest.approx(-0.9)
+    assert -1.5 < found.centre[0, 1, 0] < -0.2 and found.coefficients[0, 1, 0] < -0.05
+
+
+def test_a_point_on_the_line_shortens_the_interval_and_one_off_it_lengthens_it():
+    on, off = influence.casewise([[1.5, 1.35], [1.5, 2.1]], size=4096).length[:, 1, 0]
+    assert on < -0.5 and off > 0.5
+
+
 def test_regular_points_pull_the_slope_their_way_at_any_setting():
     points = [[1.5, 1.85], [1.5, 0.85]]  # half a unit above and below the line: least squares has ±0.75
     first, second = influence.casewise(points, size=2048), influence.casewise(points, size=4096, share=0.01)
@@ -57,10 +68,19 @@ def test_regular_points_pull_the_slope_their_way_at_any_setting():
         assert found.coefficients[0, 1, 0] > 0 > found.coefficients[1, 1, 0]
 
 
+@pytest.mark.filterwarnings("ignore:Rows look like replicates")  # the quasi-random rows come in order
 def test_the_length_functional_is_that_of_the_bootstrap():
     model = influence._read_model(None, 1, 1, 0.1, 2048, 0.02)
     _, centre, length, _ = model.functionals(model.spare[:0])
-    ends = CellMR(model.table[:, 1], model.table[:, 0]).fit(rank=1, ridge=0).conf_int(0.1).to_numpy()
+    ends = (
+        CellMR(
+            model.table[:, 1],
+            model.table[:, 0],
+        )
+        .fit(rank=1, ridge=0, refine=False)
+        .conf_int(0.1)
+        .to_numpy()
+    )
     assert_allclose(centre[:, 0], [0, 0.9], atol=0.01)
     assert_allclose(length[:, 0], np.sqrt(2048) * (ends[:, 1] - ends[:, 0]), rtol=0.25)
 

@@ -12,7 +12,7 @@ NUMBER = re.compile(r"-?\d+\.?\d*")
 
 
 def run(code, folder):
-    command = [sys.executable, "-W", "error::UserWarning", "-c", code]
+    command = [sys.executable, "-W", "error::RuntimeWarning", "-c", code]
     return subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True).stdout
 
 

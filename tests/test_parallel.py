@@ -1,5 +1,7 @@
 """The numbers do not depend on who computes them."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import joblib
 import pandas as pd
 import pytest
@@ -45,3 +47,17 @@ def test_the_progress_bar_is_silent_outside_a_terminal_unless_asked_for(capsys, 
     numbers(progress=progress)
     captured = capsys.readouterr()
     assert ("bootstrap" in captured.err, bool(captured.err), captured.out) == (shown, shown, "")
+
+
+def test_the_multiprocessing_backend():
+    with joblib.parallel_config(backend="multiprocessing"):
+        table = numbers(n_jobs=2)
+    pd.testing.assert_frame_equal(table, numbers(), check_exact=True)
+
+
+def test_threads_may_share_a_result():
+    case = regression(500, cells=0.05)
+    fit = cellmr(case.formula, case.data, refine=True)
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda _: (fit.cell_flags, fit._bootstrap), range(4)))
+    assert all(flags.equals(found[0][0]) and draws is found[0][1] for flags, draws in found)

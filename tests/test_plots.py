@@ -305,3 +305,24 @@ def test_shortened_names_stay_distinct():
     short = shorten(names)
     assert len(set(short)) == len(names) and short[-1] == "short"
     assert all(len(name) <= 28 for name in short) and "first" in short[0]
+
+
+def test_the_effect_plot_shows_the_curve_and_joins_a_bad_cell_to_its_repair():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=200), "g": np.resize(["u", "$v$"], 200)})
+    data["y"] = data.x**2 + 2 * (data.g == "u") + 0.2 * rng.normal(size=200)
+    data.loc[0, "x"] = 30
+    fit = cellmr("y ~ x + I(x^2) + g", data, refine=True)
+    panel = fit.effect_plot("x").axes[0]
+    lines = {line.get_gid(): line for line in panel.lines}
+    grid, curve = lines["curve"].get_data()
+    assert np.ptp(curve - grid**2) < 0.25 and lines["repaired"].get_xdata()[0] == fit.impute().x[0]
+    panel = fit.effect_plot("g").axes[0]
+    assert [label.get_text() for label in panel.get_xticklabels()] == ["$v$", "u"]
+    assert np.diff(panel.lines[0].get_ydata().astype(float)) == pytest.approx(2, abs=0.1)
+    with pytest.raises(CellRegError, match="no single variable 'z'"):
+        fit.effect_plot("z")
+
+    first = fit.diagnostic_plot().axes[0]
+    regular = next(line for line in first.lines if line.get_gid() == "regular")
+    np.testing.assert_allclose(regular.get_ydata(), fit.resid.y[~fit.cell_flags.y])

@@ -93,7 +93,7 @@ def cases(draw):
         )
     right += draw(st.sampled_from(["", "", "", " - 1"]))
     options = {
-        "refine": draw(st.booleans()),
+        "refine": draw(st.sampled_from([True, False, "auto"])),
         "standardize": draw(st.sampled_from([True, True, False])),
         "ridge": draw(st.sampled_from([None, 0, 0.1])),
         "rank": draw(st.sampled_from([None, None, 1])),
@@ -110,7 +110,7 @@ def check(formula, data, options, caught):
     try:
         res = cellmr(formula, data, n_boot=12, **options)
     except CellRegError:
-        return
+        return False
     fitted = res.params.notna().all(axis=1)
     assert fitted.all() or any("set aside" in str(each.message) for each in caught)
     for table in res.params[fitted], res.resid_cov, res.fittedvalues, res.cell_weights, res.case_weights, res.cv:
@@ -132,24 +132,34 @@ def check(formula, data, options, caught):
     try:
         table = res.tidy(alpha=0.2)
     except CellRegError:
-        return
+        return True
     table = table[table["estimate"].notna()]
     assert_finite(table.drop(columns=["response", "term"]))
     assert (table["lower"] <= table["upper"]).all()
     str(res.summary(alpha=0.2))
+    assert_finite(res.rsquared)
+    assert_finite(res.get_prediction(data).summary_frame(0.2))
+    res.style().to_html()
+    return True
 
 
-@settings(
-    max_examples=EXAMPLES,
-    derandomize=True,
-    database=None,
-    deadline=None,
-    phases=[Phase.generate],
-    suppress_health_check=list(HealthCheck),
-)
-@given(cases())
-def test_results_are_finite_or_refused(case):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("error", RuntimeWarning)
-        warnings.simplefilter("always", CellRegWarning)
-        check(*case, caught)
+def test_results_are_finite_or_refused():
+    fitted = []
+
+    @settings(
+        max_examples=EXAMPLES,
+        derandomize=True,
+        database=None,
+        deadline=None,
+        phases=[Phase.generate],
+        suppress_health_check=list(HealthCheck),
+    )
+    @given(cases())
+    def run(case):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("error", RuntimeWarning)
+            warnings.simplefilter("always", CellRegWarning)
+            fitted.append(check(*case, caught))
+
+    run()
+    assert np.mean(fitted) > 0.4

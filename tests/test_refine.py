@@ -1,10 +1,14 @@
 """The refinement comes close to a fit that is told which cells are bad."""
 
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 import pytest
 from regressions import least_squares, regression
 
-from cellreg import cellmr
+from cellreg import CellMR, CellRegWarning, cellmr
+from cellreg.engine.refined.resampling import linearise
 from cellreg.simulate import paper_design
 
 
@@ -42,3 +46,90 @@ def test_bad_cells_in_a_skewed_column_still_go():
     fit = cellmr(case.formula, case.data, refine=True)
     assert fit.cell_weights.loc[:99, "x1"].mean() < 0.05
     np.testing.assert_allclose(fit.params, case.params, atol=0.08)
+
+
+def test_without_a_penalty_there_is_one_estimate():
+    case = regression(200, cells=0.05)
+    fit = cellmr(case.formula, case.data, refine=True)
+    assert fit.ridge == 0 and fit.params.equals(fit.params_corrected)
+
+
+def test_a_given_ridge_is_the_plain_one_and_spares_the_flags():
+    case = regression(600, 3, 1, cells=0.03)
+    free, shrunk = (cellmr(case.formula, case.data, ridge=ridge, refine=True) for ridge in (0, 1))
+    cov = free.impute().cov().to_numpy()
+    np.testing.assert_allclose(
+        shrunk.params[1:], np.linalg.solve(cov + np.diag(np.diag(cov)), cov @ free.params[1:]), atol=0.03
+    )
+    assert shrunk.params_corrected.equals(free.params) and shrunk.cell_weights.equals(free.cell_weights)
+
+
+def test_the_linearised_derivative_is_that_of_the_equations():
+    case = regression(300, 3, 2, cells=0.05, missing=0.05, bend=lambda x: np.exp(0.5 * x))
+    state = cellmr(case.formula, case.data.dropna(how="all"), refine=True)._fit.outcome.refined.refinement.state
+    steps = 1e-6 * np.eye(8).reshape(8, 2, 4).swapaxes(1, 2)
+    numerical = np.array(
+        [(state.gradient - replace(state, solution=state.solution + step).gradient).T.ravel() / 1e-6 for step in steps]
+    ).T
+    found = linearise(state, state.inverses)
+    assert np.linalg.norm(found.derivatives[0] - numerical) < 0.04 * np.linalg.norm(numerical)
+    np.testing.assert_allclose(found.terms.sum(0), state.gradient.T.ravel(), atol=1e-8)
+
+
+def test_errors_match_the_spread_of_full_refits_under_uneven_heavy_tails():
+    estimates, errors = [], []
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        x = rng.lognormal(0, 0.6, (120, 2))
+        y = x @ [1, -1] + 0.4 * x[:, 0] * rng.standard_t(4, 120)
+        fit = CellMR(y, x * np.where(rng.random(x.shape) < 0.04, 10, 1)).fit(refine=True, n_boot=60)
+        estimates.append(fit.params.to_numpy()[1:, 0])
+        errors.append(fit.bse.to_numpy()[1:, 0])
+    np.testing.assert_allclose(np.mean(estimates, axis=0), [1, -1], atol=0.06)
+    np.testing.assert_allclose(np.mean(errors, axis=0) / np.std(estimates, axis=0), 1, atol=0.25)
+
+
+def test_uneven_spread_is_used_and_shown():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.uniform(1, 10, 600)}).assign(y=lambda d: d.x + 0.3 * d.x * rng.normal(size=600))
+    fit = cellmr("y ~ x", data, refine=True)
+    ends = fit.get_prediction(pd.DataFrame({"x": [2, 8]})).summary_frame(0.1)
+    np.testing.assert_allclose(ends.obs_ci_upper - ends.obs_ci_lower, 3.29 * 0.3 * np.array([2, 8]), rtol=0.25)
+    assert fit.cell_flags.y.mean() < 0.025
+
+
+def test_a_second_cluster_is_genuine_but_a_stuck_sensor_is_not():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(300, 3)), columns=["a", "b", "e"])
+    apart = data.assign(a=data.a - 12 * (np.arange(300) < 60)).eval("y = 0.03 * a + b + e")
+    assert cellmr("y ~ a + b", apart, refine=True).bse.y.a < 0.02
+    stuck = data.eval("y = a + b + e / 2").assign(a=data.a.mask(np.arange(300) < 50, 3.0))
+    fit = cellmr("y ~ a + b", stuck, refine=True)
+    assert fit.params.y.a == pytest.approx(1, abs=0.1) and fit.cell_flags.a[:50].mean() > 0.95
+
+
+def test_spectra_are_not_taken_for_bad_cells():
+    rng, grid = np.random.default_rng(0), np.linspace(0, 1, 40)
+    parts = np.column_stack([rng.lognormal(0, 0.5, 150), 0.1 * rng.standard_t(4, (150, 3))])
+    x = parts @ np.cos(np.outer(np.arange(4), 3 * grid)) + 1e-4 * rng.normal(size=(150, 40))
+    fit = CellMR(parts[:, 1] + 0.01 * rng.normal(size=150), x).fit(refine=True)
+    assert fit.converged and fit.cell_flags.to_numpy().mean() < 0.01 and fit.resid.std().item() < 0.02
+
+
+def test_a_far_cell_that_its_response_confirms_is_used():
+    case = regression(200, 3, 2)
+    case.data.iloc[0] = [12, 0, 0, *(case.params[0] + 12 * case.params[1])]
+    case.data.iloc[1, 0] = 12
+    fit = cellmr(case.formula, case.data)
+    assert fit.impute().x1[0] == 12 and abs(fit.impute().x1[1]) < 3
+    assert fit.diagnostics.kind[0] == "good leverage" and fit.cell_flags.x1[:2].tolist() == [False, True]
+
+
+def test_predict_follows_a_trend_and_tells_of_a_replacement():
+    data = pd.DataFrame({"day": np.arange(51.0)}).assign(
+        y=lambda d: 3 * d.day + np.random.default_rng(0).normal(size=51)
+    )
+    fit = cellmr("y ~ day", data, refine=True)
+    np.testing.assert_allclose(fit.predict(pd.DataFrame({"day": [70, 150]})).y, [210, 450], rtol=0.02)
+    with pytest.warns(CellRegWarning, match="replaced: 1 in 'day'"):
+        assert fit.predict(pd.DataFrame({"day": [1e5, np.nan]})).y.max() < 150

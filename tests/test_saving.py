@@ -16,6 +16,7 @@ from cellreg import CellRegError, cellmr
 from cellreg.storage import archive
 from cellreg.storage.fit_state import FORMAT
 
+pytestmark = pytest.mark.filterwarnings("ignore:Before predicting")
 SAVED = Path(__file__).parent / "saved"
 FORMULA = "y1 + y2 ~ g + bs(x1, df=4) + x2 + x3"
 TABLES = [
@@ -51,7 +52,7 @@ def assert_same(opened, fit):
 
 def test_files_pickles_and_copies_are_whole(fit, tmp_path, monkeypatch):
     fit.save(tmp_path / "fit")
-    monkeypatch.setattr("cellreg.fit.cellboot", None)  # the bootstrap must come from the stored state
+    monkeypatch.setattr("cellreg.engine.fit.fit", None)  # the bootstrap must come from the stored state
     for opened in (cellreg.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit)), copy.deepcopy(fit)):
         assert_same(opened, fit)
 
@@ -78,7 +79,41 @@ def test_every_format_opens_with_the_numbers_it_had(version, name):
         rows = pd.concat([opened.predict(data), opened.cell_residuals, opened.diagnostics.iloc[:, :3]], axis=1)
         np.testing.assert_allclose(rows, pd.read_csv(folder / f"{name}-rows.csv", index_col=0), atol=1e-8)
         np.testing.assert_allclose(opened.tidy().iloc[:, 2:], pd.read_csv(folder / f"{name}-tidy.csv").iloc[:, 2:])
-        assert ("refined" in str(opened.summary())) == (name == "refined")
+        assert opened.method == {"default": "cellMR"}.get(name, name) and opened.method in str(opened.summary())
+        again = pickle.loads(pickle.dumps(opened))
+        pd.testing.assert_frame_equal(again.predict(data.iloc[::-1]), opened.predict(data.iloc[::-1]))
+        assert str(again.summary()) == str(opened.summary())
+        assert opened.rsquared.between(0.6, 1).all() and opened.style().data["g"].tolist() == data["g"].tolist()
+        assert opened.compare("~ g + x1 + x2 + bs(x1, df=4)").df == 2
+
+
+@pytest.mark.parametrize("name", ["default", "refined"])
+def test_a_first_format_fit_that_had_not_resampled_gives_intervals(name):
+    opened, before = (
+        cellreg.load(SAVED / "format1" / f"{name}-unresampled.fit"),
+        pd.read_csv(SAVED / "format1" / f"{name}-tidy.csv"),
+    )
+    now = opened.tidy()
+    np.testing.assert_allclose(now["estimate"], before["estimate"], atol=1e-8)
+    assert ((now["corrected"] - before["corrected"]).abs() < 2 * before["std_error"]).all()
+    assert 0.7 < (now["std_error"] / before["std_error"]).median() < 1.5
+
+
+def test_the_papers_cleaner_and_a_weighted_fit_keep_their_numbers():
+    data = pd.read_csv(SAVED / "format2" / "data.csv", index_col=0)
+    for name in "paper", "weighted":
+        found = cellreg.load(SAVED / "format2" / f"{name}.fit").get_prediction(data.assign(w=2)).summary_frame(0.2)
+        np.testing.assert_allclose(found, pd.read_csv(SAVED / "format2" / f"{name}-intervals.csv"), atol=1e-8)
+
+
+def test_a_path_may_start_at_home_and_a_read_only_file_stays(fit, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("USERPROFILE", str(tmp_path))
+    fit.save("~/fit")
+    assert cellreg.load("~/fit").params.equals(fit.params)
+    (tmp_path / "fit").chmod(0o444)
+    with pytest.raises(CellRegError, match="read-only"):
+        fit.save(tmp_path / "fit")
 
 
 def test_damaged_foreign_and_newer_files_are_refused(fit, tmp_path):

@@ -2,7 +2,6 @@
 
 import importlib
 import inspect
-import pickle
 import sys
 
 import numpy as np
@@ -18,9 +17,8 @@ from cellreg import CellMR, CellRegError, CellRegWarning
 from cellreg.simulate import paper_design
 from cellreg.sklearn import CellMRRegressor
 
-# These checks regress class labels. cellreg refuses a response that is at least half one value, because its robust
-# scale is zero. test_what_the_exempt_checks_would_check covers them with a continuous response.
-EXEMPT = ["check_estimators_dtypes", "check_estimators_pickle", "check_fit2d_1feature", "check_pipeline_consistency"]
+# The checks use uniform predictors and class labels, of which a fit has much to say.
+pytestmark = pytest.mark.filterwarnings("ignore::cellreg.CellRegWarning")
 
 
 @pytest.fixture
@@ -29,28 +27,30 @@ def table():
     return data.iloc[:, :4].rename(index="row{}".format), data.iloc[:, 4:].rename(index="row{}".format)
 
 
-@parametrize_with_checks([CellMRRegressor()])
+def exempt(_):
+    reason = "precision weights say how sure a row is, not how often it occurs"
+    return {"check_sample_weight_equivalence_on_dense_data": reason}
+
+
+@parametrize_with_checks([CellMRRegressor()], expected_failed_checks=exempt)
 def test_estimator_checks(estimator, check):
-    if check.func.__name__ in EXEMPT:
-        with pytest.raises((CellRegError, AssertionError), match="mostly one value"):
-            check(estimator)
-    else:
-        check(estimator)
+    check(estimator)
 
 
-def test_what_the_exempt_checks_would_check(table):
-    x, y = ((100 * part.fillna(0)).round() for part in table)
-    model = CellMRRegressor(rank=2, ridge=0.1)
-    expected = model.fit(x, y).predict(x)
-    assert_array_equal(pickle.loads(pickle.dumps(model)).predict(x), expected)
-    assert make_pipeline(CellMRRegressor(rank=2, ridge=0.1)).fit(x, y).score(x, y) == model.score(x, y)
-    for dtype in (np.float32, np.int32, np.int64):
-        assert_array_equal(model.fit(x.astype(dtype), y.astype(dtype)).predict(x.astype(dtype)), expected)
-    assert CellMRRegressor().fit(x[["x1"]], y["y1"]).coef_.shape == (1,)
+def test_weights_clusters_and_names_reach_the_model(table):
+    x, y = table
+    weights, clusters = 1 + np.arange(90) % 3, np.arange(90) // 3
+    model = CellMRRegressor().fit(x.rename(columns={"x1": "y1"}), y.to_numpy(), weights, clusters)
+    assert_allclose(model.results_.bse, CellMR(y, x).fit(weights=weights, clusters=clusters).bse)
+    assert model.results_.params.columns.tolist() == ["y1_", "y2"]
+    polars = pytest.importorskip("polars")
+    params = CellMRRegressor().fit(polars.from_pandas(x), polars.from_pandas(y.add_prefix("my "))).results_.params
+    assert (params.columns.tolist(), params.index[1]) == (["my y1", "my y2"], "x1")
 
 
 def test_it_has_the_options_of_fit():
     options = list(inspect.signature(CellMR.fit).parameters.values())[1:]
+    options = [option for option in options if option.name not in ("weights", "clusters")]
     assert CellMRRegressor().get_params() == {option.name: option.default for option in options}
 
 

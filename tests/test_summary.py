@@ -108,8 +108,8 @@ def test_the_fit_is_described():
     assert (shown["Rows used"], shown["Rows left out"], shown["Missing cells"]) == ("78", "2", "2 (0.5%)")
     assert int(shown["Flagged cells"].split()[0]) == res.cell_flags.sum().sum() > 0
     assert int(shown["Flagged cases"].split()[0]) == res.case_flags.sum()
-    assert "bootstrap" not in vars(res._fit)
-    assert summary.extra_txt is None and "Resamples" not in shown
+    assert res._fit.resampled is None
+    assert "good cells look Gaussian" in summary.extra_txt and "Resamples" not in shown
 
 
 @pytest.mark.parametrize("refine", [False, True])
@@ -117,17 +117,18 @@ def test_tuning_and_refinement_are_stated(refine):
     res = cellmr("y + z ~ .", make_data(), rank=[1, 2], ridge=[0, 1], folds=3, refine=refine, n_boot=200)
     summary = res.summary()
     shown = facts(summary)
-    assert shown["Rank"] == f"{res.rank} (cross-validated)" and shown["Ridge"] == f"{res.ridge:g} (cross-validated)"
-    assert shown["Resamples"] == "200"
-    assert (shown["Method"] == "cellMR, refined") == ("extension" in summary.extra_txt) == refine
-    assert ("without the penalty" if refine else "unpenalised") in summary.extra_txt
+    assert (shown["Method"], shown["Bootstrap"]) == (("refined", "linearised") if refine else ("cellMR", "cellBoot"))
+    assert shown["Rank"] == f"{res.rank} ({'of the start' if refine else 'cross-validated'})"
+    assert shown["Ridge"] == f"0 ({'none needed' if refine else 'cross-validated'})" and shown["Resamples"] == "200"
+    assert f"refine={refine} asks for it" in summary.extra_txt and f"{res.rsquared.y:.3f} for y" in summary.extra_txt
+    assert ("corrected" in str(summary)) == ("unpenalised" in summary.extra_txt) == (not refine)
     assert "shrunken" not in summary.extra_txt
 
 
 def test_notes_follow_the_bootstrap(res, monkeypatch):
     draws = res._bootstrap.draws.copy()
     draws[:101] = np.nan
-    monkeypatch.setitem(vars(res._fit), "bootstrap", replace(res._bootstrap, ridge=0.3, draws=draws))
+    monkeypatch.setattr(res._fit, "resampled", replace(res._bootstrap, ridge=0.3, draws=draws))
     summary = res.summary()
     assert "penalty of 0.3" in summary.extra_txt and "shrunken target" in summary.extra_txt
     assert "and unpenalised" not in summary.extra_txt and "101 of the 200 resamples failed" in summary.extra_txt
@@ -137,7 +138,7 @@ def test_notes_follow_the_bootstrap(res, monkeypatch):
 def test_a_term_set_aside_and_the_fits_caveats():
     data = make_data().assign(flat=1.0, twin=lambda d: 2 * d.c)
     with pytest.warns(CellRegWarning):
-        summary = cellmr("y ~ . - z", data, rank=2, ridge=0, n_boot=200).summary()
+        summary = cellmr("y ~ . - z", data, rank=2, ridge=0, n_boot=200, refine=False).summary()
     assert ["flat"] + ["nan"] * 6 in summary.tables[1].data
     assert "set aside" in summary.extra_txt and "collinear" in summary.extra_txt
     assert facts(summary)["Ridge"].endswith("(forced)")
@@ -193,3 +194,15 @@ def test_bad_alpha(res, inference):
 def test_import_loads_no_report_library():
     code = "import sys, cellreg; assert not {'matplotlib', 'statsmodels'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_names_stay_text_in_a_spreadsheet_and_in_latex_and_keep_their_columns():
+    names = ["=1+1", "-x", "αΩ", "遺伝子"]
+    summary = (
+        CellMR(make_data().y, make_data().iloc[:, [0, 1, 2, 4]].set_axis(names, axis=1)).fit(refine=True).summary()
+    )
+    cells = [row[0] for row in csv.reader(io.StringIO(summary.as_csv())) if row]
+    assert {"'=1+1", "'-x", "αΩ"} < set(cells) and "'-0" not in summary.as_csv()
+    assert r"\ensuremath{\alpha}\ensuremath{\Omega}" in summary.as_latex() and "[U+907A]" in summary.as_latex()
+    lengths = {line.split()[0]: len(line) for line in str(summary).split("\n") if line}
+    assert lengths["遺伝子"] + 3 == lengths["-x"]

@@ -72,7 +72,7 @@ def fit(problem: Problem, options: Options, workers: Workers) -> Outcome:
         table = refined.table if refined is not None and refined.table.problem is problem else prepare(problem)
         published = cellmr(table, options, workers)
         if refined is not None and not misfits:
-            if _astray(refined, published.coefficients, 0):
+            if _astray(refined, published.coefficients, published.ridge):
                 misfits = {"capture": []}
             elif not published.converged and options.refine is None:
                 misfits = {"convergence": []}
@@ -89,17 +89,17 @@ def complete(problem: Problem, cleaned: Cleaned, fills: Floats) -> Floats:
 
 def _astray(refined: Refined, coefficients: Floats, ridge: float) -> bool:
     """Whether a plane lies far from the refinement's, over the rows as that has cleaned them."""
-    state = refined.refinement.state
-    if ridge > 1e-3 or len(state.solution) > len(state.rows.y) / 4:  # penalties alone would part them
+    state, believed = refined.refinement.state, refined.believed
+    if len(state.solution) > len(believed) / 4:  # each is then too unsure for the other to contradict it
         return False
-    change = (coefficients - state.coefficients) / (state.scale.scale * np.maximum(state.errors.scales, 1e-3))
-    distance = np.sqrt(np.mean((change[0] + state.likeliest()[1] @ change[1:]) ** 2, axis=0))
-    return bool(
-        (
-            distance
-            > np.maximum(ASTRAY[0], ASTRAY[1] * np.sqrt(len(state.solution) / np.maximum(refined.believed.sum(0), 1)))
-        ).any()
+    shrunk = state.shrunk(ridge)
+    shrinkage = np.linalg.norm(shrunk.solution - state.solution, axis=0)  # the two penalise a little differently
+    change = (
+        (coefficients - shrunk.coefficients) / state.scale.scale / (np.maximum(state.errors.scales, 1e-3) + shrinkage)
     )
+    counts = np.maximum(believed.sum(0), 1)
+    distance = np.sqrt((believed * (change[0] + state.likeliest()[1] @ change[1:]) ** 2).sum(0) / counts)
+    return bool((distance > np.maximum(ASTRAY[0], ASTRAY[1] * np.sqrt(len(state.solution) / counts))).any())
 
 
 def _describe(published: CellMR | None, refined: Refined | None, misfits: dict[str, list[int]]) -> Estimate:

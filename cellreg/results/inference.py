@@ -176,7 +176,7 @@ class Inference(Outliers):
 
         if not isinstance(method, str) or method.lower() not in multitest_alias:
             raise CellRegError(
-                f"adjust must be None or one of {listing(sorted(set(multitest_alias.values())), 12)}; got {method!r}."
+                f"adjust must be None or one of statsmodels' methods, such as 'holm' or 'fdr_bh'; got {method!r}."
             )
         centre = self._centre
         slopes = ~np.isnan(centre) & (self._coefficient_index.get_level_values("term") != "Intercept")

@@ -23,3 +23,11 @@ for name, refine in (("default", False), ("refined", True)):
     rows.to_csv(folder / f"{name}-rows.csv")
     fit.save(folder / f"{name}.fit")
     (folder / f"{name}.pickle").write_bytes(pickle.dumps(fit, protocol=4))
+
+for name, options in (
+    ("paper", {"paper": True, "ridge": 0}),
+    ("weighted", {"weights": "w", "clusters": np.arange(48) // 2}),
+):
+    fit = cellmr("y1 + y2 ~ x1 + x2 + x3", data.assign(w=1 + np.arange(48) % 3), n_boot=40, **options)
+    fit.get_prediction(data.assign(w=2)).summary_frame(0.2).to_csv(folder / f"{name}-intervals.csv", index=False)
+    fit.save(folder / f"{name}.fit")

@@ -42,8 +42,9 @@ def make_basis(
     """
     n, size = repaired.shape
     means = ratio(zero_missing(likely).sum(0), (likely == likely).sum(0))
+    spreads = np.sqrt(ratio((zero_missing(likely - means) ** 2).sum(0), (likely == likely).sum(0)))
     repaired, likely = (np.where(np.isnan(each), means, each) for each in (repaired, likely))
-    scales = np.where(likely.std(0) > 0, likely.std(0), np.where(means != 0, np.abs(means), 1))
+    scales = np.where(spreads > 0, spreads, np.where(means != 0, np.abs(means), 1))
     origin = means * intercept
     units = np.where(penalised, scales if standardize else 1, 0)
     metric = np.where(penalised, units, scales)

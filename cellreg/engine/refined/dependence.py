@@ -6,7 +6,7 @@ from cellreg.engine.numerics.arrays import Floats, Indices, ratio, zero_missing
 from cellreg.engine.problem import MIN_ROWS
 from cellreg.engine.refined.state import State
 
-LEAST_CORRELATION, CLEAR = 0.4, 4.0  # of paired rows' residuals, and in standard errors
+LEAST_CORRELATION, CLEAR = 0.25, 4.0  # of paired rows' residuals, and in standard errors
 TWINS = 0.1  # rows this close in every predictor, in deviations
 MOST_COLUMNS = 30
 
@@ -44,7 +44,8 @@ def one_of_each(state: State) -> Indices | None:
 def _alike(state: State, order: Indices, paired: Indices | slice) -> bool:
     """Whether the errors of the `paired` neighbours in this `order` go together."""
     errors: Floats = state.fit.residuals[state.fit.best] / (state.errors.scales * state.rows.spreads)
-    errors = np.clip(errors, -2, 2) * (state.errors.scales > 1e-4) * ~state.scale.coarse
+    believed = (state.badness()[1] < 0.5) & (state.fit.row_badness < 0.5)[:, None]
+    errors = np.clip(errors, -2, 2) * believed * (state.errors.scales > 1e-4) * ~state.scale.coarse
     first, second = errors[order[:-1][paired]], errors[order[1:][paired]]
     correlation = ratio((first * second).sum(0), (first**2 + second**2).sum(0) / 2).mean()
     return len(first) >= len(order) / 3 and correlation > max(LEAST_CORRELATION, CLEAR / np.sqrt(len(first)))

@@ -35,31 +35,9 @@ class Refinement:
 
 def refine(problem: Problem, start: Start, relations: Floats, options: Options) -> Refinement:
     """Fit `problem`, whose design has the exact `relations` (P, r)."""
-    x, discrete, p = problem.variables, problem.exog[:, problem.discrete], problem.p
+    x, discrete = problem.variables, problem.exog[:, problem.discrete]
     groups, scale = fixed_basis(discrete), scale_responses(problem.endog, problem.exog, problem.intercept)
-    hidden, far = (np.pad(each[:, :p], ((0, 0), (0, x.shape[1] - p))) for each in (start.hidden, start.far))
-    clumpy = hidden.any(0)
-    beliefs = Beliefs(problem, 1.0 * hidden, 1.0 * start.hidden[:, p:], ~start.dropped, np.zeros(x.shape[1]), clumpy)
-    clusters = np.full((2, x.shape[1]), np.nan)
-    for attempt in range(2):
-        # The start takes every long tail for bad cells. Only the far and the clumped leave the shapes as well.
-        clumped, genuine = hidden & (beliefs.clumps(problem) > 1), (clusters[0] <= x) & (x <= clusters[1])
-        model = fit_predictor_model(
-            x, discrete, groups, clumped | (far & ~genuine), (hidden | start.dropped[:, None]) & ~genuine, 2, clusters
-        )
-        suspects = beliefs.suspects(problem, model)
-        likely = suspects.cells & (suspects.log_odds > 0)
-        state = first_state(
-            make_reader(suspects, _basis(suspects, likely, relations, options)), beliefs, scale, options
-        )
-        if attempt:
-            break
-        clusters = find_clusters(x, suspects.cells & (suspects.log_odds > -2) & (state.fit.row_badness < 0.5)[:, None])
-        clumped |= suspects.cells & (clusters[0] <= x) & (x <= clusters[1])
-        beliefs = replace(beliefs, clumpy=bad_clumps(state, clumped) if clumped.any() else clumped.any(0))
-        clusters[:, beliefs.clumpy] = np.nan
-        if not clumped[:, ~beliefs.clumpy].any():
-            break
+    state, beliefs, clusters = _begin(problem, start, scale, relations, options)
     for index in range(MOST_PASSES):
         before, beliefs = beliefs, _learn(state, beliefs)
         old, new = (np.hstack([each.x_badness, each.y_badness]) for each in (before, beliefs))
@@ -72,8 +50,52 @@ def refine(problem: Problem, start: Start, relations: Floats, options: Options) 
         state = _learn_errors(state.search(1).step())
     ridge, cv = penalty.own_ridge(state.reader, *penalty.repaired_rows(state), scale, options)
     state, converged = replace(state, ridge=ridge).search(1).step(2).solved()
-    believable = bool(np.mean(state.fit.row_badness > 0.5) < 0.5)  # outliers are a minority by definition
+    # Outliers are a minority by definition.
+    believable = all(np.sum(each > 0.5) <= each.size / 2 for each in (state.fit.row_badness, *state.badness()))
     return Refinement(state, beliefs, *penalty.asked_ridge(state, cv, options), converged and believable)
+
+
+def _begin(
+    problem: Problem, start: Start, scale: ResponseScale, relations: Floats, options: Options
+) -> tuple[State, Beliefs, Floats]:
+    """The first fit, its beliefs, and the ends (2, m) of the genuine clusters.
+
+    The start takes every long tail for bad cells. So only its clumps, and its far cells if they are many, are kept
+    out of the columns' shapes, and those only if the responses speak against them.
+    """
+    x, discrete, p = problem.variables, problem.exog[:, problem.discrete], problem.p
+    hidden, far = (np.pad(each[:, :p], ((0, 0), (0, x.shape[1] - p))) for each in (start.hidden, start.far))
+    beliefs = Beliefs(
+        problem, 1.0 * hidden, 1.0 * start.hidden[:, p:], ~start.dropped, np.zeros(x.shape[1]), hidden.any(0)
+    )
+    sharp, groups = hidden & (beliefs.clumps(problem) > 1), fixed_basis(discrete)
+
+    def attempt(clumpy: Flags, clusters: Floats) -> tuple[State, Beliefs, Floats]:
+        held = replace(beliefs, clumpy=clumpy)
+        doubtful = (
+            (hidden | start.dropped[:, None]) & ~((clusters[0] <= x) & (x <= clusters[1])) & (clumpy | ~far.any())
+        )
+        suspects = held.suspects(
+            problem, fit_predictor_model(x, discrete, groups, (sharp | far) & clumpy, doubtful, 2, clusters)
+        )
+        basis = _basis(suspects, suspects.cells & (suspects.log_odds > 0), relations, options)
+        return first_state(make_reader(suspects, basis), held, scale, options), held, clusters
+
+    state, _, none = attempt(beliefs.clumpy, np.full((2, x.shape[1]), np.nan))
+    suspects = state.reader.suspects
+    clusters = find_clusters(x, suspects.cells & (suspects.log_odds > -2) & (state.fit.row_badness < 0.5)[:, None])
+    asked = sharp | far | (suspects.cells & (clusters[0] <= x) & (x <= clusters[1]))
+    clumpy = bad_clumps(state, asked) if asked.any() else asked.any(0)
+    chosen = state, replace(beliefs, clumpy=clumpy), none
+    if asked[:, ~clumpy].any():
+        chosen = attempt(clumpy, np.where(clumpy, np.nan, clusters))
+    if (far & clumpy & ~sharp).sum() > far.sum() / 2:  # that test can mistake very heavy tails in all columns
+        chosen = max(
+            chosen,
+            attempt(clumpy & sharp.any(0) & ~far.any(0), none),
+            key=lambda each: each[0].fit.log_likelihood.sum(),
+        )
+    return chosen
 
 
 def _settled(state: State, beliefs: Beliefs) -> Flags:
@@ -126,9 +148,7 @@ def _learn_errors(state: State) -> State:
         ~state.readings.patterns.y[best] * (1 - fit.row_badness[:, None]) * diagonal(fit.error_cov[best]) / variances
     )
     (fitted, exog), relative = state.likeliest(), state.rows.spreads * np.sqrt(state.problem.weights[:, None])
-    # A fitted value that holds a share of its own error would seem to tell that error's size.
     left, residuals = np.maximum(1 - state.leverages, 0.1), fit.residuals[best]
-    without = fitted - residuals * (1 / left - 1)
-    spread = fit_spread(without, exog, relative, residuals / np.sqrt(variances * left), counted * (left > 0.1))
+    spread = fit_spread(fitted, exog, relative, residuals / np.sqrt(variances * left), counted * (left > 0.1))
     state = state.with_spread(spread, fitted, exog).step()
     return replace(state, errors=equations.update_tails(state.fit, state.errors, state.scale.least))

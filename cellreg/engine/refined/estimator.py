@@ -98,7 +98,7 @@ def _learn(problem: Problem, rows: Indices, options: Options) -> Refined:
 
 
 def _relations(table: Prepared) -> Floats:
-    """The exact relations (P, r) that involve continuous columns, with the fixed columns' parts in them."""
+    """The exact relations (P, r) among continuous columns. Fixed columns that take part keep the effect."""
     problem, vectors, rows = table.problem, table.relations.vectors, table.relations.rows
     out = np.zeros((len(problem.continuous), vectors.shape[1]))
     out[problem.continuous] = vectors
@@ -107,7 +107,6 @@ def _relations(table: Prepared) -> Floats:
     combined = problem.exog[rows][:, problem.continuous] @ vectors
     fixed = np.column_stack([table.fixed[rows]] + [np.ones(len(rows))] * problem.intercept)
     parts = np.linalg.lstsq(fixed, combined, rcond=1e-10)[0]
-    out[~problem.continuous] = -parts[: table.fixed.shape[1]]
     # Through the origin, columns that add up to a constant are not collinear.
     left = combined - fixed @ parts
     _, sizes, turn = np.linalg.svd(left, full_matrices=False)

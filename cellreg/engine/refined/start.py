@@ -18,6 +18,7 @@ from cellreg.engine.screening.flagging import Verdict, iterate, start_from_root,
 STRICT_SCHEDULE = (0.3, 0.15, 0.08, 0.03, 0, 0)
 CELLCOV_SCHEDULE = (0.1, 0.05, 0.03, 0, 0)
 FINAL_SCHEDULE = (0, 0, 0)
+MANY_FAR = 0.08  # of a column; fewer far cells cannot bend its shape
 LOW_RANK = 3
 HANDICAP = 4.0  # tuned on the paper's design: on the high rank's loss, times the rank and the columns per row
 
@@ -26,7 +27,7 @@ HANDICAP = 4.0  # tuned on the paper's design: on the high rank's loss, times th
 class Start:
     hidden: Flags  # (n, d)
     dropped: Flags  # (n,)
-    far: Flags  # (n, d) hidden cells that lie far out, in numbers that nearly all columns share
+    far: Flags  # (n, d) hidden cells that lie far out, in large numbers that nearly all columns share
 
 
 def find_start(screening: Screening, rank: int) -> Start:
@@ -42,7 +43,11 @@ def find_start(screening: Screening, rank: int) -> Start:
         votes += verdict.kept
     sizes = np.where(hidden & (np.abs(z) > FAR_ALONE), np.abs(z), 0)
     common = 1.3 * np.quantile((sizes > 0).sum(0), 0.25)  # a long tail is one column's own
-    far = (sizes > 0) & (np.argsort(np.argsort(-sizes, axis=0, kind="stable"), axis=0) < common)
+    far = (
+        (common > MANY_FAR * len(z))
+        & (sizes > 0)
+        & (np.argsort(np.argsort(-sizes, axis=0, kind="stable"), axis=0) < common)
+    )
     return Start(hidden, votes < min(len(blocks) / 2, np.median(votes)), far)
 
 

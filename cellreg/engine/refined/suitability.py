@@ -38,7 +38,7 @@ def find_misfits(state: State) -> dict[str, list[int]]:
         answered &= (fit.tail_weights[best] > 0.4)[:, None]
     errors = np.where(answered, fit.residuals[best] / np.sqrt(variances), np.nan)
     # What is left of an exact relation is rounding, which has no shape to speak of.
-    inexact = state.errors.scales > 1e-4
+    inexact = (state.errors.scales > 1e-4) & (len(state.solution) < 0.75 * len(x))  # nor has what an ample fit leaves
     related = np.median(cells.variances, axis=0) > 1e-3
 
     shape = _odd(offsets - baseline, ~heaped & (suspects.model.standardiser.scale > 0.01))

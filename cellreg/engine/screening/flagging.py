@@ -123,7 +123,7 @@ def fit_models(z: Floats, verdict: Verdict, least_shrinkage: float) -> Models:
     held_out = np.einsum("fij,fij->fj", centring, sums @ centring)
     candidates = (1 - SHRINKAGES[:, None, None]) * np.maximum(values, 0) + SHRINKAGES[:, None, None]
     # The overall size is profiled out: `inflation` corrects it later.
-    losses = d * np.log((held_out / candidates).sum((1, 2)) + 1e-300) + np.log(candidates).sum(2).mean(1)
+    losses = d * np.log(np.maximum((held_out / candidates).sum((1, 2)), 1e-300)) + np.log(candidates).sum(2).mean(1)
     shrinkage = max(float(SHRINKAGES[losses.argmin()]), least_shrinkage)
     precisions = from_eigen(1 / ((1 - shrinkage) * np.maximum(values, 0) + shrinkage), axes)
     if n > ROWS_PER_COLUMN * d:
