@@ -14,7 +14,7 @@ from cellreg.engine.refined.clumps import bad_clumps, find_clusters
 from cellreg.engine.refined.first_fit import first_state
 from cellreg.engine.refined.odds import learn_shifts
 from cellreg.engine.refined.readings import Suspects, make_reader
-from cellreg.engine.refined.responses import scale_responses
+from cellreg.engine.refined.responses import ResponseScale, scale_responses
 from cellreg.engine.refined.spread import fit_spread
 from cellreg.engine.refined.start import Start
 from cellreg.engine.refined.state import State, single_readings
