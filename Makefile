@@ -40,6 +40,10 @@ bench-statistics: .venv/dev
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/detection.py
 	$(BIN)/python benchmarks/intervals.py
+	$(BIN)/python benchmarks/real_tables.py
+	$(BIN)/python benchmarks/wide.py
+	$(BIN)/python benchmarks/analysis.py
+	$(BIN)/python benchmarks/departures.py
 
 .venv/base: setup.cfg pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -60,7 +60,7 @@ def fit_scores(settings: Settings, seed: int) -> dict[str, float]:
 
 def fit() -> None:
     """the prediction error over the noise floor, and what cleaning adds to it in clean rows"""
-    show({"switched off": name} | average(partial(fit_scores, settings), 8) for name, settings in variants(FIT).items())
+    show({"switched off": name} | average(partial(fit_scores, settings), 6) for name, settings in variants(FIT).items())
 
 
 def interval_scores(settings: Settings, seed: int) -> dict[str, float]:
@@ -84,7 +84,7 @@ def interval_scores(settings: Settings, seed: int) -> dict[str, float]:
 def intervals() -> None:
     """the coverage of 90% intervals at rank p, their width over that of least squares, and the time of 100 resamples"""
     show(
-        {"switched off": name} | average(partial(interval_scores, settings), 8)
+        {"switched off": name} | average(partial(interval_scores, settings), 6)
         for name, settings in variants(INTERVALS).items()
     )
 

@@ -29,8 +29,8 @@ def flags() -> None:
     """percent flagged on clean data, with 8% of cells 6 deviations off, and with 8% of rows off in every cell"""
     show(
         (
-            {"n": n, "p": p, "q": q, "predictors": structure} | average(partial(rates, n, p, q, structure), 12)
-            for n, p, q in ((200, 5, 3), (200, 10, 1), (100, 10, 10), (500, 20, 3), (60, 50, 3), (50, 100, 3))
+            {"n": n, "p": p, "q": q, "predictors": structure} | average(partial(rates, n, p, q, structure), 6)
+            for n, p, q in ((200, 5, 3), (200, 10, 1), (100, 10, 10), (60, 50, 3))
             for structure in ("unrelated", "factor")
         ),
         1,

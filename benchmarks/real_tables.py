@@ -16,7 +16,7 @@ from designs import average, main, show
 
 from cellreg import cellmr
 
-ROWS, SPOILT, SAMPLES = 300, 0.05, 12
+ROWS, SPOILT, SAMPLES = 300, 0.05, 8
 TABLES = {
     "AER/CASchools": "read + math ~ students + calworks + lunch + expenditure + income + english",
     "AER/HousePrices": "price ~ lotsize + bedrooms + bathrooms + stories + aircon",

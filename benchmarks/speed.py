@@ -46,9 +46,9 @@ def peers() -> None:
 
     def rows(work: str, sample: Sample, repeats: int, others: list[str], **options: Any) -> Any:
         results = {"MinCovDet": run("mincovdet", sample, 2 * repeats - 1)}
-        results["cellMR"] = run("cellreg", sample, repeats, **options)
+        results["cellMR"] = run("cellreg", sample, repeats, refine=False, **options)
         if "resamples" not in options:
-            results["cellMR, with flags"] = run("cellreg", sample, repeats, flags=True, **options)
+            results["cellMR, with flags"] = run("cellreg", sample, repeats, flags=True, refine=False, **options)
         results["cellMR, refined"] = run("cellreg", sample, repeats, refine=True, **options)
         names = {"rlm": "RLM for each response", "cellmcd": "cellMCD (robpy)"}
         results |= {names[name]: run(name, sample, **options) for name in others}

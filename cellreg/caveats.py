@@ -23,7 +23,7 @@ _MISFITS = {
     "rejected": "over a third of the values in {} count as outliers",
     "twins": "most rows are near copies of others",
     "convergence": "cellMR did not converge",
-    "capture": "cellMR's plane lies far from the one that the good cells follow",
+    "capture": "bad cells have drawn its plane far from the one that the good cells follow",
 }
 
 
@@ -60,7 +60,7 @@ def fit_caveats(fit: Fit) -> list[str]:
     if estimate.misfits and not refined:
         out.append(
             f"cellMR's numbers cannot be trusted on this table, since {_reasons(fit)}. Its slopes may be biased, "
-            "and its intervals wrong. Use refine=True, or transform those columns."
+            "and its intervals wrong. Use refine=True."
         )
     if not estimate.converged:
         step, remedy = ("The refinement", "give a larger ridge") if refined else ("cellPCA", "use refine=True")

@@ -21,7 +21,7 @@ import matplotlib
 import page
 
 HERE = Path(__file__).resolve().parent
-NAMES = ["quickstart", "genomics", "simulation", "influence"]
+NAMES = ["quickstart", "analysis", "genomics", "simulation", "influence"]
 
 
 def cells(source: str) -> Iterator[tuple[str, int, str]]:

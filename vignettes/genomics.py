@@ -33,7 +33,7 @@ from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import RobustScaler, StandardScaler
 
-from cellreg import CellMR, CellMRResults, CellRegError
+from cellreg import CellMR, CellMRResults, CellRegError, CellRegWarning
 from cellreg.datasets import load_nci60, load_nutrimouse
 from cellreg.sklearn import CellMRRegressor
 
@@ -98,7 +98,7 @@ def methods() -> dict[str, Any]:
         "medians": DummyRegressor(strategy="median"),
         "ridge": make_pipeline(StandardScaler(), RidgeCV(np.logspace(-2, 4, 25))),
         "Huber": make_pipeline(RobustScaler(), search),
-        "cellMR": CellMRRegressor(**TUNING),
+        "cellMR": CellMRRegressor(refine=False, **TUNING),
         "cellMR, refined": CellMRRegressor(refine=True, **TUNING),
     }
 
@@ -106,8 +106,9 @@ def methods() -> dict[str, Any]:
 def held_out(x: pd.DataFrame, y: pd.DataFrame, train: np.ndarray, test: np.ndarray) -> dict[str, np.ndarray]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.simplefilter("ignore", CellRegWarning)  # each fold would repeat what the fit to all rows says below
         fits = {name: method.fit(x.iloc[train], y.iloc[train]) for name, method in methods().items()}
-    return {name: y.iloc[test].to_numpy() - fit.predict(x.iloc[test]) for name, fit in fits.items()}
+        return {name: y.iloc[test].to_numpy() - fit.predict(x.iloc[test]) for name, fit in fits.items()}
 
 
 def trim_rmse(residuals: np.ndarray, alpha: float) -> float:
@@ -154,7 +155,7 @@ page.say(
 # largest residual distance are shown.
 
 # %%
-res = CellMR(responses, genes[chosen]).fit(**TUNING)
+res = CellMR(responses, genes[chosen]).fit(refine=False, **TUNING)
 refined = CellMR(responses, genes[chosen]).fit(refine=True, **TUNING)
 fits = {"cellMR": res, "cellMR, refined": refined}
 cases = list(res.diagnostics["residual_distance"].nlargest(4).index if nci60 is None else genes.index[[4, 19, 37, 50]])

@@ -111,7 +111,8 @@ for kind, surface in surfaces.items():
     print(f"{kind}: largest error {np.abs(surface['least-squares slope'] - exact[kind].ravel()).max():.1e}")
 
 # %% [markdown]
-# The robust estimators have hard thresholds, so their difference quotients carry noise, and a bias from the finite
+# The robust estimators are not checked against closed forms here, so this shows their precision and not their accuracy.
+# They have hard thresholds, so their difference quotients carry noise, and a bias from the finite
 # share. The table gives the root mean square of each function at some random points of the grid, and of its change
 # when a setting is halved. Detail finer than that change means nothing.
 

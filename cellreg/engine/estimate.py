@@ -48,6 +48,7 @@ class Weights:
     cells: Floats  # (n, p + q)
     cases: Floats  # (n,)
     total_deviation: Floats  # (n,) of (6)
+    remote: Flags  # (n,) rows far out inside the subspace, where that cannot see them
     residual_root: Floats  # (m, p + q) a sample of the weighted residuals from the subspace
     residual_scales: Floats  # (p + q,)
 

@@ -71,13 +71,11 @@ def fit(problem: Problem, options: Options, workers: Workers) -> Outcome:
     if refined is None or options.refine is False or (options.refine is None and not misfits):
         table = refined.table if refined is not None and refined.table.problem is problem else prepare(problem)
         published = cellmr(table, options, workers)
-        if refined is not None and not misfits:
-            if _astray(refined, published.coefficients, published.ridge):
-                misfits = {"capture": []}
-            elif not published.converged and options.refine is None:
-                misfits = {"convergence": []}
-        if options.refine is False or not misfits:
+        if published.converged or options.refine is False:
+            if refined is not None and not misfits and _astray(refined, published.coefficients, published.ridge):
+                misfits = {"capture": []}  # bad cells are no reason to leave cellMR, but the user must know
             return Outcome(problem, options, _describe(published, refined, misfits), published, refined)
+        misfits = {"convergence": []}
     return Outcome(problem, options, _describe(None, refined, misfits), None, refined)
 
 

@@ -10,7 +10,6 @@ from cellreg.engine.estimate import Bootstrap
 from cellreg.engine.numerics.arrays import Floats, transpose
 from cellreg.errors import CellRegError, warn
 from cellreg.formula import parse_constraints
-from cellreg.formula.checks import listing
 from cellreg.inference import hypotheses
 from cellreg.options import check_alpha
 from cellreg.results.contrasts import ContrastResults, WaldResults, resolvable_alpha

@@ -36,7 +36,6 @@ from cellreg.engine.refined.verdicts import FAR, Verdicts
 from cellreg.engine.screening.blocks import flag_blocks
 
 CASE_LEVEL = 0.003  # of each test for a casewise outlier
-REMOTE_SCORE = 3.5
 FEW_DIRECTIONS = 2  # outside the subspace
 SIMULATED_ROWS = 4000
 LEAST_UNEXPLAINED = 0.15
@@ -136,11 +135,12 @@ def diagnose(
         rho = rho_and_weight(np.minimum(zero_missing(size), 10))[0].sum(1)
         deviation = np.sqrt(ratio(rho, (size == size).sum(1), np.nan))
         root = zero_missing(np.clip(residuals[subsample(n, 500)], -2.5, 2.5))
-        weights = Weights(cell_weights, 1 - verdicts.row_badness, deviation, root, np.ones(m + q))
+        weights = Weights(
+            cell_weights, 1 - verdicts.row_badness, deviation, np.zeros(n, dtype=bool), root, np.ones(m + q)
+        )
     predictor_scores = x_calibration.scores(verdicts.distances, observed)
     if not own:
-        # cellMR also gives up a row that lies far out along the others, though none of its cells is to blame.
-        flags |= (predictor_scores > REMOTE_SCORE) & ~(size[:, :m] > CELL_CUTOFF).any(1)
+        flags |= weights.remote & ~(size > FAR).any(1)  # a bad cell can carry a row there on its own
         cell_weights[:, :p], cell_weights[:, m:] = weights.cells[:, :p], weights.cells[:, p:]
     return Diagnostics(
         expected=np.hstack([verdicts.expected, fitted]),

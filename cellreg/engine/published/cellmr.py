@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cellreg.engine.estimate import Weights
-from cellreg.engine.numerics.arrays import Flags, Floats, Indices, subsample, zero_missing
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices, row_dot, subsample, zero_missing
+from cellreg.engine.numerics.distances import calibrate
 from cellreg.engine.numerics.mscale import mscale
 from cellreg.engine.numerics.ridge import PENALTIES, RidgePath, path_from_root
 from cellreg.engine.prepared import Prepared
@@ -29,6 +30,7 @@ FORCED_PENALTY = 1e-8  # of the predictors' least variance
 MAX_UNANSWERED = 0.25  # the share of rows without a response beyond which they take no part
 MAX_REALIGNMENTS = 4
 MAX_MISALIGNMENT = 0.5  # in residual deviations
+REMOTE_SCORE = 3.3  # a normal score; strict, since the MCD's own distances have long tails
 NEARLY_EXACT = 0.1  # a residual deviation, over the response's own
 
 
@@ -169,6 +171,9 @@ def _weights(fit: CellCov, rows: Indices | slice, z: Floats) -> Weights:
     pca, (_, count, rank), n = fit.pca, fit.pca.scores.shape, len(z)
     cells, cases, deviation = np.zeros((n, fit.mean.shape[1])), np.zeros(n), np.full(n, np.nan)
     cells[rows], cases[rows], deviation[rows] = pca.cell_weights[0], pca.case_weights[0], pca.total_deviation[0]
+    offsets, remote = pca.scores[0] - fit.scores.centre[0], np.zeros(n, dtype=bool)
+    squared, df = row_dot(offsets @ np.linalg.pinv(fit.scores.cov[0]), offsets), np.full(count, rank)
+    remote[rows] = calibrate(squared, df).scores(squared, df) > REMOTE_SCORE
     return Weights(
-        cells * (z == z), cases, deviation, fit.root[0, rank:][subsample(count, 500)].copy(), pca.cell_scales[0]
+        cells * (z == z), cases, deviation, remote, fit.root[0, rank:][subsample(count, 500)].copy(), pca.cell_scales[0]
     )
