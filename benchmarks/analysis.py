@@ -1,4 +1,7 @@
-"""Weights, clusters and comparisons, beside statsmodels. `python benchmarks/analysis.py [classical] [clustered] [multiple]`"""
+"""Weights, clusters and comparisons, beside statsmodels.
+
+`python benchmarks/analysis.py [classical] [clustered] [multiple]`
+"""
 
 from functools import partial
 
@@ -61,7 +64,7 @@ def cluster_coverage(refine: bool, seed: int) -> dict[str, float]:
     data = spoilt(subjects(40, rng), ["between", "within", "y"], rng)
     for name, clusters in ("with clusters", "subject"), ("without", None):
         ends = cellmr(FORMULA, data, clusters=clusters, refine=refine, n_boot=300).conf_int(0.1)[1:]
-        out[f"{name}, %"] = 100 * ((ends.lower <= TRUTH) & (TRUTH <= ends.upper)).mean()
+        out[f"{name}, %"] = 100 * ((ends.lower <= TRUTH) & (ends.upper >= TRUTH)).mean()
     return out
 
 

@@ -1,4 +1,7 @@
-"""What each departure from the paper buys, by switching it off alone. `python benchmarks/departures.py [fit] [intervals]`"""
+"""What each departure from the paper buys, by switching it off alone.
+
+`python benchmarks/departures.py [fit] [intervals]`
+"""
 
 import time
 from dataclasses import replace

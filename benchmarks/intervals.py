@@ -39,7 +39,7 @@ def paper() -> None:
         return labels | average(partial(slope_intervals, draw), count)
 
     far = [("clean", 0), ("cellwise", 7), ("casewise", 7), ("mixed", 7)]
-    settings = [(10, *each, missing, 16) for missing in (0.0, 0.1) for each in far]
+    settings = [(10, *each, missing, 6) for missing in (0.0, 0.1) for each in far]
     settings += [(10, "cellwise", 3, 0.0, 16), (30, "clean", 0, 0.0, 2), (30, "mixed", 7, 0.0, 2)]
     show(row(*setting) for setting in settings)
 
@@ -53,7 +53,7 @@ def other() -> None:
         return labels | average(partial(slope_intervals, draw), count)
 
     settings = [(30, 3, "chain", 0.0, 0.0, 100), (200, 5, "factor", 0.05, 0.0, 60), (300, 6, "chain", 0.05, 0.1, 60)]
-    settings += [(5000, 5, "chain", 0.0, 0.0, 40)] + [(2000, 4, shape, 0.0, 0.0, 40) for shape in SHAPES]
+    settings += [(5000, 5, "chain", 0.0, 0.0, 20)] + [(2000, 4, shape, 0.0, 0.0, 20) for shape in SHAPES]
     show(row(*setting) for setting in settings)
 
 
@@ -73,7 +73,7 @@ def tests() -> None:
     """percent of samples, under a true null at the 5% level; n = 200, p = 5, q = 3"""
     show(
         (
-            {"method": method, "bad cells": f"{cells:.0%}"} | average(partial(null_tests, cells, refine), 200)
+            {"method": method, "bad cells": f"{cells:.0%}"} | average(partial(null_tests, cells, refine), 80)
             for method, refine in METHODS.items()
             for cells in (0.0, 0.05)
         ),
@@ -112,7 +112,7 @@ def factors() -> None:
     """percent; two factors and an interaction, n = 400; against least squares, or with bad cells the truth"""
     show(
         (
-            {"method": method, "bad cells": f"{cells:.0%}"} | average(partial(factor_fit, cells, refine), 100)
+            {"method": method, "bad cells": f"{cells:.0%}"} | average(partial(factor_fit, cells, refine), 30)
             for method, refine in METHODS.items()
             for cells in (0.0, 0.05)
         ),

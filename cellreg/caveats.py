@@ -44,7 +44,7 @@ def method_note(fit: Fit) -> str:
         )
         return f"cellMR was fitted, since {why}."
     why = _reasons(fit) if chosen else "refine=True asks for it" if fit.table.weights is None else "weights need it"
-    return f"The refinement was fitted in place of cellMR, since {why}. It is this package's own, and no part of the paper."
+    return f"The refinement was fitted in place of cellMR, since {why}. It is no part of the published method."
 
 
 def fit_warnings(fit: Fit) -> list[str]:
@@ -99,7 +99,7 @@ def _limit_caveats(fit: Fit) -> list[str]:
         if not np.isnan(limit):
             end = "floor" if np.sum(column > limit) >= np.sum(column < limit) else "ceiling"
             out.append(
-                f"'{name}' piles up at a {end} of {limit:g}, in {np.sum(column == limit) / np.sum(column == column):.0%} "
+                f"'{name}' piles up at a {end} of {limit:g}, in {np.mean(column[column == column] == limit):.0%} "
                 f"of the rows. Its slopes describe the values as recorded, {end} included. If the {end} hides other "
                 "values, as a detection limit does, their slopes are steeper, and need a censored regression."
             )
@@ -157,7 +157,7 @@ def bootstrap_caveats(fit: Fit) -> list[str]:
     if result.runaway:
         out.append(
             "The bias correction has run away: params_corrected lies far from the plane that the good cells follow, "
-            "so neither it nor the intervals can be trusted. It assumes Gaussian data, and enough rows. Use refine=True."
+            "so it and the intervals cannot be trusted. It assumes Gaussian data, and enough rows. Use refine=True."
         )
     elif not result.converged and refined:
         out.append(

@@ -144,7 +144,7 @@ class Fit:
         return engine.fit(self.problem, options, self.workers)
 
     def clean(self, table: Table) -> tuple[Floats, Problem, Cleaned]:
-        """For any rows: the design (n, P) without bad cells or gaps, the rows as given, and their variables as cleaned."""
+        """For any rows: the design (n, P) without bad cells or gaps, the rows as given, and their cleaned cells."""
         return self._clean(table, self.inspection)
 
     def _clean(self, table: Table, inspection: Inspection) -> tuple[Floats, Problem, Cleaned]:

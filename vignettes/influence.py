@@ -10,7 +10,8 @@
 #
 # `cellreg.influence` takes the derivatives numerically. A quasi-random table stands for the model, a small share of
 # contaminated rows is added, and the estimators run on both, at rank 1 and without a penalty. The length of the 90%
-# cellBoot interval comes from its asymptotic variance, and is scaled by √n.
+# cellBoot interval comes from its asymptotic variance, and is scaled by √n. The cellwise function is the derivative in
+# the paper's definition (16): a sum over the columns, without the further factor d of its supplement's formulas.
 
 # %% tags=["hide"]
 import numpy as np

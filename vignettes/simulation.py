@@ -4,7 +4,8 @@
 # This is the design of Centofanti, Hubert and Rousseeuw (2026): p Gaussian predictors, q = p responses, and a signal
 # with ten times the variance of the noise. Outliers replace 20% of the cells, or 20% of the rows, or 10% of each
 # ("mixed"). γ is how far out they lie, and γ = 0 is clean data. A bad cell is γ times its column's variance, and a bad
-# row is moved along the axis of least variance.
+# row is moved along the axis of least variance. The coverage study with gaps keeps these shares, where the paper has
+# 10%.
 
 # %% tags=["hide"]
 import warnings

@@ -27,7 +27,7 @@ def check_cells(rows: int, groups: list[str]) -> None:
         term, count = Counter(groups).most_common(1)[0]
         raise CellRegError(
             f"{rows:,} rows by {len(groups):,} design columns need {rows * len(groups) / 1.25e8:.0f} GB, and the limit "
-            f"is {MAX_CELLS / 1.25e8:.1f} GB. The largest term, '{term}', has {count:,} of those columns. Merge levels, "
+            f"is {MAX_CELLS / 1.25e8:.1f} GB. The largest term, '{term}', has {count:,} of them. Merge levels, "
             "drop terms, or fit fewer rows. If the levels are subjects, give them as clusters instead."
         )
 

@@ -60,8 +60,9 @@ def _is_apart(value: float, count: int, rest: np.ndarray, distinct: np.ndarray, 
         return False
     if value < 0 and np.mean(rest < 0) <= _STRAYS * (len(distinct) > 20) and count > 1:
         # A scale may well run from -1 up, but then it has few steps, and 0 among them.
-        return bool(value < -1 or distinct[0] > 0 or len(distinct) > 20) and not 0 < np.sum(
-            (rest < 0) & (rest > 2 * value)
+        return (
+            bool(value < -1 or distinct[0] > 0 or len(distinct) > 20)
+            and not np.sum((rest < 0) & (rest > 2 * value)) > 0
         )
     edge, steps = np.clip(value, low, high), np.diff(distinct)
     between = np.mean(np.abs(rest - value) < 0.6 * abs(value - edge))

@@ -50,7 +50,7 @@ class Frame:
         return self._converted[name]
 
     def numbers(self, names: Sequence[str]) -> np.ndarray:
-        """Copy columns to a new array of shape (n, len(names)), with NaN for all that is missing, infinite or a code."""
+        """Copy columns to a new array of shape (n, len(names)), with NaN for what is missing, infinite or a code."""
         positions = [self._locate(name) for name in names]
         if positions and all(self._plain[i] for i in positions):
             block = self._data.take(positions, axis=1).to_numpy(dtype=np.float64, copy=True)

@@ -135,7 +135,8 @@ def choose_rows(
             f"{int(unlabelled.sum()):,} with a missing level of {listing(names)} (to keep those, give the gaps a level "
             "of their own, such as 'unknown')"
         )
-    left_out = f"{counted(int((wanted & ~used).sum()), 'row')} of {len(used):,} left out of the fit: {' and '.join(causes) or 'only those with weight 0'}."
+    why = " and ".join(causes) or "only those with weight 0"
+    left_out = f"{counted(int((wanted & ~used).sum()), 'row')} of {len(used):,} left out of the fit: {why}."
     if used.sum() < 2:
         raise CellRegError(f"Too few rows remain to fit a model. {left_out}")
     if causes:

@@ -19,7 +19,7 @@ class Layout:
         The formula term of each design column.
     roles : list of str, length P
         "continuous" (judged cell by cell), "heaped" (the same, but often one value), "discrete" (taken as it is),
-        "derived" (computed from `sources`, which are judged in its place) or "aside" (constant or empty, so not fitted).
+        "derived" (computed from `sources`, which are judged in its place) or "aside" (constant or empty).
     sources : list of str, length s
         The continuous variables that feed the derived columns.
     depends : ndarray of bool, shape (P, s)

@@ -63,7 +63,8 @@ def forest_plot(
         panel.tick_params(axis="y", length=0, labelleft=leftmost)
 
     scale = "Coefficients" if units is None else "Standardised coefficients"
-    caption = f"{scale} with {'simultaneous ' * simultaneous}{formats.level(alpha)} {bootstrap if bootstrap == 'cellBoot' else 'bootstrap'} intervals"
+    kind = "cellBoot" if bootstrap.startswith("cellBoot") else "bootstrap"
+    caption = f"{scale} with {'simultaneous ' * simultaneous}{formats.level(alpha)} {kind} intervals"
     if canvas.own:
         handles = [Line2D([], [], marker="o", markersize=5, **style) for style in (EXCLUDES, INCLUDES)]
         keys = ["interval excludes 0", "interval includes 0", "estimate before correction"]

@@ -7,8 +7,9 @@ import unicodedata
 
 MOST_DIGITS = 12
 FILLER = "\uffff"
-# Those whose capitals LaTeX names come first.
-_GREEK = "gamma delta theta lambda xi pi sigma upsilon phi psi omega alpha beta epsilon zeta eta iota kappa mu nu rho tau chi".split()
+# LaTeX names the capitals of only the first group.
+_GREEK = ["gamma", "delta", "theta", "lambda", "xi", "pi", "sigma", "upsilon", "phi", "psi", "omega"]
+_GREEK += ["alpha", "beta", "epsilon", "zeta", "eta", "iota", "kappa", "mu", "nu", "rho", "tau", "chi"]
 
 _LATEX = str.maketrans(
     {char: "\\" + char for char in "#$%&_{}"}

@@ -50,9 +50,9 @@ def style_cells(data: pd.DataFrame, residuals: Floats, rows: Floats, caption: st
     )
     styles, flagged = np.full(z.shape, "", dtype=object), np.abs(z) > CELL_CUTOFF
     colours = cell_colours(z[flagged]) if flagged.any() else np.empty((0, 4))
+    inks = np.where(colours[:, :3] @ [0.3, 0.59, 0.11] < 0.5, "#ffffff", "#000000")
     styles[flagged] = [
-        f"background-color: {to_hex(tuple(colour))}; color: {'#ffffff' if colour[:3] @ [0.3, 0.59, 0.11] < 0.5 else '#000000'}"
-        for colour in colours
+        f"background-color: {to_hex(tuple(each))}; color: {ink}" for each, ink in zip(colours, inks, strict=True)
     ]
     sheet = Sheet(shown, caption=caption, cell_ids=False, table_attributes='class="tex2jax_ignore mathjax_ignore"')
     sheet.apply(lambda _: styles, axis=None).format(_text, na_rep="")

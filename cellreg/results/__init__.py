@@ -1,4 +1,7 @@
-"""Labels on a fit's arrays. Each of `estimates`, `outliers`, `inference`, `analysis`, `plots` and `results` adds to the last."""
+"""Labels on a fit's arrays.
+
+Each of `estimates`, `outliers`, `inference`, `analysis`, `plots` and `results` adds to the last.
+"""
 
 from cellreg.results.results import CellMRResults, load
 

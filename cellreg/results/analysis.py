@@ -108,7 +108,7 @@ class Analysis(Inference):
         return WaldResults(*hypotheses.wald(draws.reshape(-1, count), centre.ravel(), np.zeros(count)), count)
 
     def _apply(self, matrix: Floats) -> tuple[Floats, Floats]:
-        """Contrasts (c, 1 + fitted columns) of the estimate (q, c), and of the resamples (b, q, c) that did not fail."""
+        """Contrasts (c, 1 + fitted columns) of the estimate (q, c), and of the good resamples (b, q, c)."""
         result = self._bootstrap
         return (matrix @ result.corrected).T, transpose(matrix @ result.draws[~np.isnan(result.draws[:, 0, 0])])
 

@@ -33,14 +33,14 @@ def pair_contrasts(fit: Fit, term: str) -> tuple[list[str], Floats]:
     assert block is not None
     if len(factor.levels) > MOST_LEVELS:
         raise CellRegError(
-            f"'{factor.label}' has {len(factor.levels)} levels; all pairs of at most {MOST_LEVELS} can be compared. Use t_test for some."
+            f"'{factor.label}' has {len(factor.levels)} levels, and the limit is {MOST_LEVELS}. Use t_test for some."
         )
     if crossed := [
         design.layout.groups[each.start] for each in design.blocks if named[0] in each.term and each is not block
     ]:
         warn(
-            f"'{factor.label}' is also in {listing(list(dict.fromkeys(crossed)))}, so its levels are compared where the "
-            "other variables of that term are 0, or at their reference level. Centre those, or use t_test."
+            f"'{factor.label}' is also in {listing(list(dict.fromkeys(crossed)))}, so its levels are compared where "
+            "the other variables of that term are 0, or at their reference level. Centre those, or use t_test."
         )
     pairs, coding = list(combinations(range(len(factor.levels)), 2)), level_coding(block, factor)
     matrix = np.zeros((len(pairs), len(design.layout.terms)))
@@ -50,7 +50,7 @@ def pair_contrasts(fit: Fit, term: str) -> tuple[list[str], Floats]:
 
 
 def nested_contrasts(fit: Fit, smaller: Fit | str, names: Mapping[str, Any]) -> Floats:
-    """Contrasts (c, 1 + fitted columns) that are 0 if the `smaller` model holds. A formula may use the caller's `names`."""
+    """Contrasts (c, 1 + fitted columns) that are 0 if the `smaller` model holds. A formula may use `names`."""
     if isinstance(smaller, str):
         design = _from_formula(fit, smaller, names)
     else:

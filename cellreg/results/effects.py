@@ -49,7 +49,8 @@ def find_effect(fit: Fit, term: Any) -> Effect:
         cleaned = observed
     else:
         raise CellRegError(
-            f"There is no single variable {term!r} to plot. Choose from {listing([each.label for each in design.factors], 12)}; "
+            f"There is no single variable {term!r} to plot. Choose from "
+            f"{listing([each.label for each in design.factors], 12)}; "
             "for an interaction, name one of its variables."
         )
     curve, used = fit.predict(exog), fit.table.used

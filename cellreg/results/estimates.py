@@ -135,8 +135,9 @@ class Estimates:
         low, high = np.fmin.reduce(known), np.fmax.reduce(known)
         wild = np.maximum(low - given, given - high) > 2 * (high - low)
         for j in np.flatnonzero(wild.any(0) & (high > low))[:1]:
+            name = np.array(fitted_terms(fit.design.layout))[rows.discrete][j]
             warn(
-                f"'{np.array(fitted_terms(fit.design.layout))[rows.discrete][j]}' has the value {given[wild[:, j], j][0]:g}, "
+                f"'{name}' has the value {given[wild[:, j], j][0]:g}, "
                 f"far outside its training range of {low[j]:g} to {high[j]:g}. A discrete column is taken as it is: if "
                 "that is an error or a code for 'missing', replace it with NaN."
             )

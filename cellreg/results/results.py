@@ -138,7 +138,8 @@ class CellMRResults(Plots):
 
     def __repr__(self) -> str:
         return (
-            f"<CellMRResults: {self.method}, {self.nobs} rows, {len(self._terms)} terms x {len(self._responses)} responses, "
+            f"<CellMRResults: {self.method}, {self.nobs} rows, {len(self._terms)} terms x "
+            f"{len(self._responses)} responses, "
             f"rank {self.rank}, ridge {self.ridge:g}>"
         )
 

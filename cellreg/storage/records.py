@@ -6,7 +6,7 @@ Record = dict[str, Any]
 
 
 class Layout:
-    """Each keyword is a key of the file. Its value is the attribute stored there, with a layout if that is an object."""
+    """Each keyword is a key of the file. Its value is the attribute stored there, with a layout for an object."""
 
     def __init__(self, kind: type, /, **keys: "str | tuple[str, Layout]") -> None:
         self.kind = kind

@@ -69,7 +69,7 @@ class Diagnostics:
 
 
 def doubt(problem: Problem, rows: Indices, cleaned: Cleaned, slopes: Floats, spreads: Floats) -> Floats:
-    """The variance (r, q) that repairs add to the residuals of `rows` (r,). A gap in a discrete column has `spreads`."""
+    """The variance (r, q) that repairs add to the residuals of `rows` (r,). A discrete gap has `spreads` (P,)."""
     p, s, deviations = problem.p, problem.sources.shape[1], cleaned.deviations
     out = (
         deviations[:, :p] ** 2 @ slopes[problem.continuous] ** 2

@@ -1,4 +1,4 @@
-"""Section 4.2 and its supplement: FastCellCov, weighted moments whose weights are tuned once, on the observed sample."""
+"""Section 4.2, FastCellCov: weighted moments whose weights are tuned once, on the observed sample."""
 
 from dataclasses import dataclass, replace
 from typing import Any

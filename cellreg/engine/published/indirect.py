@@ -15,7 +15,7 @@ CACHE_CELLS = 1 << 16
 
 
 def project(parameters: Floats) -> tuple[Floats, Floats]:
-    """The projection in (22): the nearest admissible means and covariances (..., d + 1, d), and those covariances' symmetric roots."""
+    """The projection in (22): the nearest admissible means and covariances (..., d + 1, d), and their roots."""
     mean, cov = unpack(parameters)
     values, axes = np.linalg.eigh(cov)
     values = np.clip(values, MIN_EIGENVALUE, MAX_EIGENVALUE)
@@ -70,7 +70,7 @@ def literal_simulator(estimator: FastCellCov, observed: Flags, samples: int, rng
 def invert(
     simulator: Simulator, targets: Floats, start: Floats, tolerance: Floats | float, gain: Floats | float = 1.0
 ) -> tuple[Floats, Flags]:
-    """Solve t = target + bias(t) for each of `targets` (b, d + 1, d); projecting t gives the limit of (22), and so (20).
+    """Solve t = target + bias(t) for each of `targets` (b, d + 1, d); projecting t solves (20), as (22) does.
 
     `gain` scales each step, entry by entry, and changes only the speed.
     """

@@ -20,7 +20,7 @@ PRIOR_DF, PRIOR_STRENGTH = 9.0, 0.15  # few rows cannot tell the tails, and then
 
 @dataclass(frozen=True)
 class Terms:
-    """Reading r adds design[r] * mean[r, j] + doubt[r].T @ spread[r, :, j] to response j's equation, times its share."""
+    """Reading r adds design[r] * mean[r, j] + doubt[r].T @ spread[r, :, j] to equation j, times its share."""
 
     weights: Floats  # (R, q)
     tails: Floats  # (R, q) the tail weights; 1 for a coarse response

@@ -25,7 +25,7 @@ FIRST_DF, FIRST_ROW_ODDS = 6.0, 0.02
 
 
 def first_state(reader: Reader, beliefs: Beliefs, scale: ResponseScale, options: Options) -> State:
-    """Fit with all responses, and without those that the start distrusts. The plain fit stays unless it clearly loses."""
+    """Fit with all responses, and without those that the start distrusts. The first stays unless it clearly loses."""
     problem, suspects = beliefs.problem, reader.suspects
     y, q = scale.apply(problem.endog), problem.endog.shape[1]
     # A predictor that is bad only beside its responses is no suspect, so its row would have full leverage.

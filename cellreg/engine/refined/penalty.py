@@ -44,7 +44,7 @@ def cross_validate(
 def own_ridge(
     reader: Reader, design: Floats, y: Floats, weights: Floats, scale: ResponseScale, options: Options
 ) -> tuple[float, Floats]:
-    """The default ridge for a weighted regression of `y` (n, q) on the `design` (n, k), and its table if one was needed."""
+    """The default ridge for a weighted regression of `y` (n, q) on the `design` (n, k), and any table behind it."""
     basis, rows = reader.basis, (y == y).sum(0).min()
     if rows >= PLENTY * (basis.units > 0).sum() and not reader.suspects.problem.crowded:
         return 0.0, np.empty((0, 2))
@@ -80,7 +80,7 @@ def repaired_rows(state: State) -> tuple[Floats, Floats, Floats]:
 def _default_grid(reader: Reader) -> Floats:
     basis, problem = reader.basis, reader.suspects.problem
     saturated = problem.crowded or basis.axes.shape[1] >= (problem.endog == problem.endog).sum(0).min() - 1
-    grid = PENALTIES[PENALTIES >= LEAST_IF_SATURATED * saturated]
+    grid = PENALTIES[LEAST_IF_SATURATED * saturated <= PENALTIES]
     return grid * np.mean((basis.scales[basis.units > 0] / basis.units[basis.units > 0]) ** 2)
 
 

@@ -132,7 +132,7 @@ class Reader:
         return replace(readings, log_prior=log_prior, bound=1 / (1 + risk * row_dot(offsets, offsets) / LEVERAGE_BOUND))
 
     def neighbours(self, best: Patterns, x_odds: Floats, y_odds: Floats) -> Patterns:
-        """Readings next to each row's `best`, given a guess at the posterior log odds (n, m) and (n, q) of its cells."""
+        """Readings next to each row's `best`, given rough posterior log odds (n, m) and (n, q) of its cells."""
         suspects, gaps = self.suspects.cells, np.isnan(self.suspects.scored.z)
         answered = ~np.isnan(self.suspects.problem.endog)
         # A predictor that the responses contradict may be right after all, if it is they that are bad.

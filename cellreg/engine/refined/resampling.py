@@ -133,7 +133,7 @@ def unit_terms(found: Linearisation, clusters: Indices | None) -> Floats:
 
 
 def moments(terms: Floats, state: State, inverses: Floats) -> Floats:
-    """The sums (2, q, 1 + P) of the squares, and fourth powers, of what each unit of `terms` does to each coefficient."""
+    """The sums (2, q, 1 + P) of the 2nd and 4th powers of what each unit of `terms` does to each coefficient."""
     q, k, _ = inverses.shape
     to_coefficients = inverses @ state.reader.basis.coefficients(np.eye(k)).T * np.append(1, state.reader.basis.scales)
     squares = (terms.reshape(len(terms), q, k).swapaxes(0, 1) @ to_coefficients) ** 2

@@ -37,7 +37,7 @@ def scale_responses(y: Floats, exog: Floats, intercept: bool) -> ResponseScale:
     value, count = commonest(y.T)
     observed = (y == y).sum(0)
     # The other values give the scale where the commonest is a large part.
-    rest = median(np.where(y.T == value[:, None], np.nan, np.abs(offsets)))
+    rest = median(np.where(value[:, None] == y.T, np.nan, np.abs(offsets)))
     scale = np.where(count > observed / 4, np.fmax(scale, rest), scale)
     limits = np.full(len(centre), np.nan)
     # An end is taken among the values that are not wild, so that one bad cell cannot hide a floor.

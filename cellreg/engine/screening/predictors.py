@@ -183,7 +183,7 @@ def _regress(scores: Floats, hidden: Flags, discrete: Floats, basis: FixedBasis)
 
 
 def _moments(z: Floats, hidden: Flags) -> tuple[Floats, Floats]:
-    """The mean and precision by EM; shrunk by cross-validation, and scaled so that the conditional variances suit held-out rows."""
+    """The mean and precision by EM, shrunk and scaled so that the conditional variances suit held-out rows."""
     verdict = first_verdict(z, hidden, np.zeros(z.shape[1]), np.eye(z.shape[1]))
     for _ in range(3 if hidden.any() else 1):
         models = fit_models(z, verdict, 0)
