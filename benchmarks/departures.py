@@ -16,7 +16,7 @@ from cellreg.engine.settings import DEFAULT, PAPER, Settings
 from cellreg.parallel import Workers
 from cellreg.simulate import Sample, paper_design
 
-FIT = ["drawn_gaps", "answered_rows", "shared_start", "shared_weights", "conditional_cleaning"]
+FIT = ["drawn_gaps", "shared_start", "shared_weights", "conditional_cleaning"]
 INTERVALS = [
     "screening",
     "low_rank",

@@ -94,3 +94,8 @@ def test_a_design_beyond_memory_is_refused(df, monkeypatch):
     monkeypatch.setattr(checks, "MAX_CELLS", 100)
     with pytest.raises(CellRegError, match="40 rows by 4 design columns.*'C"):
         build("y ~ a + C(k)", df.assign(k=np.arange(40) % 4))
+
+
+def test_blanks_among_numbers_are_gaps(df):
+    saved = pd.read_csv(io.StringIO(df.assign(a=df.a.mask(df.index < 3)).to_csv(na_rep=" ", index=False)))
+    np.testing.assert_array_equal(build("y ~ a", saved)[1].exog[:, 0], df.a.mask(df.index < 3))

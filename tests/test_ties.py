@@ -104,3 +104,17 @@ def test_ordinary_values_are_not_codes(rng, values):
 def test_a_real_value_can_be_kept(rng):
     data = pd.DataFrame({"x": np.resize([0, 1, 2, 99], N)}).assign(y=lambda d: d.x + rng.normal(size=N))
     assert cellmr("y ~ I(x)", data, refine=True).bse.y.iloc[1] < 0.002
+
+
+def test_a_rare_outcome_keeps_its_precision(rng):
+    data = pd.DataFrame({"b": np.arange(N) % 2}).assign(y=lambda d: 1 * (rng.random(N) < 0.01 + 0.06 * d.b))
+    with pytest.warns(CellRegWarning, match="floor"):
+        fit = cellmr("y ~ b", data, refine=True)
+    assert fit.bse.y.b == pytest.approx(smf.ols("y ~ b", data).fit(cov_type="HC3").bse.b, rel=0.2)
+
+
+@pytest.mark.parametrize(("code", "low", "high"), [(-1, 0, 25), (99, 18, 75)])
+def test_a_code_that_piles_up_near_the_data_is_named(rng, code, low, high):
+    data = pd.DataFrame({"x": np.where(np.arange(N) < 40, code, rng.integers(low, high, N)), "y": rng.normal(size=N)})
+    with pytest.warns(CellRegWarning, match=f"{code} in 'x'"):
+        cellmr("y ~ x", data, refine=True)

@@ -7,12 +7,12 @@ from dataclasses import dataclass, fields
 class Settings:
     # cellMR
     drawn_gaps: bool = True  # each gap is drawn from its distribution given the row, before cellCov
-    answered_rows: bool = True  # rows without a response take no part if they are many
     shared_start: bool = True  # the folds share DDC and MacroPCA, and a long table is tuned on a subsample
     shared_weights: bool = True  # (13) scores all candidates under the same weights
     conditional_cleaning: bool = True  # cells are cleaned and flagged by the rest of their row, not by (12)
+    shared_effects: bool = True  # the slopes have no part along an exact relation among the predictors
     # cellBoot
-    screening: bool = True  # cells and rows that are far out under the full covariance are set aside first
+    screening: bool = True  # far cells and rows, and rows without a response, are set aside first
     low_rank: bool = True  # FastCellCov has a rank of its own
     late_weights: bool = True  # its cell weights start to fall at 2.5 deviations, under wider scales
     centred_case_weights: bool = True  # its case weights measure from the median misfit, not from 0

@@ -39,9 +39,7 @@ def find_codes(frame: Frame, names: list[str]) -> dict[str, list[float]]:
             apart = _is_apart(value, count, rest, distinct, low, high)
             if apart and not digit and (discrete or count >= _MANY * len(column)):
                 skipped.setdefault(names[j], []).append(value)
-            elif (apart and count > 1) or (
-                abs(value) >= 97 and count >= 5 * np.max(repeats[(distinct != value) & (distinct != 0)], initial=1)
-            ):
+            elif (apart and count > 1) or _piles_up(value, count, distinct, repeats):
                 flagged.setdefault(names[j], []).append(value)
     if skipped:
         warn(
@@ -69,6 +67,17 @@ def _is_apart(value: float, count: int, rest: np.ndarray, distinct: np.ndarray, 
     size = max(high - low, float(np.median(steps)))
     reach = 0.7 if len(distinct) <= 11 and count > 1 and steps.max() <= 1 else 2 if count > 1 else 3
     return bool(abs(value - edge) > max(reach * size, 2.5 * np.median(steps)) and between <= 0.1 * count / len(rest))
+
+
+def _piles_up(value: float, count: int, distinct: np.ndarray, repeats: np.ndarray) -> bool:
+    """Whether a value is far commoner than the `distinct` others, with their `repeats`, would lead one to expect."""
+    others = distinct != value
+    if value == -1:  # just below a count or a scale
+        return bool(others.sum() > 3 and distinct[others][0] == 0 and count >= 1.5 * repeats[others][0] + 3)
+    beyond = not distinct[others].min() - 5 <= value <= distinct[others].max() + 5
+    return abs(value) >= 97 and count >= (2 if beyond else 5) * np.max(
+        repeats[others & (distinct != 0)], initial=2 - (not beyond)
+    )
 
 
 def _describe(codes: dict[str, list[float]]) -> str:

@@ -60,7 +60,10 @@ class Design:
         with np.errstate(all="ignore"):
             frame = self._frame(new)
             n = len(frame.index)
-            frame.codes, frame.levels = self.codes, {each.column: each.levels for each in self.factors if each.column}
+            frame.codes, frame.levels = (
+                self.codes,
+                {each.column: each.levels for each in self.factors if each.column and each.levels},
+            )
             plain, block, values = read_plain(self.factors, frame)
             for i, factor in enumerate(self.factors):
                 if factor.kind == "empty":

@@ -46,6 +46,13 @@ class Frame:
         if name not in self._converted:
             column = plain_series(self._data.iloc[:, self._locate(name)], name)
             tidied = tidy_labels(column, self.levels.get(name, []))
+            if (
+                tidied.dtype == object
+                and tidied.isna().sum() > column.isna().sum()
+                and all(map(parses, tidied.dropna()))
+                and name not in self.levels
+            ):
+                tidied = tidied.astype(float)  # only its blanks made it text
             self._converted[name] = column if tidied is column else plain_series(tidied, name)
         return self._converted[name]
 

@@ -42,7 +42,7 @@ def read_weights(given: Any, frame: Frame, index: pd.Index) -> np.ndarray | None
     ):
         if wrong.any():
             raise CellRegError(f"The weights{_in(given)} are {cause} in {_rows(index, wrong)}. {remedy}.")
-    if not weights.any():
+    if len(weights) and not weights.any():
         raise CellRegError(f"The weights{_in(given)} are all zero, so no row is left. Give positive weights.")
     return weights
 

@@ -24,7 +24,8 @@ class Sheet(Styler):
         with contextlib.ExitStack() as stack:
             writer = excel_writer
             if not isinstance(writer, pd.ExcelWriter):
-                writer = stack.enter_context(pd.ExcelWriter(writer, engine=options.pop("engine", None)))
+                opening = {key: options.pop(key, None) for key in ("engine", "engine_kwargs", "storage_options")}
+                writer = stack.enter_context(pd.ExcelWriter(writer, **opening))
             if writer.engine == "xlsxwriter":
                 writer.book.strings_to_formulas = writer.book.strings_to_urls = False
             super().to_excel(writer, sheet_name, *args, **options)
@@ -44,6 +45,8 @@ def style_cells(data: pd.DataFrame, residuals: Floats, rows: Floats, caption: st
                 for name, at in zip(row_names(data.index, rows), rows, strict=True)
             ]
         )
+    if getattr(shown.index, "tz", None) is not None:  # Excel has no time zones
+        shown = shown.set_axis(shown.index.astype(str))
     # pandas does not escape the names of an index.
     shown = shown.rename_axis(
         index=[name if escape_html(str(name)) == str(name) else None for name in shown.index.names]

@@ -50,9 +50,13 @@ def cellboot(fit: CellMR, options: Options, workers: Workers) -> Bootstrap:
     table, settings = fit.table, options.settings
     problem, standardiser, p = table.problem, table.standardiser, table.problem.p
     # FastCellCov would count a row without responses in some covariances and not in others.
-    rows = table.rows(answered=settings.answered_rows)
+    rows = table.rows(answered=settings.screening)
     resampler = indirect_resampler(table.z[rows], fit.rank, np.random.default_rng([options.seed, 3]), p, settings)
-    centre, free, n = resampler.centre, table.free_slopes(fit.units), resampler.size
+    centre, free, n = (
+        resampler.centre,
+        table.free_slopes(fit.units) if settings.shared_effects else None,
+        resampler.size,
+    )
     target, ridge = _ridges(centre[1 : p + 1, :p], fit, n, free) if settings.least_ridge else (fit.ridge, fit.ridge)
 
     clusters = None
@@ -77,6 +81,7 @@ def cellboot(fit: CellMR, options: Options, workers: Workers) -> Bootstrap:
             "cellBoot, jackknifed",
             _jackknife(resampler, regression, options.n_boot, options.seed),
         )
+        stretch /= 1 + 3 / resampler.size * settings.stretch  # these have those tails already
         noise = (
             np.zeros(1) if fixed is None else fixed.resample(options.n_boot, np.random.default_rng([options.seed, 6]))
         )
@@ -116,7 +121,7 @@ def _ridges(cov_x: Floats, fit: CellMR, n: int, free: Floats | None) -> tuple[fl
 def _jackknife(
     resampler: IndirectResampler, regression: _Regression, count: int, seed: int
 ) -> tuple[Floats, Floats, Flags]:
-    """`count` Gaussian draws of the two results of `regression`, with the covariance of leaving out each row in turn.
+    """`count` draws of the two results of `regression`, from Student's t with the jackknife's covariance.
 
     A resample holds only 63% of the rows. With about as many predictors as rows, it would be shrunk more than they are.
     """

@@ -31,13 +31,13 @@ def fit_subspace(data: Floats, start: MacroPCA, rank: int, rows: Indices | None 
 
 
 def cellcov(data: Floats, start: MacroPCA, rank: int, rows: Indices | None = None) -> CellCov:
-    """(7), (9) and their sum (11), for standardised `data` (n, d), or for each set of its `rows` (batch, m)."""
+    """(7), (9) and their sum in (11), for standardised `data` (n, d), or for each set of its `rows` (batch, m)."""
     pca = fit_subspace(data, start, rank, rows)
     scores = mcd(pca.scores, MCD_ALPHA, quick=rows is not None)
     values, axes = np.linalg.eigh(scores.cov)
-    inside = transpose(pca.loadings @ (axes * np.sqrt(np.maximum(values, 0))[:, None]))
+    inside = transpose(pca.loadings @ (axes * np.sqrt(np.maximum(values, 0))[:, None]))  # (7)
     effective_rows = row_dot(pca.case_weights, pca.cell_weights.mean(-1) ** 2)
-    outside = pca.cell_weights * pca.residuals
+    outside = pca.cell_weights * pca.residuals  # (9)
     outside *= np.sqrt(pca.case_weights / effective_rows[:, None])[..., None]
     mean = pca.centre + (pca.loadings @ scores.centre[..., None])[..., 0]
     return CellCov(mean, np.concatenate([inside, outside], axis=1), pca, scores)

@@ -27,7 +27,6 @@ from cellreg.errors import CellRegError
 from cellreg.parallel import Workers
 
 FORCED_PENALTY = 1e-8  # of the predictors' least variance
-MAX_UNANSWERED = 0.25  # the share of rows without a response beyond which they take no part
 MAX_REALIGNMENTS = 4
 MAX_MISALIGNMENT = 0.5  # in residual deviations
 REMOTE_SCORE = 3.3  # a normal score; strict, since the MCD's own distances have long tails
@@ -87,9 +86,6 @@ def cellmr(table: Prepared, options: Options, workers: Workers) -> CellMR:
 def _fit(table: Prepared, options: Options, workers: Workers) -> CellMR:
     problem, standardiser, settings, p = table.problem, table.standardiser, options.settings, table.problem.p
     rows = table.rows()
-    # cellPCA fits a row without responses too easily, so many such rows distort the slopes.
-    if settings.answered_rows and np.isnan(table.z[rows, p:]).all(1).mean() > MAX_UNANSWERED:
-        rows = table.rows(answered=True)
     z, units = table.z[rows], np.ones(len(standardiser.scale)) if options.standardize else standardiser.scale
 
     singular = bool(table.collinear[problem.continuous].any()) or p >= len(table.z)
@@ -109,9 +105,11 @@ def _fit(table: Prepared, options: Options, workers: Workers) -> CellMR:
     scatter = cellcov(filled_in, start, rank)
 
     path, free = path_from_root(scatter.mean, scatter.root, units[:p]), table.free_slopes(units[:p])
+    free = free if settings.shared_effects else None
     path = path if free is None else path.within(free, units[:p])
     if ridge == 0 and _is_singular(path, p if free is None else free.shape[1]):
         ridge, singular = forced, True
+    # D of (11) goes on after the plug-in, which gives the same.
     (intercepts,), (slopes,) = path.coefficients(ridge)
     error_cov = path.error_cov(ridge)[0] * np.outer(*[standardiser.scale[p:]] * 2)
     raw, weights, converged = (

@@ -78,7 +78,7 @@ class FastCellCov:
         return cells, rows
 
     def _predict(self, values: Floats, observed: Floats | None) -> tuple[Floats, Floats]:
-        """Each cell from its neighbours in DDC, and the filtering weights."""
+        """The supplement's prediction of each cell from its neighbours in DDC, and the filtering weights."""
         trust = self.cell_weight(values)
         if observed is not None:
             trust *= observed
@@ -89,7 +89,7 @@ class FastCellCov:
         return predicted, trust
 
     def _impute(self, values: Floats, observed: Floats | None) -> Floats:
-        """The rows with each cell moved toward its de-shrunken prediction, by its filtering and residual weights."""
+        """The supplement's imputed rows: each cell moves toward its prediction, by its two weights."""
         predicted, trust = self._predict(values, observed)
         predicted *= self.deshrinkage if self.settings.shared_simulation else _deshrinkage(values, observed, predicted)
         errors = values - predicted
@@ -113,6 +113,7 @@ def _deshrinkage(values: Floats, observed: Floats | None, predicted: Floats) -> 
 
 
 def _misfit(residuals: Floats, cells: Floats, totals: Floats) -> Floats:
+    """The supplement's weighted mean squared residual, behind the case weights."""
     return row_dot(cells * residuals, residuals) / (totals + 1e-10)
 
 
@@ -148,10 +149,14 @@ def tune(screening: Screening, rank: int, settings: Settings) -> FastCellCov:
     gaps = np.where(observed > 0, 0, np.nan)
     predicted = model._predict(values, observed)[0]
     (deshrinkage,) = _deshrinkage(values, observed, predicted)
-    precision = _precision(values + gaps - predicted * deshrinkage, settings)
+    precision = _precision(values + gaps - predicted * deshrinkage)
     model = replace(model, deshrinkage=deshrinkage, prediction_precision=precision)
     residuals = model._project(model._impute(values, observed), values)[0]
-    model = replace(model, residual_precision=_precision(residuals + gaps, settings))
+    model = replace(model, residual_precision=_precision(residuals + gaps))
+    if not settings.late_weights:  # the paper takes both scales from cellPCA's residuals
+        residual_scales = fit.pca.cell_scales[0]
+        model = replace(model, prediction_precision=1 / residual_scales, residual_precision=scales / residual_scales)
+        residuals = model._project(model._impute(values, observed), values)[0]
     cells = observed * model.cell_weight(residuals * model.residual_precision)
     misfit = np.sqrt(_misfit(residuals, cells, cells.sum(1)))
     if not settings.centred_case_weights:
@@ -161,15 +166,13 @@ def tune(screening: Screening, rank: int, settings: Settings) -> FastCellCov:
     return replace(model, case_range=(middle + spread * np.array(CASE_SCORES)) ** 2)
 
 
-def _precision(residuals: Floats, settings: Settings) -> Floats:
+def _precision(residuals: Floats) -> Floats:
     """One over each scale, with a margin: one that few rows make too small would make the correction diverge."""
-    if not settings.late_weights:
-        return 1 / np.maximum(column_scales(residuals), 1e-6)
     return 1 / np.maximum(column_scales(residuals) * min(1 + 20 / len(residuals), 1.5), 0.05)
 
 
 def weighted_sums(values: Floats, cells: Floats | None, rows: Floats) -> Floats:
-    """The numerators and denominators (..., 2, d + 1, d) of the moments, for row weights `rows` (..., n)."""
+    """Numerators and denominators (..., 2, d + 1, d) of the supplement's moments, for the weights `rows` (..., n)."""
 
     def products(table: Floats) -> Floats:
         return pack((rows[..., None, :] @ table)[..., 0, :], transpose(table * rows[..., None]) @ table)

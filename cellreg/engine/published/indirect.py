@@ -15,7 +15,7 @@ CACHE_CELLS = 1 << 16
 
 
 def project(parameters: Floats) -> tuple[Floats, Floats]:
-    """The projection in (22): the nearest admissible means and covariances (..., d + 1, d), and their roots."""
+    """The projection in (24): the nearest admissible means and covariances (..., d + 1, d), and their roots."""
     mean, cov = unpack(parameters)
     values, axes = np.linalg.eigh(cov)
     values = np.clip(values, MIN_EIGENVALUE, MAX_EIGENVALUE)
@@ -30,10 +30,10 @@ class Simulator:
     estimator: FastCellCov
     normals: Floats  # (N, d)
     observed: Floats | None  # (N, d) patterns of the data's rows
-    samples: int = 1  # H of (21); 1 pools the rows
+    samples: int = 1  # H of (23); 1 pools the rows
 
     def bias(self, parameters: Floats) -> Floats:
-        """The projected `parameters` (b, d + 1, d), less (21), what FastCellCov makes of rows drawn from them."""
+        """The projected `parameters` (b, d + 1, d), less (23), what FastCellCov makes of rows drawn from them."""
         admissible, roots = project(parameters)
         means, roots = admissible[:, :1].astype(self.normals.dtype), roots.astype(self.normals.dtype)
         count, d = self.normals.shape
@@ -70,7 +70,7 @@ def literal_simulator(estimator: FastCellCov, observed: Flags, samples: int, rng
 def invert(
     simulator: Simulator, targets: Floats, start: Floats, tolerance: Floats | float, gain: Floats | float = 1.0
 ) -> tuple[Floats, Flags]:
-    """Solve t = target + bias(t) for each of `targets` (b, d + 1, d); projecting t solves (20), as (22) does.
+    """Solve t = target + bias(t) for each of `targets` (b, d + 1, d); projecting t solves (22), as (24) does.
 
     `gain` scales each step, entry by entry, and changes only the speed.
     """

@@ -55,8 +55,8 @@ def linearise(state: State, inverses: Floats) -> Linearisation:
     unit = state.rows.spreads[fit.rows] ** 2 * parts.weights * counted
     typical = ratio(shares @ parts.mean**2, (unit * np.maximum(1 - leverages[fit.rows], 0.02)).sum(0))
     lacking = typical * unit * (leverages * (1 + leverages))[fit.rows]
-    # An exact fit, or a heap, still has the error of its rounding.
-    lacking += np.maximum(state.scale.rounding**2 / 3 - typical, 0) * counted
+    # An exact fit, or a heap, is no surer than if two of its rows were a rounding step off.
+    lacking += np.maximum(state.scale.rounding**2 * min(8 / n, 1 / 3) - typical, 0) * counted
     noise = np.array([(design.T * each) @ design for each in lacking.T])
 
     derivatives, terms = [], np.empty((n, q, k))
