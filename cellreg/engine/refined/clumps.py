@@ -12,7 +12,7 @@ from cellreg.engine.refined.state import State
 
 LEVEL = 0.995
 MOST_RESPONSES = 16
-LEAST_SHARE, UNUSUAL = 0.08, 2.5  # of a column's cells, and over the typical column's suspects: a cluster
+LEAST_SHARE, UNUSUAL = 0.08, 2.5  # of a column's cells, and over the suspects on one side of other columns: a cluster
 COMPACT = 0.3  # its quartile range, over its distance from the other cells; a long tail has more
 REACH = 5.0  # of a cluster, in median deviations to each side
 
@@ -20,8 +20,10 @@ REACH = 5.0  # of a cluster, in median deviations to each side
 def find_clusters(x: Floats, likely_bad: Flags) -> Floats:
     """The ends (2, m) of the `likely_bad` cells of `x` (n, m) where one side of a column has too many for strays."""
     out, middle = np.full((2, x.shape[1]), np.nan), median(np.where(likely_bad, np.nan, x).T)
-    for side in likely_bad & (x < middle), likely_bad & (x > middle):
-        others = (likely_bad.sum() - side.sum(0)) / max(x.shape[1] - 1, 1)
+    sides = np.array([likely_bad & (x < middle), likely_bad & (x > middle)])
+    fuller = sides.sum(1).max(0)
+    for side, opposite in zip(sides, sides[::-1], strict=True):
+        others = np.maximum((fuller.sum() - fuller) / max(x.shape[1] - 1, 1), opposite.sum(0))
         for j in np.flatnonzero(
             side.sum(0) >= np.maximum(np.maximum(LEAST_SHARE * (x == x).sum(0), UNUSUAL * others), 8)
         ):
