@@ -87,8 +87,8 @@ def fit_caveats(fit: Fit) -> list[str]:
     if estimate.replicates:
         out.append(
             "Rows look like replicates or repeated measures: neighbouring or matching rows have similar residuals, so "
-            "the intervals are too narrow. Give clusters= the label of each independent unit, or add the term that "
-            "those rows share."
+            "the intervals may be too narrow. Give clusters= the label of each independent unit, or add the factor or "
+            "the curve that those rows share."
         )
     return out + _limit_caveats(fit) + _level_caveats(fit) + _gap_caveats(fit)
 

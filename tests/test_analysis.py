@@ -108,7 +108,11 @@ def test_prediction_intervals_are_the_classical_ones_and_widen_for_a_gap(df, fit
     assert ours.columns.equals(theirs.columns) and ours.index.names == ["response", "row"]
     assert (ours.loc["y"] - theirs).abs().median().max() < 0.2
     assert_allclose(ours["mean"].unstack(0), fit.predict(df[:20]))
-    assert (ours.loc["y"].mean_se / theirs.mean_se).mean() == pytest.approx(1.1, abs=0.25)
+    bias = (
+        smf.ols("y ~ a + b + g", df).exog[:20]
+        @ (fit.params - fit.params_corrected).y.loc[["Intercept", "g[T.v]", "g[T.w]", "a", "b"]]
+    )
+    assert (ours.loc["y"].mean_se / np.hypot(theirs.mean_se, bias)).mean() == pytest.approx(1.05, abs=0.15)
     gapped = fit.get_prediction(df[:20].assign(a=np.nan)).summary_frame(0.1).loc["y"]
     assert_allclose(gapped.obs_ci_upper - gapped.obs_ci_lower, 3.29 * np.sqrt(2), rtol=0.15)
 

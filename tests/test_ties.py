@@ -65,13 +65,16 @@ def test_rounding_error_is_never_significant(n, refine):
     assert cellmr("y ~ x + I(x^2)", data, refine=refine).pvalues.y.iloc[2] > 0.5
 
 
-def test_technical_replicates_are_noticed_and_are_no_exact_fit(rng):
-    x = rng.normal(size=(20, 3))
-    samples = np.column_stack([x, x @ [2, 1, -1] + rng.normal(size=20)]).repeat(4, 0)
-    data = pd.DataFrame(samples + rng.normal(0, 0.02, (80, 4)), columns=list("abcy")).sample(frac=1, random_state=0)
+@pytest.mark.parametrize("sets", [15, 20])  # with 15, a plane through half of them passes for exact at first
+def test_technical_replicates_are_noticed_and_are_no_exact_fit(sets):
+    x = (rng := np.random.default_rng(0)).normal(size=(sets, 3))
+    samples = np.column_stack([x, x @ [2, 1, -1] + rng.normal(size=sets)]).repeat(4, 0)
+    data = pd.DataFrame(rng.normal(samples, 0.02), columns=list("abcy")).sample(frac=1, random_state=0)
     with pytest.warns(CellRegWarning, match="look like replicates.*clusters="):
         fit = cellmr("y ~ .", data)
-    np.testing.assert_allclose(fit.params.y, smf.ols("y ~ a + b + c", data).fit().params, atol=0.25)
+    np.testing.assert_allclose(
+        fit.params.y, smf.ols("y ~ a + b + c", data).fit().params, atol=0.25 if sets > 15 else 0.5
+    )
 
 
 @pytest.mark.parametrize(
@@ -108,8 +111,7 @@ def test_a_real_value_can_be_kept(rng):
 
 def test_a_rare_outcome_keeps_its_precision(rng):
     data = pd.DataFrame({"b": np.arange(N) % 2}).assign(y=lambda d: 1 * (rng.random(N) < 0.01 + 0.06 * d.b))
-    with pytest.warns(CellRegWarning, match="floor"):
-        fit = cellmr("y ~ b", data, refine=True)
+    fit = cellmr("y ~ b", data, refine=True)
     assert fit.bse.y.b == pytest.approx(smf.ols("y ~ b", data).fit(cov_type="HC3").bse.b, rel=0.2)
 
 

@@ -172,6 +172,8 @@ def _weights(fit: CellCov, rows: Indices | slice, z: Floats) -> Weights:
     offsets, remote = pca.scores[0] - fit.scores.centre[0], np.zeros(n, dtype=bool)
     squared, df = row_dot(offsets @ np.linalg.pinv(fit.scores.cov[0]), offsets), np.full(count, rank)
     remote[rows] = calibrate(squared, df).scores(squared, df) > REMOTE_SCORE
+    # Such a row has central scores if the fit gave up its cells before it could project them.
+    remote[rows] |= ((cells[rows] > 0) & (z[rows] == z[rows])).sum(1) < (z[rows] == z[rows]).sum(1) / 4
     return Weights(
         cells * (z == z), cases, deviation, remote, fit.root[0, rank:][subsample(count, 500)].copy(), pca.cell_scales[0]
     )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Floats, Indices, ratio, zero_missing
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices, ratio, zero_missing
 from cellreg.engine.problem import MIN_ROWS
 from cellreg.engine.refined.state import State
 
@@ -32,7 +32,9 @@ def one_of_each(state: State) -> Indices | None:
         return None
     z = np.hstack([z, zero_missing(problem.exog[:, problem.discrete])])
     order = np.argsort(z @ np.sqrt(1 + np.arange(z.shape[1])), kind="stable")
-    if not _alike(state, order, np.abs(np.diff(z[order], axis=0)).max(1) < TWINS):
+    # Copies can let a plane through a few sets pass for exact. The responses that it rejects then show the likeness.
+    collapsed = state.badness()[1].mean(0) > 1 / 3
+    if not _alike(state, order, np.abs(np.diff(z[order], axis=0)).max(1) < TWINS, collapsed):
         return None
     kept = [0]
     for row in range(1, len(z)):
@@ -41,11 +43,11 @@ def one_of_each(state: State) -> Indices | None:
     return np.array(kept) if len(kept) >= max(MIN_ROWS, 2 * len(state.solution)) else None
 
 
-def _alike(state: State, order: Indices, paired: Indices | slice) -> bool:
-    """Whether the errors of the `paired` neighbours in this `order` go together."""
+def _alike(state: State, order: Indices, paired: Indices | slice, whole: Flags | bool = False) -> bool:
+    """Whether the good errors, or all of the `whole` (q,) responses, go together in `paired` neighbours of `order`."""
     errors: Floats = state.fit.residuals[state.fit.best] / (state.errors.scales * state.rows.spreads)
     believed = (state.badness()[1] < 0.5) & (state.fit.row_badness < 0.5)[:, None]
-    errors = np.clip(errors, -2, 2) * believed * (state.errors.scales > 1e-4) * ~state.scale.coarse
+    errors = np.clip(errors, -2, 2) * (believed | whole) * (state.errors.scales > 1e-4) * ~state.scale.coarse
     first, second = errors[order[:-1][paired]], errors[order[1:][paired]]
     correlation = ratio((first * second).sum(0), (first**2 + second**2).sum(0) / 2).mean()
     return len(first) >= len(order) / 3 and correlation > max(LEAST_CORRELATION, CLEAR / np.sqrt(len(first)))
