@@ -72,9 +72,7 @@ def test_technical_replicates_are_noticed_and_are_no_exact_fit(sets):
     data = pd.DataFrame(rng.normal(samples, 0.02), columns=list("abcy")).sample(frac=1, random_state=0)
     with pytest.warns(CellRegWarning, match="look like replicates.*clusters="):
         fit = cellmr("y ~ .", data)
-    np.testing.assert_allclose(
-        fit.params.y, smf.ols("y ~ a + b + c", data).fit().params, atol=0.25 if sets > 15 else 0.5
-    )
+    np.testing.assert_allclose(fit.params_corrected.y, smf.ols("y ~ a + b + c", data).fit().params, atol=0.25)
 
 
 @pytest.mark.parametrize(

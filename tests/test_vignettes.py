@@ -64,6 +64,14 @@ def test_a_failure_names_its_line_and_writes_no_page(builder, tmp_path):
     assert not (tmp_path / "toy.md").exists()
 
 
+@pytest.mark.filterwarnings("ignore:The refinement was fitted")
+def test_the_analysis_can_be_pasted_as_it_stands():
+    code = "\n".join(re.findall(r"```python\n(.*?)\n```", (FOLDER / "analysis.md").read_text("utf-8"), re.DOTALL))
+    assert not re.search(r"\bpage\b", code)
+    exec(code, names := {})
+    assert names["res"].method == "refined"
+
+
 def test_an_unknown_name_is_refused(builder, capsys):
     with pytest.raises(SystemExit):
         builder.main(["--quick", "genome"])

@@ -5,9 +5,11 @@
 # and a few plug-in cars whose miles per gallon follow another rule. The code on this page can be pasted as it stands.
 
 # %% tags=["hide"]
+import page
+
+# isort: split
 # %%
 import numpy as np
-import page
 import pandas as pd
 import statsmodels.formula.api as smf
 
