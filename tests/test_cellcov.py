@@ -7,7 +7,7 @@ import pytest
 from regressions import regression, standardised
 
 from cellreg.engine.numerics.mscale import mscale
-from cellreg.engine.numerics.ridge import path_from_root
+from cellreg.engine.numerics.ridge import matching_ridge, path_from_root
 from cellreg.engine.numerics.tanh import rho_and_weight, weight
 from cellreg.engine.problem import Options, deal_folds, plain_problem
 from cellreg.engine.published import tuning
@@ -130,3 +130,12 @@ def test_a_cluster_shares_its_fold():
     problem = replace(plain_problem(np.zeros((60, 1)), np.zeros((60, 1))), clusters=np.arange(60) % 20)
     fold = deal_folds(problem, Options(None, None, 5, True, False, 10, 0))
     assert (fold.reshape(3, 20) == fold[:20]).all() and len(set(fold)) == 5
+
+
+def test_the_matching_ridge_estimates_the_slopes_shrunken_by_its_target():
+    rng, n, p, target = np.random.default_rng(0), 40, 60, 2.0
+    grams = [x.T @ x / n for x in rng.standard_normal((30, n, p))]
+    values = np.linalg.eigvalsh(grams)
+    ridge, reached = matching_ridge(target, lambda each: (values / (values + each)).sum(1).mean() / n)
+    kept = np.mean([np.diag(np.linalg.solve(gram + ridge * np.eye(p), gram)) for gram in grams])
+    assert reached == target and kept == pytest.approx(1 / (1 + target), rel=0.02)
