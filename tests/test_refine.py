@@ -8,6 +8,8 @@ import pytest
 from regressions import least_squares, regression
 
 from cellreg import CellMR, CellRegWarning, cellmr
+from cellreg.engine.refined import whole
+from cellreg.engine.refined.odds import learn_shifts
 from cellreg.engine.refined.resampling import linearise
 from cellreg.simulate import paper_design
 
@@ -133,3 +135,17 @@ def test_predict_follows_a_trend_and_tells_of_a_replacement():
     np.testing.assert_allclose(fit.predict(pd.DataFrame({"day": [70, 150]})).y, [210, 450], rtol=0.02)
     with pytest.warns(CellRegWarning, match="replaced: 1 in 'day'"):
         assert fit.predict(pd.DataFrame({"day": [1e5, np.nan]})).y.max() < 150
+
+
+def test_rows_beyond_the_training_sample_count_in_the_coefficients(monkeypatch):
+    case = regression(3000, 3, 2, cells=0.03)
+    every = cellmr(case.formula, case.data, refine=True, n_boot=200)
+    monkeypatch.setattr(whole, "MOST_ROWS", 500)
+    sampled = cellmr(case.formula, case.data, refine=True)
+    assert 0 < ((sampled.params - every.params) / every.bse).abs().to_numpy().mean() < 0.6  # 2 for the sample alone
+
+
+def test_a_columns_odds_follow_what_the_responses_say_of_its_suspects():
+    evidence = np.where(np.arange(200)[:, None] < [20, 100, 180], 12.0, -12.0)
+    shifts = learn_shifts(np.zeros((200, 3)), evidence, np.ones((200, 3), dtype=bool))
+    np.testing.assert_allclose(shifts, np.log([1 / 9, 1, 9]), atol=0.15)
