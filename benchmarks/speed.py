@@ -1,4 +1,4 @@
-"""Time, peak memory and error, on one thread. `python benchmarks/speed.py [peers] [scale] [workers] [start]`"""
+"""Time, peak memory and error, on one thread. `python benchmarks/speed.py [usual] [peers] [scale] [workers] [start]`"""
 
 import json
 import os
@@ -67,6 +67,20 @@ def peers() -> None:
     show(row for study in studies for row in study)
 
 
+def usual() -> None:
+    """the default fit and the refinement, each with flags and intervals; a unit is MinCovDet's time"""
+
+    def rows(work: str, sample: Sample, repeats: int) -> Any:
+        unit = run("mincovdet", sample, 2 * repeats - 1)["seconds"]
+        for name, refine in ("default", "auto"), ("refined", True):
+            result = run("cellreg", sample, repeats, flags=True, resamples=1000, refine=refine)
+            yield {"work": work, "method": name, "units": result["seconds"] / unit} | result
+
+    studies = [rows(f"n = {n}, p = q = {p}", mixed(n, p), 2) for n, p in ((100, 10), (400, 10), (400, 30))]
+    studies.append(rows("n = 100,000, p = 20, q = 3", everyday(100_000, 20), 1))
+    show(row for study in studies for row in study)
+
+
 def scale() -> None:
     """long and wide tables"""
 
@@ -105,4 +119,4 @@ def start() -> None:
 
 
 if __name__ == "__main__":
-    main(peers, scale, workers, start)
+    main(usual, peers, scale, workers, start)
