@@ -7,6 +7,7 @@ import numpy as np
 from cellreg.engine.estimate import Weights
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices, row_dot, subsample, zero_missing
 from cellreg.engine.numerics.distances import calibrate
+from cellreg.engine.numerics.distributions import CELL_CUTOFF
 from cellreg.engine.numerics.mscale import mscale
 from cellreg.engine.numerics.ridge import PENALTIES, RidgePath, path_from_root
 from cellreg.engine.prepared import Prepared
@@ -173,7 +174,7 @@ def _weights(fit: CellCov, rows: Indices | slice, z: Floats) -> Weights:
     squared, df = row_dot(offsets @ np.linalg.pinv(fit.scores.cov[0]), offsets), np.full(count, rank)
     remote[rows] = calibrate(squared, df).scores(squared, df) > REMOTE_SCORE
     # Such a row has central scores if the fit gave up its cells before it could project them.
-    remote[rows] |= ((cells[rows] > 0) & (z[rows] == z[rows])).sum(1) < (z[rows] == z[rows]).sum(1) / 4
+    remote[rows] |= ((cells == 0) & (np.abs(z) > CELL_CUTOFF)).sum(1)[rows] > (z == z).sum(1)[rows] / 2
     return Weights(
         cells * (z == z), cases, deviation, remote, fit.root[0, rank:][subsample(count, 500)].copy(), pca.cell_scales[0]
     )
