@@ -58,7 +58,7 @@ def shrunken() -> None:
     """coverage of the shrunken coefficients by 90% intervals, with five slopes of 1 among Gaussian predictors"""
     show(
         {"n": n, "p": p, "ridge": str(ridge), "method": name}
-        | average(partial(shrunken_coverage, n, p, ridge, refine), 24)
+        | average(partial(shrunken_coverage, n, p, ridge, refine), 10)
         for n, p, ridge in ((50, 60, 1), (50, 60, None), (40, 80, 2))
         for name, refine in METHODS.items()
     )
