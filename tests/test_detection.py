@@ -77,3 +77,9 @@ def test_a_predictor_without_effect_raises_no_case_flags_at_the_highest_rank(see
     data = pd.DataFrame(rng.normal(size=(200, 8))).add_prefix("x")
     data["y"] = data.to_numpy() @ np.linspace(0, 1, 8) + 0.3 * rng.normal(size=200)
     assert cellmr("y ~ .", data, rank=8, ridge=0).case_flags.mean() <= 0.03
+
+
+def test_clean_rows_are_not_remote_at_the_highest_rank():
+    for seed in range(8):
+        case = regression(200, 10, 1, correlation=0, seed=seed)
+        assert cellmr(case.formula, case.data, rank=10, ridge=0.2).case_flags.mean() <= 0.03

@@ -31,12 +31,12 @@ from cellreg.engine.numerics.tanh import RHO_MAX, rho_and_weight
 from cellreg.engine.numerics.univariate import quantiles
 from cellreg.engine.outliers.noise import SCORES, Noise
 from cellreg.engine.problem import Problem
+from cellreg.engine.published.cellmr import FEW_DIRECTIONS
 from cellreg.engine.refined.state import State
 from cellreg.engine.refined.verdicts import FAR, Verdicts
 from cellreg.engine.screening.blocks import flag_blocks
 
 CASE_LEVEL = 0.003  # of each test for a casewise outlier
-FEW_DIRECTIONS = 2  # outside the subspace
 SIMULATED_ROWS = 4000
 LEAST_UNEXPLAINED = 0.15
 LIGHT_TAILS = 15  # degrees of freedom from which the errors are flagged as Gaussian ones

@@ -30,6 +30,7 @@ from cellreg.parallel import Workers
 FORCED_PENALTY = 1e-8  # of the predictors' least variance
 MAX_REALIGNMENTS = 4
 MAX_MISALIGNMENT = 0.5  # in residual deviations
+FEW_DIRECTIONS = 2  # outside the subspace
 REMOTE_SCORE = 3.3  # a normal score; strict, since the MCD's own distances have long tails
 NEARLY_EXACT = 0.1  # a residual deviation, over the response's own
 
@@ -173,7 +174,9 @@ def _weights(fit: CellCov, rows: Indices | slice, z: Floats) -> Weights:
     offsets, remote = pca.scores[0] - fit.scores.centre[0], np.zeros(n, dtype=bool)
     squared, df = row_dot(offsets @ np.linalg.pinv(fit.scores.cov[0]), offsets), np.full(count, rank)
     remote[rows] = calibrate(squared, df).scores(squared, df) > REMOTE_SCORE
-    # Such a row has central scores if the fit gave up its cells before it could project them.
+    if z.shape[1] - rank <= FEW_DIRECTIONS:  # giving up one cell then fits any row, and throws its scores far out
+        remote &= ~((cells < 0.5) & (z == z)).any(1)
+    # A far row has central scores if the fit gave up its cells before it could project them.
     remote[rows] |= ((cells == 0) & (np.abs(z) > CELL_CUTOFF)).sum(1)[rows] > (z == z).sum(1)[rows] / 2
     return Weights(
         cells * (z == z), cases, deviation, remote, fit.root[0, rank:][subsample(count, 500)].copy(), pca.cell_scales[0]
