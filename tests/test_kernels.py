@@ -18,9 +18,15 @@ from cellreg.engine.published.cellpca import cellpca
 from cellreg.engine.refined.covariances import Covariances
 from cellreg.engine.screening.outlier_density import log_odds
 
-pytestmark = pytest.mark.skipif(not kernels.native, reason="no C compiler was found on installation")
 shapes = given(n=st.integers(3, 110), d=st.integers(1, 27), seed=st.integers(0, 999))
 some = settings(max_examples=30, deadline=None, derandomize=True)
+
+
+@pytest.fixture(autouse=True, scope="module", params=kernels.available()[1:])
+def each_compiled_path(request):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(kernels, "native", kernels.load(request.param))
+        yield
 
 
 def parts(result):

@@ -1,4 +1,4 @@
-/* What all kernels share: their calling convention, vectors of eight doubles, and small dense algebra. */
+/* What all kernels share: their calling convention, vectors of doubles, and small dense algebra. */
 #pragma once
 
 #include <math.h>
@@ -18,15 +18,17 @@ typedef struct {
 
 enum { DONE, NO_MEMORY, BAD_INDEX };
 
-/* Where the loader can choose, a kernel is compiled once for each width of x86 vectors. */
-#if defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 12 && !defined(__clang__)
-#define CLONED __attribute__((flatten, target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
-#else
-#define CLONED
-#endif
-#define KERNEL(name) CLONED int name(const Call *call)
+#define KERNEL(name) __attribute__((flatten)) int name(const Call *call)
 
+/* setup.py compiles all kernels once for each instruction set. A vector fills one of its registers. */
+#if defined(__AVX512F__)
 #define LANES 8
+#elif defined(__AVX2__)
+#define LANES 4
+#else
+#define LANES 2
+#endif
+#define CACHE_LINE 64
 typedef double vec __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 #define VEC(pointer) (*(vec *)(pointer))
 #define FOR(i, count) for (whole i = 0; i < (count); i++)
@@ -47,9 +49,9 @@ typedef struct {
 } Scratch;
 
 static inline void *take(Scratch *scratch, whole doubles) {
-    char *piece = scratch->pieces[scratch->count++] = calloc(doubles + 2 * LANES, sizeof(double));
+    char *piece = scratch->pieces[scratch->count++] = calloc((doubles + LANES) * sizeof(double) + CACHE_LINE, 1);
     scratch->failed |= !piece;
-    return piece ? piece + (-(uintptr_t)piece & 63) : NULL;
+    return piece ? piece + (-(uintptr_t)piece & (CACHE_LINE - 1)) : NULL;
 }
 
 static inline int finish(Scratch *scratch) {

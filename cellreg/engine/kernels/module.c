@@ -121,9 +121,23 @@ static PyObject *run(PyObject *self, PyObject *arguments) {
 #define ENTRY(name, signature) {{#name, run, METH_VARARGS, signature}, name},
 KERNELS(DECLARE)
 static Kernel kernels[] = {KERNELS(ENTRY)};
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_native", .m_size = -1};
 
-PyMODINIT_FUNC PyInit__native(void) {
+/* The widest build that this processor can run. Only the baseline module may be asked. */
+static PyObject *widest(PyObject *self, PyObject *unused) {
+#if defined(__x86_64__)
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+        return PyUnicode_FromString(__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+                                            __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw")
+                                        ? "avx512"
+                                        : "avx2");
+#endif
+    return PyUnicode_FromString("baseline");
+}
+
+static PyMethodDef functions[] = {{"widest", widest, METH_NOARGS}, {NULL}};
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "kernels", .m_size = -1, .m_methods = functions};
+
+PyMODINIT_FUNC MODULE_INIT(void) {
     PyObject *module = (numpy = PyImport_ImportModule("numpy")) ? PyModule_Create(&definition) : NULL;
     for (size_t i = 0; module && i < sizeof kernels / sizeof *kernels; i++) {
         PyObject *capsule = PyCapsule_New(&kernels[i], NULL, NULL);

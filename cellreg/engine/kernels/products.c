@@ -25,7 +25,7 @@ static inline void multiply_strip(int vectors, double *c, View a, const double *
     for (; i < rows; i++, a.at += a.down) multiply_tile(1, vectors, c + i * width, a, b, inner, width, add);
 }
 
-CLONED void multiply_columns(double *c, View a, const double *b, whole rows, whole inner, whole columns, whole width,
+__attribute__((flatten)) void multiply_columns(double *c, View a, const double *b, whole rows, whole inner, whole columns, whole width,
                              int add) {
     for (whole j = 0; j < columns; j += 3 * LANES) {
         if (columns - j > 2 * LANES) multiply_strip(3, c + j, a, b + j, rows, inner, width, add);
@@ -34,7 +34,7 @@ CLONED void multiply_columns(double *c, View a, const double *b, whole rows, who
     }
 }
 
-CLONED void invert(double *a, whole size, double *pivots) {
+__attribute__((flatten)) void invert(double *a, whole size, double *pivots) {
     whole width = padded(size);
     FOR(p, size) {
         double *own = a + p * width, inverse = 1 / (pivots[p] = own[p]);

@@ -1,6 +1,6 @@
 /* The covariance of each reading's responses: the twins of refined/covariances.py.
 
-Eight readings are worked at once, one in each lane of a vector, since most have too few responses to fill one. */
+Several readings are worked at once, one in each lane of a vector, since most have too few responses to fill one. */
 #include "kernel.h"
 
 typedef struct {
