@@ -15,7 +15,7 @@ from cellreg.engine.numerics import arrays, conditional, tanh, univariate
 from cellreg.engine.numerics.mscale import mscale
 from cellreg.engine.numerics.ragged import Ragged
 from cellreg.engine.published.cellpca import cellpca
-from cellreg.engine.refined.covariances import Covariances
+from cellreg.engine.refined.model.covariances import Covariances
 from cellreg.engine.screening.outlier_density import log_odds
 
 shapes = given(n=st.integers(3, 110), d=st.integers(1, 27), seed=st.integers(0, 999))

@@ -9,8 +9,8 @@ from regressions import least_squares, regression
 
 from cellreg import CellMR, CellRegWarning, cellmr
 from cellreg.engine.refined import whole
-from cellreg.engine.refined.odds import learn_shifts
-from cellreg.engine.refined.resampling import linearise
+from cellreg.engine.refined.model.bad_cells import learn_shifts
+from cellreg.engine.refined.sandwich import linearise
 from cellreg.simulate import paper_design
 
 

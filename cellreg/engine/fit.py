@@ -6,6 +6,7 @@ import numpy as np
 
 from cellreg.engine.estimate import Bootstrap, Cleaned, Cleaner, Estimate
 from cellreg.engine.numerics.arrays import Floats
+from cellreg.engine.outliers.cells import judge_rows
 from cellreg.engine.outliers.diagnostics import Diagnostics, diagnose
 from cellreg.engine.outliers.paper_rules import diagnose_as_printed
 from cellreg.engine.prepared import prepare
@@ -14,9 +15,8 @@ from cellreg.engine.published.cellboot import cellboot
 from cellreg.engine.published.cellmr import CellMR, cellmr
 from cellreg.engine.refined.dependence import has_replicates
 from cellreg.engine.refined.estimator import Refined, fit_refined
-from cellreg.engine.refined.penalty import can_interpolate
+from cellreg.engine.refined.penalties import can_interpolate
 from cellreg.engine.refined.suitability import find_misfits
-from cellreg.engine.refined.verdicts import judge_rows
 from cellreg.engine.settings import PAPER
 from cellreg.parallel import Workers
 

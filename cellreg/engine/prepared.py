@@ -10,7 +10,7 @@ from cellreg.engine.numerics.collinearity import Relations, collinear_columns, f
 from cellreg.engine.numerics.fixed_effects import FixedBasis, fixed_basis, unsupported_columns
 from cellreg.engine.numerics.standardise import Standardiser, fit_standardiser
 from cellreg.engine.problem import MIN_OBSERVED, MIN_ROWS, Problem
-from cellreg.engine.screening.predictors import fit_predictor_model
+from cellreg.engine.refined.model.predictors import fit_predictor_model
 from cellreg.errors import CellRegError
 
 FAR_SOURCE = -2.0  # the log odds of being bad at about 3.3 deviations

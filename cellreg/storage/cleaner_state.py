@@ -2,10 +2,10 @@
 
 from cellreg.engine.estimate import Cleaner
 from cellreg.engine.numerics.standardise import Standardiser
+from cellreg.engine.outliers.cleaner import OddsCleaner
 from cellreg.engine.published.cleaning import BlendCleaner, Subspace
-from cellreg.engine.refined.cleaner import OddsCleaner
-from cellreg.engine.screening.marginals import Marginals
-from cellreg.engine.screening.predictors import PredictorModel
+from cellreg.engine.refined.model.predictors import PredictorModel
+from cellreg.engine.refined.model.shapes import Marginals
 from cellreg.storage.format1 import ConditionalBlender
 from cellreg.storage.records import Layout, Record
 

@@ -12,7 +12,7 @@ from cellreg.engine.fit import Inspection
 from cellreg.engine.outliers.diagnostics import Diagnostics
 from cellreg.engine.outliers.noise import Noise
 from cellreg.engine.problem import Options
-from cellreg.engine.refined.spread import Spread
+from cellreg.engine.refined.model.spread import Spread
 from cellreg.engine.settings import DEFAULT, PAPER
 from cellreg.errors import CellRegError
 from cellreg.fit import Fit

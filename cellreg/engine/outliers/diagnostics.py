@@ -29,11 +29,11 @@ from cellreg.engine.numerics.mscale import mscale
 from cellreg.engine.numerics.standardise import FARTHEST
 from cellreg.engine.numerics.tanh import RHO_MAX, rho_and_weight
 from cellreg.engine.numerics.univariate import quantiles
+from cellreg.engine.outliers.cells import FAR, Verdicts
 from cellreg.engine.outliers.noise import SCORES, Noise
 from cellreg.engine.problem import Problem
 from cellreg.engine.published.cellmr import FEW_DIRECTIONS
 from cellreg.engine.refined.state import State
-from cellreg.engine.refined.verdicts import FAR, Verdicts
 from cellreg.engine.screening.blocks import flag_blocks
 
 CASE_LEVEL = 0.003  # of each test for a casewise outlier

@@ -6,7 +6,7 @@ import numpy as np
 
 from cellreg.engine.numerics.arrays import Floats
 from cellreg.engine.numerics.distributions import normal_quantile
-from cellreg.engine.refined.spread import Spread, even_spread
+from cellreg.engine.refined.model.spread import Spread, even_spread
 
 SCORES = np.linspace(-3, 3, 25)
 

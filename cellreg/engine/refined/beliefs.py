@@ -9,10 +9,10 @@ from cellreg.engine.numerics.distributions import binomial_tail
 from cellreg.engine.numerics.standardise import FARTHEST, positive_scale
 from cellreg.engine.numerics.univariate import median
 from cellreg.engine.problem import Problem
-from cellreg.engine.refined.odds import MOST_ODDS, bad_densities
+from cellreg.engine.refined.model.bad_cells import MOST_ODDS, bad_densities
+from cellreg.engine.refined.model.predictors import SUSPECT_ODDS, PredictorModel
+from cellreg.engine.refined.model.responses import ResponseScale
 from cellreg.engine.refined.readings import Suspects
-from cellreg.engine.refined.responses import ResponseScale
-from cellreg.engine.screening.predictors import SUSPECT_ODDS, PredictorModel
 
 STICKY = 0.8  # log odds, for each response but one, that a bad row stays bad
 REMOTE = 3.5  # in the column's widths

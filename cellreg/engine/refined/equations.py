@@ -11,7 +11,7 @@ import numpy as np
 from cellreg.engine.numerics.arrays import Floats, diagonal, ratio, row_dot, stable_inverse, weighted_grams
 from cellreg.engine.numerics.distances import shrunken_correlation
 from cellreg.engine.numerics.distributions import chi2_quantile
-from cellreg.engine.refined.likelihood import Errors, Posterior, Rows
+from cellreg.engine.refined.posterior import Errors, Posterior, Rows
 
 DFS = np.array([2.5, 3.2, 4.2, 6, 9, 15, 30, 80, 1000])
 ROW_ODDS = np.array([0.002, 0.005, 0.01, 0.02, 0.04, 0.07, 0.11, 0.17, 0.25, 0.35, 0.5, 0.8])

@@ -13,8 +13,8 @@ from cellreg.engine.published import tuning
 from cellreg.engine.published.cellmr import check_ranks
 from cellreg.engine.published.macropca import Screening, screen
 from cellreg.engine.refined.dependence import one_of_each
-from cellreg.engine.refined.estimate import Refinement, refine
-from cellreg.engine.refined.start import Start, find_start
+from cellreg.engine.refined.solve import Refinement, refine
+from cellreg.engine.refined.start.joint import Start, find_start
 from cellreg.engine.refined.state import State
 from cellreg.engine.refined.whole import Solved, for_inference, solve_all, training_rows
 

@@ -10,7 +10,7 @@ from cellreg.engine.numerics.distributions import logistic
 from cellreg.engine.numerics.ragged import Ragged
 from cellreg.engine.problem import Problem
 from cellreg.engine.refined.basis import Basis
-from cellreg.engine.screening.predictors import PredictorModel, Scored
+from cellreg.engine.refined.model.predictors import PredictorModel, Scored
 
 LEVERAGE_BOUND = 3.0  # tuned on real tables: a kept suspect has half its weight at this chance times squared distance
 LEAST_RISK = 0.08  # that chance, however often the responses have confirmed the column's suspects

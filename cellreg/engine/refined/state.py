@@ -9,11 +9,11 @@ from cellreg.engine.numerics.arrays import Floats, row_dot
 from cellreg.engine.numerics.fixed_point import solve
 from cellreg.engine.problem import Problem
 from cellreg.engine.refined import equations
-from cellreg.engine.refined.likelihood import Errors, Posterior, Rows, posterior, response_odds
-from cellreg.engine.refined.odds import MOST_EVIDENCE
+from cellreg.engine.refined.model.bad_cells import MOST_EVIDENCE
+from cellreg.engine.refined.model.responses import ResponseScale
+from cellreg.engine.refined.model.spread import Spread
+from cellreg.engine.refined.posterior import Errors, Posterior, Rows, posterior, response_odds
 from cellreg.engine.refined.readings import Patterns, Reader, Readings
-from cellreg.engine.refined.responses import ResponseScale
-from cellreg.engine.refined.spread import Spread
 
 LEAST_SHARE = 0.01  # a reading less likely than this is dropped
 TEMPERED = 1.2  # tuned on real tables: the power of a row's spread in its weight; 2 is the likelihood's

@@ -9,11 +9,12 @@ from cellreg.engine.numerics.arrays import Floats, Indices, chunks, compress, ra
 from cellreg.engine.numerics.fixed_effects import fixed_basis
 from cellreg.engine.numerics.ridge import matching_ridge
 from cellreg.engine.problem import ROWS_PER_PREDICTOR, Problem
-from cellreg.engine.refined import equations, resampling
-from cellreg.engine.refined.estimate import Refinement
-from cellreg.engine.refined.likelihood import Rows
+from cellreg.engine.refined import equations
+from cellreg.engine.refined import sandwich as resampling
+from cellreg.engine.refined.posterior import Rows
 from cellreg.engine.refined.readings import make_reader
-from cellreg.engine.refined.resampling import Sandwich
+from cellreg.engine.refined.sandwich import Sandwich
+from cellreg.engine.refined.solve import Refinement
 from cellreg.engine.refined.state import State, single_readings
 
 MOST_ROWS, ROWS_PER_COLUMN = 8000, 30  # to learn from

@@ -8,7 +8,7 @@ import numpy as np
 
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices, diagonal, row_dot, run_sums, zero_missing
 from cellreg.engine.numerics.distributions import log_gamma
-from cellreg.engine.refined.covariances import Covariances
+from cellreg.engine.refined.model.covariances import Covariances
 from cellreg.engine.refined.readings import Readings
 
 ROW_SCALES = np.array([1.3, 5.0])  # a bad row's standardised responses are t with 2 degrees of freedom, of either

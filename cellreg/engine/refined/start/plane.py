@@ -7,12 +7,12 @@ import numpy as np
 from cellreg.engine.numerics.arrays import Flags, Floats, ratio, weighted_grams, zero_missing
 from cellreg.engine.numerics.univariate import MAD_FACTOR, median
 from cellreg.engine.problem import Options
-from cellreg.engine.refined import equations, penalty
+from cellreg.engine.refined import equations, penalties
 from cellreg.engine.refined.beliefs import Beliefs
-from cellreg.engine.refined.likelihood import Errors, Rows
+from cellreg.engine.refined.model.responses import ResponseScale
+from cellreg.engine.refined.model.spread import even_spread
+from cellreg.engine.refined.posterior import Errors, Rows
 from cellreg.engine.refined.readings import Reader
-from cellreg.engine.refined.responses import ResponseScale
-from cellreg.engine.refined.spread import even_spread
 from cellreg.engine.refined.state import State, single_readings
 
 # All tuned, on the paper's design and on real tables.
@@ -45,7 +45,7 @@ def first_state(reader: Reader, beliefs: Beliefs, scale: ResponseScale, options:
         scale.middle,
     )
     counted = precision * (y == y) * ~distrusted
-    ridge = penalty.own_ridge(reader, reader.anchors, y, counted, scale, options, FIRST_RESPONSES)[0]
+    ridge = penalties.own_ridge(reader, reader.anchors, y, counted, scale, options, FIRST_RESPONSES)[0]
     choices = [np.zeros_like(distrusted)] + [distrusted] * bool(distrusted.any())
     fits = [
         _huber(reader.anchors, np.where(each, np.nan, y), precision, ridge * reader.basis.penalty, scale.coarse)

@@ -7,18 +7,18 @@ import numpy as np
 from cellreg.engine.numerics.arrays import Flags, Floats
 from cellreg.engine.numerics.fixed_effects import fixed_basis
 from cellreg.engine.problem import Options, Problem
-from cellreg.engine.refined import equations, penalty
+from cellreg.engine.refined import equations, penalties
 from cellreg.engine.refined.basis import Basis, make_basis
 from cellreg.engine.refined.beliefs import Beliefs
-from cellreg.engine.refined.clumps import bad_clumps, find_clusters
-from cellreg.engine.refined.first_fit import first_state
-from cellreg.engine.refined.odds import learn_shifts
+from cellreg.engine.refined.model.bad_cells import learn_shifts
+from cellreg.engine.refined.model.predictors import fit_predictor_model
+from cellreg.engine.refined.model.responses import ResponseScale, scale_responses
+from cellreg.engine.refined.model.spread import fit_spread
 from cellreg.engine.refined.readings import Suspects, make_reader
-from cellreg.engine.refined.responses import ResponseScale, scale_responses
-from cellreg.engine.refined.spread import fit_spread
-from cellreg.engine.refined.start import Start
+from cellreg.engine.refined.start.clumps import bad_clumps, find_clusters
+from cellreg.engine.refined.start.joint import Start
+from cellreg.engine.refined.start.plane import first_state
 from cellreg.engine.refined.state import State, single_readings
-from cellreg.engine.screening.predictors import fit_predictor_model
 
 LEAST_PASSES, MOST_PASSES = 2, 4
 SETTLED = 0.05  # the share of the bad cells whose verdict may still change in the last pass
@@ -48,11 +48,11 @@ def refine(problem: Problem, start: Start, relations: Floats, options: Options) 
         model = fit_predictor_model(x, discrete, groups, bad | ~beliefs.kept[:, None], np.zeros_like(bad), 1, clusters)
         state = _reread(state, beliefs.suspects(problem, model), beliefs, relations, options)
         state = _learn_errors(state.search(1).step())
-    ridge, cv = penalty.own_ridge(state.reader, *penalty.repaired_rows(state), scale, options)
+    ridge, cv = penalties.own_ridge(state.reader, *penalties.repaired_rows(state), scale, options)
     state, converged = replace(state, ridge=ridge).search(1).step(2).solved()
     # Outliers are a minority by definition.
     believable = all(np.sum(each > 0.5) <= each.size / 2 for each in (state.fit.row_badness, *state.badness()))
-    return Refinement(state, beliefs, *penalty.asked_ridge(state, cv, options), converged and believable)
+    return Refinement(state, beliefs, *penalties.asked_ridge(state, cv, options), converged and believable)
 
 
 def _begin(

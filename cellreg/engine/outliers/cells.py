@@ -7,9 +7,9 @@ import numpy as np
 from cellreg.engine.estimate import Cleaned
 from cellreg.engine.numerics.arrays import Floats, Indices, zero_missing
 from cellreg.engine.numerics.distributions import CELL_CUTOFF
+from cellreg.engine.outliers.cleaner import OddsCleaner, make_cleaner
 from cellreg.engine.problem import Problem
-from cellreg.engine.refined.cleaner import OddsCleaner, make_cleaner
-from cellreg.engine.refined.estimate import Refinement
+from cellreg.engine.refined.solve import Refinement
 from cellreg.engine.refined.state import State
 from cellreg.engine.refined.whole import read_all
 

@@ -18,8 +18,8 @@ from cellreg.engine.numerics.arrays import (
 from cellreg.engine.numerics.ridge import MOST_USED, PENALTIES
 from cellreg.engine.problem import Options, deal_folds
 from cellreg.engine.refined import equations
+from cellreg.engine.refined.model.responses import ResponseScale
 from cellreg.engine.refined.readings import Reader
-from cellreg.engine.refined.responses import ResponseScale
 from cellreg.engine.refined.state import State
 
 PLENTY = 12  # rows for each penalised column, from which the default is no penalty at all

@@ -13,9 +13,9 @@ from cellreg.engine.numerics.conditional import FAR_ALONE, Conditional, Gain, co
 from cellreg.engine.numerics.fixed_effects import FixedBasis, choose_penalties
 from cellreg.engine.numerics.ragged import Ragged
 from cellreg.engine.numerics.standardise import FARTHEST, Standardiser
+from cellreg.engine.refined.model.shapes import HEAP_SCORE, Marginals, fit_marginals
 from cellreg.engine.screening.blocks import column_blocks
 from cellreg.engine.screening.flagging import USUAL_CUTOFF, first_verdict, fit_models
-from cellreg.engine.screening.marginals import HEAP_SCORE, Marginals, fit_marginals
 from cellreg.engine.screening.outlier_density import wide_density
 
 BAD_RATE = 0.01  # before a column's own rate is learnt

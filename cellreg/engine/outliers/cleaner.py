@@ -6,8 +6,8 @@ import numpy as np
 
 from cellreg.engine.estimate import Cleaned
 from cellreg.engine.numerics.arrays import Flags, Floats, chunks, ratio, zero_missing
-from cellreg.engine.refined.estimate import Refinement
-from cellreg.engine.screening.predictors import PredictorModel
+from cellreg.engine.refined.model.predictors import PredictorModel
+from cellreg.engine.refined.solve import Refinement
 
 REACH = 3.0  # in training ranges: how far a trend is followed
 OUT_OF_RANGE = 2.0  # log odds for each training range by which a value lies beyond it
