@@ -22,6 +22,11 @@ def spelling(label: Any) -> Any:
     return unicodedata.normalize("NFC", label.translate(_INVISIBLE).translate(_SPACES)).strip()
 
 
+def caseless(label: str) -> str:
+    """The spelling in lower case, with single spaces."""
+    return " ".join(spelling(label).casefold().split())
+
+
 def tidy_labels(column: pd.Series, known: Sequence[Any] = ()) -> pd.Series:
     """The column with each level under its `known` or its commonest spelling, and with blanks missing."""
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
@@ -48,7 +53,7 @@ def warn_of_letter_case(name: str, levels: Iterable[Any]) -> None:
     groups = defaultdict(list)
     for level in levels:
         if isinstance(level, str):
-            groups[" ".join(spelling(level).casefold().split())].append(level)
+            groups[caseless(level)].append(level)
     if alike := [level for group in groups.values() if len(group) > 1 for level in group]:
         warn(
             f"'{name}' has levels that differ only in letter case or inner spaces, and they are kept apart: "

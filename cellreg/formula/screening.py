@@ -15,6 +15,7 @@ from cellreg.formula.factors import Factor
 from cellreg.formula.frames import Frame, holds_dates
 from cellreg.formula.labels import warn_of_letter_case
 from cellreg.formula.number_text import refuse_numbers_as_text
+from cellreg.formula.strays import warn_of_strays
 from cellreg.formula.syntax import Expression
 from cellreg.formula.terms import Request
 
@@ -73,6 +74,8 @@ def check_text(
             # A named factor is the user's choice, unless no level occurs twice.
             if levels == observed > 2 or (name in request.unnamed and levels > max(observed / 2, 5)):
                 causes[i] = f"'{factor.label}' looks like an identifier ({levels:,} levels in {observed:,} rows)"
+            elif name is not None and frame.series(name).dtype == object:
+                warn_of_strays(name, Counter(each for each in frame.series(name).tolist() if isinstance(each, str)))
     if causes:
         names = [factors[i].label for i in causes]
         raise CellRegError(f"Not usable as a predictor: {'; '.join(causes.values())}. {_leave_out(names, request)}")
