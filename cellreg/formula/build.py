@@ -19,6 +19,7 @@ from cellreg.formula.sampling import PLAIN, Sampling, read_clusters, read_weight
 from cellreg.formula.syntax import Expression, column_expression
 from cellreg.formula.tables import Layout, Table
 from cellreg.formula.terms import Request, parse
+from cellreg.formula.totals import warn_of_totals
 
 
 def from_formula(
@@ -127,7 +128,10 @@ def _build(
 
     with np.errstate(all="ignore"):
         weights = read_weights(sampling.weights, right, index)
-        for frame, group in [(left, responses + factors)] if left is right else [(left, responses), (right, factors)]:
+        sides = [(left, responses + factors)] if left is right else [(left, responses), (right, factors)]
+        numeric = [(frame, name) for frame, group in sides for each in group for name in each.numeric]
+        warn_of_totals(list(dict.fromkeys(numeric)), index, weights, request.formula is None)
+        for frame, group in sides:
             frame.codes = find_codes(frame, _measurements(group))
         endog = _read_responses(responses, left)
         plain, block, values = read_plain(factors, right)

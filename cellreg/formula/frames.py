@@ -73,6 +73,10 @@ class Frame:
             block[np.isin(block[:, j], self.codes.get(name, [])), j] = np.nan
         return block
 
+    def raw_text(self, rows: np.ndarray) -> list[pd.Series]:
+        """These rows of every column that may hold text, unconverted, so that an unused column cannot fail."""
+        return [self._data.iloc[rows, i] for i, dtype in enumerate(self._data.dtypes.tolist()) if dtype.kind in "OU"]
+
     @property
     def altered(self) -> set[str]:
         """The columns in which `numbers` has made some value missing."""
