@@ -141,12 +141,13 @@ def _keep_low(name: str, low: list[str], words: list[str], numbers: str, signed:
     series, indicator = f"data[{name!r}]", f"{name}_low"
     tests = [f"{series}.isin({words!r})"] * bool(words)
     tests += [f"{series}.astype(str).str.contains('[<≤]')"] * (len(low) > len(words))
+    lowered = "given - given.abs() / 2" if signed else "given / 2"
     unsure = [word for word in words if re.sub(r"\W", "", word).lower() == "nd"]
     return (
         f"Values such as {listing(low, 3)} lie below a limit of detection: they are low, not missing, and NaN would "
         f"bias the fit. Put them {'below' if signed else 'at half'} the limit"
         f"{' (the smallest number stands in for an unstated one)' * bool(words)} with: "
-        f"low = {' | '.join(tests)}; x = {numbers}; {series} = x.mask(low, {'x - x.abs() / 2' if signed else 'x / 2'})"
+        f"low = {' | '.join(tests)}; given = {numbers}; {series} = given.mask(low, {lowered})"
         f". For a predictor, also set data[{indicator!r}] = low and add the term {as_written(indicator)}, so that the "
         "slope does not rest on that guess. A response with many such values needs a censored regression."
         + "".join(f" Only if {word!r} means 'not determined' is NaN right for it." for word in unsure[:1])
