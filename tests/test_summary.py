@@ -117,9 +117,8 @@ def test_tuning_and_refinement_are_stated(refine):
     res = cellmr("y + z ~ .", make_data(), rank=[1, 2], ridge=[0, 1], folds=3, refine=refine, n_boot=200)
     summary = res.summary()
     shown = facts(summary)
-    assert (shown["Method"], shown["Bootstrap"]) == (("refined", "linearised") if refine else ("cellMR", "cellBoot"))
-    label, source = ("Start's rank", "automatic") if refine else ("Rank", "cross-validated")
-    assert shown[label] == f"{res.rank} ({source})"
+    assert (shown["Method"], shown["Bootstrap"]) == (("refined", "multiplier") if refine else ("cellMR", "cellBoot"))
+    assert "rank" not in str(summary).lower() if refine else shown["Rank"] == f"{res.rank} (cross-validated)"
     assert shown["Ridge"] == f"0 ({'none needed' if refine else 'cross-validated'})" and shown["Resamples"] == "200"
     assert f"refine={refine} asks for it" in summary.extra_txt and f"{res.rsquared.y:.3f} for y" in summary.extra_txt
     assert ("corrected" in str(summary)) == ("unpenalised" in summary.extra_txt) == (not refine)
@@ -207,3 +206,20 @@ def test_names_stay_text_in_a_spreadsheet_and_in_latex_and_keep_their_columns():
     assert r"\ensuremath{\alpha}\ensuremath{\Omega}" in summary.as_latex() and "[U+907A]" in summary.as_latex()
     lengths = {line.split()[0]: len(line) for line in str(summary).split("\n") if line}
     assert lengths["遺伝子"] + 3 == lengths["-x"]
+
+
+@pytest.mark.parametrize("formula", ["y + z ~ a + b", "y ~ c", "z ~ b - 1"])
+def test_the_overall_test_is_that_of_all_slopes(formula):
+    res = cellmr(formula, make_data(), **FIXED | {"rank": 1})
+    draws = res.boot_params.drop(columns="Intercept", level="term", errors="ignore")
+    centre = res.params_corrected.unstack()[draws.columns].to_numpy()
+    shown = facts(res.summary())
+    statistic, df = re.fullmatch(r"Wald (\S+) on (\d+) df", shown["Slopes = 0"]).groups()
+    assert float(statistic) == pytest.approx(centre @ np.linalg.solve(draws.cov(), centre), rel=1e-3)
+    joint = res.wald_test([f"{response}:{term} = 0" for response, term in draws.columns])
+    assert int(df) == len(centre) and float(shown["Its p-value"].lstrip("<")) == pytest.approx(joint.pvalue, abs=1e-3)
+    assert "Slopes = 0" not in facts(res.summary(inference=False))
+
+
+def test_the_overall_test_is_left_out_where_the_resamples_are_too_few():
+    assert "Slopes = 0" not in facts(cellmr("y + z ~ .", make_data(), **FIXED | {"n_boot": 50}).summary())

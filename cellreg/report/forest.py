@@ -64,7 +64,7 @@ def forest_plot(
         panel.tick_params(axis="y", length=0, labelleft=leftmost)
 
     scale = "Coefficients" if units is None else "Standardised coefficients"
-    kind = "cellBoot" if bootstrap.startswith("cellBoot") else "bootstrap"
+    kind = "cellBoot" if bootstrap.startswith("cellBoot") else f"{formats.bootstrap_name(bootstrap)} bootstrap"
     caption = f"{scale} with {'simultaneous ' * simultaneous}{formats.level(alpha)} {kind} intervals"
     if canvas.own:
         handles = [Line2D([], [], marker="o", markersize=5, **style) for style in (EXCLUDES, INCLUDES)]

@@ -51,6 +51,11 @@ def level(alpha: float) -> str:
     return f"{100 * (1 - alpha):.10g}%"
 
 
+def bootstrap_name(stored: str) -> str:
+    """The usual name of a bootstrap. Saved fits hold the engine's."""
+    return {"linearised": "multiplier"}.get(stored, stored)
+
+
 def one_line(text: str) -> str:
     """Spell out line breaks and other control characters, which would break a table or a label."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)

@@ -42,6 +42,7 @@ class BootstrapFacts:
     smallest_pvalue: float
     ridge: float
     caveats: list[str]
+    overall: tuple[float, int, float] | None  # the Wald statistic of all slopes, its df and its p-value
 
     @property
     def two_estimates(self) -> bool:
@@ -95,7 +96,6 @@ def _fit_table(fit: FitFacts, params: pd.DataFrame, bootstrap: BootstrapFacts | 
     left = [
         ("Method:", _METHODS[fit.method] + ", weighted" * fit.weighted),
         ("Converged:", "yes" if fit.converged else "no"),
-        ("Start's rank:" if fit.method == "refined" else "Rank:", f"{fit.rank} ({fit.rank_source})"),
         ("Ridge:", f"{fit.ridge:.4g} ({fit.ridge_source})"),
         ("Responses:", str(params.shape[1])),
         ("Terms:", str(len(params))),
@@ -107,17 +107,23 @@ def _fit_table(fit: FitFacts, params: pd.DataFrame, bootstrap: BootstrapFacts | 
         ("Flagged cells:", _share(fit.flagged_cells, fit.cells)),
         ("Missing cells:", _share(fit.missing_cells, fit.cells + fit.missing_cells)),
     ]
+    if fit.method != "refined":  # the refinement has a rank only in its start
+        left.insert(2, ("Rank:", f"{fit.rank} ({fit.rank_source})"))
     if fit.clusters:
         right.append(("Clusters:", str(fit.clusters)))
     if bootstrap:
-        left.insert(1, ("Bootstrap:", bootstrap.name))
+        left.insert(1, ("Bootstrap:", formats.bootstrap_name(bootstrap.name)))
         right.append(("Resamples:", str(bootstrap.resamples)))
     rows = [[*first, *second] for first, second in zip_longest(left, right, fillvalue=("", ""))]
+    if bootstrap and bootstrap.overall:
+        statistic, df, pvalue = bootstrap.overall
+        shown = formats.pvalue(pvalue, 1 / bootstrap.resamples)
+        rows.append(["Slopes = 0:", f"Wald {statistic:.4g} on {df} df", "Its p-value:", shown])
     return Table(
         rows,
         False,
         "lrlr",
-        [10, 27, 14, 18],
+        [11, 26, 14, 18],
         "Refined Regression Results" if fit.method == "refined" else "cellMR Regression Results",
         fit.formula and formats.one_line(" ".join(map(str.strip, fit.formula.strip().splitlines()))),
     )

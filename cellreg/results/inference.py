@@ -7,7 +7,7 @@ import pandas as pd
 
 from cellreg.caveats import bootstrap_caveats
 from cellreg.engine.estimate import Bootstrap
-from cellreg.engine.numerics.arrays import Floats, transpose
+from cellreg.engine.numerics.arrays import Flags, Floats, transpose
 from cellreg.errors import CellRegError, warn
 from cellreg.formula import parse_constraints
 from cellreg.inference import hypotheses
@@ -170,6 +170,18 @@ class Inference(Outliers):
         ]
         return pd.DataFrame(rows, pd.Index(list(members), name="term"), ["statistic", "pvalue", "df"])
 
+    def _overall_test(self) -> WaldResults | None:
+        """Of whether all slopes of all responses are 0. None if there are none, or too many for a joint test."""
+        centre, slopes = self._centre, self._slopes
+        count = int(slopes.sum())
+        try:
+            self._check_support(count, "The overall test")
+        except CellRegError:
+            return None
+        if not count:
+            return None
+        return WaldResults(*hypotheses.wald(self._draws[:, slopes], centre[slopes], np.zeros(count)), count)
+
     def _adjusted(self, method: str, alpha: float) -> Floats:
         from statsmodels.stats.multitest import multipletests, multitest_alias
 
@@ -177,14 +189,18 @@ class Inference(Outliers):
             raise CellRegError(
                 f"adjust must be None or one of statsmodels' methods, such as 'holm' or 'fdr_bh'; got {method!r}."
             )
-        centre = self._centre
-        slopes = ~np.isnan(centre) & (self._coefficient_index.get_level_values("term") != "Intercept")
+        centre, slopes = self._centre, self._slopes
         out, df = np.full(len(centre), np.nan), max(self._units - len(self._terms), self._units / 2)
         if slopes.any():
             out[slopes] = multipletests(
                 hypotheses.tail_pvalues(self._draws[:, slopes], centre[slopes], df), alpha, method
             )[1]
         return out
+
+    @property
+    def _slopes(self) -> Flags:
+        """Which coefficients (q * terms,) are neither intercepts nor set aside."""
+        return ~np.isnan(self._centre) & (self._coefficient_index.get_level_values("term") != "Intercept")
 
     @property
     def _units(self) -> int:

@@ -32,7 +32,8 @@ class CellMRResults(Plots):
         alpha : float
             One minus the intervals' level.
         inference : bool
-            Add the corrected estimates, standard errors, p-values and intervals. This runs the bootstrap.
+            Add the corrected estimates, standard errors, p-values and intervals, and a Wald test that all slopes of all
+            responses are 0, unless they are too many for `wald_test`. This runs the bootstrap.
 
         Returns
         -------
@@ -46,8 +47,10 @@ class CellMRResults(Plots):
         if inference:
             table, count = self.tidy(alpha), len(self._bootstrap.draws) - self._bootstrap.failed
             ridge, caveats = self._bootstrap.ridge, bootstrap_caveats(fit)
+            test = self._overall_test()
+            overall = None if test is None else (test.statistic, test.df, test.pvalue)
             bootstrap = BootstrapFacts(
-                self._bootstrap.name, table, alpha, count, smallest_pvalue(count), ridge, caveats
+                self._bootstrap.name, table, alpha, count, smallest_pvalue(count), ridge, caveats, overall
             )
         missing = np.isnan(fit.diagnostics.cell_residuals)
         facts = FitFacts(
