@@ -1,16 +1,18 @@
 """What the plots draw, against the results' tables."""
 
 import pickle
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import matplotlib
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 from matplotlib import pyplot
 from matplotlib.text import Text
 
 from cellreg import CellRegError, CellRegWarning, cellmr
+from cellreg.report.cv import cv_plot
 from cellreg.report.labels import shorten
 
 matplotlib.use("Agg")
@@ -328,3 +330,75 @@ def test_the_effect_plot_shows_the_curve_and_joins_a_bad_cell_to_its_repair():
     first = fit.diagnostic_plot().axes[0]
     regular = next(line for line in first.lines if line.get_gid() == "regular")
     np.testing.assert_allclose(regular.get_ydata(), fit.resid.y[~fit.cell_flags.y])
+
+
+@pytest.fixture(scope="module")
+def crossed():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=240), "g": rng.choice(["_u", MATH], 240), "arm": rng.choice(2, 240)})
+    data["h"] = rng.choice(["p", "q", "r"], 240, p=[0.25, 0.5, 0.25])
+    data["y"] = np.where(data.g == "_u", 2 * data.x + (data.h == "r"), -data.x) + data.arm + 0.3 * rng.normal(size=240)
+    return data
+
+
+@pytest.mark.parametrize(("formula", "by"), [("y ~ g * x + h + arm", "g"), ("y ~ x * arm + h + g", "arm")])
+@pytest.mark.parametrize("own", [True, False])
+def test_the_effect_plot_has_a_curve_for_each_level_that_interacts(crossed, formula, by, own):
+    fit = cellmr(formula, crossed, refine=True, n_boot=200)
+    figure = fit.effect_plot("x", ax=None if own else pyplot.subplots()[1])
+    figure.canvas.draw()
+    (box,), held = by_gid(figure, "groups"), crossed[["g", "h", "arm"]].mode().iloc[0].drop(by)
+    levels = sorted(crossed[by].unique())
+    assert texts([box.get_title(), *box.get_texts()]) == [by, *map(str, levels)]
+    assert all(f"{name} = {level}" in caption(figure) for name, level in held.items())
+    assert len(by_gid(figure, "band")) == 2
+    for level, curve, points in zip(levels, by_gid(figure, "curve"), by_gid(figure, "regular"), strict=True):
+        rows = pd.DataFrame({"x": curve.get_xdata(), by: level, **held})
+        exog = patsy.dmatrix(patsy.dmatrix(formula[3:], crossed).design_info, rows, return_type="dataframe")
+        np.testing.assert_allclose(curve.get_ydata(), exog @ fit.params.y)
+        assert points.get_color() == curve.get_color() and set(points.get_xdata()) <= set(
+            crossed.x[crossed[by] == level]
+        )
+
+
+def test_the_effect_plot_of_crossed_factors_shows_the_cell_means(crossed):
+    data = crossed.assign(y=crossed.y - np.where(crossed.g == "_u", 2, -1) * crossed.x - crossed.arm)
+    data = data[(data.g == "_u") | (data.h != "r")]
+    with pytest.warns(CellRegWarning, match="collinear"):
+        figure = cellmr("y ~ g * h", data, refine=True, n_boot=200).effect_plot("h")
+    for bars, (_, rows) in zip(figure.axes[0].containers, data.groupby("g"), strict=True):
+        np.testing.assert_allclose(bars[0].get_ydata().astype(float), rows.groupby("h").y.mean(), atol=0.06)
+
+
+def test_a_factor_made_from_a_measurement_has_its_curves_too(crossed):
+    data = crossed.assign(z=np.random.default_rng(1).normal(size=240))
+    fit = cellmr("y ~ x * I(z > 0) + g", data, refine=True, n_boot=200)
+    slopes = [np.polyfit(*curve.get_data(), 1)[0] for curve in by_gid(fit.effect_plot("x"), "curve")]
+    np.testing.assert_allclose(slopes, fit.params.y[["x", fit.params.index[-1]]].cumsum())
+    assert "I(z > 0) = " in caption(fit.effect_plot("g"))
+
+
+def test_an_old_fit_without_its_columns_still_has_an_effect_plot(crossed, monkeypatch):
+    fit = cellmr("y ~ x + g", crossed, refine=True, n_boot=200)
+    monkeypatch.setattr("cellreg.results.effects.model_columns", lambda *_: crossed[["g"]])
+    (curve,) = by_gid(fit.effect_plot("x"), "curve")
+    assert np.polyfit(*curve.get_data(), 1)[0] == pytest.approx(fit.params.y.x)
+
+
+def test_the_effect_plot_shows_the_largest_of_many_groups(crossed):
+    figure = cellmr("y ~ x * g * h * arm", crossed, refine=True, n_boot=200).effect_plot("x")
+    assert len(by_gid(figure, "curve")) == 8 and "8 largest of 12" in caption(figure)
+
+
+@pytest.mark.parametrize("count", [3, 8, 10, 12, 40])
+@pytest.mark.parametrize("own", [True, False])
+def test_cv_ticks_keep_a_gap(count, own):
+    table = pd.DataFrame({"rank": 1, "ridge": np.geomspace(0.01234, 12.34, count), "criterion": 1.0})
+    figure = cv_plot(table, 1, table.ridge[0], None if own else pyplot.subplots(figsize=(3, 3))[1])
+    figure.canvas.draw()
+    boxes = [label.get_window_extent() for label in figure.axes[0].get_xticklabels()]
+    assert min(second.x0 - first.x1 for first, second in pairwise(boxes)) > 3
+
+
+def test_the_forest_plot_names_the_refinements_bootstrap(crossed):
+    assert "95% multiplier bootstrap" in caption(cellmr("y ~ x * g", crossed, refine=True, n_boot=200).forest_plot())

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from cellreg.report.canvas import FONT, SMALL, make_canvas, size_in_points
+from cellreg.report.canvas import FONT, SMALL, make_canvas, settle, size_in_points, text_inches
 
 MARKERS = "os^vDPX<>"
 TALLEST = 100  # times the least criterion
@@ -37,17 +37,23 @@ def cv_plot(table: pd.DataFrame, rank: int, ridge: float, ax: Any) -> Figure:
     ring: dict[str, Any] = {"markersize": 12, "markerfacecolor": "none", "color": "#b2182b", "markeredgewidth": 1.6}
     panel.plot(curves.index.get_indexer(best[along]), best["criterion"].to_numpy(), "o", label="chosen", **ring)
 
-    width = size_in_points(panel)[0]
-    step = math.ceil(len(x) * 14 / width)
-    names = [_short(value) for value in curves.index[::step]]
-    panel.set_xticks(x[::step], names, rotation=90 if width / len(names) < 4.9 * max(map(len, names)) else 0)
     panel.set_xlabel(f"{'Ridge penalty' if along == 'ridge' else 'Rank'} (candidates, evenly spaced)", fontsize=FONT)
     panel.set_ylabel("Cross-validated error" + _fit_axis(panel, table["criterion"]), fontsize=FONT)
     panel.set_title(title, fontsize=FONT)
     place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False} if canvas.own else {}
     panel.legend(fontsize=SMALL, ncols=math.ceil((curves.shape[1] + 1) / 16), **place)
     panel.spines[["top", "right"]].set_visible(False)
+    settle(canvas.figure)  # the legend takes some of the width
+    _name_ticks(panel, [_short(value) for value in curves.index])
     return canvas.figure
+
+
+def _name_ticks(panel: Axes, names: list[str]) -> None:
+    """Level where they fit with a gap between them; else upright, and thinned if need be."""
+    place = size_in_points(panel)[0] / np.ptp(panel.get_xlim())
+    level = 72 * text_inches(names) + 1.5 * SMALL <= place
+    step = 1 if level else math.ceil(1.6 * SMALL / place)
+    panel.set_xticks(range(0, len(names), step), names[::step], rotation=0 if level else 90)
 
 
 def _fit_axis(panel: Axes, criterion: pd.Series) -> str:

@@ -12,14 +12,17 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices, subsample
-from cellreg.report.canvas import FONT, LITERAL, SMALL, make_canvas
-from cellreg.report.forest import ACCENT, DARK
+from cellreg.report.canvas import FONT, LITERAL, SMALL, Canvas, make_canvas, text_inches
+from cellreg.report.forest import ACCENT, DARK, PALE
 from cellreg.report.labels import LONGEST, shorten
 from cellreg.report.points import FLAGGED, MOST_POINTS, REGULAR, bulk_limits, draw_points, legend
 
 ACROSS = 3
 REACH = 1.959964  # of a 95% band
 CHARACTERS_ACROSS = 36  # a panel
+MOST_HELD = 8  # factors named in the caption
+# One for each curve. None is orange, which marks a flagged cell.
+COLOURS = [DARK, "#1b9e77", "#a052c0", "#56a8e0", "#9a9a00", "#e06aa8", "#6b4226", "#606060"]
 REPAIR: dict[str, Any] = {
     "color": ACCENT,
     "marker": "o",
@@ -35,9 +38,12 @@ if TYPE_CHECKING:
 def effect_plot(effect: "Effect", responses: Indices, names: list[str], flags: Flags, note: str, ax: Any) -> Figure:
     """A panel for each of the `responses`, which are positions among the `names`; `flags` (n, q) marks their cells."""
     across = min(len(responses), ACROSS)
-    size = max(3.3 * across, 5.6), 2.9 * math.ceil(len(responses) / across) + 0.9
+    labels, heading = shorten([curve.label for curve in effect.curves]), ", ".join(shorten(effect.by, 16))
+    beside = text_inches([*labels, heading]) + 0.6 if effect.by else 0
+    size = max(3.3 * across, 5.6) + beside, 2.9 * math.ceil(len(responses) / across) + 0.9
     canvas = make_canvas(ax, size, [1] * across, len(responses), space=0.04)
-    rows = np.arange(len(effect.cleaned))[subsample(len(effect.cleaned), MOST_POINTS)]
+    rows = np.flatnonzero(effect.group >= 0)
+    rows = rows[subsample(len(rows), MOST_POINTS)]
     for panel, j, title in zip(canvas.panels, responses, shorten([names[j] for j in responses]), strict=True):
         _draw(panel, effect, rows, j, flags[rows, j])
         panel.set_xlabel(shorten([effect.name], 40)[0], fontsize=FONT, **LITERAL)
@@ -45,26 +51,69 @@ def effect_plot(effect: "Effect", responses: Indices, names: list[str], flags: F
     repaired = not effect.levels and (np.abs(effect.cleaned - effect.observed) > 0).any()
     styles = {"partial residual": REGULAR, "flagged cell": FLAGGED} | ({"its repair": REPAIR} if repaired else {})
     legend(canvas, {name: Line2D([], [], **style) for name, style in styles.items()})
-    canvas.caption(f"Fit with 95% limits; other predictors at typical values. Triangles lie beyond the frame.{note}")
+    if effect.by:
+        _name_groups(canvas, effect, heading, labels)
+    canvas.caption(_caption(effect) + note)
     return canvas.figure
 
 
+def _caption(effect: "Effect") -> str:
+    held = [
+        f"{name} = {level}" for name, level in zip(shorten(effect.held), shorten(effect.held.values()), strict=True)
+    ]
+    if len(held) > MOST_HELD:
+        held[MOST_HELD:] = [f"{len(held) - MOST_HELD} more factors at their commonest levels"]
+    at = f" at {', '.join(held)}" if held else ""
+    shown = f"\nShown: the {len(effect.curves)} largest of {len(effect.curves) + effect.omitted} groups"
+    return (
+        f"Fit with 95% limits{at}; other predictors at typical values. Triangles lie beyond the frame."
+        + shown * bool(effect.omitted)
+    )
+
+
+def _name_groups(canvas: Canvas, effect: "Effect", title: str, labels: list[str]) -> None:
+    handles = [
+        Line2D([], [], color=colour, marker="D" if effect.levels else "", markersize=4)
+        for colour in COLOURS[: len(labels)]
+    ]
+    # The labels are set afterwards, since a legend may skip those that start with an underscore.
+    style: dict[str, Any] = {"handles": handles, "labels": ["-"] * len(labels), "title": title}
+    style |= {"fontsize": SMALL, "title_fontsize": SMALL, "frameon": not canvas.own}
+    box = canvas.figure.legend(loc="outside right center", **style) if canvas.own else canvas.panels[0].legend(**style)
+    box.set_gid("groups")
+    for text, label in zip([box.get_title(), *box.get_texts()], [title, *labels], strict=True):
+        text.set(text=label, **LITERAL)
+
+
 def _draw(panel: Axes, effect: "Effect", rows: Indices, j: int, flagged: Flags) -> None:
-    curve, reach = effect.curve[:, j], REACH * effect.errors[:, j]
-    x, given, y = effect.cleaned[rows], effect.observed[rows], effect.partial[rows, j]
+    x, given, y, group = effect.cleaned[rows], effect.observed[rows], effect.partial[rows, j], effect.group[rows]
+    count = len(effect.curves)
+    shifts = (np.arange(count) - (count - 1) / 2) * 0.7 / count  # the groups stand side by side at each level
+    reached = [y[~flagged]]
+    for each, colour, shift in zip(effect.curves, COLOURS, shifts, strict=False):
+        curve, reach = each.values[:, j], REACH * each.errors[:, j]
+        reached += [curve - reach, curve + reach]
+        style: dict[str, Any] = {"color": colour, "gid": "curve", "zorder": 4}
+        if effect.levels is None:
+            panel.fill_between(each.grid, *reached[-2:], color=colour, alpha=0.2, linewidth=0, gid="band")
+            panel.plot(each.grid, curve, linewidth=1.6, **style)
+        else:
+            joined = "D-" if effect.by else "D"
+            panel.errorbar(each.grid + shift, curve, reach, fmt=joined, markersize=4, capsize=4, **style)
     if effect.levels is None:
-        panel.fill_between(effect.grid, curve - reach, curve + reach, color=DARK, alpha=0.2, linewidth=0, gid="band")
-        panel.plot(effect.grid, curve, color=DARK, linewidth=1.6, gid="curve", zorder=4)
         moved = (x != given) & ~np.isnan(given)
         x_limits = bulk_limits(given, x)
     else:
-        panel.errorbar(effect.grid, curve, reach, fmt="D", color=DARK, markersize=4, capsize=4, gid="curve", zorder=4)
-        _name_levels(panel, effect.grid, effect.levels)
-        x = given = x + np.random.default_rng(0).uniform(-0.25, 0.25, len(x))
-        moved, x_limits = np.zeros(len(x), dtype=bool), (-0.6, len(effect.grid) - 0.4)
-    y_limits = bulk_limits(y, np.concatenate([y[~flagged], curve - reach, curve + reach]))
+        _name_levels(panel, np.arange(len(effect.levels), dtype=float), effect.levels)
+        x = given = x + shifts[group] + np.random.default_rng(0).uniform(-0.25, 0.25, len(x)) / count
+        moved, x_limits = np.zeros(len(x), dtype=bool), (-0.6, len(effect.levels) - 0.4)
+    y_limits = bulk_limits(y, np.concatenate(reached))
     shown: Floats = np.where(moved, given, x)
-    draw_points(panel, shown, y, flagged | moved, x_limits, y_limits)
+    for k in range(count):
+        own = group == k
+        draw_points(
+            panel, shown[own], y[own], (flagged | moved)[own], x_limits, y_limits, COLOURS[k] if effect.by else PALE
+        )
     ends, height = np.clip(given[moved], *x_limits), np.clip(y[moved], *y_limits)
     lines = np.stack([np.column_stack([ends, height]), np.column_stack([x[moved], height])], axis=1)
     panel.add_collection(

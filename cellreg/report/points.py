@@ -34,11 +34,14 @@ def bulk_limits(values: Floats, good: Floats) -> Limits:
     return low - 0.04 * span, high + 0.04 * span
 
 
-def draw_points(panel: Axes, x: Floats, y: Floats, flagged: Flags, x_limits: Limits, y_limits: Limits) -> None:
+def draw_points(
+    panel: Axes, x: Floats, y: Floats, flagged: Flags, x_limits: Limits, y_limits: Limits, colour: str = PALE
+) -> None:
     """Draw the points and set the limits. One beyond them becomes a triangle on the frame."""
     sides = {"<": x < x_limits[0], ">": x > x_limits[1], "v": y < y_limits[0], "^": y > y_limits[1]}
     inside = ~np.logical_or.reduce(list(sides.values()))
-    panel.plot(x[inside & ~flagged], y[inside & ~flagged], gid="regular", **REGULAR)
+    regular: dict[str, Any] = REGULAR | {"color": colour}
+    panel.plot(x[inside & ~flagged], y[inside & ~flagged], gid="regular", **regular)
     panel.plot(x[inside & flagged], y[inside & flagged], gid="flagged", **FLAGGED)
     for marker, beyond in sides.items():
         style: dict[str, Any] = FLAGGED | {

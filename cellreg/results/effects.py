@@ -1,20 +1,35 @@
-"""One variable's effect, with the others held at typical values."""
+"""One variable's effect at each level of the factors that interact with it, with the others held at typical values."""
 
 import warnings
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cellreg.engine.numerics.arrays import Floats
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices
 from cellreg.errors import CellRegError, CellRegWarning
 from cellreg.fit import Fit, fitted_columns, variable_names
+from cellreg.formula import Design, Table
 from cellreg.formula.checks import listing
 from cellreg.formula.columns import model_columns
+from cellreg.formula.factors import Factor
+from cellreg.formula.ties import MOST_LEVELS
 from cellreg.results.prediction import plane_variances
 
 GRID = 120
+MOST_CURVES = 8
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The fit in one group of rows, over the positions that the group has."""
+
+    label: str
+    grid: Floats  # (g,)
+    values: Floats  # (g, q)
+    errors: Floats  # (g, q)
 
 
 @dataclass(frozen=True)
@@ -23,76 +38,188 @@ class Effect:
 
     name: str
     levels: list[str] | None
-    grid: Floats  # (g,)
-    curve: Floats  # (g, q)
-    errors: Floats  # (g, q)
-    observed: Floats  # (n,) in the used rows
+    by: list[str]  # the columns that interact with it, whose combinations are the groups
+    held: dict[str, str]  # the level of each other factor
+    curves: list[Curve]
+    omitted: int  # groups, beyond the largest few
+    group: Indices  # (n,) each used row's curve, or -1
+    observed: Floats  # (n,)
     cleaned: Floats  # (n,)
-    partial: Floats  # (n, q) the curve there, plus the residual
+    partial: Floats  # (n, q) the row's curve there, plus the residual
 
 
 def find_effect(fit: Fit, term: Any) -> Effect:
     """For a variable, a factor, or a term that rests on one of those. This runs the bootstrap."""
-    design, names = fit.design, variable_names(fit.design.layout)[: -len(fit.design.layout.responses)]
+    design, used = fit.design, fit.table.used
+    judged = variable_names(design.layout)[: -len(design.layout.responses)]
+    name, inputs = _find_variable(design, term, judged)
+    data = _predictor_columns(fit)
+    if data.empty and name not in judged:
+        raise CellRegError(
+            "This fit was saved without the columns behind its expressions. Fit it again to plot a factor."
+        )
+    if name not in judged and data[name].isna().all():
+        raise CellRegError(f"'{name}' is empty, so it has no effect to plot. Choose another predictor.")
+    orders = {} if data.empty else _factor_levels(design, data, judged)
+    cuts = _cuts(design, judged, inputs) if not data.empty else []
+    for cut in cuts:
+        data[cut.label], orders[cut.label] = _levels_of(cut, data), cut.levels
+    by = _partners(design, inputs, orders)
+    typical = {key: _typical(each, key in orders) for key, each in data.items()}
+
+    levels, values = None, []
+    if name in judged:
+        _, rows, found = fit.clean(fit.table.take(np.flatnonzero(used)))
+        j, middle = judged.index(name), np.median(found.values, axis=0)
+        observed, cleaned = rows.variables[:, j], found.values[:, j]
+    else:
+        values = orders.get(name) or sorted(data[name].dropna().unique())
+        if data[name].dtype.kind != "f" or any(each.column == name and each.levels for each in design.factors):
+            levels = [_text(value) for value in values]
+        observed = cleaned = _positions(data[name], values) if levels else data[name].to_numpy()
+
+    group, keys, omitted = _groups(data, by, orders, ~np.isnan(cleaned))
+    curves, partial = [], (fit.table.endog - fit.fitted)[used]
+    for k, key in enumerate(keys):
+        setting, x = typical | dict(zip(by, key, strict=True)), cleaned[group == k]
+        moved = _within_cuts(data, cuts, setting)
+        setting |= moved
+        if name in judged:
+            grid = np.linspace(x.min(), x.max(), GRID)
+            variables = np.tile([moved.get(*pair) for pair in zip(judged, middle, strict=True)], (GRID, 1))
+            variables[:, j] = grid
+            exog = _design_at(fit, _typical_row(fit) if data.empty else _read(design, [setting]), variables)
+        else:
+            grid = np.unique(x[~np.isnan(x)])
+            exog = _read(design, [setting | {name: values[int(at)] if levels else at} for at in grid]).exog
+        curve = Curve(", ".join(map(_text, key)), grid, fit.predict(exog), np.sqrt(plane_variances(fit, exog)))
+        partial[group == k] += np.column_stack([np.interp(x, grid, each) for each in curve.values.T])
+        curves.append(curve)
+    held = {key: _text(typical[key]) for key in orders if key not in by + inputs}
+    return Effect(name, levels, by, held, curves, omitted, group, observed, cleaned, partial)
+
+
+def _find_variable(design: Design, term: Any, judged: list[str]) -> tuple[str, list[str]]:
+    """The judged variable or the column that `term` stands for, and the columns behind it."""
     factors = [each for each in design.factors if term == each.label] or [
         each for each in design.factors if [term] == list(each.columns.values())
     ]
     inputs = list(dict.fromkeys(name for each in factors for name in each.columns.values()))
-    judged = [name for name in (term, *(each.label for each in factors), *inputs) if name in names]
-    if judged and (judged[0] == term or len(inputs) == 1):
-        name, levels, (grid, exog, observed, cleaned) = judged[0], None, _along_variable(fit, names.index(judged[0]))
-    elif len(inputs) == 1:
-        name, (levels, grid, exog, observed) = (
-            inputs[0],
-            _along_column(fit, inputs[0], factors[0].levels if factors[0].column else []),
-        )
-        cleaned = observed
-    else:
-        raise CellRegError(
-            f"There is no single variable {term!r} to plot. Choose from "
-            f"{listing([each.label for each in design.factors], 12)}; "
-            "for an interaction, name one of its variables."
-        )
-    curve, used = fit.predict(exog), fit.table.used
-    at = np.column_stack([np.interp(cleaned, grid, each) for each in curve.T])
-    partial = at + (fit.table.endog - fit.fitted)[used]
-    return Effect(name, levels, grid, curve, np.sqrt(plane_variances(fit, exog)), observed, cleaned, partial)
-
-
-def _along_variable(fit: Fit, j: int) -> tuple[Floats, Floats, Floats, Floats]:
-    _, rows, cleaned = fit.clean(fit.table.take(np.flatnonzero(fit.table.used)))
-    discrete = rows.exog[:, rows.discrete]
-    typical = (
-        np.nan_to_num(np.abs(discrete - np.nanmedian(discrete, axis=0)) if discrete.size else discrete, nan=1e9)
-        .sum(1)
-        .argmin()
+    found = [name for name in (term, *(each.label for each in factors), *inputs) if name in judged]
+    if found and (found[0] == term or len(inputs) == 1):
+        return found[0], inputs or [term]
+    if len(inputs) == 1:
+        return inputs[0], inputs
+    raise CellRegError(
+        f"There is no single variable {term!r} to plot. Choose from "
+        f"{listing([each.label for each in design.factors], 12)}; for an interaction, name one of its variables."
     )
-    grid = np.linspace(cleaned.values[:, j].min(), cleaned.values[:, j].max(), GRID)
-    variables = np.tile(np.median(cleaned.values, axis=0), (GRID, 1))
-    variables[:, j] = grid
-    exog = np.zeros((GRID, len(fit.design.layout.terms)))
-    found = rows.design(np.full(GRID, typical), variables)
-    exog[:, fitted_columns(fit.design.layout)] = np.where(np.isnan(found), fit.estimate.fills, found)
-    return grid, exog, rows.variables[:, j], cleaned.values[:, j]
 
 
-def _along_column(fit: Fit, name: str, levels: list[Any]) -> tuple[list[str] | None, Floats, Floats, Floats]:
+def _predictor_columns(fit: Fit) -> pd.DataFrame:
+    """In the used rows, with codes for missing values as NaN. Empty for an old saved fit that lacks some."""
     data = model_columns(fit.design, fit.table)[fit.table.used].reset_index(drop=True)
-    if {column for each in fit.design.factors for column in each.columns.values()} - set(data):
-        raise CellRegError(
-            "This fit was saved without the columns behind its expressions. Fit it again to plot a factor."
-        )
-    column = data[name].mask(data[name].isin(fit.design.codes.get(name, [])))
-    numeric = not levels and column.dtype.kind == "f"
-    values = levels or sorted(column.dropna().unique())
-    typical = {
-        key: each.quantile(0.5, interpolation="lower") if each.dtype.kind == "f" else each.mode().iloc[0]
-        for key, each in data.apply(lambda each: each.mask(each.isin(fit.design.codes.get(each.name, [])))).items()
-    }
+    needed = list(dict.fromkeys(name for each in fit.design.factors for name in each.columns.values()))
+    if set(needed) - set(data):
+        return pd.DataFrame()
+    return pd.DataFrame({name: data[name].mask(data[name].isin(fit.design.codes.get(name, []))) for name in needed})
+
+
+def _factor_levels(design: Design, data: pd.DataFrame, judged: list[str]) -> dict[str, list[Any]]:
+    """The levels of each column that is a factor, or a number with as few values, such as a 0/1 treatment."""
+    orders = {each.column: each.levels for each in design.factors if each.column and each.levels}
+    measured = {*judged, *(name for each in design.factors if each.label in judged for name in each.numeric)}
+    for name, column in data.items():
+        if name not in orders and name not in measured:
+            values = column.dropna().unique()
+            if len(values) and (column.dtype.kind != "f" or len(values) <= MOST_LEVELS):
+                orders[name] = sorted(values, key=None if column.dtype.kind == "f" else str)
+    return orders
+
+
+def _cuts(design: Design, judged: list[str], inputs: list[str]) -> list[Factor]:
+    """The factors, such as I(z > 1), that are made from measurements other than the `inputs`."""
+    computed = [each for each in design.factors if len(each.levels) > 1 and each.column is None]
+    uses = Counter(name for each in computed for name in each.columns.values())
+    free = {name for name in judged if uses[name] == 1 and name not in inputs}  # two cuts of one could conflict
+    return [each for each in computed if free.issuperset(each.columns.values())]
+
+
+def _levels_of(cut: Factor, data: pd.DataFrame) -> pd.Series:
+    with np.errstate(all="ignore"):
+        codes = cut.evaluate({name: data[name] for name in cut.columns.values()}, 1, cleaned=True)[:, 0]
+    return pd.Series([None if np.isnan(code) else cut.levels[int(code)] for code in codes], dtype=object)
+
+
+def _within_cuts(data: pd.DataFrame, cuts: list[Factor], setting: dict[str, Any]) -> dict[str, float]:
+    """Values of the measurements behind the `cuts` that give them the levels in `setting`: those of a middle row."""
+    moved: dict[str, float] = {}
+    for cut in cuts:
+        columns = list(cut.columns.values())
+        rows = data.loc[data[cut.label] == setting[cut.label], columns].sort_values(columns)
+        moved |= rows.iloc[len(rows) // 2].to_dict()
+    return moved
+
+
+def _partners(design: Design, inputs: list[str], orders: dict[str, list[Any]]) -> list[str]:
+    """The factors that share a term with the `inputs`."""
+    names = [{each.label, *each.columns.values()} for each in design.factors]
+    terms = [{name for i in block.term for name in names[i]} for block in design.blocks]
+    shared = {name for term in terms if not term.isdisjoint(inputs) for name in term}
+    return [name for name in orders if name in shared and name not in inputs]
+
+
+def _groups(
+    data: pd.DataFrame, by: list[str], orders: dict[str, list[Any]], placed: Flags
+) -> tuple[Indices, list[list[Any]], int]:
+    """Each row's group (n,) or -1, the levels of each group, and how many are left out, among the `placed` rows."""
+    if not by:
+        return np.zeros(len(placed), dtype=int), [[]], 0
+    codes = np.column_stack([_positions(data[name], orders[name]) for name in by])
+    found, counts = np.unique(codes[placed & ~np.isnan(codes).any(1)].astype(int), axis=0, return_counts=True)
+    kept, group = found[np.sort(np.argsort(-counts, kind="stable")[:MOST_CURVES])], np.full(len(placed), -1)
+    for k, key in enumerate(kept):
+        group[(codes == key).all(1)] = k
+    return group, [[orders[name][i] for name, i in zip(by, key, strict=True)] for key in kept], len(found) - len(kept)
+
+
+def _positions(column: pd.Series, levels: list[Any]) -> Floats:
+    places = {level: i for i, level in enumerate(levels)}
+    return np.array([places.get(value, np.nan) for value in column.tolist()], dtype=float)
+
+
+def _typical(column: pd.Series, factor: bool) -> Any:
+    if column.dtype.kind == "f" and not factor:
+        return column.quantile(0.5, interpolation="lower")
+    return column.mode().iloc[0]
+
+
+def _text(level: Any) -> str:
+    return f"{level:.10g}" if isinstance(level, float) else str(level)
+
+
+def _read(design: Design, rows: list[dict[str, Any]]) -> Table:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CellRegWarning)
-        exog = fit.design.read(pd.DataFrame(typical | {name: values})).exog
-    if numeric:
-        return None, np.array(values), exog, column.to_numpy()
-    places = column.astype(object).map({value: i for i, value in enumerate(values)}).to_numpy(float)
-    return [str(value) for value in values], np.arange(len(values), dtype=float), exog, places
+        return design.read(pd.DataFrame(rows))
+
+
+def _typical_row(fit: Fit) -> Table:
+    """The used row whose discrete columns are nearest to their medians."""
+    rows = np.flatnonzero(fit.table.used)
+    discrete = fit.table.exog[rows][:, fit.design.layout.having("discrete")]
+    distances = np.abs(discrete - np.nanmedian(discrete, axis=0)) if discrete.size else discrete
+    return fit.table.take(rows[[np.nan_to_num(distances, nan=1e9).sum(1).argmin()]])
+
+
+def _design_at(fit: Fit, row: Table, variables: Floats) -> Floats:
+    """The design (g, P) of one `row`, had it each of these judged `variables` (g, m)."""
+    layout = fit.design.layout
+    continuous, sources, heaped = np.split(
+        variables, np.cumsum([len(layout.having("continuous")), len(layout.sources)]), axis=1
+    )
+    exog = fit.design.rebuild(row.take(np.zeros(len(variables), dtype=int)), sources)
+    exog[:, layout.having("continuous")], exog[:, layout.having("heaped")] = continuous, heaped
+    fitted = fitted_columns(layout)
+    exog[:, fitted] = np.where(np.isnan(exog[:, fitted]), fit.estimate.fills, exog[:, fitted])
+    return exog

@@ -161,7 +161,9 @@ class Plots(Analysis):
     def effect_plot(self, term: str, responses: Any = None, *, ax: Any = None) -> "Figure":
         """Plot one predictor's partial residuals, with its fitted curve and 95% band. This runs the bootstrap.
 
-        The other predictors are held at typical values. A bad cell is joined to its repair.
+        There is a curve for each level of the factors that interact with it; of more than 8, for the commonest. The
+        other predictors are held at typical values, and the caption names those of factors. A bad cell is joined to
+        its repair.
 
         Parameters
         ----------
