@@ -175,3 +175,16 @@ def test_the_sheet_shows_the_given_values_and_keeps_text_as_text(df, tmp_path):
     assert [cell.value for cell in header[1:]] == ["=y", "dose", "b", "g"] and first[2].value == 1e6
     assert header[1].data_type == first[4].data_type == "s" and first[4].value == "=1+1"
     assert first[2].fill.fgColor.rgb.endswith("D7000F") and first[3].fill.fill_type is None
+
+
+@pytest.mark.parametrize("levels", [1, 2])
+def test_the_sheet_spells_out_what_excel_cannot_hold(df, tmp_path, levels):
+    times = pd.date_range("2021-03-01", periods=N, tz="Europe/Paris", name="at\x02")
+    data = df.assign(g=df.g.replace({"u": "u\x0bu"}).astype("category"), day=times[np.arange(N) // (N // 2)])
+    index = pd.MultiIndex.from_arrays([times, ["r\x00"] * N]) if levels == 2 else times
+    fit = cellmr("y ~ `a\x01a` + g + C(day)", data.rename(columns={"a": "a\x01a"}).set_axis(index), refine=True)
+    fit.style(np.ones(N, dtype=bool)).to_excel(tmp_path / "sheet.xlsx", merge_cells=False)
+    back = pd.read_excel(tmp_path / "sheet.xlsx")
+    assert back[r"at\x02"].tolist() == list(map(str, times)) and back.day.tolist() == list(map(str, data.day))
+    assert back.g.tolist() == df.g.replace({"u": r"u\x0bu"}).tolist()
+    np.testing.assert_allclose(back[r"a\x01a"], df.a)

@@ -1,6 +1,7 @@
 """The user's own values, with the flagged cells coloured: for a notebook, or as a sheet to check."""
 
 import contextlib
+import re
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ from pandas.io.formats.style import Styler
 from cellreg.engine.numerics.arrays import Floats
 from cellreg.engine.numerics.distributions import CELL_CUTOFF
 from cellreg.report.cellmap import cell_colours
-from cellreg.report.formats import escape_html
+from cellreg.report.formats import escape_html, one_line
 from cellreg.report.labels import row_names
 
 MOST_ROWS = 100  # of a longer table, only the flagged rows are shown
+_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 class Sheet(Styler):
@@ -37,7 +39,7 @@ class Sheet(Styler):
 
 def style_cells(data: pd.DataFrame, residuals: Floats, rows: Floats, caption: str) -> Styler:
     """These `rows` (positions) of `data` (n, c), coloured by the standardised `residuals` (n, c)."""
-    shown, z = data.iloc[rows], residuals[rows]
+    shown, z = _for_excel(data.iloc[rows]), residuals[rows]
     if not shown.index.is_unique:  # a Styler needs labels that differ
         shown = shown.set_axis(
             [
@@ -45,8 +47,6 @@ def style_cells(data: pd.DataFrame, residuals: Floats, rows: Floats, caption: st
                 for name, at in zip(row_names(data.index, rows), rows, strict=True)
             ]
         )
-    if getattr(shown.index, "tz", None) is not None:  # Excel has no time zones
-        shown = shown.set_axis(shown.index.astype(str))
     # pandas does not escape the names of an index.
     shown = shown.rename_axis(
         index=[name if escape_html(str(name)) == str(name) else None for name in shown.index.names]
@@ -60,6 +60,31 @@ def style_cells(data: pd.DataFrame, residuals: Floats, rows: Floats, caption: st
     sheet = Sheet(shown, caption=caption, cell_ids=False, table_attributes='class="tex2jax_ignore mathjax_ignore"')
     sheet.apply(lambda _: styles, axis=None).format(_text, na_rep="")
     return sheet.format_index(_text, axis=0).format_index(_text, axis=1)
+
+
+def _for_excel(table: pd.DataFrame) -> pd.DataFrame:
+    """Excel has neither control characters nor time zones, so values and labels that hold them are spelt out."""
+    table = table.set_axis(_writable_labels(table.index)).set_axis(_writable_labels(table.columns), axis=1)
+    for j, dtype in enumerate(table.dtypes):
+        if dtype.kind not in "fiub":
+            table.isetitem(j, _writable_labels(pd.Index(table.iloc[:, j])).array)
+    return table
+
+
+def _writable_labels(labels: pd.Index) -> pd.Index:
+    names = [_writable(name) for name in labels.names]
+    if isinstance(labels, pd.MultiIndex):
+        levels = [_writable_labels(labels.get_level_values(level)) for level in range(labels.nlevels)]
+        return pd.MultiIndex.from_arrays(levels, names=names)
+    if any(_writable(label) is not label for label in labels):
+        labels = pd.Index([_writable(label) for label in labels], dtype=object, tupleize_cols=False)
+    return labels.set_names(names)
+
+
+def _writable(value: Any) -> Any:
+    if isinstance(value, str) and _NOT_IN_XML.search(value):
+        return _NOT_IN_XML.sub(lambda found: one_line(found[0]), value)
+    return value if getattr(value, "tzinfo", None) is None else str(value)
 
 
 def _text(value: Any) -> str:
