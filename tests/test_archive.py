@@ -79,6 +79,16 @@ def test_damage_is_never_silent(path):
         assert repr(found) == repr(STATE)
 
 
+@pytest.mark.parametrize("shape", [(10**15,), (10**30, 0), (2**62, 4), (-2, -3), (5,), (7,), "(6,"])
+def test_an_array_must_fill_its_shape(path, shape):
+    header = f"{{'descr': '<f8', 'fortran_order': False, 'shape': {shape}}}\n".encode()
+    with zipfile.ZipFile(path, "w") as other:
+        other.writestr("state.json", '{"cellreg": {"a": {"$array": "a.npy"}}}')
+        other.writestr("a.npy", b"\x93NUMPY\x01\x00" + len(header).to_bytes(2, "little") + header + bytes(48))
+    with pytest.raises(CellRegError, match="truncated or damaged"):
+        archive.read(path)
+
+
 def test_foreign_files(path):
     path.write_text("a,b\n1,2\n")
     with pytest.raises(CellRegError, match="not a saved cellreg fit"):

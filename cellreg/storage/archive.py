@@ -10,6 +10,8 @@ import json
 import math
 import os
 import shutil
+import sys
+import tokenize
 import uuid
 import zipfile
 import zlib
@@ -142,11 +144,30 @@ def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
     if not _is_tag(value):
         return {key: _decode(item, archive) for key, item in value.items()}
     if "$array" in value:
-        with archive.open(value["$array"]) as member:
-            return np.lib.format.read_array(member, allow_pickle=False)
+        return _read_array(archive, value["$array"])
     if "$float" in value:
         return float(value["$float"])
     return {key: _decode(item, archive) for key, item in value["$dict"]}
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """NumPy allocates what the header asks for before it reads, so that is first checked against the content."""
+    npy = np.lib.format
+    with archive.open(name) as member:
+        read_header = npy.read_array_header_1_0 if npy.read_magic(member) == (1, 0) else npy.read_array_header_2_0
+        try:
+            shape, _, dtype = read_header(member)
+        except (SyntaxError, tokenize.TokenError):
+            raise ValueError(f"{name} has an unreadable header") from None
+        size = sum(map(len, iter(lambda: member.read(1 << 20), b"")))  # the zip's own record may be wrong too
+    if (
+        not dtype.itemsize
+        or not all(0 <= each <= sys.maxsize for each in shape)
+        or math.prod(shape) * dtype.itemsize != size
+    ):
+        raise ValueError(f"{name} has {size:,} bytes, which do not fit its shape {shape}")
+    with archive.open(name) as member:
+        return npy.read_array(member, allow_pickle=False)
 
 
 def _is_tag(value: dict[str, Any]) -> bool:
