@@ -8,8 +8,10 @@ from cellreg.engine.numerics.fixed_effects import unsupported_columns
 from cellreg.engine.problem import MIN_OBSERVED
 from cellreg.fit import Fit, fitted_terms, variable_names
 from cellreg.formula.checks import listing
+from cellreg.formula.ties import MOST_LEVELS
 
 WILD_SPREAD = 3.0  # a standard error over the one that the middle 80% of the resamples suggest
+UNCONVERGED = 0.01  # of the resamples; fewer cannot move a percentile much
 MIDDLE_80 = 2.563  # of a standard normal
 
 _MISFITS = {
@@ -20,6 +22,7 @@ _MISFITS = {
     "spread": "the errors of {} have an uneven spread",
     "singular": "the predictors {} are almost collinear",
     "gaps": "half or more of the values are missing in {}",
+    "discrete gaps": "a discrete predictor has gaps",
     "rejected": "over a third of the values in {} count as outliers",
     "twins": "most rows are near copies of others",
     "convergence": "cellMR did not converge",
@@ -45,12 +48,6 @@ def method_note(fit: Fit) -> str:
         return f"cellMR was fitted, since {why}."
     why = _reasons(fit) if chosen else "refine=True asks for it" if fit.table.weights is None else "weights need it"
     return f"The refinement was fitted in place of cellMR, since {why}. It is no part of the published method."
-
-
-def fit_warnings(fit: Fit) -> list[str]:
-    """The caveats, and the choice of method where that departs from cellMR unasked."""
-    unasked = fit.estimate.method == "refined" and fit.options.refine is None
-    return [f"{method_note(fit)} Give refine=True to choose it without this warning."] * unasked + fit_caveats(fit)
 
 
 def fit_caveats(fit: Fit) -> list[str]:
@@ -90,19 +87,52 @@ def fit_caveats(fit: Fit) -> list[str]:
             "the intervals may be too narrow. Give clusters= the label of each independent unit, or add the factor or "
             "the curve that those rows share."
         )
-    return out + _limit_caveats(fit) + _level_caveats(fit) + _gap_caveats(fit)
+    return (
+        out + _rival_caveats(fit) + _limit_caveats(fit) + _heap_caveats(fit) + _level_caveats(fit) + _gap_caveats(fit)
+    )
+
+
+def _rival_caveats(fit: Fit) -> list[str]:
+    estimate, layout = fit.estimate, fit.design.layout
+    if not estimate.rival.size:
+        return []
+    sizes = (
+        np.abs(estimate.rival[1:]) * np.nanstd(fit.problem.exog, axis=0)[:, None] / np.nanstd(fit.problem.endog, axis=0)
+    )
+    term, response = np.unravel_index(sizes.argmax(), sizes.shape)
+    slope, rows = estimate.coefficients[1 + term, response], fit.table.index[fit.table.used][estimate.disputed]
+    return [
+        f"This short table has a second fit that is about as likely. The two differ on which of the rows "
+        f"{listing(rows.tolist(), 6)} are outliers: the effect of '{fitted_terms(layout)[term]}' on "
+        f"'{layout.responses[response]}' is {slope:.3g} here, and {slope + estimate.rival[1 + term, response]:.3g} in "
+        "the other. The intervals do not allow for that doubt. Check those rows."
+    ]
 
 
 def _limit_caveats(fit: Fit) -> list[str]:
     out = []
     for name, column, limit in zip(fit.design.layout.responses, fit.problem.endog.T, fit.estimate.limits, strict=True):
-        if not np.isnan(limit):
+        if not np.isnan(limit) and len(np.unique(column[column == column])) > MOST_LEVELS:  # else a scale or a 0/1
             end = "floor" if np.sum(column > limit) >= np.sum(column < limit) else "ceiling"
             out.append(
                 f"'{name}' piles up at a {end} of {limit:g}, in {np.mean(column[column == column] == limit):.0%} "
                 f"of the rows. Its slopes describe the values as recorded, {end} included. If the {end} hides other "
                 "values, as a detection limit does, their slopes are steeper, and need a censored regression."
             )
+    return out
+
+
+def _heap_caveats(fit: Fit) -> list[str]:
+    out = []
+    for j, value, fitted, without in fit.estimate.heaps:
+        name, column = variable_names(fit.design.layout)[int(j)], fit.problem.variables[:, int(j)]
+        end = "least" if value < np.nanmean(column) else "greatest"
+        change = f": a slope of {fitted:.3g} is {without:.3g} among the other values" * (not np.isnan(fitted))
+        out.append(
+            f"'{name}' piles up at its {end} value, {value:.4g}, in {np.mean(column == value):.0%} of the rows, and "
+            f"those rows lie off the line of the others{change}. If the value stands for others, as at a detection "
+            f"limit, or for a state of its own, add to the formula a column that is 1 in those rows and 0 elsewhere."
+        )
     return out
 
 
@@ -168,9 +198,10 @@ def bootstrap_caveats(fit: Fit) -> list[str]:
             "The bias correction did not converge, so the intervals may be off centre. The data may be far from "
             "Gaussian, or too few: compare with refine=True."
         )
-    if result.unconverged:
+    if result.unconverged > UNCONVERGED * count:
         out.append(
-            f"{result.unconverged} of the {count} resamples did not converge. They count with their best iterate."
+            f"{result.unconverged} of the {count} resamples did not converge. They count with their best iterate, so "
+            "the intervals may be off. Compare with refine=True."
         )
     draws = result.draws[~np.isnan(result.draws[:, 0, 0]), 1:]
     low, high = np.quantile(draws, [0.1, 0.9], axis=0)

@@ -96,7 +96,7 @@ class Fit:
 
     @cached_property
     def problem(self) -> Problem:
-        return self.outcome.problem if self.outcome else make_problem(self.design, self.table, self.table.used)
+        return make_problem(self.design, self.table, self.table.used)
 
     @property
     def inspection(self) -> Inspection:
@@ -152,7 +152,8 @@ class Fit:
         problem = make_problem(self.design, replace(table, weights=None), every)
         with one_blas_thread():
             cleaned = inspection.cleaner.clean(problem.variables, problem.exog[:, problem.discrete])
-        return self._widened(table, engine.complete(problem, cleaned, self.estimate.fills), every), problem, cleaned
+        exog = inspection.gaps.fill(problem.design(np.arange(len(every)), cleaned.values))[0]
+        return self._widened(table, exog, every), problem, cleaned
 
     def _widened(self, table: Table, exog: Floats, rows: Flags) -> Floats:
         """The design of `table`, with `exog` in these `rows` of the fitted columns."""

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from cellreg import formula as formulas
-from cellreg.caveats import fit_warnings
+from cellreg.caveats import fit_caveats
 from cellreg.checks import check_data, check_method
 from cellreg.engine import fit as engine
 from cellreg.errors import warn
@@ -104,7 +104,7 @@ def fit_design(design: Design, table: Table, workers: Workers, **arguments: Any)
     with one_blas_thread():
         outcome = engine.fit(problem, options, workers)
     fit = Fit(design, table, options, outcome.estimate, workers, outcome)
-    for caveat in fit_warnings(fit):
+    for caveat in fit_caveats(fit):
         warn(caveat)
     return fit
 

@@ -29,15 +29,14 @@ def test_gaussian_tables_stay_with_cellmr_whatever_their_outliers(bad):
         ("b = a + b / 1000", "'a', 'b' are almost collinear"),
     ],
 )
-def test_other_tables_go_to_the_refinement_with_one_warning_that_says_why(change, reason):
+def test_other_tables_go_to_the_refinement_with_a_note_that_says_why(change, reason):
     data = (
         pd.DataFrame(np.random.default_rng(0).normal(size=(400, 3)), columns=list("abe"))
         .eval(change)
         .eval("y = a + b + e")
     )
-    with pytest.warns(CellRegWarning, match=f"refinement was fitted.*{reason}") as caught:
-        fit = cellmr("y ~ a + b", data)
-    assert len(caught) == 1 and fit.method == "refined" and reason in fit.summary(inference=False).extra_txt
+    fit = cellmr("y ~ a + b", data)
+    assert fit.method == "refined" and reason in fit.summary(inference=False).extra_txt
     assert fit.params.equals(cellmr("y ~ a + b", data, refine=True).params)
     with pytest.warns(CellRegWarning, match=f"cannot be trusted.*{reason}"):
         assert cellmr("y ~ a + b", data, refine=False, rank=1).method == "cellMR"

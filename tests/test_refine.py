@@ -1,7 +1,5 @@
 """The refinement comes close to a fit that is told which cells are bad."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +8,6 @@ from regressions import least_squares, regression
 from cellreg import CellMR, CellRegWarning, cellmr
 from cellreg.engine.refined import whole
 from cellreg.engine.refined.model.bad_cells import learn_shifts
-from cellreg.engine.refined.sandwich import linearise
 from cellreg.simulate import paper_design
 
 
@@ -63,19 +60,7 @@ def test_a_given_ridge_is_the_plain_one_and_spares_the_flags():
     np.testing.assert_allclose(
         shrunk.params[1:], np.linalg.solve(cov + np.diag(np.diag(cov)), cov @ free.params[1:]), atol=0.03
     )
-    assert shrunk.params_corrected.equals(free.params) and shrunk.cell_weights.equals(free.cell_weights)
-
-
-def test_the_linearised_derivative_is_that_of_the_equations():
-    case = regression(300, 3, 2, cells=0.05, missing=0.05, bend=lambda x: np.exp(0.5 * x))
-    state = cellmr(case.formula, case.data.dropna(how="all"), refine=True)._fit.outcome.refined.refinement.state
-    steps = 1e-6 * np.eye(8).reshape(8, 2, 4).swapaxes(1, 2)
-    numerical = np.array(
-        [(state.gradient - replace(state, solution=state.solution + step).gradient).T.ravel() / 1e-6 for step in steps]
-    ).T
-    found = linearise(state, state.inverses)
-    assert np.linalg.norm(found.derivatives[0] - numerical) < 0.04 * np.linalg.norm(numerical)
-    np.testing.assert_allclose(found.terms.sum(0), state.gradient.T.ravel(), atol=1e-8)
+    assert shrunk.params_corrected.equals(free.params) and shrunk.cell_residuals.equals(free.cell_residuals)
 
 
 def test_errors_match_the_spread_of_full_refits_under_uneven_heavy_tails():

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Flags, Floats
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,9 @@ class Estimate:
     misfits: dict[str, list[int]]  # why the paper's model does not hold, and in which of the judged columns
     limits: Floats  # (q,) a floor or ceiling at which a response piles up; NaN where there is none
     replicates: bool  # rows that are taken as independent do not look so
-    fills: Floats  # (P,) for the gaps that no cleaner fills
+    rival: Floats  # (1 + P, q) what another fit, about as likely, adds to the coefficients; empty if there is none
+    disputed: Indices  # the rows that are outliers in only one of the two
+    heaps: Floats  # (h, 4) a variable, the end at which it piles up, and its slope with and without those rows
 
 
 @dataclass(frozen=True)

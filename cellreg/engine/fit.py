@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cellreg.engine.estimate import Bootstrap, Cleaned, Cleaner, Estimate
-from cellreg.engine.numerics.arrays import Floats
-from cellreg.engine.outliers.cells import judge_rows
+from cellreg.engine.estimate import Bootstrap, Cleaner, Estimate
+from cellreg.engine.numerics.arrays import Floats, Indices
+from cellreg.engine.order import order_by_value
+from cellreg.engine.outliers.cells import judge_cells
 from cellreg.engine.outliers.diagnostics import Diagnostics, diagnose
 from cellreg.engine.outliers.paper_rules import diagnose_as_printed
 from cellreg.engine.prepared import prepare
@@ -15,6 +16,8 @@ from cellreg.engine.published.cellboot import cellboot
 from cellreg.engine.published.cellmr import CellMR, cellmr
 from cellreg.engine.refined.dependence import has_replicates
 from cellreg.engine.refined.estimator import Refined, fit_refined
+from cellreg.engine.refined.heaps import bending_heaps
+from cellreg.engine.refined.model.gaps import GapModel, plain_gaps
 from cellreg.engine.refined.penalties import can_interpolate
 from cellreg.engine.refined.suitability import find_misfits
 from cellreg.engine.settings import PAPER
@@ -26,6 +29,7 @@ ASTRAY = 0.5, 5.0  # two planes disagree beyond this many error deviations, and 
 @dataclass(frozen=True)
 class Inspection:
     cleaner: Cleaner
+    gaps: GapModel  # it fills the discrete columns
     exog: Floats  # (n, P) the training rows as cleaned
     diagnostics: Diagnostics
 
@@ -34,7 +38,8 @@ class Inspection:
 class Outcome:
     """A fit whose later stages can still be run. The refinement also serves cellMR, as the judge of its cells."""
 
-    problem: Problem
+    problem: Problem  # in the engine's order
+    order: Indices  # (n,) where its rows were given
     options: Options
     estimate: Estimate
     published: CellMR | None
@@ -48,25 +53,28 @@ class Outcome:
         return replace(found, runaway=self.refined is not None and _astray(self.refined, found.corrected, found.ridge))
 
     def inspect(self) -> Inspection:
-        problem, seed = self.problem, self.options.seed
+        """The cleaned rows and their diagnostics, in the order in which the rows were given."""
+        problem, back = self.problem, np.argsort(self.order)
         if self.published is not None and not self.options.settings.conditional_cleaning:
-            printed, cleaned, diagnostics = diagnose_as_printed(self.published, seed)
-            return Inspection(printed, cleaned.values, diagnostics)
+            printed, cleaned, diagnostics = diagnose_as_printed(self.published, self.options.seed)
+            return Inspection(printed, plain_gaps(np.zeros(problem.p)), cleaned.values[back], diagnostics.take(back))
         assert self.refined is not None
-        state, (verdicts, cleaner) = self.refined.refinement.state, judge_rows(self.refined.refinement, problem)
-        exog, weights = (
-            complete(problem, verdicts.cleaned, self.estimate.fills),
-            self.published.weights if self.published else None,
-        )
+        state = self.refined.learnt if self.published else self.refined.state
+        verdicts, sizes, cleaner = judge_cells(state, problem)
+        exog = state.basis.gaps.fill(problem.design(np.arange(len(back)), verdicts.values))[0]
         # The plane that predicts best may pass through the rows, and then its residuals say nothing.
-        plane = self.refined.state.coefficients if can_interpolate(state.reader) else self.estimate.coefficients
-        return Inspection(cleaner, exog, diagnose(problem, exog, plane, state, verdicts, weights, seed))
+        plane = state.coefficients if can_interpolate(state.problem, state.basis) else self.estimate.coefficients
+        remote = self.published.weights.remote if self.published else False
+        diagnostics = diagnose(problem, exog, plane, state, verdicts, sizes, remote)
+        return Inspection(cleaner, state.basis.gaps, exog[back], diagnostics.take(back))
 
 
 def fit(problem: Problem, options: Options, workers: Workers) -> Outcome:
     """Run cellMR or the refinement, as `options` say or as the table calls for."""
+    order = order_by_value(problem) if options.settings.ordered_rows else np.arange(len(problem.endog))
+    problem = problem.take(order)
     refined = None if options.settings == PAPER else fit_refined(problem, options)
-    misfits = {} if refined is None else find_misfits(refined.refinement.state)
+    misfits = {} if refined is None else find_misfits(refined.learnt)
     if refined is not None and refined.twins:
         misfits["twins"] = []
     if refined is None or options.refine is False or (options.refine is None and not misfits):
@@ -77,20 +85,14 @@ def fit(problem: Problem, options: Options, workers: Workers) -> Outcome:
         if published.converged or options.refine is False:
             if refined is not None and not misfits and _astray(refined, published.coefficients, published.ridge):
                 misfits = {"capture": []}  # bad cells are no reason to leave cellMR, but the user must know
-            return Outcome(problem, options, _describe(published, refined, misfits), published, refined)
+            return Outcome(problem, order, options, _describe(published, refined, misfits, order), published, refined)
         misfits = {"convergence": []}
-    return Outcome(problem, options, _describe(None, refined, misfits), None, refined)
-
-
-def complete(problem: Problem, cleaned: Cleaned, fills: Floats) -> Floats:
-    """The design (n, P) from `cleaned` variables, with `fills` (P,) in the gaps that remain."""
-    exog = problem.design(np.arange(len(cleaned.values)), cleaned.values)
-    return np.where(np.isnan(exog), fills, exog)
+    return Outcome(problem, order, options, _describe(None, refined, misfits, order), None, refined)
 
 
 def _astray(refined: Refined, coefficients: Floats, ridge: float) -> bool:
     """Whether a plane lies far from the refinement's, over the rows as that has cleaned them."""
-    state, believed = refined.refinement.state, refined.believed
+    state, believed = refined.learnt, refined.believed
     if len(state.solution) > len(believed) / 4:  # each is then too unsure for the other to contradict it
         return False
     shrunk = state.shrunk(ridge)
@@ -99,16 +101,20 @@ def _astray(refined: Refined, coefficients: Floats, ridge: float) -> bool:
         (coefficients - shrunk.coefficients) / state.scale.scale / (np.maximum(state.errors.scales, 1e-3) + shrinkage)
     )
     counts = np.maximum(believed.sum(0), 1)
-    distance = np.sqrt((believed * (change[0] + state.likeliest()[1] @ change[1:]) ** 2).sum(0) / counts)
+    distance = np.sqrt((believed * (change[0] + state.exog @ change[1:]) ** 2).sum(0) / counts)
     return bool((distance > np.maximum(ASTRAY[0], ASTRAY[1] * np.sqrt(len(state.solution) / counts))).any())
 
 
-def _describe(published: CellMR | None, refined: Refined | None, misfits: dict[str, list[int]]) -> Estimate:
+def _describe(
+    published: CellMR | None, refined: Refined | None, misfits: dict[str, list[int]], order: Indices
+) -> Estimate:
     fit = published or refined
     assert fit is not None
-    table, state = fit.table, refined.refinement.state if refined else None
-    fills = np.zeros(len(table.collinear))
-    fills[~table.problem.continuous] = table.standardiser.fixed_means
+    table, state = fit.table, refined.learnt if refined else None
+    rival, disputed = np.empty((0, 0)), np.empty(0, dtype=int)
+    if refined is not None and refined.rival is not None:
+        rival = refined.rival.coefficients - refined.learnt.coefficients
+        disputed = np.sort(order[refined.rows][(refined.rival.believed != refined.believed).any(1)])
     return Estimate(
         method="refined" if published is None else "paper" if refined is None else "cellMR",
         coefficients=fit.coefficients,
@@ -124,6 +130,8 @@ def _describe(published: CellMR | None, refined: Refined | None, misfits: dict[s
         limits=np.full(table.problem.endog.shape[1], np.nan) if state is None else state.scale.limits,
         replicates=refined is not None
         and table.problem.clusters is None
-        and (refined.twins or has_replicates(refined.refinement.state)),
-        fills=fills,
+        and (refined.twins or has_replicates(refined.learnt, order[refined.rows])),
+        rival=rival,
+        disputed=disputed,
+        heaps=np.empty((0, 4)) if state is None else bending_heaps(state),
     )

@@ -10,10 +10,8 @@ from cellreg.engine.numerics.collinearity import Relations, collinear_columns, f
 from cellreg.engine.numerics.fixed_effects import FixedBasis, fixed_basis, unsupported_columns
 from cellreg.engine.numerics.standardise import Standardiser, fit_standardiser
 from cellreg.engine.problem import MIN_OBSERVED, MIN_ROWS, Problem
-from cellreg.engine.refined.model.predictors import fit_predictor_model
+from cellreg.engine.screening.filling import far_cells
 from cellreg.errors import CellRegError
-
-FAR_SOURCE = -2.0  # the log odds of being bad at about 3.3 deviations
 
 
 @dataclass(frozen=True)
@@ -56,11 +54,9 @@ def prepare(problem: Problem) -> Prepared:
     """Standardise the table, and find its exact relations."""
     fixed = problem.exog[:, ~problem.continuous]
     if problem.sources.size:
-        x, discrete = problem.variables, problem.exog[:, problem.discrete]
-        nothing = np.zeros(x.shape, dtype=bool)
-        model = fit_predictor_model(x, discrete, fixed_basis(discrete), nothing, nothing, 2)
-        far = model.suspect(model.score(x, discrete), FAR_SOURCE)[0].hidden
-        fixed[far[:, problem.p :][:, : problem.sources.shape[1]] @ problem.depends[~problem.continuous].T] = np.nan
+        x, discrete = problem.variables[:, : problem.p + problem.sources.shape[1]], problem.exog[:, problem.discrete]
+        far = far_cells(fit_standardiser(x, discrete, fixed_basis(discrete)).apply(x, discrete))
+        fixed[far[:, problem.p :] @ problem.depends[~problem.continuous].T] = np.nan
     basis, relations = fixed_basis(fixed, problem.sources), find_relations(problem.exog[:, problem.continuous], fixed)
     standardiser = fit_standardiser(problem.joint(), fixed, basis)
     return Prepared(problem, fixed, basis, standardiser, relations, _collinear(problem, fixed, relations))

@@ -77,6 +77,11 @@ class Problem:
         exog[:, self.continuous], exog[:, self.heaped] = variables[:, :p], variables[:, p + s :]
         return exog
 
+    def by_variable(self, values: Floats) -> Floats:
+        """From `values` (P, k) of the design columns to those (m, k) of the variables; 0 for a source."""
+        none = np.zeros((self.sources.shape[1], values.shape[1]))
+        return np.vstack([values[self.continuous], none, values[self.heaped]])
+
     def take(self, rows: Indices) -> "Problem":
         """Some of the rows."""
         return replace(
@@ -86,8 +91,14 @@ class Problem:
             sources=self.sources[rows],
             rebuild=lambda some, sources: self.rebuild(rows[some], sources),
             weights=self.weights[rows],
-            clusters=None if self.clusters is None else self.clusters[rows],
+            clusters=None if self.clusters is None else _renumbered(self.clusters[rows]),
         )
+
+
+def _renumbered(labels: Indices) -> Indices:
+    """From 0, in the order in which they first occur."""
+    _, first, places = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[places]
 
 
 def plain_problem(x: Floats, y: Floats) -> Problem:

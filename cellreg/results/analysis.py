@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cellreg.engine.numerics.arrays import Floats, transpose
-from cellreg.engine.outliers.diagnostics import doubt
+from cellreg.engine.outliers.diagnostics import repair_variances
 from cellreg.errors import CellRegError, warn
 from cellreg.fit import fitted_columns, typical_weight
 from cellreg.formula import Table
@@ -44,13 +44,10 @@ class Analysis(Inference):
         if clean:
             exog, rows, cleaned = fit.clean(table) if new is None else self._cleaned(table)
             exog = fit.inspection.exog if new is None else exog
-            spreads = fit.inspection.exog[fit.table.used][:, fitted].std(0)
-            added = doubt(rows, np.arange(len(exog)), cleaned, fit.estimate.coefficients[1:], spreads)
+            added = repair_variances(rows, cleaned, fit.inspection.gaps, fit.estimate.coefficients[1:])
         mean, noise = fit.predict(exog), fit.diagnostics.noise
         with np.errstate(divide="ignore"):
-            deviations = (
-                noise.deviations(mean, exog[:, fitted]) / np.sqrt(self._precisions(table, new, weights))[:, None]
-            )
+            deviations = noise.deviations(exog[:, fitted]) / np.sqrt(self._precisions(table, new, weights))[:, None]
         frame = pd.DataFrame(mean, table.index.copy(), self._responses)
         return PredictionResults(frame, plane_variances(fit, exog) + added, deviations, noise)
 

@@ -221,5 +221,5 @@ def _design_at(fit: Fit, row: Table, variables: Floats) -> Floats:
     exog = fit.design.rebuild(row.take(np.zeros(len(variables), dtype=int)), sources)
     exog[:, layout.having("continuous")], exog[:, layout.having("heaped")] = continuous, heaped
     fitted = fitted_columns(layout)
-    exog[:, fitted] = np.where(np.isnan(exog[:, fitted]), fit.estimate.fills, exog[:, fitted])
+    exog[:, fitted] = fit.inspection.gaps.fill(exog[:, fitted])[0]
     return exog

@@ -5,7 +5,7 @@ from cellreg.engine.numerics.standardise import Standardiser
 from cellreg.engine.outliers.cleaner import OddsCleaner
 from cellreg.engine.published.cleaning import BlendCleaner, Subspace
 from cellreg.engine.refined.model.predictors import PredictorModel
-from cellreg.engine.refined.model.shapes import Marginals
+from cellreg.engine.refined.model.shapes import Shapes
 from cellreg.storage.format1 import ConditionalBlender
 from cellreg.storage.records import Layout, Record
 
@@ -20,13 +20,14 @@ _STANDARDISER = (
         effects="effects",
     ),
 )
-_MARGINALS = Layout(
-    Marginals, centre="centre", scales="scales", bends="bends", limits="limits", heaps="heaps", shares="shares"
+_SHAPES = Layout(
+    Shapes, centre="centre", scales="scales", bends="bends", limits="limits", heaps="heaps", shares="shares"
 )
 _MODEL = Layout(
     PredictorModel,
-    marginals=("marginals", _MARGINALS),
+    marginals=("shapes", _SHAPES),
     standardiser=_STANDARDISER,
+    widening="widening",
     blocks="blocks",
     precisions="precisions",
 )

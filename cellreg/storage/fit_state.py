@@ -12,18 +12,20 @@ from cellreg.engine.fit import Inspection
 from cellreg.engine.outliers.diagnostics import Diagnostics
 from cellreg.engine.outliers.noise import Noise
 from cellreg.engine.problem import Options
+from cellreg.engine.refined.model.gaps import GapModel
 from cellreg.engine.refined.model.spread import Spread
 from cellreg.engine.settings import DEFAULT, PAPER
 from cellreg.errors import CellRegError
 from cellreg.fit import Fit
 from cellreg.parallel import Workers
-from cellreg.storage import format1
+from cellreg.storage import format1, format2
 from cellreg.storage.cleaner_state import decode_cleaner, encode_cleaner
 from cellreg.storage.design_state import decode_design, encode_design
 from cellreg.storage.records import Layout, Record
 
-FORMAT = 2
-MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: format1.migrate}  # each gives a state of the next format
+FORMAT = 3
+# Each gives a state of the next format.
+MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: format1.migrate, 2: format2.migrate}
 
 _OPTIONS = Layout(
     Options,
@@ -51,11 +53,21 @@ _ESTIMATE = Layout(
     misfits="misfits",
     limits="limits",
     replicates="replicates",
-    fills="fills",
+    rival="rival",
+    disputed="disputed",
+    heaps="heaps",
 )
 _SPREAD = Layout(
-    Spread, knots="knots", heights="heights", centre="centre", widths="widths", slopes="slopes", pvalues="pvalues"
+    Spread,
+    index="index",
+    knots="knots",
+    heights="heights",
+    centre="centre",
+    widths="widths",
+    slopes="slopes",
+    pvalues="pvalues",
 )
+_GAPS = Layout(GapModel, means="means", scales="scales", columns="columns", precision="precision")
 _NOISE = Layout(Noise, spread=("spread", _SPREAD), scales="scales", shape="shape")
 _DIAGNOSTICS = Layout(
     Diagnostics,
@@ -70,7 +82,6 @@ _DIAGNOSTICS = Layout(
     deviation_cutoff="deviation_cutoff",
     resid_cov="resid_cov",
     rsquared="rsquared",
-    repair_variances="repair_variances",
     noise=("noise", _NOISE),
 )
 _BOOTSTRAP = Layout(
@@ -94,6 +105,7 @@ def to_state(fit: Fit) -> dict[str, Any]:
         "workers": _WORKERS.write(fit.workers),
         "estimate": _ESTIMATE.write(fit.estimate),
         "cleaner": encode_cleaner(fit.inspection.cleaner),
+        "gaps": _GAPS.write(fit.inspection.gaps),
         "imputed": fit.inspection.exog,
         "diagnostics": _DIAGNOSTICS.write(fit.diagnostics),
         "bootstrap": fit.resampled and _BOOTSTRAP.write(fit.resampled),
@@ -119,7 +131,10 @@ def from_state(state: dict[str, Any]) -> Fit:
             estimate=_ESTIMATE.read(state["estimate"]),
             workers=_WORKERS.read(state["workers"]),
             inspected=Inspection(
-                decode_cleaner(state["cleaner"]), state["imputed"], _DIAGNOSTICS.read(state["diagnostics"])
+                decode_cleaner(state["cleaner"]),
+                _GAPS.read(state["gaps"]),
+                state["imputed"],
+                _DIAGNOSTICS.read(state["diagnostics"]),
             ),
             resampled=state["bootstrap"] and _BOOTSTRAP.read(state["bootstrap"]),
         )

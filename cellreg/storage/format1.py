@@ -108,6 +108,5 @@ def _diagnostics(old: Record, endog: Floats, size: int) -> Record:
         "case_weights": weights["cases"],
         "total_deviation": weights["total_deviation"],
         "rsquared": rsquared(fitted, endog - fitted, added, 1.0 * good, old["design"]["layout"]["intercept"]),
-        "repair_variances": added,
         "noise": {"spread": spread, "scales": np.sqrt(variances), "shape": np.tile(np.linspace(-3, 3, 25), (q, 1))},
     }

@@ -55,3 +55,13 @@ def t_quantile(df: Any, level: Any) -> Any:
 def t_cdf(df: Any, value: Any) -> Any:
     """Distribution function of Student's t distribution."""
     return _special().stdtr(df, value)
+
+
+def f_quantile(top: Any, bottom: Any, level: Any) -> Any:
+    """Quantile of the F distribution with these degrees of freedom."""
+    return _special().fdtri(top, bottom, level)
+
+
+def f_tail(top: Any, bottom: Any, value: Any) -> Any:
+    """The chance that the F distribution exceeds `value`."""
+    return _special().fdtrc(top, bottom, value)

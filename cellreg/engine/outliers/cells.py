@@ -1,72 +1,120 @@
-"""What the refinement makes of every training cell, once the responses have been asked."""
+"""(9): one verdict for each cell. Its flag, residual, weight and repair all follow from the posterior."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cellreg.engine.estimate import Cleaned
-from cellreg.engine.numerics.arrays import Floats, Indices, zero_missing
-from cellreg.engine.numerics.distributions import CELL_CUTOFF
+from cellreg.engine.numerics.arrays import Flags, Floats, zero_missing
+from cellreg.engine.numerics.distributions import CELL_CUTOFF, logistic
+from cellreg.engine.numerics.standardise import FARTHEST
 from cellreg.engine.outliers.cleaner import OddsCleaner, make_cleaner
+from cellreg.engine.outliers.noise import Margins, fit_margins
 from cellreg.engine.problem import Problem
-from cellreg.engine.refined.solve import Refinement
+from cellreg.engine.refined import equations
+from cellreg.engine.refined.constants import CLEARED, CONFIRMING, LEAST_LEFT, LEAST_SIZE, MOST_EVIDENCE
 from cellreg.engine.refined.state import State
 from cellreg.engine.refined.whole import read_all
-
-FAR = 3.6  # in deviations: a cell that a row's distance over its other cells leaves out
 
 
 @dataclass(frozen=True)
 class Verdicts:
-    values: Floats  # (n, m) the variables, with the bad and missing ones repaired
+    """Of n rows. The m variables come before the q responses."""
+
+    values: Floats  # (n, m) with the bad and missing ones repaired
     deviations: Floats  # (n, m) of the repairs
     expected: Floats  # (n, m) each variable given the rest of its row
-    residuals: Floats  # (n, m) standardised; NaN where missing
     badness: Floats  # (n, m + q) the chance that a cell is bad; 1 where missing
+    residuals: Floats  # (n, m + q) standard normal in good cells; NaN where missing
+    unrepaired: Floats  # (n, q) the responses' residuals at the predictors as given
+    errors: Floats  # (n, q) over their scales, with the shape that they have
     row_badness: Floats  # (n,)
-    distances: Floats  # (n,) squared, over the observed variables' normal scores
-    rest: Floats  # (n,) the same without those that are far out
-    count: Indices  # (n,) of the cells in `rest`
 
     @property
     def cleaned(self) -> Cleaned:
         return Cleaned(self.values, self.deviations)
 
 
-def judge_rows(refinement: Refinement, problem: Problem) -> tuple[Verdicts, OddsCleaner]:
-    """The verdicts on all rows of `problem`, and a cleaner that repeats them."""
+def judge_cells(learnt: State, problem: Problem) -> tuple[Verdicts, Floats, OddsCleaner]:
+    """The verdicts on all rows of `problem`, the errors' deviations (q,) over their scales, and a cleaner that repeats the repairs."""
+    x_badness, m = _x_badness(learnt), problem.variables.shape[1]
+    plain = np.hstack([_misfits(learnt, x_badness), _errors(learnt, x_badness > 0.5, learnt, 1)])
+    good = (1 - np.hstack([x_badness, learnt.badness[1]])) * (1 - learnt.fit.row_badness[:, None]) * (plain == plain)
+    # Ties would shrink a scale to nothing; and a variable in an exact relation is not to be flagged for its rounding.
+    tied = np.append(learnt.suspects.model.shapes.heaped, learnt.scale.coarse)
+    least = np.maximum(tied, np.append(np.full(m, LEAST_SIZE), learnt.scale.least / learnt.errors.scales))
+    margins = fit_margins(plain, good, least)
     out: dict[str, Floats] = {}
-    cleaner, known, verdicts = make_cleaner(refinement), [], []
-    for rows, state in read_all(refinement, refinement.state, problem):
-        found, x, discrete = _judge(state), state.problem.variables, state.problem.exog[:, problem.discrete]
+    cleaner, known, repairs = make_cleaner(learnt), [], []
+    for rows, state in read_all(learnt, problem):
+        found = _judge(state, margins, learnt, len(learnt.rows.y) / len(problem.endog))
         for name, values in vars(found).items():
-            out.setdefault(name, np.empty((len(problem.endog), *values.shape[1:]), values.dtype))[rows] = values
+            out.setdefault(name, np.empty((len(problem.endog), *values.shape[1:])))[rows] = values
+        x, discrete = state.problem.variables, state.problem.exog[:, problem.discrete]
         hidden = found.badness[:, : x.shape[1]] > 0.5
         overruled = (hidden != cleaner.hidden(x, discrete)).any(1)
         known.append(np.hstack([x, discrete])[overruled])
-        verdicts.append(hidden[overruled])
-    return Verdicts(**out), replace(cleaner, known=np.vstack(known), verdicts=np.vstack(verdicts))
+        repairs.append(hidden[overruled])
+    return (
+        Verdicts(**out),
+        margins.deviations[m:],
+        replace(cleaner, known=np.vstack(known), verdicts=np.vstack(repairs)),
+    )
 
 
-def _judge(state: State) -> Verdicts:
-    suspects, (x_badness, y_badness) = state.reader.suspects, state.badness()
-    model, scored, gaps = suspects.model, suspects.scored, np.isnan(suspects.scored.z)
-    # The responses of a bad row say nothing about its cells.
-    bad = np.where(state.fit.row_badness[:, None] > 0.5, suspects.cells & (suspects.log_odds > 0), x_badness > 0.5)
-    x_badness = np.where(bad == (x_badness > 0.5), x_badness, bad)
-    values, deviations = suspects.repaired(np.arange(len(bad)), bad | gaps)
-    cells = model.given(scored.z, suspects.cells | gaps)
-    expected = model.in_units(scored, cells, np.ones_like(bad))[0]
-    residuals = (scored.z - cells.expected) / np.sqrt(cells.variances)
-    learnt = ~bad & (state.fit.row_badness[:, None] < 0.5)  # the other cells had no part in the model
-    residuals = np.where(learnt, model.unmasked(scored.z, suspects.cells | gaps, residuals), residuals)
-    alone = model.marginals.heaped
-    residuals = np.where(alone, scored.baseline + scored.unit * scored.z, residuals)
-    far = gaps | (np.abs(residuals) > FAR)
-    # The responses have the last word on which side of the cutoff a suspect lies.
-    size = np.where(bad, np.maximum(np.abs(residuals), 1.01 * CELL_CUTOFF), np.abs(residuals))
-    size = np.where((x_badness < 0.1) & (state.evidence < -1), np.minimum(size, 0.99 * CELL_CUTOFF), size)
-    badness = np.hstack([np.where(gaps, 1, x_badness), np.where(np.isnan(state.rows.y), 1, y_badness)])
-    whole, rest = (model.given(scored.z, hidden).distances for hidden in (gaps, far))
-    signed = np.copysign(size, zero_missing(residuals))
-    return Verdicts(values, deviations, expected, signed, badness, state.fit.row_badness, whole, rest, (~far).sum(1))
+def _x_badness(state: State) -> Floats:
+    """The responses of a bad row say nothing about its variables (n, m), which then keep their prior chance."""
+    bad_row, suspects = state.fit.row_badness[:, None], state.suspects
+    return (1 - bad_row) * state.badness[0] + bad_row * logistic(suspects.log_odds) * suspects.cells
+
+
+def _misfits(state: State, badness: Floats) -> Floats:
+    """The variables' residuals (n, m) given the rest of their rows, over their deviations."""
+    suspects = state.suspects
+    return suspects.model.residuals(
+        suspects.scored, suspects.cells | suspects.gaps, (badness < 0.5) & state.kept[:, None]
+    )
+
+
+def _errors(state: State, repaired: Flags, learnt: State, share: float) -> Floats:
+    """The residuals (n, q) with these variables (n, m) `repaired`, over their deviations.
+
+    Those count the doubt about repairs, and the error of the plane, which `learnt` has from this `share` of the rows.
+    """
+    readings, rows = state.suspects.read_once(repaired, np.isnan(state.rows.y), state.basis), state.rows
+    reach = learnt.reach(readings.design) * share
+    left = np.maximum(1 - state.fit.by_row(equations.weights(state.fit, state.terms)) * reach, LEAST_LEFT)
+    # A row has no pull at a design that the fit did not use for it.
+    left = np.where((repaired == (_x_badness(state) > 0.5)).all(1, keepdims=True), left, 1)
+    variances = (state.errors.scales * rows.spreads) ** 2 * left * (left + rows.weights * reach)
+    variances += (readings.doubt.having(readings.doubt.values @ state.solution).padded() ** 2).sum(1)
+    return np.clip((rows.y - readings.design @ state.solution) / np.sqrt(variances), -FARTHEST, FARTHEST)
+
+
+def _judge(state: State, margins: Margins, learnt: State, share: float) -> Verdicts:
+    suspects, bad_row, x_badness = state.suspects, state.fit.row_badness, _x_badness(state)
+    bad, hidden, every = x_badness > 0.5, suspects.cells | suspects.gaps, np.ones(x_badness.shape, dtype=bool)
+    values, deviations = suspects.repaired(np.arange(len(bad)), bad | suspects.gaps)
+    expected = suspects.model.moments(suspects.scored, hidden, every)[0].reshape(bad.shape)
+
+    misfits, errors, m = _misfits(state, x_badness), _errors(state, bad, learnt, share), bad.shape[1]
+    x, y = np.hsplit(margins.scores(np.hstack([misfits, errors])), [m])
+    trust = np.clip(-state.evidence * (1 - bad_row[:, None]) / CONFIRMING, 0, 1) * (1 - x_badness)
+    x = np.copysign(np.sqrt(x**2 - trust * np.maximum(x**2 - CLEARED**2, 0)), x)
+
+    y_badness = state.badness[1].copy()
+    worst = np.arange(len(y)), zero_missing(np.abs(y)).argmax(1)
+    y_badness[worst] = np.maximum(y_badness[worst], bad_row)  # so that a row is never set aside without a cell to show
+    unrepaired = margins.scores(np.hstack([misfits, _errors(state, ~every, learnt, share)]))[:, m:] if bad.any() else y
+    badness = np.where(np.isnan(np.hstack([x, y])), 1, np.hstack([x_badness, y_badness]))
+    residuals = at_least(np.hstack([x, y]), badness, CELL_CUTOFF)
+    unrepaired = np.where(bad.any(1, keepdims=True), unrepaired, residuals[:, m:])
+    return Verdicts(
+        values, deviations, expected, badness, residuals, unrepaired, errors / margins.deviations[m:], bad_row
+    )
+
+
+def at_least(distances: Floats, badness: Floats, cutoff: float) -> Floats:
+    """Signed `distances`, raised to those that their chances of being bad imply: even odds lie at the `cutoff`."""
+    odds = np.minimum(np.log(badness + 1e-300) - np.log1p(1e-15 - np.minimum(badness, 1)), MOST_EVIDENCE / 2)
+    return np.copysign(np.sqrt(np.maximum(distances**2, cutoff**2 + 2 * odds)), distances)

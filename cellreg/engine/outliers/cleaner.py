@@ -6,8 +6,9 @@ import numpy as np
 
 from cellreg.engine.estimate import Cleaned
 from cellreg.engine.numerics.arrays import Flags, Floats, chunks, ratio, zero_missing
+from cellreg.engine.refined.constants import SUSPECT_ODDS
 from cellreg.engine.refined.model.predictors import PredictorModel
-from cellreg.engine.refined.solve import Refinement
+from cellreg.engine.refined.state import State
 
 REACH = 3.0  # in training ranges: how far a trend is followed
 OUT_OF_RANGE = 2.0  # log odds for each training range by which a value lies beyond it
@@ -26,19 +27,19 @@ class OddsCleaner:
 
     def hidden(self, variables: Floats, discrete: Floats) -> Flags:
         """The cells (n, m) that are bad or missing."""
-        model, (low, high) = self.model, self.model.marginals.limits
+        model, (low, high) = self.model, self.model.shapes.limits
         scored, gaps = model.score(variables, discrete), np.isnan(variables)
         beyond = np.maximum(low - variables, variables - high)
         beyond = zero_missing(beyond / np.maximum(high - low, 1e-100))
         # A bent map says little about values beyond any that were seen to be good.
-        thresholds = self.thresholds - np.clip(OUT_OF_RANGE * beyond, 0, 6) * model.marginals.bends.any(0)
+        thresholds = self.thresholds - np.clip(OUT_OF_RANGE * beyond, 0, 6) * model.shapes.bends.any(0)
         far = np.abs(scored.baseline + scored.unit * scored.z) > 3
         thresholds = np.where(far & (beyond < 0.1), self.confirmed, thresholds)
         followed = self.trends & (beyond > 0) & (beyond < REACH)
-        rows, hidden = np.flatnonzero(((model.odds_together(scored) > thresholds) & ~followed).any(1)), gaps.copy()
+        asked = ((model.log_odds(scored, model.given(scored.z, gaps)) > thresholds) & ~followed).any(1, keepdims=True)
         # A value that carries a trend on is kept, and says nothing against the rest of its row.
         scored = replace(scored, z=np.where(followed, np.nan, scored.z))
-        hidden[rows] = model.suspect(scored.take(rows), thresholds[rows])[0].hidden & ~followed[rows]
+        hidden = gaps | (model.suspect(scored, thresholds)[0] & asked & ~followed)
         if len(self.known):
             known = dict(zip(_keys(self.known), self.verdicts, strict=True))
             for row, key in enumerate(_keys(np.hstack([variables, discrete]))):
@@ -49,12 +50,10 @@ class OddsCleaner:
     def clean(self, variables: Floats, discrete: Floats) -> Cleaned:
         out = Cleaned(variables.copy(), np.zeros(variables.shape))
         for part in chunks(len(variables) * bool(variables.size), variables.shape[1]):
-            hidden, scored = (
-                self.hidden(variables[part], discrete[part]),
-                self.model.score(variables[part], discrete[part]),
-            )
-            means, out.deviations[part] = self.model.in_units(scored, self.model.given(scored.z, hidden), hidden)
-            out.values[part] = np.where(hidden, means, variables[part])
+            rows = variables[part], discrete[part]
+            hidden = self.hidden(*rows)
+            found = self.model.moments(self.model.score(*rows), hidden, hidden)
+            out.values[part][hidden], out.deviations[part][hidden] = found
         return out
 
 
@@ -64,12 +63,11 @@ def _keys(rows: Floats) -> list[bytes]:
         return [row.tobytes() for row in np.where(rows == rows, rows + 0.0, np.inf).astype(np.float32)]
 
 
-def make_cleaner(refinement: Refinement) -> OddsCleaner:
+def make_cleaner(state: State) -> OddsCleaner:
     """From what the responses said about the training rows' suspects; it knows no single row yet."""
-    state, shifts = refinement.state, refinement.beliefs.shifts
-    suspects, x = state.reader.suspects, state.problem.variables
-    bad, m = state.badness()[0] > 0.5, x.shape[1]
-    odds = suspects.model.suspect(suspects.scored)[1]
+    suspects, shifts, x = state.suspects, state.suspects.shifts, state.problem.variables
+    bad, m = state.badness[0] > 0.5, x.shape[1]
+    odds = suspects.model.suspect(suspects.scored, np.full(x.shape, SUSPECT_ODDS))[1]
     farthest = np.where(suspects.cells & ~bad & (state.evidence < CONFIRMED), odds, -np.inf).max(0)
     confirmed = np.where(shifts < 0, np.maximum(-shifts, farthest + 1), -shifts)
     # Overlapping groups can make a column look flat too, so what the rest of the row explains is taken off.

@@ -4,8 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Floats
-from cellreg.engine.numerics.distributions import normal_quantile
+from cellreg.engine.numerics.arrays import Floats, ratio, zero_missing
+from cellreg.engine.numerics.distributions import (
+    CELL_CUTOFF,
+    log_gamma,
+    normal_cdf,
+    normal_quantile,
+    t_cdf,
+    t_quantile,
+)
+from cellreg.engine.numerics.univariate import quantiles
+from cellreg.engine.refined.constants import INVERSE_DFS, TAIL_PRIOR
+from cellreg.engine.refined.equations import posterior_mean
 from cellreg.engine.refined.model.spread import Spread, even_spread
 
 SCORES = np.linspace(-3, 3, 25)
@@ -13,13 +23,15 @@ SCORES = np.linspace(-3, 3, 25)
 
 @dataclass(frozen=True)
 class Noise:
-    spread: Spread  # in the responses' own units
+    """For prediction intervals."""
+
+    spread: Spread
     scales: Floats  # (q,) at a relative spread, and a precision weight, of 1
     shape: Floats  # (q, K) the quantiles of the standardised errors at the normal `SCORES`
 
-    def deviations(self, fitted: Floats, exog: Floats) -> Floats:
-        """The errors' scales (n, q) in rows with these `fitted` values (n, q) and this design (n, P)."""
-        return self.scales * self.spread.at(fitted, exog)
+    def deviations(self, exog: Floats) -> Floats:
+        """The errors' scales (n, q) in rows with this design (n, P)."""
+        return self.scales * self.spread.at(exog)
 
     def quantiles(self, level: float) -> Floats:
         """Of the standardised errors (q,). Beyond the table they grow as a Gaussian's do."""
@@ -30,3 +42,48 @@ class Noise:
 def gaussian_noise(deviations: Floats, size: int) -> Noise:
     """Errors with these `deviations` (q,) in every row of a design with `size` columns."""
     return Noise(even_spread(size, len(deviations)), deviations, np.tile(SCORES, (len(deviations), 1)))
+
+
+def error_quantiles(errors: Floats) -> Floats:
+    """The `shape` (q, K) of good standardised `errors` (n, q) with NaN; Gaussian ones count as a few more rows."""
+    counts = (errors == errors).sum(0)[:, None]
+    found = zero_missing(quantiles(errors.T, np.broadcast_to(normal_cdf(SCORES), (len(counts), len(SCORES)))))
+    beyond = counts * normal_cdf(-np.abs(SCORES))  # rows beyond each quantile
+    own = beyond / (beyond + 1)
+    out = own * found + (1 - own) * np.sign(SCORES) * np.maximum(np.abs(SCORES), np.abs(found))
+    return np.maximum.accumulate(out, axis=1)
+
+
+@dataclass(frozen=True)
+class Margins:
+    """Each response's own t distribution. The tails that all share in the fit may suit none of them."""
+
+    sizes: Floats  # (q,) over the fit's scales
+    dfs: Floats  # (q,)
+
+    @property
+    def deviations(self) -> Floats:
+        """Half the range (q,) of the middle 68%."""
+        return self.sizes * t_quantile(self.dfs, normal_cdf(1))
+
+    def scores(self, errors: Floats) -> Floats:
+        """The normal scores of standardised `errors` (n, q). Beyond the cutoff they grow in proportion."""
+        sizes, last = np.abs(errors) / self.sizes, t_quantile(self.dfs, normal_cdf(CELL_CUTOFF))
+        inner = normal_quantile(t_cdf(self.dfs, np.minimum(sizes, last)))
+        return np.copysign(inner * np.maximum(sizes / last, 1), errors)
+
+
+def fit_margins(errors: Floats, weights: Floats, least: Floats) -> Margins:
+    """For standardised `errors` (n, q) that count with these `weights`. No size is below `least` (q,)."""
+    squares, totals, logs, sizes = zero_missing(errors) ** 2, weights.sum(0), [], []
+    square = np.ones(len(least))
+    for df in 1 / INVERSE_DFS:
+        for _ in range(4):
+            tails = weights * (df + 1) / (df + squares / square)
+            square = np.maximum(ratio((tails * squares).sum(0), tails.sum(0), 1), least**2)
+        constant = log_gamma((df + 1) / 2) - log_gamma(df / 2) - np.log(df * square) / 2
+        logs.append(totals * constant - (df + 1) / 2 * (weights * np.log1p(squares / square / df)).sum(0))
+        sizes.append(np.sqrt(square))
+    inverse = posterior_mean(INVERSE_DFS, np.transpose(logs) - TAIL_PRIOR * INVERSE_DFS)
+    found = [np.interp(at, INVERSE_DFS, each) for at, each in zip(inverse, np.transpose(sizes), strict=True)]
+    return Margins(np.array(found), 1 / inverse)

@@ -9,7 +9,8 @@ from cellreg.engine.numerics.distances import shrunken_correlation
 from cellreg.engine.numerics.distributions import CELL_CUTOFF
 from cellreg.engine.numerics.mscale import column_scales
 from cellreg.engine.numerics.standardise import FARTHEST, Standardiser
-from cellreg.engine.outliers.diagnostics import Diagnostics, deviation_cutoff, rsquared
+from cellreg.engine.outliers.cases import deviation_cutoff
+from cellreg.engine.outliers.diagnostics import Diagnostics, rsquared
 from cellreg.engine.outliers.noise import gaussian_noise
 from cellreg.engine.published.cellcov import cellcov
 from cellreg.engine.published.cellmr import CellMR
@@ -36,7 +37,7 @@ def diagnose_as_printed(fit: CellMR, seed: int) -> tuple[BlendCleaner, Cleaned, 
     inside, outside = (part.T @ part for part in np.split(scatter.root[0], [rank]))
     lengths = np.sqrt(np.diag(outside))
     cov_x = inside + shrunken_correlation(outside, len(x)) * np.outer(lengths, lengths)
-    cutoff = deviation_cutoff(weights, 0, seed)
+    cutoff = deviation_cutoff(weights.total_deviation, weights.residual_root, weights.residual_scales, 0, seed)
     added = cleaned.deviations**2 @ fit.slopes**2
     good = np.abs(y_residuals) < 1.5 * CELL_CUTOFF
     found = Diagnostics(
@@ -51,7 +52,6 @@ def diagnose_as_printed(fit: CellMR, seed: int) -> tuple[BlendCleaner, Cleaned, 
         deviation_cutoff=cutoff,
         resid_cov=fit.error_cov,
         rsquared=rsquared(fitted, errors, added, 1.0 * good, True),
-        repair_variances=added,
         noise=gaussian_noise(deviations, p),
     )
     return cleaner, cleaned, found

@@ -30,7 +30,6 @@ from cellreg.parallel import Workers
 FORCED_PENALTY = 1e-8  # of the predictors' least variance
 MAX_REALIGNMENTS = 4
 MAX_MISALIGNMENT = 0.5  # in residual deviations
-FEW_DIRECTIONS = 2  # outside the subspace
 REMOTE_SCORE = 3.3  # a normal score; strict, since the MCD's own distances have long tails
 NEARLY_EXACT = 0.1  # a residual deviation, over the response's own
 
@@ -99,7 +98,7 @@ def _fit(table: Prepared, options: Options, workers: Workers, screening: Screeni
     penalties = np.unique(np.where(singular & (penalties == 0), forced, penalties))
     ranks = check_ranks(options.ranks or tuning.default_ranks(len(z), options.folds, p, z.shape[1] - p), z)
     if screening is None or np.isnan(z).any():
-        screening = screen(draw_gaps(z) if settings.drawn_gaps else z)
+        screening = screen(draw_gaps(z) if settings.drawn_gaps else z, by_position=not settings.ordered_rows)
     rank, ridge, cv = ranks[0], float(penalties[0]), np.empty((0, 3))
     if p and any(grid is None or len(grid) > 1 for grid in (options.ranks, options.penalties)):
         fold = deal_folds(problem.take(np.arange(len(table.z))[rows]), options)
@@ -178,8 +177,7 @@ def _weights(fit: CellCov, rows: Indices | slice, z: Floats) -> Weights:
     offsets, remote = pca.scores[0] - fit.scores.centre[0], np.zeros(n, dtype=bool)
     squared, df = row_dot(offsets @ np.linalg.pinv(fit.scores.cov[0]), offsets), np.full(count, rank)
     remote[rows] = calibrate(squared, df).scores(squared, df) > REMOTE_SCORE
-    if z.shape[1] - rank <= FEW_DIRECTIONS:  # giving up one cell then fits any row, and throws its scores far out
-        remote &= ~((cells < 0.5) & (z == z)).any(1)
+    remote &= ~((cells < 0.5) & (z == z)).any(1)  # a bad cell can throw a row's scores far out on its own
     # A far row has central scores if the fit gave up its cells before it could project them.
     remote[rows] |= ((cells == 0) & (np.abs(z) > CELL_CUTOFF)).sum(1)[rows] > (z == z).sum(1)[rows] / 2
     return Weights(

@@ -20,8 +20,8 @@ from cellreg.engine.numerics.arrays import (
     subsample,
     transpose,
 )
-from cellreg.engine.numerics.distributions import CELL_CUTOFF, normal_quantile
-from cellreg.engine.numerics.univariate import univariate_mcd
+from cellreg.engine.numerics.distributions import CELL_CUTOFF, normal_cdf, normal_quantile
+from cellreg.engine.numerics.univariate import median, univariate_mcd
 from cellreg.engine.published.ddc import Neighbours, ddc
 from cellreg.engine.published.mcd import subset_size
 
@@ -55,8 +55,11 @@ class MacroPCA:
     regular_rows: Flags  # (n,) the rows whose principal components span the subspace
 
 
-def screen(data: Floats, rank: int = 2, alpha: float = ALPHA) -> Screening:
-    """Run DDC on `data` (n, d) and measure each row's projection outlyingness. `rank` only sets a subset size."""
+def screen(data: Floats, rank: int = 2, alpha: float = ALPHA, by_position: bool = True) -> Screening:
+    """Run DDC on `data` (n, d) and measure each row's projection outlyingness. `rank` only sets a subset size.
+
+    As published, ties are broken and directions are drawn `by_position` of the rows.
+    """
     n, d = data.shape
     cells = ddc(data)
     half = min(subset_size(alpha, n, rank), n)
@@ -65,9 +68,11 @@ def screen(data: Floats, rank: int = 2, alpha: float = ALPHA) -> Screening:
     # Rows that are mostly empty would look regular only because they are imputed.
     deviation[missing.sum(1) > max(d / 2, np.median(missing.sum(1)))] = np.inf
     suspect = (deviation > CELL_CUTOFF) & ~smallest(deviation, half)
-    cleanest = smallest(np.where(suspect, d, cells.flags.sum(1)), half)
+    cleanest = smallest(
+        np.where(suspect, d, cells.flags.sum(1)) + (not by_position) * normal_cdf(cells.row_outlyingness), half
+    )
     points = np.where(missing | (cells.flags & cleanest[:, None]), cells.estimates, data)
-    outlyingness = np.where(suspect, np.inf, _outlyingness(points, alpha))
+    outlyingness = np.where(suspect, np.inf, _outlyingness(points, alpha, by_position))
     return Screening(data, cells.flags, cells.estimates, cells.neighbours, suspect, outlyingness)
 
 
@@ -133,9 +138,11 @@ def _row_pairs(n: int) -> Indices:
     return np.reshape(rows, (-1, 2))
 
 
-def _outlyingness(points: Floats, alpha: float) -> Floats:
+def _outlyingness(points: Floats, alpha: float, by_position: bool) -> Floats:
     pairs = _row_pairs(len(points))
     directions = points[pairs[:, 0]] - points[pairs[:, 1]]
+    if not by_position and len(pairs) == DIRECTIONS >= len(points):
+        directions = points - median(points.T)
     directions = ratio(directions, np.linalg.norm(directions, axis=1, keepdims=True))
     location, scale = univariate_mcd(directions @ points[subsample(len(points), MAX_DIRECTION_ROWS)].T, alpha)
     inverse_scale = ratio(1.0 * (scale > 1e-12), scale)

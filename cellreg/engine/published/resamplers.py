@@ -146,7 +146,7 @@ def indirect_resampler(
     d, learnt = z.shape[1], subsample(len(z), MAX_TUNING_ROWS if settings.shared_simulation else len(z))
     if settings.low_rank:
         rank = min(max(d // 5, 1), MAX_AUXILIARY_RANK, d - 1, len(z) // 3)
-    estimator = fastcellcov.tune(screen(z[learnt]), rank, settings)
+    estimator = fastcellcov.tune(screen(z[learnt], by_position=not settings.ordered_rows), rank, settings)
     values, observed = zero_missing(estimator.standardise(z)), ~np.isnan(z)
     if settings.whole_rows and _whole_rows_suffice(estimator, values, observed, p, rng):
         estimator = replace(estimator, whole_rows=True)

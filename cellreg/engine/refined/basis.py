@@ -4,27 +4,30 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Flags, Floats, ratio, triangular_root, zero_missing
+from cellreg.engine.numerics.arrays import Flags, Floats, ratio, triangular_root
+from cellreg.engine.problem import ROWS_PER_PREDICTOR, Problem
+from cellreg.engine.refined.model.gaps import GapModel
+from cellreg.engine.refined.model.responses import MOST_DEVIATIONS
 
 EXACT = 1e-9  # a singular value, over the largest
-FARTHEST = 1e12  # a design cell is clipped at this many deviations
 WIDE_FLOOR = 0.1  # with few rows, no direction counts as having less variance than this
 
 
 @dataclass(frozen=True)
 class Basis:
-    means: Floats  # (P,) they fill the gaps that no repair reaches
+    gaps: GapModel  # of the discrete columns
     origin: Floats  # (P,) the means, or 0 without an intercept
     scales: Floats  # (P,) standard deviations
     constant: Floats  # (k,) the coordinates of a row at the origin
     axes: Floats  # (P, k) from the design's units
     penalty: Floats  # (k, k) at a ridge of 1
     units: Floats  # (P,) the penalty acts on the slopes times these; 0 where it does not
+    relations: Floats  # (P, r) exact ones, along which there is no slope
 
     def coordinates(self, exog: Floats) -> Floats:
-        """Rows (..., k) of unit mean square, for the design `exog` (..., P)."""
-        offsets = np.where(np.isnan(exog), self.means, exog) - self.origin
-        reach = FARTHEST * (self.scales + np.abs(self.means - self.origin))
+        """Rows (n, k) of unit mean square, for the design `exog` (n, P)."""
+        offsets = (self.gaps.fill(exog)[0] if np.isnan(exog).any() else exog) - self.origin
+        reach = MOST_DEVIATIONS * (self.scales + np.abs(self.gaps.means - self.origin))
         return np.clip(offsets, -reach, reach) @ self.axes + self.constant
 
     def coefficients(self, solution: Floats) -> Floats:
@@ -33,18 +36,18 @@ class Basis:
 
 
 def make_basis(
-    repaired: Floats, likely: Floats, intercept: bool, penalised: Flags, standardize: bool, relations: Floats
+    problem: Problem, repaired: Floats, likely: Floats, gaps: GapModel, standardize: bool, relations: Floats
 ) -> Basis:
     """For the design (n, P) with all suspects `repaired`, and with only the `likely` bad ones.
 
     The slopes are kept orthogonal, under the penalty, to the exact `relations` (P, r), so that collinear columns
     share their effect.
     """
-    n, size = repaired.shape
-    means = ratio(zero_missing(likely).sum(0), (likely == likely).sum(0))
-    spreads = np.sqrt(ratio((zero_missing(likely - means) ** 2).sum(0), (likely == likely).sum(0)))
-    repaired, likely = (np.where(np.isnan(each), means, each) for each in (repaired, likely))
-    scales = np.where(spreads > 0, spreads, np.where(means != 0, np.abs(means), 1))
+    (n, size), means, intercept, penalised = repaired.shape, gaps.means, problem.intercept, problem.continuous
+    if problem.crowded:  # a few measurements must not share the heavy penalty that many levels need
+        penalised = ~problem.continuous | (problem.p > n / 4)
+    repaired, likely = gaps.fill(repaired)[0], gaps.fill(likely)[0]
+    scales = np.where(np.ptp(likely, axis=0) > 0, gaps.scales, np.where(means != 0, np.abs(means), 1))
     origin = means * intercept
     units = np.where(penalised, scales if standardize else 1, 0)
     metric = np.where(penalised, units, scales)
@@ -56,13 +59,14 @@ def make_basis(
     inverse = ratio(1.0 * (lengths > EXACT * lengths.max(initial=0) * (axes is not None)), lengths)
     _, values, right = np.linalg.svd(triangular_root(rows * inverse), full_matrices=False)
     real = values > EXACT * values.max(initial=0)
-    turn = inverse[:, None] * right[real].T / np.sqrt(values[real] ** 2 + WIDE_FLOOR * (size > n / 2.5)) * np.sqrt(n)
+    floor = WIDE_FLOOR * (size > n / ROWS_PER_PREDICTOR)
+    turn = inverse[:, None] * right[real].T / np.sqrt(values[real] ** 2 + floor) * np.sqrt(n)
     axes = turn / metric[:, None] if axes is None else axes @ turn
     constant = np.zeros(axes.shape[1])
     if intercept:
         axes, constant = np.column_stack([np.zeros(size), axes]), np.append(1, constant)
     root = axes * units[:, None]
-    return Basis(means, origin, scales, constant, axes, root.T @ root, units)
+    return Basis(gaps, origin, scales, constant, axes, root.T @ root, units, relations)
 
 
 def _free_slopes(offsets: Floats, metric: Floats, penalised: Flags, relations: Floats) -> Floats | None:

@@ -4,36 +4,53 @@ import numpy as np
 
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices, ratio, zero_missing
 from cellreg.engine.problem import MIN_ROWS
+from cellreg.engine.refined.constants import CLEAR
 from cellreg.engine.refined.state import State
 
-LEAST_CORRELATION, CLEAR = 0.25, 4.0  # of paired rows' residuals, and in standard errors
+LEAST_CORRELATION = 0.25  # of paired rows' residuals
 TWINS = 0.1  # rows this close in every predictor, in deviations
 MOST_COLUMNS = 30
 
 
-def has_replicates(state: State) -> bool:
-    """Pair each row with the next, and with one that shares a predictor's value, and compare their errors."""
-    x, errors = state.problem.variables[:, :MOST_COLUMNS], _errors(state)
-    # In a table that is sorted by a column, neighbours resemble each other for that reason alone.
-    steps = np.diff(np.hstack([x, state.problem.endog]), axis=0)
-    if np.minimum((steps > 0).mean(0), (steps < 0).mean(0)).min() > 0.05 and _alike(
-        errors, np.arange(len(x)), slice(None)
-    ):
+def has_replicates(state: State, places: Indices) -> bool:
+    """Whether the errors go together in neighbours, where the rows were given at these `places`, or in tied rows.
+
+    A curve that the model lacks makes near rows alike too, so a smooth one is taken off first.
+    """
+    x, errors, given = state.problem.variables[:, :MOST_COLUMNS], _errors(state), np.argsort(places)
+    # A table that is sorted by a response, as a whole or within runs of a predictor, has residuals that mostly rise.
+    steps, rising = np.diff(state.problem.endog[given], axis=0), np.sign(np.diff(errors[given], axis=0))
+    by_response = (np.minimum((steps > 0).mean(0), (steps < 0).mean(0)) < 0.05).any() and not any(
+        (np.diff(column) >= 0).all() or (np.diff(column) <= 0).all() for column in x[given].T
+    )
+    sawtooth = (np.abs(rising.sum(0)) > (CLEAR - 1) * np.sqrt(np.abs(rising).sum(0) / 3)).any()
+    if not (by_response or sawtooth) and _alike(_without_curve(errors, given), given, slice(None)):
         return True
-    orders = np.argsort(x, axis=0, kind="stable").T
-    return any(_alike(errors, order, np.diff(column[order]) == 0) for order, column in zip(orders, x.T, strict=True))
+    for column in x.T:
+        order = np.argsort(column, kind="stable")
+        tied = np.diff(column[order]) == 0
+        if tied.sum() >= len(x) / 3 and _alike(_without_curve(errors, order, column), order, tied):
+            return True
+    return False
+
+
+def _without_curve(errors: Floats, order: Indices, column: Floats | None = None) -> Floats:
+    """The `errors` (n, q) less a smooth curve along `order`, on which rows that tie in `column` share a place."""
+    ranks = np.argsort(order) if column is None else np.searchsorted(column[order], column)
+    waves = np.cos(np.pi * np.outer((ranks + 0.5) / len(ranks), np.arange(min(1 + len(ranks) // 20, 8))))
+    return (errors - waves @ np.linalg.lstsq(waves, errors, rcond=None)[0]) * (errors != 0)
 
 
 def one_of_each(state: State) -> Indices | None:
     """One row of each set of twins, if most rows have one with the same predictors and much the same errors."""
-    problem, marginals = state.problem, state.reader.suspects.model.marginals
+    problem, marginals = state.problem, state.suspects.model.shapes
     z = zero_missing((problem.variables - marginals.centre) / marginals.widths)[:, :MOST_COLUMNS]
     if z.shape[1] < 2:
         return None
     z = np.hstack([z, zero_missing(problem.exog[:, problem.discrete])])
     order = np.argsort(z @ np.sqrt(1 + np.arange(z.shape[1])), kind="stable")
     # Copies can let a plane through a few sets pass for exact. The responses that it rejects then show the likeness.
-    collapsed = state.badness()[1].mean(0) > 1 / 3
+    collapsed = state.badness[1].mean(0) > 1 / 3
     if not _alike(_errors(state, collapsed), order, np.abs(np.diff(z[order], axis=0)).max(1) < TWINS):
         return None
     kept = [0]
@@ -46,8 +63,7 @@ def one_of_each(state: State) -> Indices | None:
 def _errors(state: State, whole: Flags | bool = False) -> Floats:
     """The bounded standardised errors (n, q) of the good cells, and of all cells of the `whole` (q,) responses."""
     errors: Floats = state.fit.residuals[state.fit.best] / (state.errors.scales * state.rows.spreads)
-    believed = (state.badness()[1] < 0.5) & (state.fit.row_badness < 0.5)[:, None]
-    return np.clip(errors, -2, 2) * (believed | whole) * (state.errors.scales > 1e-4) * ~state.scale.coarse
+    return np.clip(errors, -2, 2) * (state.believed | whole) * (state.errors.scales > 1e-4) * ~state.scale.coarse
 
 
 def _alike(errors: Floats, order: Indices, paired: Indices | slice) -> bool:

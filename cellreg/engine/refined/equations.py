@@ -1,8 +1,4 @@
-"""The estimating equations of the coefficients, and the updates of the errors' distribution.
-
-Response j has the equation sum(share * weight_j * E[tail weight * design * error_j]) = ridge * penalty * coefficients,
-over all readings. With even spreads and no suspect kept, that is the maximum of the likelihood.
-"""
+"""(6): the estimating equations of the coefficients; and the updates of the errors' distribution."""
 
 from dataclasses import dataclass, replace
 
@@ -11,11 +7,10 @@ import numpy as np
 from cellreg.engine.numerics.arrays import Floats, diagonal, ratio, row_dot, stable_inverse, weighted_grams
 from cellreg.engine.numerics.distances import shrunken_correlation
 from cellreg.engine.numerics.distributions import chi2_quantile
+from cellreg.engine.refined.constants import INVERSE_DFS, TAIL_PRIOR
 from cellreg.engine.refined.posterior import Errors, Posterior, Rows
 
-DFS = np.array([2.5, 3.2, 4.2, 6, 9, 15, 30, 80, 1000])
-ROW_ODDS = np.array([0.002, 0.005, 0.01, 0.02, 0.04, 0.07, 0.11, 0.17, 0.25, 0.35, 0.5, 0.8])
-PRIOR_DF, PRIOR_STRENGTH = 9.0, 0.15  # few rows cannot tell the tails, and then lean toward moderate ones
+ROW_ODDS = np.geomspace(0.002, 0.8, 14)  # a grid
 
 
 @dataclass(frozen=True)
@@ -89,29 +84,30 @@ def update_errors(fit: Posterior, parts: Terms, errors: Errors, used: Floats, le
     return Errors(np.maximum(errors.scales * np.maximum(growth, 1e-3), least), correlation, errors.df, errors.row_odds)
 
 
+def posterior_mean(values: Floats, logs: Floats) -> Floats:
+    """Of `values` (g,) with these log likelihoods (..., g). Unlike the likeliest, it does not jump with the data."""
+    weights = np.exp(logs - logs.max(-1, keepdims=True))
+    return weights @ values / weights.sum(-1)
+
+
 def update_row_odds(fit: Posterior, errors: Errors) -> Errors:
-    """The odds of a bad row that are likeliest, under a prior that leans toward few."""
+    """The odds of a bad row, under a prior that leans toward few."""
     badness = fit.row_badness[np.isfinite(fit.log_bad_row), None]
     logs = np.log(1 - badness + badness * ROW_ODDS / errors.row_odds + 1e-300) - np.log1p(ROW_ODDS)
-    return replace(errors, row_odds=float(ROW_ODDS[np.argmax(logs.sum(0) - np.log(ROW_ODDS))]))
+    return replace(errors, row_odds=float(np.exp(posterior_mean(np.log(ROW_ODDS), logs.sum(0) - np.log(ROW_ODDS)))))
 
 
 def update_tails(fit: Posterior, errors: Errors, least: Floats) -> Errors:
-    """The degrees of freedom of greatest likelihood, each with the scale that suits it."""
-    scores, sizes = [], []
-    total = max(float(fit.shares @ fit.counts), 1e-9)
+    """The degrees of freedom, and with them the size of the scales."""
+    total, dfs = max(float(fit.shares @ fit.counts), 1e-9), 1 / INVERSE_DFS[:, None]
     now = max(float(fit.shares * fit.tail_weights @ fit.distances) / total, 1e-12)
-    for df in DFS:
-        square = now * chi2_quantile(1, 0.5) ** (1 / df - 1 / errors.df)
-        for _ in range(4):
-            weights = fit.shares * (df + fit.counts) / (df + fit.distances / square)
-            square = max(row_dot(weights, fit.distances) / max(row_dot(weights, fit.counts), 1e-9), 1e-12)
-        sizes.append(np.sqrt(square / now))
-        scores.append(fit.weigh(df, np.sqrt(square)).log_likelihood.sum())
-    best = int(np.argmax(np.array(scores) - PRIOR_STRENGTH * np.abs(np.log(DFS / PRIOR_DF))))
+    squares = now * chi2_quantile(1, 0.5) ** (1 / dfs - 1 / errors.df)
+    for _ in range(4):
+        weights = fit.shares * (dfs + fit.counts) / (dfs + fit.distances / squares)
+        squares = np.maximum(weights @ fit.distances / np.maximum(weights @ fit.counts, 1e-9), 1e-12)[:, None]
+    sizes = np.sqrt(squares[:, 0])
+    logs = np.array([fit.weigh(df, size).log_likelihood.sum() for df, size in zip(dfs[:, 0], sizes, strict=True)])
+    inverse = float(posterior_mean(INVERSE_DFS, logs - TAIL_PRIOR * INVERSE_DFS))
     # Only the change of size is taken over, since these sizes ignore the degrees of freedom that the fit has used.
-    return replace(
-        errors,
-        df=float(DFS[best]),
-        scales=np.maximum(errors.scales * sizes[best] / sizes[DFS.tolist().index(errors.df)], least),
-    )
+    after, before = np.interp([inverse, 1 / errors.df], INVERSE_DFS, sizes)
+    return replace(errors, df=1 / inverse, scales=np.maximum(errors.scales * after / before, least))

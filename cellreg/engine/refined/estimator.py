@@ -6,17 +6,21 @@ from functools import cached_property
 import numpy as np
 
 from cellreg.engine.estimate import Bootstrap
-from cellreg.engine.numerics.arrays import Flags, Floats, Indices
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices, row_dot
 from cellreg.engine.prepared import Prepared, prepare
 from cellreg.engine.problem import Options, Problem
 from cellreg.engine.published import tuning
 from cellreg.engine.published.cellmr import check_ranks
 from cellreg.engine.published.macropca import Screening, screen
+from cellreg.engine.refined.constants import RIVAL_DISTANCE, RIVAL_ODDS
 from cellreg.engine.refined.dependence import one_of_each
-from cellreg.engine.refined.solve import Refinement, refine
-from cellreg.engine.refined.start.joint import Start, find_start
+from cellreg.engine.refined.penalties import choose_ridges
+from cellreg.engine.refined.solve import iterate
+from cellreg.engine.refined.start.joint import find_doubts
+from cellreg.engine.refined.start.plane import clearly_likelier, first_states
 from cellreg.engine.refined.state import State
 from cellreg.engine.refined.whole import Solved, for_inference, solve_all, training_rows
+from cellreg.engine.screening.flagging import SHORT_ROWS
 
 FEW_COLUMNS = 1e-6  # a weight in an exact relation that counts as none
 
@@ -24,38 +28,35 @@ FEW_COLUMNS = 1e-6  # a weight in an exact relation that counts as none
 @dataclass(frozen=True)
 class Refined:
     problem: Problem
-    table: Prepared  # of the rows that it was learnt from
+    rows: Indices  # that it was learnt from
+    table: Prepared  # of those rows
     screening: Screening  # of those rows
     rank: int  # of its start
-    refinement: Refinement
+    learnt: State  # of those rows, under the ridge that judges cells best
+    ridge: float  # of the estimate
+    ridges: Floats  # (candidates, 2) ridge and criterion; empty where nothing was tuned
+    converged: bool
+    rival: State | None  # another fit of a short table, which is about as likely
     twins: bool = False  # it was learnt from one row of each set of near copies
-
-    @property
-    def ridge(self) -> float:
-        return self.refinement.ridge
 
     @property
     def ridge_forced(self) -> bool:
         """Whether the design has too many columns for the rows to determine them."""
-        return self.ridge > 0 and len(self.refinement.state.solution) >= len(self.table.z) - 1
+        return self.ridge > 0 and len(self.learnt.solution) >= len(self.table.z) - 1
 
     @property
     def cv(self) -> Floats:
         """Shape (candidates, 3): rank, ridge and criterion."""
-        return np.column_stack([np.full(len(self.refinement.cv), self.rank), self.refinement.cv])
-
-    @property
-    def converged(self) -> bool:
-        return self.refinement.converged
+        return np.column_stack([np.full(len(self.ridges), self.rank), self.ridges])
 
     @cached_property
     def _solved(self) -> Solved:
-        return solve_all(self.refinement, self.refinement.state, self.problem)
+        return solve_all(self.learnt, self.problem)
 
     @property
     def state(self) -> State:
         """With the solution of all rows."""
-        return self.refinement.state if self.table.problem is self.problem else self._solved.state
+        return self.learnt if self.table.problem is self.problem else self._solved.state
 
     @property
     def coefficients(self) -> Floats:
@@ -65,12 +66,11 @@ class Refined:
     @property
     def believed(self) -> Flags:
         """The response cells (rows learnt from, q) that are more likely good than bad."""
-        state = self.refinement.state
-        return (state.rows.y == state.rows.y) & ((1 - state.badness()[1]) * (1 - state.fit.row_badness[:, None]) > 0.5)
+        return self.learnt.believed
 
     def resample(self, options: Options) -> Bootstrap:
-        state, ridge, converged = for_inference(self.refinement.state, self.ridge)
-        solved = self._solved if state is self.refinement.state else solve_all(self.refinement, state, self.problem)
+        state, ridge, converged = for_inference(self.learnt, self.ridge)
+        solved = self._solved if state is self.learnt else solve_all(state, self.problem)
         draws = solved.resample(options.n_boot, np.random.default_rng([options.seed, 4]))
         return Bootstrap("linearised", solved.state.coefficients, draws, ridge, converged, 0)
 
@@ -79,7 +79,7 @@ def fit_refined(problem: Problem, options: Options) -> Refined:
     """Learn the refinement from the rows of `problem`, or from a sample if they are many."""
     rows = training_rows(problem)
     fit = _learn(problem, rows, options)
-    if (distinct := one_of_each(fit.refinement.state)) is None:
+    if (distinct := one_of_each(fit.learnt)) is None:
         return fit
     # Copies of a few good rows would pass for a clump of bad cells, or for errors with a sharp peak.
     return replace(_learn(problem, rows[distinct], options), twins=True)
@@ -87,16 +87,33 @@ def fit_refined(problem: Problem, options: Options) -> Refined:
 
 def _learn(problem: Problem, rows: Indices, options: Options) -> Refined:
     table = prepare(problem if len(rows) == len(problem.endog) else problem.take(rows))
-    informative, p = table.rows(), problem.p
-    z = table.z[informative]
+    z, p = table.z[table.rows()], problem.p
     most = min(tuning.max_rank(*z.shape), len(z) // 2, tuning.MAX_DEFAULT_RANK)
     rank = max(check_ranks(options.ranks, z)) if options.ranks else min(p + 1, most)
-    screening = screen(z)
-    found = find_start(screening, rank)
-    start = Start(*(np.zeros((len(table.z), *each.shape[1:]), dtype=bool) for each in vars(found).values()))
-    for whole, part in zip(vars(start).values(), vars(found).values(), strict=True):
-        whole[informative] = part
-    return Refined(problem, table, screening, rank, refine(table.problem, start, _relations(table), options))
+    screening = screen(z, by_position=False)
+    doubts = find_doubts(table, screening, rank)
+    state, *others = first_states(table.problem, doubts, _relations(table), options)
+    state, rival = iterate(state, options), None
+    if others and len(rows) <= SHORT_ROWS:
+        state, rival = _choose(state, iterate(others[0], options))
+    judging, ridge, ridges = choose_ridges(state, options)
+    state, converged = replace(state, ridge=judging).search(1).step(2).solved()
+    # Outliers are a minority by definition.
+    believable = all(np.sum(each > 0.5) <= each.size / 2 for each in (state.fit.row_badness, *state.badness))
+    return Refined(problem, rows, table, screening, rank, state, ridge, ridges, converged and believable, rival)
+
+
+def _choose(first: State, second: State) -> tuple[State, State | None]:
+    """The better of two fits; and the other, if it differs and is about as likely."""
+    lead = first.fit.log_likelihood.sum() - second.fit.log_likelihood.sum()
+    if clearly_likelier(second, first) or (lead < 0 and not clearly_likelier(first, second)):
+        first, second, lead = second, first, -lead
+    to_coefficients = first.basis.coefficients(np.eye(len(first.solution)))
+    errors = (
+        np.sqrt(row_dot(to_coefficients @ first.inverses, to_coefficients)).T * first.errors.scales * first.scale.scale
+    )
+    apart = (np.abs(first.coefficients - second.coefficients) > RIVAL_DISTANCE * errors)[1:].any()
+    return first, second if apart and lead < RIVAL_ODDS and (first.believed != second.believed).any() else None
 
 
 def _relations(table: Prepared) -> Floats:

@@ -1,4 +1,4 @@
-"""The responses given a reading: Student's t about the fitted values, widened by the doubt about its repairs."""
+"""(5): the chance of each reading, given the responses."""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,12 +11,10 @@ from cellreg.engine.numerics.distributions import log_gamma
 from cellreg.engine.refined.model.covariances import Covariances
 from cellreg.engine.refined.readings import Readings
 
-ROW_SCALES = np.array([1.3, 5.0])  # a bad row's standardised responses are t with 2 degrees of freedom, of either
-
 
 @dataclass(frozen=True)
 class Errors:
-    """The distribution of the standardised errors."""
+    """The distribution (2) of the standardised errors."""
 
     scales: Floats  # (q,)
     correlation: Floats  # (q, q)
@@ -31,18 +29,9 @@ class Rows:
     y: Floats  # (n, q) standardised, with NaN
     spreads: Floats  # (n, q) relative scales of the errors
     weights: Floats  # (n, q) in the estimating equations
-    bad_odds: Floats  # (n, q) the log of a bad cell's density, times its prior odds
-    row_odds: Floats  # (n,) what the predictors add to the log odds of a bad row
+    bad_odds: Floats  # (n, q) the log of a bad cell's density, times its prior odds; 0 where missing
+    log_bad_row: Floats  # (n,) the same for a bad row, but for `Errors.row_odds`
     coarse: Flags  # (q,)
-    middle: Floats  # (q,) of the standardised responses
-
-    @cached_property
-    def log_bad_row(self) -> Floats:
-        """The log density (n,) of each row's responses, were it bad, times its odds relative to a typical row's."""
-        answered, scale = self.y == self.y, ROW_SCALES[:, None, None]
-        log_density = -1.5 * np.log(2 + (zero_missing(self.y - self.middle) / scale) ** 2) - np.log(scale)
-        logs = np.logaddexp(*(log_density * answered).sum(2)) - math.log(2) + self.row_odds
-        return np.where(answered.sum(1) > 1, logs, -np.inf)  # with one response, a bad row is no more than a bad cell
 
 
 @dataclass(frozen=True)
@@ -136,18 +125,13 @@ def posterior(readings: Readings, rows: Rows, solution: Floats, errors: Errors) 
     return Posterior(*parts, errors.df, blank, blank, blank, blank).weigh(errors.df)
 
 
-def given_the_rest(fit: Posterior, chosen: Indices) -> tuple[Floats, Floats]:
-    """Each response's residual and variance (n, q) in the `chosen` readings, given the other visible responses."""
-    covariances, pull = fit.covariances.take(chosen), fit.pull[chosen]
+def response_odds(fit: Posterior, rows: Rows) -> Floats:
+    """Roughly, the log odds (n, q) that each response is bad, with the rest as in the row's likeliest reading."""
+    covariances, pull = fit.covariances.take(fit.best), fit.pull[fit.best]
     hidden, precision, cov = covariances.hidden, covariances.precisions(), covariances.whole()
     inside = 1 / np.where(hidden, 1, diagonal(precision))
     outside = np.maximum(diagonal(cov) - row_dot(cov @ precision, cov), 1e-6 * covariances.scales**2)
-    residuals = np.where(hidden, fit.residuals[chosen] - np.einsum("rjk,rk->rj", cov, pull), pull * inside)
-    return residuals, np.where(hidden, outside, inside)
-
-
-def response_odds(fit: Posterior, rows: Rows, chosen: Indices) -> Floats:
-    """Roughly, the log odds (n, q) that each response is bad, with the rest as in the `chosen` readings."""
-    residuals, variances = given_the_rest(fit, chosen)
+    residuals = np.where(hidden, fit.residuals[fit.best] - np.einsum("rjk,rk->rj", cov, pull), pull * inside)
+    variances = np.where(hidden, outside, inside)
     surprise = (fit.df + 1) * np.log1p(residuals**2 / (fit.df * variances)) + np.log(2 * math.pi * variances)
-    return rows.bad_odds + surprise / 2
+    return np.where(rows.y == rows.y, rows.bad_odds + surprise / 2, np.nan)

@@ -22,10 +22,10 @@ from cellreg.engine.numerics.arrays import (
     weighted_grams,
 )
 from cellreg.engine.refined import equations
+from cellreg.engine.refined.constants import MOST_LOSS
 from cellreg.engine.refined.state import State
 
 MOST_JOINT = 1200  # coefficients in one derivative; beyond that, groups of responses are taken apart
-MOST_LOSS = 0.6  # of the information in any direction, that the doubt about one row may take
 
 
 @dataclass(frozen=True)
@@ -138,6 +138,6 @@ def unit_terms(found: Linearisation, clusters: Indices | None) -> Floats:
 def moments(terms: Floats, state: State, inverses: Floats) -> Floats:
     """The sums (2, q, 1 + P) of the 2nd and 4th powers of what each unit of `terms` does to each coefficient."""
     q, k, _ = inverses.shape
-    to_coefficients = inverses @ state.reader.basis.coefficients(np.eye(k)).T * np.append(1, state.reader.basis.scales)
+    to_coefficients = inverses @ state.basis.coefficients(np.eye(k)).T * np.append(1, state.basis.scales)
     squares = (terms.reshape(len(terms), q, k).swapaxes(0, 1) @ to_coefficients) ** 2
     return np.array([squares.sum(1), (squares**2).sum(1)])

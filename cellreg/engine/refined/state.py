@@ -5,27 +5,29 @@ from functools import cached_property
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Floats, row_dot
+from cellreg.engine.numerics.arrays import Flags, Floats, row_dot
 from cellreg.engine.numerics.fixed_point import solve
 from cellreg.engine.problem import Problem
 from cellreg.engine.refined import equations
-from cellreg.engine.refined.model.bad_cells import MOST_EVIDENCE
+from cellreg.engine.refined.basis import Basis
+from cellreg.engine.refined.constants import LEAST_SHARE, MOST_EVIDENCE, MOST_STEPS, TEMPERED, TOLERANCE
+from cellreg.engine.refined.model.bad_cells import NEVER, BadCells, BadCluster, log_bad_rows
 from cellreg.engine.refined.model.responses import ResponseScale
 from cellreg.engine.refined.model.spread import Spread
 from cellreg.engine.refined.posterior import Errors, Posterior, Rows, posterior, response_odds
-from cellreg.engine.refined.readings import Patterns, Reader, Readings
-
-LEAST_SHARE = 0.01  # a reading less likely than this is dropped
-TEMPERED = 1.2  # tuned on real tables: the power of a row's spread in its weight; 2 is the likelihood's
-TOLERANCE, MAX_STEPS = 0.02, 150  # of the coefficients' sampling error, and for the last solution
+from cellreg.engine.refined.readings import Readings, neighbours
+from cellreg.engine.refined.suspects import Suspects
 
 
 @dataclass(frozen=True)
 class State:
-    reader: Reader
+    suspects: Suspects
     readings: Readings
     rows: Rows
+    basis: Basis
     scale: ResponseScale
+    strays: BadCells  # of the standardised responses
+    cluster: BadCluster
     solution: Floats  # (k, q) in the basis, for the standardised responses
     errors: Errors
     spread: Spread
@@ -34,7 +36,7 @@ class State:
 
     @property
     def problem(self) -> Problem:
-        return self.reader.suspects.problem
+        return self.suspects.problem
 
     @cached_property
     def fit(self) -> Posterior:
@@ -52,7 +54,7 @@ class State:
     @cached_property
     def unit_penalties(self) -> Floats:
         """At a ridge of 1; shape (q, k, k)."""
-        return equations.weights(self.fit, self.terms).sum(0)[:, None, None] * self.reader.basis.penalty
+        return equations.weights(self.fit, self.terms).sum(0)[:, None, None] * self.basis.penalty
 
     @property
     def penalties(self) -> Floats:
@@ -74,12 +76,15 @@ class State:
             "jab,jba->j", equations.step_matrices(self.curvature, ridge * self.unit_penalties), self.curvature
         )
 
-    @property
+    def reach(self, design: Floats) -> Floats:
+        """The pull (r, q) that rows with this `design` (r, k) would have on their fitted values, per unit of weight."""
+        return np.column_stack([row_dot(design @ each, design) for each in self.inverses])
+
+    @cached_property
     def leverages(self) -> Floats:
         """The pull (n, q) of each response cell on its own fitted value."""
-        design = self.readings.design
-        reach = np.column_stack([row_dot(design @ each, design) for each in self.inverses])
-        return np.minimum(self.fit.by_row(equations.weights(self.fit, self.terms) * reach), 1)
+        pulls = equations.weights(self.fit, self.terms) * self.reach(self.readings.design)
+        return np.minimum(self.fit.by_row(pulls), 1)
 
     @property
     def gradient(self) -> Floats:
@@ -89,7 +94,7 @@ class State:
     @property
     def coefficients(self) -> Floats:
         """The intercepts and slopes (1 + P, q) in the data's units."""
-        out = self.reader.basis.coefficients(self.solution) * self.scale.scale
+        out = self.basis.coefficients(self.solution) * self.scale.scale
         out[0] += self.scale.centre
         return out
 
@@ -108,7 +113,7 @@ class State:
             state = replace(self, solution=self.solution + current[0] * unit)
             return current + np.einsum("jab,bj->aj", self.inverses, state.gradient) / unit
 
-        (change,), (converged,) = solve(update, np.zeros((1, *self.solution.shape)), TOLERANCE, MAX_STEPS)
+        (change,), (converged,) = solve(update, np.zeros((1, *self.solution.shape)), TOLERANCE, MOST_STEPS)
         state = replace(self, solution=self.solution + change * unit)
         # Far away every row is bad, and the equations hold for want of any weight.
         if state.fit.log_likelihood.mean() < self.fit.log_likelihood.mean() - 0.1 * len(unit):
@@ -129,12 +134,12 @@ class State:
 
     def search(self, rounds: int) -> "State":
         """Try the readings next to each row's likeliest, and keep those that the responses leave plausible."""
-        state, suspects = self, self.reader.suspects
+        state, suspects = self, self.suspects
         for _ in range(rounds):
-            best, patterns = state.fit.best, state.readings.patterns
-            odds = suspects.log_odds + state.evidence, response_odds(state.fit, state.rows, best)
-            patterns = state.reader.neighbours(patterns, patterns.take(best), *odds)
-            state = replace(state, readings=state.reader.read(patterns))
+            known, x_odds = state.readings.patterns, np.where(suspects.gaps, np.nan, suspects.log_odds + state.evidence)
+            y_odds = response_odds(state.fit, state.rows)
+            patterns = neighbours(known, known.take(state.fit.best), suspects.cells, x_odds, y_odds)
+            state = replace(state, readings=suspects.read(patterns, self.basis))
             fit = state.fit
             hiding = fit.by_row(1.0 * patterns.x)
             tried = suspects.cells & (hiding > 0) & (hiding < np.bincount(fit.rows)[:, None])
@@ -149,27 +154,41 @@ class State:
             vars(state)["fit"] = fit  # known already, and costly
         return state
 
-    def with_spread(self, spread: Spread, fitted: Floats, exog: Floats) -> "State":
-        """With the rows' scales and weights under `spread`, given their `fitted` values and their design."""
+    def with_spread(self, spread: Spread) -> "State":
+        """With the rows' scales and weights under `spread`."""
         precision = self.problem.weights[:, None]
-        spreads = np.maximum(spread.at(fitted, exog) / np.sqrt(precision), self.scale.least / self.errors.scales)
+        spreads = np.maximum(spread.at(self.exog) / np.sqrt(precision), self.scale.least / self.errors.scales)
         # Full weighting would let the quietest rows settle the plane, which fails where the truth is not quite linear.
         weights = precision * np.where(self.scale.coarse, 1, (spreads * np.sqrt(precision)) ** -TEMPERED)
         return replace(self, spread=spread, rows=replace(self.rows, spreads=spreads, weights=weights))
 
-    def likeliest(self) -> tuple[Floats, Floats]:
-        """The fitted values (n, q) and the complete design (n, P) in each row's likeliest reading."""
-        best = self.fit.best
-        exog = self.reader.suspects.design(self.readings.patterns.x[best])
-        return self.readings.design[best] @ self.solution, np.where(np.isnan(exog), self.reader.basis.means, exog)
+    @cached_property
+    def exog(self) -> Floats:
+        """The complete design (n, P) in each row's likeliest reading."""
+        return self.basis.gaps.fill(self.suspects.design(self.readings.patterns.x[self.fit.best]))[0]
 
+    @cached_property
     def badness(self) -> tuple[Floats, Floats]:
         """The chances (n, m) and (n, q) that each observed cell is bad, were its row not bad as a whole."""
         patterns, answered = self.readings.patterns, self.rows.y == self.rows.y
-        return self.fit.chance(patterns.x) * self.reader.suspects.cells, self.fit.chance(patterns.y) * answered
+        return self.fit.chance(patterns.x) * self.suspects.cells, self.fit.chance(patterns.y) * answered
+
+    @property
+    def kept(self) -> Flags:
+        """The rows (n,) that are more likely good than bad as a whole."""
+        return self.fit.row_badness < 0.5
+
+    @property
+    def believed(self) -> Flags:
+        """The response cells (n, q) that are more likely good than bad."""
+        return (self.rows.y == self.rows.y) & ((1 - self.badness[1]) * (1 - self.fit.row_badness[:, None]) > 0.5)
 
 
-def single_readings(reader: Reader, x: Floats, y: Floats) -> Readings:
-    """One reading for each row, with these cells and the gaps hidden."""
-    problem = reader.suspects.problem
-    return reader.read(Patterns(np.arange(len(x)), x | np.isnan(problem.variables), y | np.isnan(problem.endog)))
+def make_rows(suspects: Suspects, scale: ResponseScale, strays: BadCells, cluster: BadCluster, were_bad: Flags) -> Rows:
+    """The rows of `suspects` at an even spread."""
+    problem, y = suspects.problem, scale.apply(suspects.problem.endog)
+    odds = np.where(problem.endog == scale.limits, NEVER, np.add(*strays.log_densities(y)))
+    precision = np.broadcast_to(problem.weights[:, None], y.shape)
+    bad_rows = log_bad_rows(y - scale.middle, suspects.likely, ~suspects.gaps, were_bad)
+    bad_rows[cluster.members(problem)] = -NEVER * y.shape[1]
+    return Rows(y, precision**-0.5, precision, np.where(y == y, odds, 0), bad_rows, scale.coarse)

@@ -8,25 +8,26 @@ import numpy as np
 from cellreg.engine.numerics.arrays import Flags, Floats, ratio, zero_missing
 from cellreg.engine.numerics.distributions import chi2_cdf, normal_quantile
 from cellreg.engine.numerics.fixed_effects import fixed_basis
+from cellreg.engine.refined.constants import BAD_RATE
 from cellreg.engine.refined.state import State
 
 LEVEL = 0.004  # of each kind of test, over all columns
 NORMAL_TAILS = 0.1226  # the L-kurtosis of a Gaussian
 HARMLESS = np.array([[0.03], [0.02]])  # an L-skewness and an excess L-kurtosis, however many rows show them
-FAR = 5.0  # in deviations: a good cell this far out is no Gaussian's
+NO_GAUSSIAN = 5.0  # in deviations: a good cell this far out is no Gaussian's
 MOST_MISSING, MOST_CONDITION = 0.5, 1e4
 
 
 def find_misfits(state: State) -> dict[str, list[int]]:
     """Each reason that applies, with its columns among the variables and then the responses."""
-    problem, suspects, fit = state.problem, state.reader.suspects, state.fit
-    (x_badness, y_badness), kept, best = state.badness(), fit.row_badness < 0.5, fit.best
+    problem, suspects, fit = state.problem, state.suspects, state.fit
+    (x_badness, y_badness), kept, best = state.badness, fit.row_badness < 0.5, fit.best
     x = np.where((x_badness < 0.3) & (suspects.log_odds <= 0) & kept[:, None], problem.variables, np.nan)
     m, q = x.shape[1], y_badness.shape[1]
-    modelled, heaped = np.arange(m) < problem.p, suspects.model.marginals.heaps[0] == suspects.model.marginals.heaps[1]
+    modelled, heaped = np.arange(m) < problem.p, suspects.model.shapes.heaps[0] == suspects.model.shapes.heaps[1]
     heaped[m - problem.heaped.sum() :] = True
 
-    offsets, vectors = x - suspects.model.marginals.centre, fixed_basis(problem.exog[:, problem.discrete]).vectors
+    offsets, vectors = x - suspects.model.shapes.centre, fixed_basis(problem.exog[:, problem.discrete]).vectors
     baseline = np.zeros(x.shape)
     for _ in range(3 * (vectors.shape[1] <= len(x) / 2)):
         baseline = vectors @ (vectors.T @ np.where(x == x, offsets, baseline))
@@ -42,7 +43,7 @@ def find_misfits(state: State) -> dict[str, list[int]]:
     related = np.median(cells.variances, axis=0) > 1e-3
 
     shape = _odd(offsets - baseline, ~heaped & (suspects.model.standardiser.scale > 0.01))
-    shape |= suspects.model.marginals.heaped & ~heaped
+    shape |= suspects.model.shapes.heaped & ~heaped
     rows = ~np.isnan(problem.endog).all(1)
     sparse = np.isnan(np.hstack([problem.variables, problem.endog])[rows]).mean(0) >= MOST_MISSING
     none_x, none_y = np.zeros(m, dtype=bool), np.zeros(q, dtype=bool)
@@ -51,11 +52,14 @@ def find_misfits(state: State) -> dict[str, list[int]]:
         "relation": np.append(_odd(given, modelled & ~heaped & related & (m > 1)) & ~shape.any(), none_y),
         "ties": np.append(heaped, state.scale.coarse),
         "errors": np.append(none_x, _odd(errors, inexact & ~state.scale.coarse)),
-        "spread": np.append(none_x, (state.spread.pvalues < LEVEL / 4 / q) & inexact & ~state.scale.coarse),
+        "spread": np.append(none_x, (state.spread.pvalues < LEVEL / 6 / q) & inexact & ~state.scale.coarse),
         "singular": np.append(_nearly_singular(x[:, : problem.p], m), none_y),
         "gaps": sparse & np.append(modelled, ~none_y),
     }
-    return {reason: np.flatnonzero(columns).tolist() for reason, columns in found.items() if columns.any()}
+    out = {reason: np.flatnonzero(columns).tolist() for reason, columns in found.items() if columns.any()}
+    if np.isnan(problem.exog[:, problem.discrete]).any(1).mean() > BAD_RATE:  # cellMR fills them with a mean
+        out["discrete gaps"] = []
+    return out
 
 
 def _nearly_singular(x: Floats, m: int) -> Flags:
@@ -85,7 +89,7 @@ def _odd(values: Floats, asked: Flags) -> Flags:
     shapes = np.array([6 * b2 - 6 * b1 + b0, 20 * b3 - 30 * b2 + 12 * b1 - b0]) / scale - [[0], [NORMAL_TAILS]]
     errors = np.sqrt([0.1866 / n + 0.8 / n**2, 0.0883 / n + 0.68 / n**2 + 4.9 / n**3])
     scores = np.abs(shapes) / np.maximum(errors, HARMLESS / 2) * asked
-    far = (np.abs(values - b0) > FAR * np.sqrt(np.pi) * scale).sum(0) > len(values) // 2000
+    far = (np.abs(values - b0) > NO_GAUSSIAN * np.sqrt(np.pi) * scale).sum(0) > len(values) // 2000
     odd = (scores.max(0) > normal_quantile(1 - LEVEL / 4 / asked.sum()) + 0.3) | (far & asked)
     together = 1 - chi2_cdf(2 * asked.sum(), 0.7 * (scores**2).sum()) < LEVEL
     return odd if odd.any() or not together else scores.max(0) >= min(2.5, scores.max())

@@ -9,17 +9,14 @@ from cellreg.engine.numerics.arrays import Floats, Indices, chunks, compress, ra
 from cellreg.engine.numerics.fixed_effects import fixed_basis
 from cellreg.engine.numerics.ridge import matching_ridge
 from cellreg.engine.problem import ROWS_PER_PREDICTOR, Problem
-from cellreg.engine.refined import equations
-from cellreg.engine.refined import sandwich as resampling
-from cellreg.engine.refined.posterior import Rows
-from cellreg.engine.refined.readings import make_reader
+from cellreg.engine.refined import equations, sandwich
+from cellreg.engine.refined.constants import FEWEST_DF, MOST_DF
 from cellreg.engine.refined.sandwich import Sandwich
-from cellreg.engine.refined.solve import Refinement
-from cellreg.engine.refined.state import State, single_readings
+from cellreg.engine.refined.state import State, make_rows
+from cellreg.engine.refined.suspects import find_suspects
 
 MOST_ROWS, ROWS_PER_COLUMN = 8000, 30  # to learn from
 CHUNK_CELLS = 100_000
-FEWEST_DF, MOST_DF = 10, 1000
 
 
 def training_rows(problem: Problem) -> Indices:
@@ -34,9 +31,9 @@ def training_rows(problem: Problem) -> Indices:
     return np.sort(np.argsort(np.random.default_rng(0).random(n) / rarity)[:most])
 
 
-def read_all(refinement: Refinement, state: State, problem: Problem) -> Iterator[tuple[Indices, State]]:
+def read_all(state: State, problem: Problem) -> Iterator[tuple[Indices, State]]:
     """The rows of `problem` in chunks, each weighed under the model of `state`."""
-    n, beliefs = len(problem.endog), refinement.beliefs
+    n, learnt = len(problem.endog), state.suspects
     if n == len(state.rows.y):
         yield np.arange(n), state
         return
@@ -45,23 +42,11 @@ def read_all(refinement: Refinement, state: State, problem: Problem) -> Iterator
     if problem.clusters is not None:  # a cluster stays in one chunk
         starts = np.unique(np.searchsorted(problem.clusters[order], problem.clusters[order[starts]]))
     for rows in np.split(order, starts[1:]):
-        part = problem.take(rows)
-        suspects = beliefs.suspects(part, state.reader.suspects.model)
-        reader, y = make_reader(suspects, state.reader.basis), state.scale.apply(part.endog)
-        readings = single_readings(reader, suspects.cells & (suspects.log_odds > 0), np.zeros(y.shape, dtype=bool))
-        blank = Rows(
-            y,
-            y,
-            y,
-            beliefs.response_odds(part, state.scale),
-            beliefs.row_odds(suspects),
-            state.scale.coarse,
-            state.scale.middle,
-        )
-        chunk = replace(state, reader=reader, readings=readings, rows=blank, evidence=np.zeros(suspects.cells.shape))
-        fitted, exog = readings.design @ state.solution, suspects.design(readings.patterns.x)
-        chunk = chunk.with_spread(state.spread, fitted, exog).search(1)
-        yield rows, chunk.with_spread(state.spread, *chunk.likeliest()).search(1)
+        suspects = find_suspects(problem.take(rows), learnt.model, learnt.strays, learnt.shifts)
+        plain = make_rows(suspects, state.scale, state.strays, state.cluster, np.zeros(len(rows), dtype=bool))
+        readings = suspects.read_once(suspects.likely, np.isnan(plain.y), state.basis)
+        chunk = replace(state, suspects=suspects, readings=readings, rows=plain, evidence=0 * suspects.log_odds)
+        yield rows, chunk.with_spread(state.spread).search(1).with_spread(state.spread).search(1)
 
 
 @dataclass(frozen=True)
@@ -74,28 +59,26 @@ class Solved:
     def resample(self, count: int, rng: np.random.Generator) -> Floats:
         """Intercepts and slopes (count, 1 + P, q)."""
         state = self.state
-        return (
-            state.coefficients + state.reader.basis.coefficients(self.sandwich.resample(count, rng)) * state.scale.scale
-        )
+        return state.coefficients + state.basis.coefficients(self.sandwich.resample(count, rng)) * state.scale.scale
 
 
-def solve_all(refinement: Refinement, state: State, problem: Problem) -> Solved:
+def solve_all(state: State, problem: Problem) -> Solved:
     """Linearise the equations of all rows at `state`. If it saw only some of them, take Newton's step from it."""
     n, (k, q) = len(problem.endog), state.solution.shape
     share = len(state.rows.y) / n
-    derivatives = [np.zeros(((group.stop - group.start) * k,) * 2) for group in resampling.groups(state)]
+    derivatives = [np.zeros(((group.stop - group.start) * k,) * 2) for group in sandwich.groups(state)]
     noise, curvature, penalties = np.zeros((3, q, k, k))
     gradient, root, units, sums = np.zeros((k, q)), np.empty((0, k * q)), 0, np.zeros((2, 1, 1))
-    for _, chunk in read_all(refinement, state, problem):
-        found = resampling.linearise(chunk, state.inverses * share)
+    for _, chunk in read_all(state, problem):
+        found = sandwich.linearise(chunk, state.inverses * share)
         derivatives = [total + each for total, each in zip(derivatives, found.derivatives, strict=True)]
-        terms = resampling.unit_terms(found, chunk.problem.clusters)
+        terms = sandwich.unit_terms(found, chunk.problem.clusters)
         root, units = compress(np.vstack([root, terms])), units + len(terms)
-        sums = sums + resampling.moments(terms, state, state.inverses)
+        sums = sums + sandwich.moments(terms, state, state.inverses)
         noise, gradient = noise + found.noise, gradient + chunk.gradient
         curvature, penalties = curvature + chunk.curvature, penalties + chunk.penalties
     damped = penalties + (1e-9 * np.trace(curvature, axis1=1, axis2=2) / k + 1e-100)[:, None, None] * np.eye(k)
-    for derivative, group in zip(derivatives, resampling.groups(state), strict=True):
+    for derivative, group in zip(derivatives, sandwich.groups(state), strict=True):
         for place, block in enumerate(damped[group]):
             derivative[place * k : (place + 1) * k, place * k : (place + 1) * k] += block
     if problem.clusters is None:
@@ -104,15 +87,15 @@ def solve_all(refinement: Refinement, state: State, problem: Problem) -> Solved:
         df, root = units - 1, root * np.sqrt(units / (units - 1))
     # Where few rows carry a variance, it has few degrees of freedom, by Satterthwaite's rule.
     df = min(df, 1 / max(np.minimum(ratio(sums[1], 2 * sums[0] ** 2), 1 / FEWEST_DF).mean(), 1e-9))
-    sandwich = Sandwich(derivatives, root, noise, state.errors.correlation, float(np.clip(df, 1, MOST_DF)))
+    whole = Sandwich(derivatives, root, noise, state.errors.correlation, float(np.clip(df, 1, MOST_DF)))
     if share < 1:
-        state = replace(state, solution=state.solution + sandwich.moves(gradient.T.reshape(1, -1))[0])
-    return Solved(state, sandwich)
+        state = replace(state, solution=state.solution + whole.moves(gradient.T.reshape(1, -1))[0])
+    return Solved(state, whole)
 
 
 def for_inference(state: State, ridge: float) -> tuple[State, float, bool]:
     """For an estimate at this `ridge`: the fit on which intervals centre, their target's ridge, and if it converged."""
-    n, penalised = len(state.rows.y), (state.reader.basis.units > 0).sum()
+    n, penalised = len(state.rows.y), (state.basis.units > 0).sum()
     if not ridge or (n >= ROWS_PER_PREDICTOR * penalised and not state.problem.crowded):
         centre, converged = replace(state, ridge=0.0).step(3).solved() if state.ridge else (state, True)
         return centre, 0.0, converged

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Floats, chunks, symmetric_root
+from cellreg.engine.numerics.arrays import Flags, Floats, chunks, symmetric_root
 from cellreg.engine.numerics.conditional import condition, hide_beyond
 from cellreg.engine.screening.blocks import flag_blocks
 from cellreg.engine.screening.flagging import fold_moments, mean_and_cov, shrink
 
-FAR = 3.2  # in conditional deviations, for the rows of a long table that the flagging did not see
+UNSEEN_CUTOFF = 3.2  # in conditional deviations, for the rows of a long table that the flagging did not see
 
 
 @dataclass(frozen=True)
@@ -27,10 +27,17 @@ def fill_bad_cells(x: Floats) -> Filled:
         for part in [slice(None)] if len(sample) == len(x) else chunks(len(x), len(block)):
             z, model = x[part, block], np.resize(models.of_row, len(x[part]))
             if len(sample) < len(x):
-                cells = hide_beyond(z - models.means[model], FAR * np.sqrt(verdict.inflation), models.precisions, model)
+                cells = hide_beyond(
+                    z - models.means[model], UNSEEN_CUTOFF * np.sqrt(verdict.inflation), models.precisions, model
+                )
             filled.values[part, block] = np.where(cells.hidden, cells.expected + models.means[model], z)
             filled.variances[part, block] = cells.hidden * cells.variances * verdict.inflation
     return filled
+
+
+def far_cells(z: Floats) -> Flags:
+    """The cells of standardised `z` (n, d) that are missing, or more likely bad than good."""
+    return fill_bad_cells(z).variances > 0
 
 
 def draw_gaps(z: Floats) -> Floats:
@@ -52,7 +59,7 @@ def draw_gaps(z: Floats) -> Floats:
             if len(sample) == len(z):
                 hidden = verdict.cells.hidden[gapped[part]]
             else:
-                hidden = hide_beyond(rows, FAR * np.sqrt(verdict.inflation), precision, model).hidden
+                hidden = hide_beyond(rows, UNSEEN_CUTOFF * np.sqrt(verdict.inflation), precision, model).hidden
             # A draw from the model, moved by what its visible cells miss of the row's, is a draw given those.
             drawn = normals[cells] @ root
             drawn += condition(rows - drawn, hidden, precision, model).expected

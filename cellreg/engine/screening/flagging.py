@@ -25,6 +25,7 @@ from cellreg.engine.numerics.univariate import MAD_FACTOR, median
 from cellreg.engine.screening.outlier_density import log_odds
 
 FOLDS = 5
+SHORT_ROWS, SHORT_WORK = 150, 30_000  # rows, and rows times squared columns, up to which each row is a fold
 ROWS_PER_COLUMN = 100  # with more, a row cannot mask itself, and one model serves all
 SHRINKAGES = np.array([1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 0.003, 0.01, 0.02, 0.04, 0.07, 0.12, 0.2, 0.3, 0.5, 0.7, 0.9, 1])
 ROW_CUTOFF, ROW_LEVEL = 3.3, 5e-4  # a normal score, and the matching chance
@@ -99,7 +100,9 @@ def iterate(z: Floats, verdict: Verdict, least_shrinkages: tuple[float, ...]) ->
 
 
 @lru_cache(4)
-def _folds(n: int) -> Indices:
+def _folds(n: int, d: int) -> Indices:
+    if n <= SHORT_ROWS and n * d * d <= SHORT_WORK:  # random folds would decide the verdicts of a short table
+        return np.arange(n)
     # A seeded shuffle, so that a periodic order of the rows cannot line up with the folds.
     return np.random.default_rng(0).permutation(n) % FOLDS
 
@@ -107,10 +110,10 @@ def _folds(n: int) -> Indices:
 def fold_moments(z: Floats, verdict: Verdict) -> tuple[Indices, Floats]:
     """Each row's fold, and each fold's expected sums of products (folds, d + 1, d + 1) of a one and the kept rows."""
     n, d = z.shape
-    fold, kept, models = _folds(n), verdict.kept, verdict.models
+    fold, kept, models = _folds(n, d), verdict.kept, verdict.models
     filled = np.column_stack([np.ones(n), np.where(verdict.cells.hidden, verdict.expected, z)])
-    sums = weighted_grams(filled, kept & (fold == np.arange(FOLDS)[:, None]))
-    precisions = np.broadcast_to(models.precisions, (FOLDS, d, d))
+    sums = weighted_grams(filled, kept & (fold == np.arange(fold.max() + 1)[:, None]))
+    precisions = np.broadcast_to(models.precisions, (len(sums), d, d))
     sums[:, 1:, 1:] += hidden_scatter(verdict.cells.hidden[kept], precisions, fold[kept])[0]
     return fold, sums
 

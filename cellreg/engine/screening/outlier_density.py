@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cellreg.engine import kernels
-from cellreg.engine.numerics.arrays import Flags, Floats
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices
 
 STEP, REACH = 0.1, 12.0  # the grid, in robust standard deviations
 BANDWIDTH = 0.15
@@ -14,8 +14,8 @@ PRIOR_RATE = 0.002
 
 
 _GRID = np.arange(-REACH, REACH + STEP / 2, STEP)
-_PEAK = 1 / (BANDWIDTH * math.sqrt(2 * math.pi))
-_KERNEL = _PEAK * np.exp(-0.5 * np.minimum(((_GRID[:, None] - _GRID) / BANDWIDTH) ** 2, 200))
+PEAK = 1 / (BANDWIDTH * math.sqrt(2 * math.pi))
+_KERNEL = PEAK * np.exp(-0.5 * np.minimum(((_GRID[:, None] - _GRID) / BANDWIDTH) ** 2, 200))
 _BELL = _KERNEL[len(_GRID) // 2][_KERNEL[len(_GRID) // 2] > 1e-25]
 _CONSTANTS = np.array([STEP, REACH, WIDE_SCALE, PRIOR_RATE])
 
@@ -23,6 +23,18 @@ _CONSTANTS = np.array([STEP, REACH, WIDE_SCALE, PRIOR_RATE])
 def wide_density(z: Floats) -> Floats:
     """Of a standardised bad cell that is unlike any seen."""
     return 1 / (math.pi * WIDE_SCALE * (1 + (z / WIDE_SCALE) ** 2))
+
+
+def grid_places(z: Floats) -> Indices:
+    """Where the standardised cells `z` (n, d) lie in a flattened table (d, grid)."""
+    places = np.rint((np.fmin(np.fmax(z, -REACH), REACH) + REACH) / STEP).astype(int)
+    return places + len(_GRID) * np.arange(z.shape[1])
+
+
+def kernel_sums(z: Floats, weights: Floats) -> Floats:
+    """The sums (d, grid) of a Gaussian kernel about each cell of `z` (n, d), with these `weights`."""
+    histogram = np.bincount(grid_places(z).ravel(), weights.ravel(), z.shape[1] * len(_GRID))
+    return histogram.reshape(-1, len(_GRID)) @ _KERNEL
 
 
 def log_odds(z: Floats, badness: Floats, kept: Flags) -> Floats:
@@ -33,13 +45,10 @@ def log_odds(z: Floats, badness: Floats, kept: Flags) -> Floats:
     """
     if kernels.native:
         return np.log(kernels.native.outlier_odds(z, badness, kept, _BELL, _CONSTANTS))
-    d = z.shape[1]
     counted = ~np.isnan(z) & kept[:, None]
     badness = np.where(counted, badness, 0)
     bad, total = badness.sum(0), counted.sum(0) + 1
-    bins = np.rint((np.fmin(np.fmax(z, -REACH), REACH) + REACH) / STEP).astype(int) + len(_GRID) * np.arange(d)
-    histogram = np.bincount(bins.ravel(), badness.ravel(), d * len(_GRID)).reshape(d, -1)
-    local = np.maximum((histogram @ _KERNEL).ravel()[bins] - _PEAK * badness, 0)
+    local = np.maximum(kernel_sums(z, badness).take(grid_places(z)) - PEAK * badness, 0)
     wide = wide_density(z)
     stray = wide * ((bad + bad.mean()) / 2 + 1e-9)
     share = 0.5

@@ -1,16 +1,79 @@
-"""How far each column's suspects are to be believed, learnt from what the responses say about them."""
+"""(3) and (4): the odds that a cell or a row is bad, before its responses are asked."""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cellreg.engine.numerics.arrays import Flags, Floats, ratio, zero_missing
-from cellreg.engine.numerics.distributions import logistic
-from cellreg.engine.screening.outlier_density import PRIOR_RATE, REACH, log_odds, wide_density
+from cellreg.engine.numerics.distributions import binomial_tail, logistic
+from cellreg.engine.numerics.standardise import FARTHEST, Standardiser, positive_scale
+from cellreg.engine.numerics.univariate import median
+from cellreg.engine.problem import Problem
+from cellreg.engine.refined.constants import (
+    BAD_RATE,
+    COLUMN_SPREAD,
+    MOST_ROW_ODDS,
+    ROW_SCALES,
+    SHARP,
+    STICKY,
+    TABLE_SPREAD,
+)
+from cellreg.engine.screening.outlier_density import PEAK, PRIOR_RATE, grid_places, kernel_sums, wide_density
+from cellreg.engine.screening.shifted import Shift
 
-SHIFTS = np.arange(-8, 5.1, 0.5)  # added to the log odds that a column's suspect is bad
-TABLE_SPREAD, COLUMN_SPREAD = 2.0, 1.5  # of the table's shift about 0, and of a column's about the table's
-MOST_ODDS = 4.0  # the predictors alone never settle that a cell is bad: the responses may still confirm it
-MOST_EVIDENCE = 12.0
-SHARP = 0.8  # the density of a clump, per deviation; a skewed column's tail stays below it, and a point has 2.7
+SHIFTS = np.arange(-8, 5.1, 0.5)  # a grid of what a column adds to the log odds of its suspects
+NEVER = -60.0  # log odds
+
+
+@dataclass(frozen=True)
+class BadCells:
+    """Where the bad cells of d columns lie: strays are spread wide, and a clump lies close together."""
+
+    centre: Floats  # (d,)
+    scale: Floats  # (d,)
+    rates: Floats  # (d,)
+    clumpy: Flags  # (d,) the columns in which a clump counts as bad
+    clumps: Floats  # (d, grid) the density of the bad cells, times their rate, where that is sharp
+
+    def within(self, clumpy: Flags) -> "BadCells":
+        """With clumps only in these columns (d,)."""
+        return replace(self, clumpy=clumpy, clumps=self.clumps * clumpy[:, None])
+
+    def log_densities(self, values: Floats) -> tuple[Floats, Floats]:
+        """At `values` (n, d): the log of a stray's density per deviation, times its odds; and what a clump adds."""
+        z = np.clip(zero_missing((values - self.centre) / self.scale), -FARTHEST, FARTHEST)
+        stray = self.rates * wide_density(z)
+        return np.log(stray), np.log1p(self.clumps.take(grid_places(z)) / stray)
+
+
+def fit_bad_cells(values: Floats, badness: Floats, kept: Flags, clumpy: Flags, scale: Floats | None = None) -> BadCells:
+    """From the `kept` rows of `values` (n, d), whose cells have this `badness`. Only `clumpy` columns have clumps."""
+    good = np.where(badness < 0.5, values, np.nan).T
+    centre, counted = zero_missing(median(good)), (values == values) & kept[:, None]
+    scale = positive_scale(good - centre[:, None], 1e-100) if scale is None else scale
+    bad, counts = badness * counted, np.maximum(counted.sum(0), 1)
+    rates = bad.sum(0) / counts
+    rates = (rates + rates.sum() / max(len(rates), 1)) / 2 + PRIOR_RATE
+    # A cell or two are no clump, and must not confirm themselves.
+    local = kernel_sums(np.clip(zero_missing((values - centre) / scale), -FARTHEST, FARTHEST), bad) - 2 * PEAK
+    local = np.maximum(local, 0) / counts[:, None]
+    local[:, [0, -1]] = 0  # all that is beyond the grid lies there
+    sharp = logistic(10 * (local / rates[:, None] - SHARP)) * clumpy[:, None]
+    return BadCells(centre, scale, rates, clumpy, local * sharp)
+
+
+@dataclass(frozen=True)
+class BadCluster:
+    """Bad rows that lie together, if there are any."""
+
+    standardiser: Standardiser  # of the continuous predictors and the responses
+    shift: Shift | None
+
+    def members(self, problem: Problem) -> Flags:
+        """Shape (n,)."""
+        if self.shift is None:
+            return np.zeros(len(problem.endog), dtype=bool)
+        return self.shift.members(self.standardiser.apply(problem.joint(), problem.exog[:, ~problem.continuous]))
 
 
 def learn_shifts(prior: Floats, evidence: Floats, asked: Flags) -> Floats:
@@ -20,7 +83,7 @@ def learn_shifts(prior: Floats, evidence: Floats, asked: Flags) -> Floats:
     terms = np.logaddexp(0, shifted + evidence[rows, columns, None]) - np.logaddexp(0, shifted)
     logs = np.column_stack([np.bincount(columns, each, asked.shape[1]) for each in terms.T])
     likelihood = np.exp(logs - logs.max(1, keepdims=True))
-    around = (1 + ((SHIFTS - SHIFTS[:, None]) / COLUMN_SPREAD) ** 2 / 4) ** -2.5
+    around = (1 + ((SHIFTS - SHIFTS[:, None]) / COLUMN_SPREAD) ** 2 / 4) ** -2.5  # Student's t with 4 df
     around /= around.sum(1, keepdims=True)
     marginal = likelihood @ around.T
     table = np.log(marginal).sum(0) - (SHIFTS / TABLE_SPREAD) ** 2 / 2
@@ -28,20 +91,18 @@ def learn_shifts(prior: Floats, evidence: Floats, asked: Flags) -> Floats:
     return ((likelihood * SHIFTS) @ around.T / marginal) @ table / table.sum()
 
 
-def bad_densities(new: Floats, z: Floats, badness: Floats, kept: Flags) -> tuple[Floats, Floats]:
-    """For standardised cells: the log odds and density of a stray bad cell, and what a clump of bad cells adds.
+def log_bad_rows(y: Floats, likely_bad: Flags, observed: Flags, were_bad: Flags) -> Floats:
+    """The log density (n,) of each row's centred responses `y` (n, q), were it bad, times its odds over a usual row's.
 
-    They are learnt from the `kept` rows of `z` (n, d), whose cells have this `badness`, and concern the `new` rows.
+    Those are raised by many `likely_bad` (n, m) among its `observed` variables, and for rows that `were_bad` before.
     """
-    counted = (z == z) & kept[:, None]
-    rates = ratio((badness * counted).sum(0), counted.sum(0))
-    stray = np.log(((rates + rates.mean()) / 2 + PRIOR_RATE) * wide_density(zero_missing(new)))
-    if new is not z:
-        z, badness, kept = (
-            np.vstack([new, z]),
-            np.vstack([0 * stray, badness]),
-            np.append(np.zeros(len(new), bool), kept),
-        )
-    excess = zero_missing(log_odds(z, badness, kept)[: len(new)] - stray)
-    density = np.exp(excess) * wide_density(zero_missing(new))
-    return stray, np.maximum(excess, 0) * logistic(10 * (density - SHARP)) * (np.abs(new) < REACH)
+    answered, scale = y == y, ROW_SCALES[:, None, None]
+    cells = -1.5 * np.log(2 + (zero_missing(y) / scale) ** 2) - np.log(scale)
+    counts, trials = likely_bad.sum(1), observed.sum(1)
+    chance = binomial_tail(counts, trials, np.clip(ratio(counts.sum(), trials.sum()), 2 * BAD_RATE, 0.5))
+    logs = (
+        np.logaddexp(*(cells * answered).sum(2)) - np.log(2) + np.clip(-np.log(chance + 1e-300) - 3, 0, MOST_ROW_ODDS)
+    )
+    # A cluster of bad rows is denser than their wide density allows, and would creep back as heavy tails.
+    logs += STICKY * (y.shape[1] - 1) * were_bad
+    return np.where(answered.sum(1) > 1, logs, -np.inf)  # with one response, a bad row is no more than a bad cell

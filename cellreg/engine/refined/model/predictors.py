@@ -1,29 +1,23 @@
-"""The model of the predictors alone. It only suspects cells and repairs them; the regression does not rest on it.
-
-The variables' normal scores, less what the discrete columns explain, are taken to be jointly Gaussian.
-"""
+"""(1) and (3): the model of the predictors alone. It suspects cells and repairs them; no slope rests on it."""
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import CHUNK_CELLS, Flags, Floats, Indices, chunks, ratio, zero_missing
-from cellreg.engine.numerics.conditional import FAR_ALONE, Conditional, Gain, condition, correlate_hidden, search
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices, chunks, ratio, zero_missing
+from cellreg.engine.numerics.conditional import FAR_ALONE, Conditional, Gain, correlate_hidden, search
 from cellreg.engine.numerics.fixed_effects import FixedBasis, choose_penalties
 from cellreg.engine.numerics.ragged import Ragged
 from cellreg.engine.numerics.standardise import FARTHEST, Standardiser
-from cellreg.engine.refined.model.shapes import HEAP_SCORE, Marginals, fit_marginals
+from cellreg.engine.refined.constants import BAD_RATE, GOOD_DF, HEAP_SCORE, ROWS_PER_LEVEL, WIDEST
+from cellreg.engine.refined.model.gaussian import fit_gaussian, given, left_out
+from cellreg.engine.refined.model.shapes import Shapes
+from cellreg.engine.refined.model.spread import clear_trend, log_sizes
 from cellreg.engine.screening.blocks import column_blocks
-from cellreg.engine.screening.flagging import USUAL_CUTOFF, first_verdict, fit_models
 from cellreg.engine.screening.outlier_density import wide_density
 
-BAD_RATE = 0.01  # before a column's own rate is learnt
-SUSPECT_ODDS = -3.3  # the log odds from which a cell is a suspect: about 2.75 deviations in a Gaussian column
-GOOD_DF = 30  # of a good score about its conditional mean
-NUGGET = 0.005  # added to each variance: in spectra, a cell a tenth of a deviation off its neighbours is not bad
 LEAST_SPREAD = 1e-3  # of a score, given the discrete columns
-LEAST_LEFT = 0.1  # of one less a row's leverage
 _T_CONSTANT = math.lgamma((GOOD_DF + 1) / 2) - math.lgamma(GOOD_DF / 2) - math.log(GOOD_DF * math.pi) / 2
 
 
@@ -37,111 +31,95 @@ class Scored:
     offset: Floats  # the part of the log odds that does not depend on the rest of the row
 
     def take(self, rows: Indices | slice) -> "Scored":
-        return Scored(
-            *(values[rows] if isinstance(rows, slice) else values.take(rows, 0) for values in vars(self).values())
-        )
+        return Scored(*(each[rows] if isinstance(rows, slice) else each.take(rows, 0) for each in vars(self).values()))
 
 
 @dataclass(frozen=True)
 class PredictorModel:
-    marginals: Marginals
+    shapes: Shapes
     standardiser: Standardiser  # of the scores, given the discrete columns
+    widening: Floats  # (r, m) the discrete columns' effects on the scores' log scales
     blocks: list[Indices]  # groups of columns; one unless the table is wide
     precisions: list[Floats]  # one for each group
     own_shares: tuple[float, ...] = ()  # of one training row in each group's covariance; a saved model needs none
 
     def score(self, x: Floats, discrete: Floats) -> Scored:
         """Prepare the variables `x` (n, m), given the `discrete` columns (n, r)."""
-        marginals, given = self.marginals, self.standardiser
-        scores, log_slopes = marginals.scores(x)
-        in_heap = marginals.in_heap(x)
+        shapes, groups = self.shapes, self.standardiser
+        scores, log_slopes = shapes.scores(x)
+        in_heap = shapes.in_heap(x)
         scores = np.clip(np.where(in_heap, np.clip(scores, -HEAP_SCORE, HEAP_SCORE), scores), -FARTHEST, FARTHEST)
-        unit = np.sqrt(given.scale**2 + np.isnan(discrete) @ (given.fixed_spreads[:, None] * given.effects) ** 2)
-        baseline = given.baseline(discrete) + np.zeros(x.shape)
-        bad = BAD_RATE * wide_density(np.clip((x - marginals.centre) / marginals.widths, -FARTHEST, FARTHEST))
-        offset = np.log(bad / marginals.widths) - log_slopes + np.log(unit)
+        unknown = np.isnan(discrete) @ (groups.fixed_spreads[:, None] * groups.effects) ** 2
+        unit = np.sqrt((groups.scale * self.widths(discrete)) ** 2 + unknown)
+        baseline = groups.baseline(discrete) + np.zeros(x.shape)
+        bad = BAD_RATE * wide_density(np.clip((x - shapes.centre) / shapes.widths, -FARTHEST, FARTHEST))
+        offset = np.log(bad / shapes.widths) - log_slopes + np.log(unit)
         return Scored((scores - baseline) / unit, baseline, unit, np.where(in_heap, -np.inf, offset))
 
-    def log_odds(self, rows: Scored, residuals: Floats, variances: Floats, columns: Indices) -> Floats:
-        """That each cell (n, c) of these `columns` is bad, given its conditional residual and variance."""
-        # Beside a heap the other values would all look far out, so such a column is judged on its own.
-        alone = self.marginals.heaped[columns]
-        if alone.any():
-            unit = rows.unit[:, columns]
-            residuals = np.where(alone, rows.baseline[:, columns] / unit + rows.z[:, columns], residuals)
-            variances = np.where(alone, unit**-2.0, variances)
+    def widths(self, discrete: Floats) -> Floats:
+        """The scores' relative scales (n, m), given the `discrete` columns (n, r)."""
+        return np.exp(np.clip(zero_missing(discrete - self.standardiser.fixed_means) @ self.widening, -WIDEST, WIDEST))
+
+    def log_odds(self, rows: Scored, cells: Conditional, columns: Indices | slice = slice(None)) -> Floats:
+        """That each cell (n, c) of these `columns` is bad, given its conditional mean and variance."""
+        residuals, variances = self._misfits(rows, cells, columns)
         surprise = (GOOD_DF + 1) * np.log1p(residuals**2 / (GOOD_DF * variances)) + np.log(variances)
         return rows.offset[:, columns] + surprise / 2 - _T_CONSTANT
 
-    def suspect(self, rows: Scored, threshold: Floats | float = SUSPECT_ODDS) -> tuple[Conditional, Floats]:
-        """Hide the cells whose log odds of being bad pass `threshold` (n, m), one at a time; and give those odds."""
-        n, m = rows.z.shape
-        threshold, odds = np.broadcast_to(threshold, (n, m)), np.empty((n, m))
-        out = Conditional(np.empty((n, m), dtype=bool), np.empty((n, m)), np.empty((n, m)), np.zeros(n))
+    def _misfits(self, rows: Scored, cells: Conditional, columns: Indices | slice) -> tuple[Floats, Floats]:
+        z, alone, unit = rows.z[:, columns], self.shapes.heaped[columns], rows.unit[:, columns]
+        if not alone.any():
+            return z - cells.expected, cells.variances
+        # Beside a heap the other values would all look far out, so such a column is judged on its own.
+        expected = np.where(alone, -rows.baseline[:, columns] / unit, cells.expected)
+        return z - expected, np.where(alone, unit**-2.0, cells.variances)
+
+    def suspect(self, rows: Scored, threshold: Floats) -> tuple[Flags, Floats]:
+        """The cells (n, m) that are missing, or whose log odds of being bad pass `threshold`; and those odds.
+
+        They are hidden one at a time, so that each is judged without the others. Far cells that agree stay.
+        """
+        hidden = np.isnan(rows.z)
+        odds = self.log_odds(rows, self.given(rows.z, hidden))
+        asked = np.flatnonzero((odds > threshold).any(1))
         for block, precision in zip(self.blocks, self.precisions, strict=True):
-            for part in chunks(n, len(block)):
-                cells, odds[part, block] = self._search(rows.take(part), threshold[part, block], block, precision)
-                out.hidden[part, block], out.expected[part, block] = cells.hidden, cells.expected
-                out.variances[part, block] = cells.variances
-                out.distances[part] += cells.distances
-        return out, odds
-
-    def _search(self, rows: Scored, threshold: Floats, block: Indices, precision: Floats) -> tuple[Conditional, Floats]:
-        z, model, alone = rows.z[:, block], np.zeros(len(rows.z), dtype=int), self.marginals.heaped[block]
-        odds = self.log_odds(rows, z, np.ones(z.shape), block) if alone.any() else 0  # which the search cannot change
-        cost = 2 * (threshold - np.where(alone, odds, rows.offset[:, block] - _T_CONSTANT))
-        # Hiding the cells that are far out on their own first keeps them from casting blame on others.
-        gain = Gain(GOOD_DF, np.ones(len(block)), cost, alone)
-        cells = search(z, ~(np.abs(z) <= FAR_ALONE), precision[None], model, gain)
-        return cells, self.log_odds(rows, z - cells.expected, cells.variances, block)
-
-    def odds_together(self, rows: Scored) -> Floats:
-        """The log odds (n, m) that each cell is bad if all others are good. Far cells that agree have low ones."""
-        cells = self.given(rows.z, np.isnan(rows.z))
-        return self.log_odds(rows, rows.z - cells.expected, cells.variances, np.arange(rows.z.shape[1]))
+            for part in chunks(len(asked), len(block)):
+                at, some, alone = np.ix_(asked[part], block), rows.take(asked[part]), self.shapes.heaped[block]
+                cost = 2 * (threshold[at] - np.where(alone, odds[at], rows.offset[at] - _T_CONSTANT))
+                z, gain = rows.z[at], Gain(GOOD_DF, np.ones(len(block)), cost, alone)
+                # Hiding the cells that are far out on their own first keeps them from casting blame on others.
+                cells = search(z, ~(np.abs(z) <= FAR_ALONE), precision[None], np.zeros(len(z), dtype=int), gain)
+                hidden[at], odds[at] = cells.hidden, self.log_odds(some, cells, block)
+        return hidden, odds
 
     def given(self, z: Floats, hidden: Flags) -> Conditional:
         """Each cell of `z` (n, m) given the row's other cells that are not `hidden`."""
-        if len(self.blocks) == 1 and z.size <= CHUNK_CELLS:
-            return condition(z, hidden, self.precisions[0][None], np.zeros(len(z), dtype=int))
+        if len(self.blocks) == 1:
+            return given(z, hidden, self.precisions[0])
         out = Conditional(hidden, np.empty(z.shape), np.empty(z.shape), np.zeros(len(z)))
         for block, precision in zip(self.blocks, self.precisions, strict=True):
-            for part in chunks(len(z), len(block)):
-                model = np.zeros(part.stop - part.start, dtype=int)
-                cells = condition(z[part, block], hidden[part, block], precision[None], model)
-                out.expected[part, block], out.variances[part, block] = cells.expected, cells.variances
-                out.distances[part] += cells.distances
+            cells = given(z[:, block], hidden[:, block], precision)
+            out.expected[:, block], out.variances[:, block] = cells.expected, cells.variances
         return out
 
-    def unmasked(self, z: Floats, hidden: Flags, residuals: Floats) -> Floats:
-        """The standardised `residuals` (n, m) of training rows, had each row been left out of the model.
-
-        In a wide table a row bends the covariance toward itself. Sherman and Morrison's formula undoes that.
-        """
-        out = residuals.copy()
+    def residuals(self, rows: Scored, hidden: Flags, learnt: Flags) -> Floats:
+        """Standardised (n, m), given the cells not `hidden`. A cell that was `learnt` from must not mask itself."""
+        out = np.empty(hidden.shape)
         for block, precision, share in zip(self.blocks, self.precisions, self.own_shares, strict=True):
-            distances = condition(z[:, block], hidden[:, block], precision[None], np.zeros(len(z), dtype=int)).distances
-            squares = share * residuals[:, block] ** 2
-            left = np.maximum(1 - share * distances[:, None] - hidden[:, block] * squares, LEAST_LEFT)
-            out[:, block] /= np.sqrt(left * (left + squares))
+            cells = given(rows.z[:, block], hidden[:, block], precision)
+            misfits, variances = self._misfits(rows, cells, block)
+            plain = misfits / np.sqrt(variances)
+            out[:, block] = np.where((learnt & ~self.shapes.heaped)[:, block], left_out(plain, cells, share), plain)
         return out
 
-    def in_units(self, rows: Scored, cells: Conditional, chosen: Flags) -> tuple[Floats, Floats]:
-        """The conditional means and deviations (n, m) of the `chosen` cells, in the data's units; 0 elsewhere."""
-        means, deviations = np.zeros(chosen.shape), np.zeros(chosen.shape)
-        means[chosen], deviations[chosen] = self.moments(rows, cells, chosen)
-        return means, deviations
-
-    def moments(self, rows: Scored, cells: Conditional, chosen: Flags) -> Floats:
-        """The same (2, r) for the r `chosen` cells alone."""
-        at = np.flatnonzero(chosen)
+    def moments(self, rows: Scored, hidden: Flags, chosen: Flags) -> Floats:
+        """The means and deviations (2, r) of the r `chosen` cells, in the data's units, given those not `hidden`."""
+        at, cells = np.flatnonzero(chosen), self.given(rows.z, hidden)
         out, unit = np.empty((2, len(at)), dtype=float), rows.unit.take(at)
-        centre, spread = (
-            rows.baseline.take(at) + unit * cells.expected.take(at),
-            unit * np.sqrt(cells.variances.take(at)),
-        )
+        centre = rows.baseline.take(at) + unit * cells.expected.take(at)
+        spread = unit * np.sqrt(cells.variances.take(at))
         for part in chunks(len(at), 8):
-            out[:, part] = self.marginals.moments(at[part] % chosen.shape[1], centre[part], spread[part])
+            out[:, part] = self.shapes.moments(at[part] % chosen.shape[1], centre[part], spread[part])
         return out
 
     def correlate(self, hidden: Flags, effects: Ragged) -> Ragged:
@@ -150,76 +128,46 @@ class PredictorModel:
 
 
 def fit_predictor_model(
-    x: Floats,
-    discrete: Floats,
-    basis: FixedBasis,
-    bad: Flags,
-    doubtful: Flags,
-    rounds: int,
-    clusters: Floats | None = None,
+    x: Floats, discrete: Floats, groups: FixedBasis, shapes: Shapes, bad: Flags, thresholds: tuple[float, ...] = ()
 ) -> PredictorModel:
-    """Fit the variables `x` (n, m) without their `bad` cells. The `doubtful` ones count toward the shapes alone."""
-    good = np.where(bad & ~(bad | np.isnan(x)).all(0), np.nan, x)
-    marginals = fit_marginals(good, clusters)
-    m, nothing = x.shape[1], np.zeros(discrete.shape[1])
-    plain = Standardiser(np.zeros(m), np.ones(m), nothing, nothing, np.zeros((len(nothing), m)))
-    model = PredictorModel(marginals, plain, [], [])
+    """Fit the variables `x` (n, m) without their `bad` cells; then also without those beyond each of these log odds."""
+    m, nothing, none = x.shape[1], np.zeros(discrete.shape[1]), np.zeros((discrete.shape[1], x.shape[1]))
+    model = PredictorModel(shapes, Standardiser(np.zeros(m), np.ones(m), nothing, nothing, none), none, [], [])
     scores = model.score(x, discrete).z
-    hidden = np.isnan(good) | doubtful | (np.abs(scores) > USUAL_CUTOFF + 1)
-    filled = np.where(hidden, 0, scores)
-    for index in range(rounds):
-        model = replace(model, standardiser=_regress(filled, hidden, discrete, basis))
-        rows = model.score(x, discrete)
+    hidden = bad | ~(np.abs(scores) <= FAR_ALONE)
+    for threshold in (None, *thresholds):
+        if threshold is not None:
+            hidden = bad | model.suspect(model.score(x, discrete), np.full(x.shape, threshold))[0]
+        model = PredictorModel(shapes, *_regress(scores, hidden, discrete, groups), [], [])
+        rows, centre = model.score(x, discrete), model.standardiser.centre.copy()
         blocks = column_blocks(np.where(hidden, np.nan, rows.z)) if m else []
-        found, centre = (
-            [_moments(rows.z[:, block], hidden[:, block]) for block in blocks],
-            model.standardiser.centre.copy(),
-        )
+        found = [fit_gaussian(rows.z[:, block], hidden[:, block]) for block in blocks]
         for block, (mean, _, _) in zip(blocks, found, strict=True):
             centre[block] += mean * model.standardiser.scale[block]
-        model = PredictorModel(
-            marginals,
-            replace(model.standardiser, centre=centre),
-            blocks,
-            [each[1] for each in found],
-            tuple(each[2] for each in found),
-        )
-        if index < rounds - 1:
-            rows = model.score(x, discrete)
-            cells = model.suspect(rows, 0.0)[0]
-            hidden = np.isnan(good) | doubtful | cells.hidden
-            filled = np.where(hidden, rows.baseline + rows.unit * cells.expected, scores)
+        precisions, shares = [each[1] for each in found], tuple(each[2] for each in found)
+        standardiser = replace(model.standardiser, centre=centre)
+        model = PredictorModel(shapes, standardiser, model.widening, blocks, precisions, shares)
     return model
 
 
-def _regress(scores: Floats, hidden: Flags, discrete: Floats, basis: FixedBasis) -> Standardiser:
-    """Least squares of the visible `scores` (n, m) on the discrete columns."""
-    shrinkage = 1 + choose_penalties(basis, scores.T).T
+def _regress(scores: Floats, hidden: Flags, discrete: Floats, groups: FixedBasis) -> tuple[Standardiser, Floats]:
+    """The discrete columns' effects on the visible `scores` (n, m), and (r, m) on their log scales."""
+    scores = np.where(hidden, 0, scores)
+    shrinkage, vectors = 1 + choose_penalties(groups, scores.T).T, groups.vectors
     for _ in range(4 if hidden.any() else 1):
-        coordinates = basis.vectors.T @ scores / shrinkage
-        fitted = basis.vectors @ coordinates
-        scores = np.where(hidden, fitted, scores)
-    coefficients, counts = basis.to_coefficients @ coordinates, (discrete == discrete).sum(0)
+        coordinates = vectors.T @ scores / shrinkage
+        scores = np.where(hidden, vectors @ coordinates, scores)
+    coefficients, counts = groups.to_coefficients @ coordinates, (discrete == discrete).sum(0)
     means = ratio(zero_missing(discrete).sum(0), counts)
-    spreads = np.sqrt(ratio((zero_missing(discrete - means) ** 2).sum(0), counts))
-    scale = np.sqrt(ratio(((scores - fitted) ** 2).sum(0), (~hidden).sum(0), 1))
-    centre = coefficients[0] + means @ coefficients[1:]
-    return Standardiser(centre, np.maximum(scale, LEAST_SPREAD), means, spreads, coefficients[1:])
-
-
-def _moments(z: Floats, hidden: Flags) -> tuple[Floats, Floats, float]:
-    """The mean and precision by EM, shrunk and scaled so that the variances suit held-out rows; and a row's share."""
-    verdict = first_verdict(z, hidden, np.zeros(z.shape[1]), np.eye(z.shape[1]))
-    for _ in range(3 if hidden.any() else 1):
-        models = fit_models(z, verdict, 0)
-        centred = z - models.means[models.of_row]
-        verdict = replace(verdict, models=models, cells=condition(centred, hidden, models.precisions, models.of_row))
-    cells = verdict.cells
-    squares = np.where(hidden, 0, np.minimum((centred - cells.expected) ** 2 / cells.variances, 25)).sum(0)
-    counts = (~hidden).sum(0)
-    pooled = ratio(squares.sum(), counts.sum(), 1)
-    # A factor for each column would bend the close relations among them, so a column only gains variance of its own.
-    size, precision = float(np.clip(pooled, 0.5, 1.5)), models.precisions.mean(0)
-    own = np.maximum((squares + 20 * pooled) / (counts + 20) - size, 0) / np.diag(precision)
-    cov = size * np.linalg.inv(models.precisions).mean(0) + np.diag(own + NUGGET)
-    return models.means.mean(0), np.linalg.inv(cov), size * (1 - models.shrinkage) / max(verdict.kept.sum(), 1)
+    centred, residuals = zero_missing(discrete - means), scores - vectors @ coordinates
+    spreads, widening = np.sqrt(ratio((centred**2).sum(0), counts)), np.zeros((len(means), scores.shape[1]))
+    rounds = 3 * (0 < ROWS_PER_LEVEL * len(means) <= len(scores))
+    for index in range(rounds + 1):
+        logs = np.clip(centred @ widening, -WIDEST, WIDEST)
+        scale = np.sqrt(ratio((residuals**2 * np.exp(-2 * logs)).sum(0), (~hidden).sum(0), 1))
+        scale = np.maximum(scale, LEAST_SPREAD)
+        if index < rounds and (not index or widening.any()):
+            sizes, noise = log_sizes(residuals / scale / np.exp(logs), 1.0 * ~hidden)
+            ranges = np.fmax(np.ptp(centred, axis=0), 1e-100)
+            widening = clear_trend(centred / ranges, sizes + logs, 1.0 * ~hidden, noise)[0] / ranges[:, None]
+    return Standardiser(coefficients[0] + means @ coefficients[1:], scale, means, spreads, coefficients[1:]), widening

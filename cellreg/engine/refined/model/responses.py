@@ -7,12 +7,10 @@ import numpy as np
 from cellreg.engine.numerics.arrays import Flags, Floats, ratio, zero_missing
 from cellreg.engine.numerics.standardise import positive_scale
 from cellreg.engine.numerics.univariate import commonest, median, rounding_step
+from cellreg.engine.refined.constants import CLEAR, COARSE_STEP, LIMIT_SHARE, NEAR
 
-FARTHEST = 1e12  # in deviations
+MOST_DEVIATIONS = 1e12  # a response is clipped there
 ROUNDING_ERROR = 1e-7  # of a response's spread: no error scale is smaller
-LIMIT_SHARE = 0.05  # of the rows, at the least or the greatest value
-NEAR, CLEAR_LINK = 1.9, 4.0  # in the other values' deviations, and in standard errors
-COARSE_STEP = 0.25  # of the response's spread
 
 
 @dataclass(frozen=True)
@@ -26,7 +24,7 @@ class ResponseScale:
     coarse: Flags  # (q,) ratings, counts and those with a limit: their skew is no outlier, so they get the mean
 
     def apply(self, y: Floats) -> Floats:
-        return np.clip((y - self.centre) / self.scale, -FARTHEST, FARTHEST)
+        return np.clip((y - self.centre) / self.scale, -MOST_DEVIATIONS, MOST_DEVIATIONS)
 
 
 def scale_responses(y: Floats, exog: Floats, intercept: bool) -> ResponseScale:
@@ -59,4 +57,4 @@ def _linked(heap: Flags, exog: Floats) -> bool:
     offsets = exog - median(exog.T)
     bounded = zero_missing(np.tanh(ratio(offsets, median(np.where(offsets == 0, np.nan, np.abs(offsets)).T))))
     bounded -= bounded.mean(0)
-    return bool((np.abs(ratio(heap @ bounded, np.linalg.norm(bounded, axis=0))) > CLEAR_LINK * heap.std()).any())
+    return bool((np.abs(ratio(heap @ bounded, np.linalg.norm(bounded, axis=0))) > CLEAR * heap.std()).any())

@@ -8,18 +8,14 @@ import numpy as np
 from cellreg.engine.numerics.arrays import Flags, Floats, ratio, zero_missing
 from cellreg.engine.numerics.distributions import normal_cdf, normal_quantile
 from cellreg.engine.numerics.univariate import commonest, quantiles
+from cellreg.engine.refined.constants import BENDS, CLEAR_BEND, HEAP_SCORE, HEAP_SHARE, OUTERMOST_SCORE, ROWS_BEYOND
 
-HEAP_SHARE = 0.2  # a value this common says nothing about the spread of the others
-HEAP_SCORE = 2.0  # the farthest that a heap's score lies
-BENDS = np.array([0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1, 1.25, 1.5, 1.8, 2.2])
-OUTERMOST_SCORE, ROWS_BEYOND = 1.6, 4  # the last quantile that is fitted; 5% of bad cells stay beyond it
-CLEAR_BEND = 3.0  # in standard errors of a quantile
 NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 NODE_WEIGHTS /= NODE_WEIGHTS.sum()
 
 
 @dataclass(frozen=True)
-class Marginals:
+class Shapes:
     """On each side of the centre, a value of score z lies scale * (exp(bend * |z|) - 1) / bend away from it."""
 
     centre: Floats  # (m,)
@@ -32,6 +28,11 @@ class Marginals:
     @property
     def heaped(self) -> Flags:
         return self.shares > 0
+
+    @property
+    def clusters(self) -> Floats:
+        """The `heaps` that are more than one value."""
+        return np.where(self.heaps[0] < self.heaps[1], self.heaps, np.nan)
 
     def in_heap(self, x: Floats) -> Flags:
         return (self.heaps[0] <= x) & (x <= self.heaps[1])
@@ -100,12 +101,13 @@ def _without_leaps(offsets: Floats, z: Floats) -> Floats:
     return out
 
 
-def fit_marginals(x: Floats, clusters: Floats | None) -> Marginals:
-    """From the quantiles of `x` (n, m), which has NaN for its bad cells, without its heaps and `clusters` (2, m)."""
+def fit_shapes(x: Floats, bad: Flags, clusters: Floats) -> Shapes:
+    """From the quantiles of `x` (n, m), without its `bad` cells, its heaps and its `clusters` (2, m)."""
+    x = np.where(bad & ~(bad | np.isnan(x)).all(0), np.nan, x)
     value, count = commonest(x.T)
     observed = (x == x).sum(0)
     heaped = (count >= np.maximum(HEAP_SHARE * observed, 3)) & (observed > count)
-    heaps = np.where(heaped, value, np.full((2, len(value)), np.nan) if clusters is None else clusters)
+    heaps = np.where(heaped, value, clusters)
     inside = (heaps[0] <= x) & (x <= heaps[1])
     rest, shares = np.where(inside, np.nan, x).T, ratio(1.0 * inside.sum(0), observed)
     n = np.maximum((rest == rest).sum(1), 1)[:, None]
@@ -120,7 +122,7 @@ def fit_marginals(x: Floats, clusters: Floats | None) -> Marginals:
     slope = (smooth * z).sum(1) / (z * z).sum(1)
     errors = np.sqrt(2 * np.pi * levels * (1 - levels) / n) * np.exp(z * z / 2) * slope[:, None]
     misfit = smooth - smooth.mean(1, keepdims=True) - slope[:, None] * z
-    straight = (np.abs(misfit) <= CLEAR_BEND * 0.7 * errors).all(1)  # fitting the line takes 0.3 of the errors
+    straight = (np.abs(misfit) <= CLEAR_BEND * errors).all(1)
 
     sides = np.array([-offsets[:, 4::-1], offsets[:, 6:]])
     shapes = _stretch(z[:, None, 6:], BENDS[:, None])
@@ -134,7 +136,7 @@ def fit_marginals(x: Floats, clusters: Floats | None) -> Marginals:
     scales = np.where(straight, slope, np.take_along_axis(sizes, best[..., None], -1)[..., 0])
     # Ties can leave one side, or both, without any spread.
     least = np.where(slope > 0, scales.max(0) / 20, np.where(limits[1] > limits[0], limits[1] - limits[0], 1))
-    return Marginals(
+    return Shapes(
         centre,
         np.maximum(scales, least),
         np.where(straight, 0, BENDS[best]),

@@ -8,12 +8,10 @@ import numpy as np
 from cellreg.engine.numerics.arrays import Flags, Floats, diagonal, ratio, stable_inverse, subsample, zero_missing
 from cellreg.engine.numerics.distributions import chi2_quantile
 from cellreg.engine.numerics.univariate import median
+from cellreg.engine.refined.constants import CLUMP_LEVEL, COMPACT, FEWEST_IN_CLUMP, MANY_FAR, UNUSUAL
+from cellreg.engine.refined.penalties import MAX_RESPONSES
 from cellreg.engine.refined.state import State
 
-LEVEL = 0.995
-MOST_RESPONSES = 16
-LEAST_SHARE, UNUSUAL = 0.08, 2.5  # of a column's cells, and over the suspects on one side of other columns: a cluster
-COMPACT = 0.3  # its quartile range, over its distance from the other cells; a long tail has more
 REACH = 5.0  # of a cluster, in median deviations to each side
 
 
@@ -25,7 +23,7 @@ def find_clusters(x: Floats, likely_bad: Flags) -> Floats:
     for side, opposite in zip(sides, sides[::-1], strict=True):
         others = np.maximum((fuller.sum() - fuller) / max(x.shape[1] - 1, 1), opposite.sum(0))
         for j in np.flatnonzero(
-            side.sum(0) >= np.maximum(np.maximum(LEAST_SHARE * (x == x).sum(0), UNUSUAL * others), 8)
+            side.sum(0) >= np.maximum(np.maximum(MANY_FAR * (x == x).sum(0), UNUSUAL * others), FEWEST_IN_CLUMP)
         ):
             low, centre, high = np.quantile(values := x[side[:, j], j], [0.25, 0.5, 0.75])
             if high - low < COMPACT * abs(centre - middle[j]):
@@ -38,18 +36,18 @@ def find_clusters(x: Floats, likely_bad: Flags) -> Floats:
 
 def bad_clumps(state: State, clumped: Flags) -> Flags:
     """The variables (m,) whose `clumped` cells (n, m) the responses do not follow. `state` has them repaired."""
-    reader, problem, best = state.reader, state.problem, state.fit.best
-    design, suspects = reader.anchors, reader.suspects
-    repaired = suspects.repaired(np.arange(len(design)), suspects.cells | np.isnan(problem.variables))[0]
+    problem, suspects, best = state.problem, state.suspects, state.fit.best
+    design = state.basis.coordinates(suspects.anchors)
+    repaired = suspects.repaired(np.arange(len(design)), suspects.cells | suspects.gaps)[0]
     offsets = np.where(clumped, problem.variables - repaired, 0)
-    axes = reader.variable_axes
+    axes = problem.by_variable(state.basis.axes)
     believed = ~state.readings.patterns.y[best] * (1 - state.fit.row_badness[:, None]) * state.rows.weights
-    responses = np.arange(believed.shape[1])[subsample(believed.shape[1], MOST_RESPONSES)]
+    responses = np.arange(believed.shape[1])[subsample(believed.shape[1], MAX_RESPONSES)]
     against = np.zeros((2, offsets.shape[1]))  # the statistics against a genuine clump, and against a bad one
     for j in responses:
         weights, y = believed[:, j], zero_missing(state.rows.y[:, j])
         gram = (design.T * weights) @ design
-        inverse = stable_inverse(gram + state.ridge * weights.sum() * reader.basis.penalty)
+        inverse = stable_inverse(gram + state.ridge * weights.sum() * state.basis.penalty)
         solution, taken = inverse @ design.T @ (weights * y), inverse @ (design.T * weights) @ offsets
         residuals, left = y - design @ solution, offsets - design @ taken
         noise = weights @ residuals**2 / max(np.count_nonzero(weights > 1e-3) - np.sum(inverse * gram), 1)
@@ -60,8 +58,8 @@ def bad_clumps(state: State, clumped: Flags) -> Flags:
             np.array([(pull * followed - axes @ solution) ** 2 / doubt, followed**2 * size]), np.array(noise)
         )
     asked = clumped.any(0) & axes.any(1)
-    bad = asked & (against[0] > chi2_quantile(len(responses), LEVEL)) & (against[0] > 2 * against[1])
+    bad = asked & (against[0] > chi2_quantile(len(responses), CLUMP_LEVEL)) & (against[0] > 2 * against[1])
     # One fault tends to strike all columns alike, and a column with little effect has no voice of its own.
     genuine, stray = against[:, asked].sum(1)
-    together = asked.sum() > 2 and genuine > max(chi2_quantile(len(responses) * asked.sum(), LEVEL), 1.3 * stray)
+    together = asked.sum() > 2 and genuine > max(chi2_quantile(len(responses) * asked.sum(), CLUMP_LEVEL), 1.3 * stray)
     return axes.any(1) if together and np.median(against[0, asked] - against[1, asked]) > 0 else bad

@@ -1,92 +1,131 @@
-"""The refinement's first regression, on the rows with every suspect repaired."""
+"""The first state: a first model of the predictors, and a first plane through the rows with each suspect repaired."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from cellreg.engine.numerics.arrays import Flags, Floats, ratio, weighted_grams, zero_missing
+from cellreg.engine.numerics.fixed_effects import fixed_basis
 from cellreg.engine.numerics.univariate import MAD_FACTOR, median
-from cellreg.engine.problem import Options
+from cellreg.engine.problem import MIN_OBSERVED, Options, Problem
 from cellreg.engine.refined import equations, penalties
-from cellreg.engine.refined.beliefs import Beliefs
-from cellreg.engine.refined.model.responses import ResponseScale
+from cellreg.engine.refined.basis import make_basis
+from cellreg.engine.refined.constants import (
+    CLEARLY_LIKELIER,
+    COARSE_SCALE,
+    FIRST_DF,
+    FIRST_ROW_ODDS,
+    FIRST_THRESHOLDS,
+    TRIMMED,
+)
+from cellreg.engine.refined.model.bad_cells import fit_bad_cells
+from cellreg.engine.refined.model.gaps import fit_gap_model
+from cellreg.engine.refined.model.predictors import fit_predictor_model
+from cellreg.engine.refined.model.responses import ResponseScale, scale_responses
+from cellreg.engine.refined.model.shapes import fit_shapes
 from cellreg.engine.refined.model.spread import even_spread
-from cellreg.engine.refined.posterior import Errors, Rows
-from cellreg.engine.refined.readings import Reader
-from cellreg.engine.refined.state import State, single_readings
-
-# All tuned, on the paper's design and on real tables.
-MOST_DISTRUSTED = 0.4  # of the rows, for their predictors
-ALIKE, FAR_BETTER = 0.8, 0.5  # the robust fit's error scale over the plain one's, beyond which no contest is needed
-CLEARLY_LIKELIER = 0.4  # in log likelihood per row: what the robust fit must gain in that contest
-TRIMMED = 0.4  # of the rows, in it
-COARSE_SCALE = 0.8  # of its first value: the least error scale of a coarse response
-FIRST_DF, FIRST_ROW_ODDS = 6.0, 0.02
-FIRST_RESPONSES = 5  # that choose the first ridge
+from cellreg.engine.refined.posterior import Errors
+from cellreg.engine.refined.solve import distance
+from cellreg.engine.refined.start.clumps import bad_clumps, find_clusters
+from cellreg.engine.refined.start.joint import Doubts
+from cellreg.engine.refined.state import State, make_rows
+from cellreg.engine.refined.suspects import Suspects, find_suspects
 
 
-def first_state(reader: Reader, beliefs: Beliefs, scale: ResponseScale, options: Options) -> State:
-    """Fit with all responses, and without those that the start distrusts. The first stays unless it clearly loses."""
-    problem, suspects = beliefs.problem, reader.suspects
-    y, q = scale.apply(problem.endog), problem.endog.shape[1]
+def first_states(problem: Problem, doubts: Doubts, relations: Floats, options: Options) -> list[State]:
+    """One state, or two with rival planes, the preferred one first. The design has the exact `relations` (P, r).
+
+    The `doubts` take every long tail for bad cells. So only their clumps, and their far cells if those are many, are
+    kept out of the columns' shapes, and only where the responses speak against them.
+    """
+    x, discrete, p = problem.variables, problem.exog[:, problem.discrete], problem.p
+    groups, scale = fixed_basis(discrete), scale_responses(problem.endog, problem.exog, problem.intercept)
+    hidden, far = (np.pad(each[:, :p], ((0, 0), (0, x.shape[1] - p))) for each in (doubts.hidden, doubts.far))
+    strays = fit_bad_cells(x, 1.0 * hidden, ~doubts.dropped, hidden.any(0))
+    shifted = doubts.cluster.members(problem)[:, None]
+    asked = far | (hidden & (strays.log_densities(x)[1] > 1))
+
+    def attempt(clumpy: Flags, clusters: Floats) -> list[State]:
+        apart = (clusters[0] <= x) & (x <= clusters[1])
+        bad = (asked & clumpy) | shifted
+        doubtful = bad | (doubts.dropped[:, None] & ~apart)
+        model = fit_predictor_model(
+            x, discrete, groups, fit_shapes(x, (asked & clumpy) | shifted, clusters), doubtful, FIRST_THRESHOLDS
+        )
+        suspects = find_suspects(problem, model, strays.within(clumpy), np.zeros(len(clumpy)))
+        return _planes(suspects, scale, doubts, hidden, relations, options)
+
+    states = attempt(strays.clumpy, np.full((2, x.shape[1]), np.nan))
+    suspects = states[0].suspects
+    clusters = find_clusters(x, suspects.cells & (suspects.log_odds > -2) & states[0].kept[:, None])
+    clumped = asked | (suspects.cells & (clusters[0] <= x) & (x <= clusters[1]))
+    clumpy = bad_clumps(states[0], clumped) if clumped.any() else clumped.any(0)
+    if clumped[:, ~clumpy].any():
+        return attempt(clumpy, np.where(clumpy, np.nan, clusters))
+    return [replace(each, suspects=replace(suspects, strays=strays.within(clumpy))) for each in states]
+
+
+def _planes(
+    suspects: Suspects, scale: ResponseScale, doubts: Doubts, hidden: Flags, relations: Floats, options: Options
+) -> list[State]:
+    """Fit all responses, and those that the `doubts` trust. The first is preferred unless it clearly loses."""
+    problem = suspects.problem
+    y, q, likely = scale.apply(problem.endog), problem.endog.shape[1], suspects.design(suspects.likely)
+    gaps = fit_gap_model(likely, problem.continuous, y - scale.middle)
+    basis = make_basis(problem, suspects.anchors, likely, gaps, options.standardize, relations)
     # A predictor that is bad only beside its responses is no suspect, so its row would have full leverage.
-    unseen = ((beliefs.x_badness > 0.5) & ~suspects.cells).sum(1)
-    least = next(count for count in range(unseen.max() + 1) if np.mean(unseen > count) < MOST_DISTRUSTED)
-    distrusted = (beliefs.y_badness > 0.5) | (~beliefs.kept | (unseen > least))[:, None]
-    distrusted &= ((~distrusted & (y == y)).sum(0) >= 5) & ~scale.coarse
-    precision = np.broadcast_to(problem.weights[:, None], y.shape)
-    rows = Rows(
-        y,
-        precision**-0.5,
-        precision,
-        beliefs.response_odds(problem, scale),
-        beliefs.row_odds(suspects),
-        scale.coarse,
-        scale.middle,
+    unseen, bad = (hidden & ~suspects.cells).sum(1), doubts.hidden[:, problem.p :]
+    least = next(count for count in range(unseen.max() + 1) if np.mean(unseen > count) < TRIMMED)
+    distrusted = bad | (doubts.dropped | (unseen > least))[:, None]
+    distrusted &= ((~distrusted & (y == y)).sum(0) >= MIN_OBSERVED) & ~scale.coarse
+    strays = fit_bad_cells(y, 1.0 * bad, ~doubts.dropped, ~scale.coarse, np.ones(q))
+    rows, design = (
+        make_rows(suspects, scale, strays, doubts.cluster, doubts.dropped),
+        basis.coordinates(suspects.anchors),
     )
-    counted = precision * (y == y) * ~distrusted
-    ridge = penalties.own_ridge(reader, reader.anchors, y, counted, scale, options, FIRST_RESPONSES)[0]
-    choices = [np.zeros_like(distrusted)] + [distrusted] * bool(distrusted.any())
-    fits = [
-        _huber(reader.anchors, np.where(each, np.nan, y), precision, ridge * reader.basis.penalty, scale.coarse)
-        for each in choices
-    ]
-    # The likelihood would draw the plane onto a heap, and then take every other value for bad.
-    scale = replace(scale, least=np.maximum(scale.least, COARSE_SCALE * fits[0][1] * scale.coarse))
-    gains = np.maximum(fits[-1][1], scale.least) / np.maximum(fits[0][1], scale.least)
-    contenders = []
-    for index in [0] if gains.min() > ALIKE else [-1] if np.median(gains) < FAR_BETTER else [0, -1]:
-        (solution, scales), spread = fits[index], even_spread(problem.exog.shape[1], q)
+    ridge = penalties.judging_ridge(problem, basis, design, y, rows.weights * (y == y) * ~distrusted, options)[0]
+    states: list[State] = []
+    for left_out in [np.zeros_like(distrusted)] + [distrusted] * bool(distrusted.any()):
+        solution, scales = _huber(
+            design, np.where(left_out, np.nan, y), rows.weights, ridge * basis.penalty, scale.coarse
+        )
+        if not states:  # the likelihood would draw the plane onto a heap, and then take every other value for bad
+            scale = replace(scale, least=np.maximum(scale.least, COARSE_SCALE * scales * scale.coarse))
         errors = Errors(np.maximum(scales, scale.least), np.eye(q), FIRST_DF, FIRST_ROW_ODDS)
-        readings = single_readings(reader, suspects.cells, choices[index])
-        state = State(reader, readings, rows, scale, solution, errors, spread, ridge, np.zeros(suspects.cells.shape))
-        contenders.append(state.step().search(2).step(2))
-    # A plane through a cluster of bad rows can be likelier than the true one, but not for the rows that fit best.
-    scores = [np.sort(each.fit.log_likelihood)[int(TRIMMED * len(y)) :].mean() for each in contenders]
-    return contenders[-1] if scores[-1] > scores[0] + CLEARLY_LIKELIER else contenders[0]
+        parts = (
+            suspects,
+            suspects.read_once(suspects.cells, left_out, basis),
+            rows,
+            basis,
+            scale,
+            strays,
+            doubts.cluster,
+            solution,
+        )
+        state = State(*parts, errors, even_spread(len(basis.axes), q), ridge, np.zeros(suspects.cells.shape))
+        if not states or distance(state, states[0].solution) > 1:
+            states.append(state.step().search(2).step(2))
+    return states[::-1] if clearly_likelier(states[-1], states[0]) else states
 
 
-def _huber(design: Floats, y: Floats, precision: Floats, ridge: Floats, coarse: Flags) -> tuple[Floats, Floats]:
-    """A monotone fit (k, q) of `y` (n, q) with NaN, and its errors' scales (q,)."""
+def clearly_likelier(one: State, other: State) -> bool:
+    """A plane through a cluster of bad rows can be likelier than the true one, but not for the rows that fit best."""
+    first, second = (np.sort(each.fit.log_likelihood)[int(TRIMMED * len(each.kept)) :].mean() for each in (one, other))
+    return bool(first > second + CLEARLY_LIKELIER)
+
+
+def _huber(design: Floats, y: Floats, precision: Floats, penalty: Floats, coarse: Flags) -> tuple[Floats, Floats]:
+    """A nearly monotone fit (k, q) of `y` (n, q) with NaN, and its errors' scales (q,)."""
     observed = y == y
     weights = 1 / np.maximum(np.abs(zero_missing(y - median(y.T))), 3) ** 2
     for _ in range(5):
-        solution, used = _weighted_fit(design, y, weights * precision * observed, ridge)
+        shares = ratio(weights * precision * observed, (weights * precision * observed).sum(0))
+        sums = weighted_grams(design, shares.T)
+        inverses = equations.step_matrices(sums, penalty[None])
+        solution = np.einsum("jab,bj->aj", inverses, design.T @ (shares * zero_missing(y)))
         sizes = np.abs(y - design @ solution) * np.sqrt(precision)
-        scales = np.maximum(
-            np.where(coarse, 1.25 * np.nanmean(np.minimum(sizes, 4), axis=0), MAD_FACTOR * median(sizes.T))
-            / np.sqrt(np.maximum(1 - used / observed.sum(0), 0.1)),
-            1e-12,
-        )
+        scales = np.where(coarse, 1.25 * np.nanmean(np.minimum(sizes, 4), axis=0), MAD_FACTOR * median(sizes.T))
+        left = np.maximum(1 - np.einsum("jab,jba->j", inverses, sums) / observed.sum(0), 0.1)
+        scales = np.maximum(scales / np.sqrt(left), 1e-12)
         weights = 1 / np.maximum(zero_missing(sizes) / scales, 1.5) / np.maximum(zero_missing(sizes) / scales / 5, 1)
     return solution, scales
-
-
-def _weighted_fit(design: Floats, y: Floats, weights: Floats, ridge: Floats) -> tuple[Floats, Floats]:
-    """Ridge coefficients (k, q) of `y` (n, q), and the degrees of freedom (q,) that they take."""
-    shares = ratio(weights, weights.sum(0))
-    sums = weighted_grams(design, shares.T)
-    inverses = equations.step_matrices(sums, ridge[None])
-    return np.einsum("jab,bj->aj", inverses, design.T @ (shares * zero_missing(y))), np.einsum(
-        "jab,jba->j", inverses, sums
-    )

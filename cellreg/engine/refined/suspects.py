@@ -1,0 +1,101 @@
+"""Rows as the model of the predictors sees them: their suspects, and what each reading of those implies."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices, row_dot, zero_missing
+from cellreg.engine.numerics.distributions import logistic
+from cellreg.engine.numerics.ragged import Ragged
+from cellreg.engine.problem import Problem
+from cellreg.engine.refined.basis import Basis
+from cellreg.engine.refined.constants import LEAST_RISK, LEVERAGE_BOUND, MOST_ODDS, SUSPECT_ODDS
+from cellreg.engine.refined.model.bad_cells import NEVER, BadCells
+from cellreg.engine.refined.model.predictors import PredictorModel, Scored
+from cellreg.engine.refined.readings import Patterns, Readings
+
+
+@dataclass(frozen=True)
+class Suspects:
+    problem: Problem
+    model: PredictorModel
+    strays: BadCells
+    shifts: Floats  # (m,) of each column's log odds
+    scored: Scored
+    cells: Flags  # (n, m)
+    log_odds: Floats  # (n, m) of (3): that a suspect is bad, before its row's responses are asked
+
+    @property
+    def likely(self) -> Flags:
+        """The cells (n, m) that the predictors alone take for bad."""
+        return self.cells & (self.log_odds > 0)
+
+    @cached_property
+    def gaps(self) -> Flags:
+        return np.isnan(self.scored.z)
+
+    @cached_property
+    def anchors(self) -> Floats:
+        """The design (n, P) with all suspects repaired."""
+        return self.design(self.cells)
+
+    def repaired(self, rows: Indices, hidden: Flags) -> tuple[Floats, Floats]:
+        """The variables (r, m) of `rows` with the `hidden` ones repaired, and the repairs' deviations."""
+        values, deviations = self.problem.variables.take(rows, 0), np.zeros(hidden.shape)
+        some = np.flatnonzero(hidden.any(1))
+        cells = hidden.take(some, 0)
+        values[hidden], deviations[hidden] = self.model.moments(self.scored.take(rows[some]), cells, cells)
+        return values, deviations
+
+    def design(self, bad: Flags) -> Floats:
+        """The design (n, P) with the `bad` and the missing variables repaired. Gaps in discrete columns stay."""
+        rows = np.arange(len(bad))
+        return self.problem.design(rows, self.repaired(rows, bad | self.gaps)[0])
+
+    def read_once(self, x: Flags, y: Flags, basis: Basis) -> Readings:
+        """One reading for each row, with these cells (n, m) and (n, q) and the gaps hidden."""
+        return self.read(Patterns(np.arange(len(x)), x | self.gaps, y | np.isnan(self.problem.endog)), basis)
+
+    def read(self, patterns: Patterns, basis: Basis) -> Readings:
+        """What `patterns` imply. Neighbours that differ only in their responses share the work."""
+        fresh = np.append(True, (np.diff(patterns.rows) != 0) | (patterns.x[1:] != patterns.x[:-1]).any(1))
+        distinct = patterns.take(np.flatnonzero(fresh))
+        rows, (design, doubt) = distinct.rows, self._repair(distinct.rows, distinct.x, basis)
+        cells = self.cells.take(rows, 0)
+        (reading, _), odds, hidden = np.nonzero(cells), self.log_odds.take(rows, 0)[cells], distinct.x[cells]
+        log_prior, risk = np.bincount(reading, hidden * odds - np.logaddexp(0, odds), len(rows)), np.zeros(len(rows))
+        # Were a kept suspect bad after all, it would pull the slope toward 0, which then explains every bad cell.
+        np.maximum.at(risk, reading, np.maximum(logistic(odds), LEAST_RISK) * ~hidden)
+        kept, bound = np.flatnonzero(risk), np.ones(len(rows))
+        offsets = design[kept] - basis.coordinates(self.anchors[rows[kept]])
+        bound[kept] /= 1 + risk[kept] * row_dot(offsets, offsets) / LEVERAGE_BOUND
+        found = Readings(distinct, design, doubt, log_prior, bound)
+        return replace(found.take(np.cumsum(fresh) - 1), patterns=patterns)
+
+    def _repair(self, rows: Indices, hidden: Flags, basis: Basis) -> tuple[Floats, Ragged]:
+        """The expected design (R, k) of `rows` with their `hidden` variables repaired, and its doubt."""
+        problem, (values, deviations) = self.problem, self.repaired(rows, hidden)
+        exog, (reading, column) = problem.design(rows, values), np.nonzero(hidden)
+        design, p, s = basis.coordinates(exog), problem.p, problem.sources.shape[1]
+        effects = deviations[reading, column, None] * problem.by_variable(basis.axes)[column]
+        source = (p <= column) & (column < p + s)
+        if source.any():  # a derived column is averaged over the repair, at one deviation to each side
+            at, step = reading[source], np.eye(values.shape[1])[column[source]] * deviations[reading[source]]
+            up, down = (basis.coordinates(problem.design(rows[at], values[at] + way * step)) for way in (1, -1))
+            effects[source] = (up - down) / 2
+            np.add.at(design, at, (up + down) / 2 - design[at])
+        doubt = self.model.correlate(hidden, Ragged(effects, reading, len(rows)))
+        if np.isnan(exog).any():
+            doubt = doubt.joined(basis.gaps.doubt(basis.gaps.fill(exog)[1], basis.axes))
+        return design, doubt
+
+
+def find_suspects(problem: Problem, model: PredictorModel, strays: BadCells, shifts: Floats) -> Suspects:
+    """Among any rows. No row's own responses have a say, so they cannot bias the slopes."""
+    scored = model.score(problem.variables, problem.exog[:, problem.discrete])
+    clumps = strays.log_densities(problem.variables)[1]
+    hidden, odds = model.suspect(scored, SUSPECT_ODDS - clumps)
+    cells = hidden & (scored.z == scored.z)
+    prior = np.clip(zero_missing(odds), NEVER, MOST_ODDS) + clumps + shifts
+    return Suspects(problem, model, strays, shifts, scored, cells, np.where(cells, prior, 0))

@@ -1,0 +1,72 @@
+"""Rows that are shifted together. Cell by cell, each passes for a good row with bad luck."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices, zero_missing
+from cellreg.engine.numerics.conditional import FAR_ALONE, hide_beyond
+from cellreg.engine.numerics.distributions import chi2_quantile
+from cellreg.engine.numerics.univariate import median
+from cellreg.engine.screening.flagging import ROW_CUTOFF, Verdict, iterate
+
+FEWEST, MOST_CANDIDATES = 5, 200  # rows
+LEAST_SHARE = 0.035  # of the rows; fewer cannot bend a column's shape, and are found one by one
+BAD_CELLS = 1.5  # that the shift must spare a row; one column's clump is no cluster of rows
+
+
+@dataclass(frozen=True)
+class Shift:
+    """A Gaussian model of d standardised columns, and the shift of some rows from it."""
+
+    columns: Indices  # (d,) of the table
+    mean: Floats  # (d,)
+    precision: Floats  # (d, d)
+    cutoffs: Floats  # (d,) in conditional deviations, beyond which a cell counts as bad
+    shift: Floats  # (d,)
+
+    def losses(self, centred: Floats) -> Floats:
+        """The squared distances (n,) of rows (n, d), in which a bad cell counts as if it lay at the cutoff."""
+        cells = hide_beyond(centred, self.cutoffs, self.precision[None], np.zeros(len(centred), dtype=int))
+        return cells.distances + ROW_CUTOFF**2 * (cells.hidden & (centred == centred)).sum(1)
+
+    def members(self, z: Floats) -> Flags:
+        """The rows (n,) of a table that the shift explains far better than bad cells do."""
+        centred = z[:, self.columns] - self.mean
+        return self.losses(centred) - self.losses(centred - self.shift) > BAD_CELLS * ROW_CUTOFF**2
+
+
+def find_shift(z: Floats, columns: Indices, verdict: Verdict, p: int) -> Shift | None:
+    """In these `columns` of standardised `z`, whose first `p` are predictors; None unless it leads off their plane."""
+    found, responses = _unshifted(columns, verdict), columns >= p
+    centred = z[:, columns] - found.mean
+    worst = np.argsort(-found.losses(centred), kind="stable")[: min(len(z) // 4, MOST_CANDIDATES)]
+    if len(worst) < FEWEST or not responses.any():
+        return None
+    # It starts from the few rows that are most alike, for their size.
+    bounded = np.clip(zero_missing(centred[worst]), -FAR_ALONE, FAR_ALONE)
+    products = bounded @ bounded.T
+    likeness = np.sort(np.where(np.eye(len(worst)) > 0, -np.inf, products), axis=1)[:, 1 - FEWEST]
+    members = worst[np.argsort(-products[likeness.argmax()], kind="stable")[:FEWEST]]
+    for index in range(3):
+        found = replace(found, shift=zero_missing(median((z[:, columns] - found.mean)[members].T)))
+        members = np.flatnonzero(chosen := found.members(z))
+        if not max(FEWEST, LEAST_SHARE * len(z) * bool(index)) <= len(members) < len(z) / 2:
+            return None
+        if index == 1:  # the model may have bent toward them
+            verdict = iterate(z[:, columns], replace(verdict, kept=verdict.kept & ~chosen), (0,))
+            found = _unshifted(columns, verdict)
+    centred, pull = z[:, columns] - found.mean, found.precision @ found.shift
+    # The far ends of long tails also gain by a shift, but lie much farther apart than good rows do.
+    strays = (verdict.cells.hidden & (centred == centred)).sum(1)
+    usual = (verdict.cells.distances / np.median(verdict.inflation) + ROW_CUTOFF**2 * strays)[~chosen]
+    together = np.median(found.losses(centred[chosen] - found.shift)) < np.quantile(usual, 0.8)
+    off = pull[responses] @ np.linalg.solve(found.precision[np.ix_(responses, responses)], pull[responses])
+    doubt = 1 + (found.shift @ pull - off) / len(z)  # of the plane, where the shifted rows lie
+    return found if together and off > chi2_quantile(responses.sum(), 0.99) * doubt else None
+
+
+def _unshifted(columns: Indices, verdict: Verdict) -> Shift:
+    size, mean = np.median(verdict.inflation), verdict.models.means.mean(0)
+    cutoffs = ROW_CUTOFF * np.sqrt(verdict.inflation / size)
+    return Shift(columns, mean, verdict.models.precisions.mean(0) / size, cutoffs, 0 * mean)

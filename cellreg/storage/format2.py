@@ -1,0 +1,25 @@
+"""Read format 2: turn its records into those of format 3."""
+
+import numpy as np
+
+from cellreg.storage.records import Record
+
+
+def migrate(old: Record) -> Record:
+    """The same fit in format 3."""
+    estimate, cleaner, noise = old["estimate"], old["cleaner"], old["diagnostics"]["noise"]
+    if cleaner["kind"] == "odds":  # every group had the same spread
+        cleaner = cleaner | {"model": cleaner["model"] | {"widening": 0 * cleaner["model"]["standardiser"]["effects"]}}
+    # A gap in a discrete column got its mean.
+    fitted = np.array(old["design"]["layout"]["roles"], dtype=object) != "aside"
+    scales = old["imputed"][old["design"]["table"]["used"]][:, fitted].std(0)
+    gaps = {"means": estimate["fills"], "scales": scales, "columns": np.empty(0, int), "precision": np.empty((0, 0))}
+    # The spread followed the fitted values, intercept included.
+    plane = estimate["coefficients"]
+    spread = noise["spread"] | {"index": plane[1:], "knots": noise["spread"]["knots"] - plane[0, :, None]}
+    return old | {
+        "estimate": estimate | {"rival": np.empty((0, 0)), "disputed": np.empty(0, int), "heaps": np.empty((0, 4))},
+        "cleaner": cleaner,
+        "gaps": gaps,
+        "diagnostics": old["diagnostics"] | {"noise": noise | {"spread": spread}},
+    }
