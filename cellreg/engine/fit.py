@@ -14,7 +14,7 @@ from cellreg.engine.prepared import prepare
 from cellreg.engine.problem import Options, Problem
 from cellreg.engine.published.cellboot import cellboot
 from cellreg.engine.published.cellmr import CellMR, cellmr
-from cellreg.engine.refined.dependence import has_replicates
+from cellreg.engine.refined.dependence import has_replicates, has_twins
 from cellreg.engine.refined.estimator import Refined, fit_refined
 from cellreg.engine.refined.heaps import bending_heaps
 from cellreg.engine.refined.model.gaps import GapModel, plain_gaps
@@ -75,7 +75,7 @@ def fit(problem: Problem, options: Options, workers: Workers) -> Outcome:
     problem = problem.take(order)
     refined = None if options.settings == PAPER else fit_refined(problem, options)
     misfits = {} if refined is None else find_misfits(refined.learnt)
-    if refined is not None and refined.twins:
+    if refined is not None and has_twins(refined.learnt):
         misfits["twins"] = []
     if refined is None or options.refine is False or (options.refine is None and not misfits):
         if refined is not None and refined.table.problem is problem:
@@ -130,7 +130,7 @@ def _describe(
         limits=np.full(table.problem.endog.shape[1], np.nan) if state is None else state.scale.limits,
         replicates=refined is not None
         and table.problem.clusters is None
-        and (refined.twins or has_replicates(refined.learnt, order[refined.rows])),
+        and ("twins" in misfits or has_replicates(refined.learnt, order[refined.rows])),
         rival=rival,
         disputed=disputed,
         heaps=np.empty((0, 4)) if state is None else bending_heaps(state),

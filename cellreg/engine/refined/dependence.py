@@ -41,29 +41,21 @@ def _without_curve(errors: Floats, order: Indices, column: Floats | None = None)
     return (errors - waves @ np.linalg.lstsq(waves, errors, rcond=None)[0]) * (errors != 0)
 
 
-def one_of_each(state: State) -> Indices | None:
-    """One row of each set of twins, if most rows have one with the same predictors and much the same errors."""
-    problem, marginals = state.problem, state.suspects.model.shapes
-    z = zero_missing((problem.variables - marginals.centre) / marginals.widths)[:, :MOST_COLUMNS]
+def has_twins(state: State) -> bool:
+    """Whether most rows have a near copy, with the same predictors and much the same errors."""
+    problem, shapes = state.problem, state.suspects.model.shapes
+    z = zero_missing((problem.variables - shapes.centre) / shapes.widths)[:, :MOST_COLUMNS]
     if z.shape[1] < 2:
-        return None
+        return False
     z = np.hstack([z, zero_missing(problem.exog[:, problem.discrete])])
     order = np.argsort(z @ np.sqrt(1 + np.arange(z.shape[1])), kind="stable")
-    # Copies can let a plane through a few sets pass for exact. The responses that it rejects then show the likeness.
-    collapsed = state.badness[1].mean(0) > 1 / 3
-    if not _alike(_errors(state, collapsed), order, np.abs(np.diff(z[order], axis=0)).max(1) < TWINS):
-        return None
-    kept = [0]
-    for row in range(1, len(z)):
-        if np.abs(z[kept] - z[row]).max(1).min() >= 1.5 * TWINS:
-            kept.append(row)
-    return np.array(kept) if len(kept) >= max(MIN_ROWS, 2 * len(state.solution)) else None
+    return _alike(_errors(state), order, np.abs(np.diff(z[order], axis=0)).max(1) < TWINS)
 
 
-def _errors(state: State, whole: Flags | bool = False) -> Floats:
-    """The bounded standardised errors (n, q) of the good cells, and of all cells of the `whole` (q,) responses."""
+def _errors(state: State) -> Floats:
+    """The bounded standardised errors (n, q) of the good cells."""
     errors: Floats = state.fit.residuals[state.fit.best] / (state.errors.scales * state.rows.spreads)
-    return np.clip(errors, -2, 2) * (state.believed | whole) * (state.errors.scales > 1e-4) * ~state.scale.coarse
+    return np.clip(errors, -2, 2) * state.believed * (state.errors.scales > 1e-4) * ~state.scale.coarse
 
 
 def _alike(errors: Floats, order: Indices, paired: Indices | slice) -> bool:

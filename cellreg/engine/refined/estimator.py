@@ -13,7 +13,6 @@ from cellreg.engine.published import tuning
 from cellreg.engine.published.cellmr import check_ranks
 from cellreg.engine.published.macropca import Screening, screen
 from cellreg.engine.refined.constants import RIVAL_DISTANCE, RIVAL_ODDS
-from cellreg.engine.refined.dependence import one_of_each
 from cellreg.engine.refined.penalties import choose_ridges
 from cellreg.engine.refined.solve import iterate
 from cellreg.engine.refined.start.joint import find_doubts
@@ -37,7 +36,6 @@ class Refined:
     ridges: Floats  # (candidates, 2) ridge and criterion; empty where nothing was tuned
     converged: bool
     rival: State | None  # another fit of a short table, which is about as likely
-    twins: bool = False  # it was learnt from one row of each set of near copies
 
     @property
     def ridge_forced(self) -> bool:
@@ -78,14 +76,6 @@ class Refined:
 def fit_refined(problem: Problem, options: Options) -> Refined:
     """Learn the refinement from the rows of `problem`, or from a sample if they are many."""
     rows = training_rows(problem)
-    fit = _learn(problem, rows, options)
-    if (distinct := one_of_each(fit.learnt)) is None:
-        return fit
-    # Copies of a few good rows would pass for a clump of bad cells, or for errors with a sharp peak.
-    return replace(_learn(problem, rows[distinct], options), twins=True)
-
-
-def _learn(problem: Problem, rows: Indices, options: Options) -> Refined:
     table = prepare(problem if len(rows) == len(problem.endog) else problem.take(rows))
     z, p = table.z[table.rows()], problem.p
     most = min(tuning.max_rank(*z.shape), len(z) // 2, tuning.MAX_DEFAULT_RANK)
