@@ -6,7 +6,7 @@ import numpy as np
 
 from cellreg.engine.numerics.fixed_effects import unsupported_columns
 from cellreg.engine.problem import MIN_OBSERVED
-from cellreg.fit import Fit, fitted_terms, variable_names
+from cellreg.fitted import Fit, fitted_terms, variable_names
 from cellreg.formula.checks import listing
 from cellreg.formula.ties import MOST_LEVELS
 

@@ -11,7 +11,7 @@ from cellreg.engine.numerics.univariate import commonest, median
 from cellreg.engine.problem import MAX_SIZE, MIN_OBSERVED, MIN_ROWS, Options, Problem
 from cellreg.engine.settings import PAPER
 from cellreg.errors import CellRegError
-from cellreg.fit import fitted_terms, variable_names
+from cellreg.fitted import fitted_terms, variable_names
 from cellreg.formula import Layout
 from cellreg.formula.checks import listing
 

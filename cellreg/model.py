@@ -11,7 +11,7 @@ from cellreg.caveats import fit_caveats
 from cellreg.checks import check_data, check_method
 from cellreg.engine import fit as engine
 from cellreg.errors import warn
-from cellreg.fit import Fit, make_problem
+from cellreg.fitted import Fit, make_problem
 from cellreg.formula import Design, Sampling, Table
 from cellreg.formula.frames import to_pandas
 from cellreg.options import read_options, read_workers

@@ -156,7 +156,7 @@ def test_wide_tables_get_usable_intervals_for_a_shrunken_target(n, p, refine):
         assert "shrunken" in str(caught[0].message)
         # Plain ridge on the true covariance, at the same penalty, says what to cover and how wide that takes.
         cov = 0.8 ** np.abs(np.subtract.outer(range(p), range(p)))
-        target = np.linalg.solve(cov + fit._bootstrap.ridge * np.eye(p), cov @ case.params[1:])
+        target = np.linalg.solve(cov + fit._fit.bootstrap.ridge * np.eye(p), cov @ case.params[1:])
         covered.append(coverage(ends, np.vstack([case.params[0], target]))[1:])
         widths.append((ends["upper"] - ends["lower"]).drop("Intercept", level="term").median())
         misses.append((fit.params_corrected.to_numpy()[1:] - target).std())

@@ -59,5 +59,5 @@ def test_threads_may_share_a_result():
     case = regression(500, cells=0.05)
     fit = cellmr(case.formula, case.data, refine=True)
     with ThreadPoolExecutor(4) as pool:
-        found = list(pool.map(lambda _: (fit.cell_flags, fit._bootstrap), range(4)))
+        found = list(pool.map(lambda _: (fit.cell_flags, fit._fit.bootstrap), range(4)))
     assert all(flags.equals(found[0][0]) and draws is found[0][1] for flags, draws in found)

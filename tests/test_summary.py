@@ -126,9 +126,9 @@ def test_tuning_and_refinement_are_stated(refine):
 
 
 def test_notes_follow_the_bootstrap(res, monkeypatch):
-    draws = res._bootstrap.draws.copy()
+    draws = res._fit.bootstrap.draws.copy()
     draws[:101] = np.nan
-    monkeypatch.setattr(res._fit, "resampled", replace(res._bootstrap, ridge=0.3, draws=draws))
+    monkeypatch.setattr(res._fit, "resampled", replace(res._fit.bootstrap, ridge=0.3, draws=draws))
     summary = res.summary()
     assert "penalty of 0.3" in summary.extra_txt and "shrunken target" in summary.extra_txt
     assert "and unpenalised" not in summary.extra_txt and "101 of the 200 resamples failed" in summary.extra_txt

@@ -4,22 +4,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cellreg.engine.assumptions.dependence import has_replicates, has_twins
+from cellreg.engine.assumptions.heaps import bending_heaps
+from cellreg.engine.assumptions.normality import find_misfits
 from cellreg.engine.estimate import Bootstrap, Cleaner, Estimate
 from cellreg.engine.numerics.arrays import Floats, Indices
 from cellreg.engine.order import order_by_value
 from cellreg.engine.outliers.cells import judge_cells
 from cellreg.engine.outliers.diagnostics import Diagnostics, diagnose
-from cellreg.engine.outliers.paper_rules import diagnose_as_printed
 from cellreg.engine.prepared import prepare
+from cellreg.engine.printed_rules import diagnose_as_printed
 from cellreg.engine.problem import Options, Problem
 from cellreg.engine.published.cellboot import cellboot
 from cellreg.engine.published.cellmr import CellMR, cellmr
-from cellreg.engine.refined.dependence import has_replicates, has_twins
 from cellreg.engine.refined.estimator import Refined, fit_refined
-from cellreg.engine.refined.heaps import bending_heaps
 from cellreg.engine.refined.model.gaps import GapModel, plain_gaps
 from cellreg.engine.refined.penalties import can_interpolate
-from cellreg.engine.refined.suitability import find_misfits
 from cellreg.engine.settings import PAPER
 from cellreg.parallel import Workers
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cellreg.errors import CellRegError
-from cellreg.formula import coding, roles, screening, ties
+from cellreg.formula import admission, coding, roles, ties
 from cellreg.formula.checks import check_cells, check_width, counted, listing
 from cellreg.formula.codes import find_codes
 from cellreg.formula.columns import columns_to_keep
@@ -122,7 +122,7 @@ def _build(
     responses = [make_factor(expression, left, namespace) for expression in request.responses]
     factors = [make_factor(expression, right, namespace) for expression in expressions]
     names = [response.label for response in responses]
-    screening.check_sides(responses, factors)
+    admission.check_sides(responses, factors)
     if len(index) < 2:
         raise CellRegError(f"The data have {counted(len(index), 'row')}: too few rows to fit a model.")
 
@@ -140,18 +140,18 @@ def _build(
                 inputs = factor.inputs(right)
                 values[i] = factor.learn(inputs, factor.kind == "level" or expressions[i].coding is not None)
                 factor.check_row_by_row(inputs, values[i])
-        screening.check_text(request, expressions, factors, values, right)
+        admission.check_text(request, expressions, factors, values, right)
         for frame in {id(left): left, id(right): right}.values():
             frame.warn_of_infinities()
-        used = screening.choose_rows(endog, block, factors, values, weights)
-        screening.check_responses(endog, used, names)
-        screening.check_levels(factors, values, endog, used, names)
+        used = admission.choose_rows(endog, block, factors, values, weights)
+        admission.check_responses(endog, used, names)
+        admission.check_levels(factors, values, endog, used, names)
         clusters = read_clusters(sampling.clusters, right, index, used)
 
         contrasts = _settle_levels(expressions, factors, values, used, namespace)
         widths = [values[i].shape[1] for i in range(len(factors))]
         blocks, labels, groups = coding.plan(terms, factors, widths, contrasts, request.intercept, len(names))
-        screening.check_labels(names + labels)
+        admission.check_labels(names + labels)
         check_cells(len(index), groups)
         exog = assemble(blocks, factors, values, plain, block)
 
@@ -169,7 +169,7 @@ def _build(
         source_values = roles.source_values(sources, factors, values, right)
 
     source_labels = [factors[source].label if isinstance(source, int) else source for source in sources]
-    screening.check_labels(names + source_labels)
+    admission.check_labels(names + source_labels)
     layout = Layout(names, labels, groups, assigned, source_labels, depends, request.intercept)
     ranges = np.array([np.fmin.reduce(source_values, axis=0), np.fmax.reduce(source_values, axis=0)])
     design = Design(request.formula, layout, factors, widths, blocks, sources, ranges, dict(right.codes))
@@ -228,7 +228,7 @@ def _settle_levels(
             order = None
             if expression.coding is not None:
                 contrasts[i], order = coding.read_options(expression.coding, factor.label, namespace)
-            values[i] = screening.choose_levels(factor, values[i], used, order)
+            values[i] = admission.choose_levels(factor, values[i], used, order)
     return contrasts
 
 

@@ -1,7 +1,10 @@
-"""The questions after a first fit: how sure a prediction is, which groups differ, and whether a term is needed."""
+"""The questions after a first fit: how sure a prediction is, which groups differ, and whether a term is needed.
+
+Each method runs the bootstrap.
+"""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -9,116 +12,123 @@ import pandas as pd
 from cellreg.engine.numerics.arrays import Floats, transpose
 from cellreg.engine.outliers.diagnostics import repair_variances
 from cellreg.errors import CellRegError, warn
-from cellreg.fit import fitted_columns, typical_weight
+from cellreg.fitted import fitted_columns, typical_weight
 from cellreg.formula import Table
 from cellreg.formula.frames import Frame, to_pandas
 from cellreg.formula.sampling import read_weights
 from cellreg.inference import hypotheses
 from cellreg.results.comparisons import nested_contrasts, pair_contrasts
 from cellreg.results.contrasts import WaldResults, resolvable_alpha
-from cellreg.results.inference import Inference
+from cellreg.results.estimates import cleaned_rows, response_names
+from cellreg.results.inference import check_support, resampled
 from cellreg.results.prediction import PredictionResults, plane_variances
 
+if TYPE_CHECKING:
+    from cellreg.results.results import CellMRResults
 
-class Analysis(Inference):
-    """Each method runs the bootstrap."""
 
-    def get_prediction(self, new: Any = None, clean: bool = True, *, weights: Any = None) -> PredictionResults:
-        """Predict, with intervals for the mean and for a new observation.
+def get_prediction(
+    res: "CellMRResults", new: Any = None, clean: bool = True, *, weights: Any = None
+) -> PredictionResults:
+    """Predict, with intervals for the mean and for a new observation.
 
-        Parameters
-        ----------
-        new, clean
-            As in `predict`.
-        weights : str or array of shape (m,), optional
-            The precision weights of the new rows, for a weighted fit. By default, the column that the fit used.
+    Parameters
+    ----------
+    new, clean
+        As in `predict`.
+    weights : str or array of shape (m,), optional
+        The precision weights of the new rows, for a weighted fit. By default, the column that the fit used.
 
-        Returns
-        -------
-        PredictionResults
-            With `summary_frame(alpha)`.
-        """
-        fit, _ = self._fit, self._bootstrap
-        table, fitted = fit.table if new is None else fit.design.read(new), fitted_columns(fit.design.layout)
-        exog, added = table.exog, np.zeros(table.endog.shape)
-        if clean:
-            exog, rows, cleaned = fit.clean(table) if new is None else self._cleaned(table)
-            exog = fit.inspection.exog if new is None else exog
-            added = repair_variances(rows, cleaned, fit.inspection.gaps, fit.estimate.coefficients[1:])
-        mean, noise = fit.predict(exog), fit.diagnostics.noise
-        with np.errstate(divide="ignore"):
-            deviations = noise.deviations(exog[:, fitted]) / np.sqrt(self._precisions(table, new, weights))[:, None]
-        frame = pd.DataFrame(mean, table.index.copy(), self._responses)
-        return PredictionResults(frame, plane_variances(fit, exog) + added, deviations, noise)
+    Returns
+    -------
+    PredictionResults
+        With `summary_frame(alpha)`.
+    """
+    fit, _ = res._fit, resampled(res)
+    table, fitted = fit.table if new is None else fit.design.read(new), fitted_columns(fit.design.layout)
+    exog, added = table.exog, np.zeros(table.endog.shape)
+    if clean:
+        exog, rows, cleaned = fit.clean(table) if new is None else cleaned_rows(res, table)
+        exog = fit.inspection.exog if new is None else exog
+        added = repair_variances(rows, cleaned, fit.inspection.gaps, fit.estimate.coefficients[1:])
+    mean, noise = fit.predict(exog), fit.diagnostics.noise
+    with np.errstate(divide="ignore"):
+        deviations = noise.deviations(exog[:, fitted]) / np.sqrt(_precisions(res, table, new, weights))[:, None]
+    frame = pd.DataFrame(mean, table.index.copy(), response_names(res))
+    return PredictionResults(frame, plane_variances(fit, exog) + added, deviations, noise)
 
-    def t_test_pairwise(self, term: str, alpha: float = 0.05) -> pd.DataFrame:
-        """Compare all pairs of a factor's levels.
 
-        Parameters
-        ----------
-        term : str
-            The factor.
-        alpha : float
-            One minus the level at which a response's intervals hold together.
+def t_test_pairwise(res: "CellMRResults", term: str, alpha: float = 0.05) -> pd.DataFrame:
+    """Compare all pairs of a factor's levels.
 
-        Returns
-        -------
-        DataFrame, shape (q * pairs, 8)
-            `response`, `contrast`, `effect`, `std_error`, `pvalue`, `pvalue_adjusted`, `lower` and `upper`. The last
-            three hold for all of a response's pairs at once, by the bootstrap maximum.
-        """
-        labels, matrix = pair_contrasts(self._fit, term)
-        centres, every = self._apply(matrix)
-        alpha, parts = resolvable_alpha(alpha, len(every)), []
-        for name, centre, draws in zip(self._responses, centres, every.swapaxes(0, 1), strict=True):
-            lower, upper = hypotheses.simultaneous_intervals(draws, centre, alpha).T
-            columns = {"response": name, "contrast": labels, "effect": centre, "std_error": draws.std(0, ddof=1)}
-            columns |= {
-                "pvalue": hypotheses.percentile_pvalues(draws),
-                "pvalue_adjusted": hypotheses.joint_pvalues(draws, centre),
-            }
-            parts.append(pd.DataFrame(columns | {"lower": lower, "upper": upper}))
-        return pd.concat(parts, ignore_index=True)
+    Parameters
+    ----------
+    term : str
+        The factor.
+    alpha : float
+        One minus the level at which a response's intervals hold together.
 
-    def compare(self, smaller: Any) -> WaldResults:
-        """Test a smaller model against this one, in all responses at once. Only this fit's resamples are used.
+    Returns
+    -------
+    DataFrame, shape (q * pairs, 8)
+        `response`, `contrast`, `effect`, `std_error`, `pvalue`, `pvalue_adjusted`, `lower` and `upper`. The last
+        three hold for all of a response's pairs at once, by the bootstrap maximum.
+    """
+    labels, matrix = pair_contrasts(res._fit, term)
+    centres, every = _apply(res, matrix)
+    alpha, parts = resolvable_alpha(alpha, len(every)), []
+    for name, centre, draws in zip(response_names(res), centres, every.swapaxes(0, 1), strict=True):
+        lower, upper = hypotheses.simultaneous_intervals(draws, centre, alpha).T
+        columns = {"response": name, "contrast": labels, "effect": centre, "std_error": draws.std(0, ddof=1)}
+        columns |= {
+            "pvalue": hypotheses.percentile_pvalues(draws),
+            "pvalue_adjusted": hypotheses.joint_pvalues(draws, centre),
+        }
+        parts.append(pd.DataFrame(columns | {"lower": lower, "upper": upper}))
+    return pd.concat(parts, ignore_index=True)
 
-        Parameters
-        ----------
-        smaller : CellMRResults or str
-            A fit to the same rows, or its formula, whose left side may be left out. This model must be able to give
-            every plane that it can, as a spline can give a line.
 
-        Returns
-        -------
-        WaldResults
-            With `statistic`, `df` and `pvalue`.
-        """
-        if not isinstance(smaller, Analysis | str):
-            raise CellRegError(f"compare takes a smaller fit or its formula; got {type(smaller).__name__}.")
-        caller = sys._getframe(1)
-        other = smaller if isinstance(smaller, str) else smaller._fit
-        matrix = nested_contrasts(self._fit, other, {**caller.f_globals, **caller.f_locals})
-        count = len(matrix) * len(self._responses)
-        self._check_support(count, "This comparison")
-        centre, draws = self._apply(matrix)
-        return WaldResults(*hypotheses.wald(draws.reshape(-1, count), centre.ravel(), np.zeros(count)), count)
+def compare(res: "CellMRResults", smaller: Any) -> WaldResults:
+    """Test a smaller model against this one, in all responses at once. Only this fit's resamples are used.
 
-    def _apply(self, matrix: Floats) -> tuple[Floats, Floats]:
-        """Contrasts (c, 1 + fitted columns) of the estimate (q, c), and of the good resamples (b, q, c)."""
-        result = self._bootstrap
-        return (matrix @ result.corrected).T, transpose(matrix @ result.draws[~np.isnan(result.draws[:, 0, 0])])
+    Parameters
+    ----------
+    smaller : CellMRResults or str
+        A fit to the same rows, or its formula, whose left side may be left out. This model must be able to give
+        every plane that it can, as a spline can give a line.
 
-    def _precisions(self, table: Table, new: Any, given: Any) -> Floats:
-        """The weights (m,) of the rows to predict, over the fit's typical one."""
-        training, data = self._fit.table, to_pandas(new, "the new rows")
-        if given is None and training.weights_name in getattr(data, "columns", ()):
-            given = training.weights_name
-        found = read_weights(given, Frame(pd.DataFrame() if data is None else data), table.index)
-        found = table.weights if found is None else found
-        if found is None and training.weights is not None:
-            warn(
-                "The fit is weighted, but the new rows have no weights, so the intervals for an observation take the "
-                f"typical one, {typical_weight(training):.3g}. Give weights= to get_prediction."
-            )
-        return np.ones(len(table.index)) if found is None else found / typical_weight(training)
+    Returns
+    -------
+    WaldResults
+        With `statistic`, `df` and `pvalue`.
+    """
+    if not isinstance(smaller, type(res) | str):
+        raise CellRegError(f"compare takes a smaller fit or its formula; got {type(smaller).__name__}.")
+    caller = sys._getframe(1)
+    other = smaller if isinstance(smaller, str) else smaller._fit
+    matrix = nested_contrasts(res._fit, other, {**caller.f_globals, **caller.f_locals})
+    count = len(matrix) * len(response_names(res))
+    check_support(res, count, "This comparison")
+    centre, draws = _apply(res, matrix)
+    return WaldResults(*hypotheses.wald(draws.reshape(-1, count), centre.ravel(), np.zeros(count)), count)
+
+
+def _apply(res: "CellMRResults", matrix: Floats) -> tuple[Floats, Floats]:
+    """Contrasts (c, 1 + fitted columns) of the estimate (q, c), and of the good resamples (b, q, c)."""
+    result = resampled(res)
+    return (matrix @ result.corrected).T, transpose(matrix @ result.draws[~np.isnan(result.draws[:, 0, 0])])
+
+
+def _precisions(res: "CellMRResults", table: Table, new: Any, given: Any) -> Floats:
+    """The weights (m,) of the rows to predict, over the fit's typical one."""
+    training, data = res._fit.table, to_pandas(new, "the new rows")
+    if given is None and training.weights_name in getattr(data, "columns", ()):
+        given = training.weights_name
+    found = read_weights(given, Frame(pd.DataFrame() if data is None else data), table.index)
+    found = table.weights if found is None else found
+    if found is None and training.weights is not None:
+        warn(
+            "The fit is weighted, but the new rows have no weights, so the intervals for an observation take the "
+            f"typical one, {typical_weight(training):.3g}. Give weights= to get_prediction."
+        )
+    return np.ones(len(table.index)) if found is None else found / typical_weight(training)

@@ -10,7 +10,7 @@ import numpy as np
 from cellreg import formula as formulas
 from cellreg.engine.numerics.arrays import Floats
 from cellreg.errors import CellRegError, CellRegWarning, warn
-from cellreg.fit import Fit, fitted_columns
+from cellreg.fitted import Fit, fitted_columns
 from cellreg.formula import Design, Table
 from cellreg.formula.checks import as_written, listing
 from cellreg.formula.columns import level_coding, main_effect, model_columns

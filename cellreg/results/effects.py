@@ -10,7 +10,7 @@ import pandas as pd
 
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices
 from cellreg.errors import CellRegError, CellRegWarning
-from cellreg.fit import Fit, fitted_columns, variable_names
+from cellreg.fitted import Fit, fitted_columns, variable_names
 from cellreg.formula import Design, Table
 from cellreg.formula.checks import listing
 from cellreg.formula.columns import model_columns

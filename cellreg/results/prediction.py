@@ -6,7 +6,7 @@ import pandas as pd
 from cellreg.engine.numerics.arrays import Floats, triangular_root
 from cellreg.engine.numerics.distributions import normal_quantile
 from cellreg.engine.outliers.noise import Noise
-from cellreg.fit import Fit, fitted_columns
+from cellreg.fitted import Fit, fitted_columns
 from cellreg.options import check_alpha
 from cellreg.results.contrasts import html_table
 

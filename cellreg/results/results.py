@@ -1,15 +1,19 @@
-"""`CellMRResults`: the numbers of its base classes, with the summary, the sheet and saving."""
+"""`CellMRResults`: the plain functions of this package under one class, with the summary, the sheet and saving."""
 
 import os
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
 from cellreg.caveats import bootstrap_caveats, fit_caveats, method_note
+from cellreg.fitted import Fit
 from cellreg.inference.hypotheses import smallest_pvalue
 from cellreg.options import check_alpha
-from cellreg.results.plots import Plots
-from cellreg.results.sheet import sheet_columns
+from cellreg.results import analysis, estimates, inference, outliers, plots
+from cellreg.results.estimates import response_names, term_names
+from cellreg.results.given_columns import sheet_columns
+from cellreg.results.inference import _overall_test, resampled
 from cellreg.storage import archive
 from cellreg.storage.fit_state import from_state, to_state
 
@@ -18,11 +22,73 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 
-class CellMRResults(Plots):
+T = TypeVar("T")
+
+
+class Computed(property, Generic[T]):
+    """A property made of a plain function, whose type it keeps."""
+
+    def __init__(self, function: Callable[["CellMRResults"], T]) -> None:
+        super().__init__(function)
+        self.__doc__ = function.__doc__
+
+    if TYPE_CHECKING:
+
+        def __get__(self, instance: Any, owner: type | None = None) -> T: ...  # type: ignore[override]
+
+
+class CellMRResults:
     """A fitted cellMR model, as `cellmr` returns it.
 
     Every table keeps the data's row index and column names, and has the same shape for one response as for many.
     """
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+
+    method = Computed(estimates.method)
+    params = Computed(estimates.params)
+    fittedvalues = Computed(estimates.fittedvalues)
+    resid = Computed(estimates.resid)
+    resid_cov = Computed(estimates.resid_cov)
+    rsquared = Computed(estimates.rsquared)
+    nobs = Computed(estimates.nobs)
+    rank = Computed(estimates.rank)
+    ridge = Computed(estimates.ridge)
+    cv = Computed(estimates.cv)
+    converged = Computed(estimates.converged)
+    predict = estimates.predict
+    impute = estimates.impute
+
+    cell_residuals = Computed(outliers.cell_residuals)
+    cell_flags = Computed(outliers.cell_flags)
+    cell_weights = Computed(outliers.cell_weights)
+    case_flags = Computed(outliers.case_flags)
+    case_weights = Computed(outliers.case_weights)
+    diagnostics = Computed(outliers.diagnostics)
+    outlying_cells = outliers.outlying_cells
+
+    params_corrected = Computed(inference.params_corrected)
+    boot_params = Computed(inference.boot_params)
+    bse = Computed(inference.bse)
+    pvalues = Computed(inference.pvalues)
+    conf_int = inference.conf_int
+    cov_params = inference.cov_params
+    tidy = inference.tidy
+    t_test = inference.t_test
+    wald_test = inference.wald_test
+    wald_test_terms = inference.wald_test_terms
+
+    get_prediction = analysis.get_prediction
+    t_test_pairwise = analysis.t_test_pairwise
+    compare = analysis.compare
+
+    forest_plot = plots.forest_plot
+    outlier_map = plots.outlier_map
+    cellmap = plots.cellmap
+    cv_plot = plots.cv_plot
+    diagnostic_plot = plots.diagnostic_plot
+    effect_plot = plots.effect_plot
 
     def summary(self, alpha: float = 0.05, inference: bool = True) -> "Summary":
         """Describe the fit, its outliers and its coefficients.
@@ -45,12 +111,14 @@ class CellMRResults(Plots):
 
         fit, alpha, bootstrap = self._fit, check_alpha(alpha), None
         if inference:
-            table, count = self.tidy(alpha), len(self._bootstrap.draws) - self._bootstrap.failed
-            ridge, caveats = self._bootstrap.ridge, bootstrap_caveats(fit)
-            test = self._overall_test()
+            table, count = self.tidy(alpha), len(resampled(self).draws) - resampled(self).failed
+            ridge, caveats = resampled(self).ridge, bootstrap_caveats(fit)
+            test = _overall_test(
+                self,
+            )
             overall = None if test is None else (test.statistic, test.df, test.pvalue)
             bootstrap = BootstrapFacts(
-                self._bootstrap.name, table, alpha, count, smallest_pvalue(count), ridge, caveats, overall
+                resampled(self).name, table, alpha, count, smallest_pvalue(count), ridge, caveats, overall
             )
         missing = np.isnan(fit.diagnostics.cell_residuals)
         facts = FitFacts(
@@ -139,8 +207,8 @@ class CellMRResults(Plots):
 
     def __repr__(self) -> str:
         return (
-            f"<CellMRResults: {self.method}, {self.nobs} rows, {len(self._terms)} terms x "
-            f"{len(self._responses)} responses, "
+            f"<CellMRResults: {self.method}, {self.nobs} rows, {len(term_names(self))} terms x "
+            f"{len(response_names(self))} responses, "
             f"rank {self.rank}, ridge {self.ridge:g}>"
         )
 

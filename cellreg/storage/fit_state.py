@@ -16,7 +16,7 @@ from cellreg.engine.refined.model.gaps import GapModel
 from cellreg.engine.refined.model.spread import Spread
 from cellreg.engine.settings import DEFAULT, PAPER
 from cellreg.errors import CellRegError
-from cellreg.fit import Fit
+from cellreg.fitted import Fit
 from cellreg.parallel import Workers
 from cellreg.storage import format1, format2
 from cellreg.storage.cleaner_state import decode_cleaner, encode_cleaner

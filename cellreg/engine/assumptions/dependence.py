@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Flags, Floats, Indices, ratio, zero_missing
-from cellreg.engine.problem import MIN_ROWS
+from cellreg.engine.numerics.arrays import Floats, Indices, ratio, zero_missing
 from cellreg.engine.refined.constants import CLEAR
 from cellreg.engine.refined.state import State
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from cellreg.engine.numerics.arrays import Floats
-from cellreg.fit import Fit, observed_cells
+from cellreg.fitted import Fit, observed_cells
 from cellreg.formula.columns import model_columns
 
 
