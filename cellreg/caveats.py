@@ -6,9 +6,11 @@ import numpy as np
 
 from cellreg.engine.numerics.fixed_effects import unsupported_columns
 from cellreg.engine.problem import MIN_OBSERVED
-from cellreg.fitted import Fit, fitted_terms, variable_names
-from cellreg.formula.checks import listing
+from cellreg.fitted import Fit, fitted_columns, fitted_terms, variable_names
+from cellreg.formula.checks import counted, listing
+from cellreg.formula.columns import model_columns
 from cellreg.formula.ties import MOST_LEVELS
+from cellreg.options import beyond_cellmr
 
 WILD_SPREAD = 3.0  # a standard error over the one that the middle 80% of the resamples suggest
 UNCONVERGED = 0.01  # of the resamples; fewer cannot move a percentile much
@@ -46,7 +48,8 @@ def method_note(fit: Fit) -> str:
             "the good cells look Gaussian, and the errors have an even spread" if chosen else "refine=False asks for it"
         )
         return f"cellMR was fitted, since {why}."
-    why = _reasons(fit) if chosen else "refine=True asks for it" if fit.table.weights is None else "weights need it"
+    needed_by = beyond_cellmr(fit.table, fit.options.target, fit.options.penalty)
+    why = _reasons(fit) if chosen else f"it alone takes {needed_by}" if needed_by else "refine=True asks for it"
     return f"The refinement was fitted in place of cellMR, since {why}. It is no part of the published method."
 
 
@@ -83,13 +86,70 @@ def fit_caveats(fit: Fit) -> list[str]:
         )
     if estimate.replicates:
         out.append(
-            "Rows look like replicates or repeated measures: neighbouring or matching rows have similar residuals, so "
-            "the intervals may be too narrow. Give clusters= the label of each independent unit, or add the factor or "
-            "the curve that those rows share."
+            "Rows look dependent, like replicates or a time series: neighbouring or matching rows have similar "
+            "residuals, so the intervals may be too narrow. Give clusters= the label of each independent unit, or "
+            "time= for a series, or add the factor or the curve that those rows share."
         )
-    return (
-        out + _rival_caveats(fit) + _limit_caveats(fit) + _heap_caveats(fit) + _level_caveats(fit) + _gap_caveats(fit)
+    kinds = (
+        _target_caveats,
+        _design_caveats,
+        _rival_caveats,
+        _limit_caveats,
+        _heap_caveats,
+        _level_caveats,
+        _gap_caveats,
     )
+    return out + [caveat for kind in kinds for caveat in kind(fit)]
+
+
+def _level_name(fit: Fit, column: float, row: float) -> str:
+    """The level that a used `row` has in the term of a fitted design `column`."""
+    design, place = fit.design, np.flatnonzero(fitted_columns(fit.design.layout))[int(column)]
+    block = next(each for each in design.blocks if each.start <= place < each.stop)
+    values = model_columns(design, fit.table)[fit.table.used].iloc[[int(row)]]
+    names = dict.fromkeys(name for i in block.term for name in design.factors[i].columns.values())
+    return " and ".join(f"'{name}' is {values[name].tolist()[0]!r}" for name in names)
+
+
+def _target_caveats(fit: Fit) -> list[str]:
+    estimate, layout, said = fit.estimate, fit.design.layout, []
+    if estimate.gathered.size:
+        column, row, response, side, count, total = estimate.gathered
+        fact = (
+            f"The far {'high' if side > 0 else 'low'} values of '{layout.responses[int(response)]}' gather where "
+            f"{_level_name(fit, column, row)}: {count:.0f} of {total:.0f} lie there"
+        )
+        if estimate.means[int(response)]:
+            return [f"{fact}. So they are taken as real, and count toward the mean. If they are errors, make them NaN."]
+        said.append(f"{fact}. They are set aside as outliers, but may be that level's effect.")
+    if estimate.parting.size:
+        term, response, typical, mean, error = estimate.parting
+        name = layout.responses[int(response)]
+        what = f"the effect of '{fitted_terms(layout)[int(term) - 1]}' on '{name}'" if term else f"'{name}'"
+        decimals = max(int(np.ceil(-np.log10(error))) + 1, 0)
+        said.append(
+            f"These estimates describe the typical row, which here is not the mean: {what} is {typical:.{decimals}f} "
+            f"typically, but {mean:.{decimals}f} ± {error:.{decimals}f} on average."
+        )
+    advice = 'For differences in means, as least squares estimates them, give target="mean". sensitivity() shows both.'
+    return [" ".join([*said, advice])] if said else []
+
+
+def _design_caveats(fit: Fit) -> list[str]:
+    estimate, out = fit.estimate, []
+    if estimate.unlike_precisions:
+        out.append(
+            "The weights do not behave as precisions: rows with more weight have no smaller errors. If they are survey "
+            "or inverse-probability weights, give them as sampling_weights=, since these estimates are then biased."
+        )
+    if estimate.lone_level.size:
+        column, row, count = estimate.lone_level
+        out.append(
+            f"Only {counted(int(count), 'cluster')} can show the effect where {_level_name(fit, column, row)}. Its "
+            "interval holds only if clusters vary there as they do elsewhere, which the data cannot check. Read it with "
+            "care, or add clusters."
+        )
+    return out
 
 
 def _rival_caveats(fit: Fit) -> list[str]:

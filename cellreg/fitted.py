@@ -59,6 +59,9 @@ def make_problem(design: Design, table: Table, used: Flags) -> Problem:
     roles = np.array(layout.roles, dtype=object)[columns]
     exog = table.exog if columns.all() else table.exog[:, columns]
     weights = np.ones(len(used)) if table.weights is None else np.maximum(table.weights / typical_weight(table), 1e-100)
+    survey = (
+        np.ones(len(used)) if table.sampling_weights is None else table.sampling_weights / table.sampling_weights.max()
+    )
     return Problem(
         exog=_bounded(exog[rows]),
         endog=_bounded(table.endog[rows]),
@@ -69,7 +72,11 @@ def make_problem(design: Design, table: Table, used: Flags) -> Problem:
         intercept=layout.intercept,
         rebuild=_Rebuild(design, table, np.flatnonzero(used)),
         weights=weights[rows],
+        sampling_weights=survey[rows] / (survey[rows].mean() if used.any() else 1),
+        terms=np.unique(np.array(layout.groups, dtype=str), return_inverse=True)[1][columns],
         clusters=None if table.clusters is None else table.clusters[rows],
+        time=None if table.time is None else table.time[rows],
+        verified=None if table.verified is None else table.verified[rows],
     )
 
 

@@ -65,6 +65,8 @@ class CellMR:
     def fit(
         self,
         *,
+        target: Literal["auto", "mean", "typical"] = "auto",
+        penalty: Literal["ridge", "lasso", "group"] = "ridge",
         rank: int | Sequence[int] | None = None,
         ridge: float | Sequence[float] | None = None,
         folds: int = 10,
@@ -72,7 +74,10 @@ class CellMR:
         refine: bool | Literal["auto"] = "auto",
         paper: bool = False,
         weights: Any = None,
+        sampling_weights: Any = None,
         clusters: Any = None,
+        time: Any = None,
+        verified: Any = None,
         n_boot: int = 1000,
         random_state: int | None = 0,
         n_jobs: int | None = None,
@@ -84,14 +89,20 @@ class CellMR:
         -------
         CellMRResults
         """
-        design, table, sampling = self._design, self._table, Sampling(weights, clusters)
-        if weights is not None or clusters is not None:
+        design, table, sampling = self._design, self._table, Sampling(weights, clusters, sampling_weights, time)
+        if any(each is not None for each in vars(sampling).values()):
             if self._formula is None:
                 design, table = formulas.from_arrays(self._data[0], self._data[1], sampling)
             else:
                 design, table = formulas.from_formula(self._formula, self._data, self._names, sampling)
         arguments = {"rank": rank, "ridge": ridge, "folds": folds, "standardize": standardize, "refine": refine}
-        arguments |= {"paper": paper, "n_boot": n_boot, "random_state": random_state}
+        arguments |= {
+            "paper": paper,
+            "n_boot": n_boot,
+            "random_state": random_state,
+            "target": target,
+            "penalty": penalty,
+        }
         return CellMRResults(fit_design(design, table, read_workers(n_jobs, progress), **arguments))
 
 
@@ -99,7 +110,7 @@ def fit_design(design: Design, table: Table, workers: Workers, **arguments: Any)
     """Check the data and the `arguments` of `read_options`, fit, and warn."""
     problem = make_problem(design, table, table.used)
     check_data(problem, design.layout)
-    options = read_options(problem, table.weights is not None, **arguments)
+    options = read_options(problem, table, **arguments)
     check_method(problem, design.layout, options)
     with one_blas_thread():
         outcome = engine.fit(problem, options, workers)
@@ -113,6 +124,8 @@ def cellmr(
     formula: str,
     data: Any,
     *,
+    target: Literal["auto", "mean", "typical"] = "auto",
+    penalty: Literal["ridge", "lasso", "group"] = "ridge",
     rank: int | Sequence[int] | None = None,
     ridge: float | Sequence[float] | None = None,
     folds: int = 10,
@@ -120,7 +133,10 @@ def cellmr(
     refine: bool | Literal["auto"] = "auto",
     paper: bool = False,
     weights: Any = None,
+    sampling_weights: Any = None,
     clusters: Any = None,
+    time: Any = None,
+    verified: Any = None,
     n_boot: int = 1000,
     random_state: int | None = 0,
     n_jobs: int | None = None,
@@ -134,6 +150,13 @@ def cellmr(
         An R formula, such as ``"Y1 + Y2 ~ . - id"``. It may call the caller's functions, so it must be trusted.
     data : DataFrame, shape (n, columns)
         A dict of columns, a Polars frame or an Arrow table works too. It is not changed.
+    target : "auto", "mean" or "typical"
+        "mean" is the least-squares plane of the table without its bad cells. "typical" is the robust centre, which
+        is more precise, and is the mean where the errors are symmetric. "auto" takes the mean for ratings, counts and
+        responses with a floor or ceiling. For the others it takes the typical plane, and warns if the two part.
+    penalty : "ridge", "lasso" or "group"
+        "lasso" selects predictors for each response, and "group" for all responses at once. Both keep a factor's or
+        a spline's columns together. `ridge` is the size of any of the three.
     rank : int, sequence of int, or None
         The dimension k of cellPCA's subspace. None cross-validates over a default grid, a sequence over that
         grid, and a number fixes it. The refinement uses it only for its start, and takes the largest given.
@@ -146,15 +169,23 @@ def cellmr(
         matter. False uses the data's units, as the paper does.
     refine : "auto" or bool
         False fits cellMR, whose model is Gaussian, and True this package's refinement, which is made for skewed,
-        tied and uneven data. "auto" keeps cellMR where the table fits its model, and warns where it does not.
+        tied and uneven data. "auto" keeps cellMR where the table fits its model, and the summary says which ran.
     paper : bool
         Run cellMR and cellBoot as printed, without any departure. It is slow, implies ``refine=False`` and
         ``standardize=False``, and refuses what the paper does not cover.
     weights : str or array of shape (n,), optional
         Precision weights, or their column: an error's variance is proportional to 1 / weight. Weight 0 leaves a row
         out. They select the refinement.
+    sampling_weights : str or array of shape (n,), optional
+        Survey or inverse-probability weights, or their column. They imply the mean, and say nothing about a row's spread.
     clusters : str or array of shape (n,), optional
         Labels, or their column, that join dependent rows. Whole clusters are resampled, and share a fold.
+    time : str or array of shape (n,), optional
+        Numbers or dates, or their column, that order the rows, within `clusters` if given. The intervals then allow
+        for serial correlation. The column may also be a predictor.
+    verified : list of columns, or DataFrame, optional
+        Cells that are known to be right, and so are never suspected, repaired or flagged: whole columns, a frame with
+        `row` and `column` as from `outlying_cells`, or a boolean frame like `cell_flags`.
     n_boot : int
         The number of resamples. They are drawn when intervals or tests are first asked for.
     random_state : int or None
@@ -179,9 +210,11 @@ def cellmr(
     >>> cellmr("Y1 + Y2 + Y3 + Y4 ~ .", data=load_pulpfiber(), refine=True).params.shape
     (5, 4)
     """
-    design, table = formulas.from_formula(formula, data, _callers_names(), Sampling(weights, clusters))
+    design, table = formulas.from_formula(
+        formula, data, _callers_names(), Sampling(weights, clusters, sampling_weights, time)
+    )
     arguments = {"rank": rank, "ridge": ridge, "folds": folds, "standardize": standardize, "refine": refine}
-    arguments |= {"paper": paper, "n_boot": n_boot, "random_state": random_state}
+    arguments |= {"paper": paper, "n_boot": n_boot, "random_state": random_state, "target": target, "penalty": penalty}
     return CellMRResults(fit_design(design, table, read_workers(n_jobs, progress), **arguments))
 
 

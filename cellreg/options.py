@@ -11,6 +11,7 @@ from cellreg.engine.problem import Options, Problem
 from cellreg.engine.published.tuning import max_rank
 from cellreg.engine.settings import DEFAULT, PAPER
 from cellreg.errors import CellRegError
+from cellreg.formula import Table
 from cellreg.parallel import Workers
 
 MIN_RESAMPLES = 10
@@ -44,8 +45,10 @@ def check_alpha(alpha: Any) -> float:
 
 def read_options(
     problem: Problem,
-    weighted: bool,
+    table: Table,
     *,
+    target: Any,
+    penalty: Any,
     rank: Any,
     ridge: Any,
     folds: Any,
@@ -71,31 +74,53 @@ def read_options(
             )
     if penalties and min(penalties) < 0:
         raise CellRegError(f"ridge must be 0 or more; got {min(penalties):g}. Leave it as None to cross-validate it.")
-    paper = _switch("paper", paper)
+    paper, target = _switch("paper", paper), _choice("target", target, ("auto", "mean", "typical"))
+    penalty = _choice("penalty", penalty, ("ridge", "lasso", "group"))
+    if table.sampling_weights is not None and target == "typical":
+        raise CellRegError(
+            "sampling_weights estimate a population's mean, so they do not go with target='typical'. Leave target out."
+        )
     return Options(
         ranks=ranks and [int(value) for value in ranks],
         penalties=penalties,
         folds=folds,
         standardize=_switch("standardize", standardize) and not paper,
-        refine=_read_refine(refine, paper, weighted),
+        refine=_read_refine(refine, paper, beyond_cellmr(table, target, penalty)),
         n_boot=whole_number("n_boot", n_boot, MIN_RESAMPLES),
         seed=read_seed(random_state),
         settings=PAPER if paper else DEFAULT,
+        target=target if table.sampling_weights is None else "mean",
+        penalty=penalty,
     )
 
 
-def _read_refine(refine: Any, paper: bool, weighted: bool) -> bool | None:
+def beyond_cellmr(table: Table, target: str, penalty: str) -> str | None:
+    """The first argument that only the refinement can serve."""
+    given = {name: getattr(table, name) is not None for name in ("weights", "sampling_weights", "time", "verified")}
+    given |= {"target='mean'": target == "mean", f"penalty='{penalty}'": penalty != "ridge"}
+    return next((name for name, present in given.items() if present), None)
+
+
+def _read_refine(refine: Any, paper: bool, needed_by: str | None) -> bool | None:
     automatic = isinstance(refine, str) and refine == "auto"
     if not automatic and not isinstance(refine, bool | np.bool_):
         raise CellRegError(f"refine must be True or False, or 'auto' to choose by the data; got {refine!r}.")
-    if paper and (weighted or (not automatic and refine)):
-        what = "weights" if weighted else "refine=True"
+    if paper and (needed_by or (not automatic and refine)):
+        what = needed_by or "refine=True"
         raise CellRegError(f"The paper does not cover {what}. Leave that out, or leave paper as False.")
-    if weighted and not refine:
-        raise CellRegError("cellMR takes no weights: they need the refinement. Leave refine as 'auto', or give True.")
+    if needed_by and not refine:
+        raise CellRegError(
+            f"cellMR takes no {needed_by}: only the refinement does. Leave refine as 'auto', or give True."
+        )
     if automatic:
-        return False if paper else True if weighted else None
+        return False if paper else True if needed_by else None
     return bool(refine)
+
+
+def _choice(name: str, value: Any, allowed: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in allowed:
+        raise CellRegError(f"{name} must be {', '.join(map(repr, allowed[:-1]))} or {allowed[-1]!r}; got {value!r}.")
+    return value
 
 
 def read_workers(n_jobs: Any, progress: Any) -> Workers:

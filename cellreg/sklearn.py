@@ -31,7 +31,7 @@ class CellMRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     Parameters
     ----------
-    rank, ridge, folds, standardize, refine, paper, n_boot, random_state, n_jobs, progress
+    target, penalty, rank, ridge, folds, standardize, refine, paper, n_boot, random_state, n_jobs, progress
         As in `cellreg.cellmr`.
 
     Attributes
@@ -56,6 +56,8 @@ class CellMRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def __init__(
         self,
         *,
+        target: Literal["auto", "mean", "typical"] = "auto",
+        penalty: Literal["ridge", "lasso", "group"] = "ridge",
         rank: int | Sequence[int] | None = None,
         ridge: float | Sequence[float] | None = None,
         folds: int = 10,
@@ -67,6 +69,8 @@ class CellMRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> None:
+        self.target = target
+        self.penalty = penalty
         self.rank = rank
         self.ridge = ridge
         self.folds = folds
@@ -79,7 +83,15 @@ class CellMRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.progress = progress
 
     def fit(
-        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None, clusters: ArrayLike | None = None
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        clusters: ArrayLike | None = None,
+        *,
+        sampling_weights: ArrayLike | None = None,
+        time: ArrayLike | None = None,
+        verified: Any = None,
     ) -> "CellMRRegressor":
         """Fit the model.
 
@@ -90,7 +102,9 @@ class CellMRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             NaN marks a missing cell in both. Their rows are matched by position.
         sample_weight : array, shape (n,), optional
             Precision weights, as `weights` in `cellreg.cellmr`. They do not count repeated rows.
-        clusters : array, shape (n,), optional
+        clusters, sampling_weights, time : array, shape (n,), optional
+        verified : list of columns, or DataFrame, optional
+            As in `cellreg.cellmr`.
 
         Returns
         -------
@@ -101,8 +115,9 @@ class CellMRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_consistent_length(exog, endog)
         predictors = self._named(exog, X.index if isinstance(X, pd.DataFrame) else None)
         responses = pd.DataFrame(endog, predictors.index, _response_names(y, endog.size // len(endog), set(predictors)))
-        weights, labels = (None if each is None else np.asarray(each) for each in (sample_weight, clusters))
-        self.results_ = CellMR(responses, predictors).fit(weights=weights, clusters=labels, **self.get_params())
+        given = {"weights": sample_weight, "clusters": clusters, "sampling_weights": sampling_weights, "time": time}
+        by_row = {name: np.asarray(each) for name, each in given.items() if each is not None}
+        self.results_ = CellMR(responses, predictors).fit(**by_row, verified=verified, **self.get_params())
         params = self.results_.params.fillna(0).to_numpy(copy=True)
         params = params[:, 0] if endog.ndim == 1 else params
         self.intercept_, self.coef_ = params[0], params[1:].T

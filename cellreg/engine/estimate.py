@@ -26,6 +26,11 @@ class Estimate:
     rival: Floats  # (1 + P, q) what another fit, about as likely, adds to the coefficients; empty if there is none
     disputed: Indices  # the rows that are outliers in only one of the two
     heaps: Floats  # (h, 4) a variable, the end at which it piles up, and its slope with and without those rows
+    means: Flags  # (q,) the responses whose mean is estimated
+    parting: Floats  # as from `find_parting`
+    gathered: Floats  # as from `find_gathered`, with the row's place among those given
+    lone_level: Floats  # as from `find_lone_level`, likewise
+    unlike_precisions: bool  # the weights do not behave as precisions
 
 
 @dataclass(frozen=True)

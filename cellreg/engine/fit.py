@@ -1,9 +1,11 @@
 """Prepare, choose, estimate. Only this module asks which estimator runs."""
 
 from dataclasses import dataclass, replace
+from operator import attrgetter
 
 import numpy as np
 
+from cellreg.engine.assumptions.aims import find_gathered, find_lone_level, find_parting, unlike_precisions
 from cellreg.engine.assumptions.dependence import has_replicates, has_twins
 from cellreg.engine.assumptions.heaps import bending_heaps
 from cellreg.engine.assumptions.normality import find_misfits
@@ -59,9 +61,17 @@ class Outcome:
             printed, cleaned, diagnostics = diagnose_as_printed(self.published, self.options.seed)
             return Inspection(printed, plain_gaps(np.zeros(problem.p)), cleaned.values[back], diagnostics.take(back))
         assert self.refined is not None
-        state = self.refined.learnt if self.published else self.refined.state
-        verdicts, sizes, cleaner = judge_cells(state, problem)
+        refined = self.refined
+        state = refined.learnt if self.published else refined.states[0]
+        mean = replace(refined.mean, state=refined.states[-1]) if refined.means.any() else None
+        verdicts, sizes, cleaner = judge_cells(state, problem, mean, refined.means)
         exog = state.basis.gaps.fill(problem.design(np.arange(len(back)), verdicts.values))[0]
+        if mean is not None:
+            solution, scales = (
+                refined.by_target([part(state), part(mean.state)])
+                for part in map(attrgetter, ("solution", "errors.scales"))
+            )
+            state = replace(state, solution=solution, errors=replace(state.errors, scales=scales))
         # The plane that predicts best may pass through the rows, and then its residuals say nothing.
         plane = state.coefficients if can_interpolate(state.problem, state.basis) else self.estimate.coefficients
         remote = self.published.weights.remote if self.published else False
@@ -83,10 +93,14 @@ def fit(problem: Problem, options: Options, workers: Workers) -> Outcome:
         else:
             published = cellmr(prepare(problem), options, workers)
         if published.converged or options.refine is False:
+            refined = refined and replace(refined, means=np.zeros_like(refined.means))
             if refined is not None and not misfits and _astray(refined, published.coefficients, published.ridge):
                 misfits = {"capture": []}  # bad cells are no reason to leave cellMR, but the user must know
             return Outcome(problem, order, options, _describe(published, refined, misfits, order), published, refined)
         misfits = {"convergence": []}
+    assert refined is not None
+    # Under the paper's model the typical plane is the mean's.
+    refined = replace(refined, compared=options.target == "auto" and bool(misfits) and not refined.means.all())
     return Outcome(problem, order, options, _describe(None, refined, misfits, order), None, refined)
 
 
@@ -115,6 +129,11 @@ def _describe(
     if refined is not None and refined.rival is not None:
         rival = refined.rival.coefficients - refined.learnt.coefficients
         disputed = np.sort(order[refined.rows][(refined.rival.believed != refined.believed).any(1)])
+    gathered, lone_level = np.empty(0), np.empty(0)
+    if refined is not None:
+        gathered, lone_level = find_gathered(refined), find_lone_level(refined.problem)
+        gathered[1:2] = order[refined.rows][gathered[1:2].astype(int)]
+        lone_level[1:2] = order[lone_level[1:2].astype(int)]
     return Estimate(
         method="refined" if published is None else "paper" if refined is None else "cellMR",
         coefficients=fit.coefficients,
@@ -130,8 +149,14 @@ def _describe(
         limits=np.full(table.problem.endog.shape[1], np.nan) if state is None else state.scale.limits,
         replicates=refined is not None
         and table.problem.clusters is None
+        and table.problem.time is None
         and ("twins" in misfits or has_replicates(refined.learnt, order[refined.rows])),
         rival=rival,
         disputed=disputed,
         heaps=np.empty((0, 4)) if state is None else bending_heaps(state),
+        means=refined.means if refined else np.zeros(table.problem.endog.shape[1], dtype=bool),
+        parting=find_parting(refined) if refined else np.empty(0),
+        gathered=gathered,
+        lone_level=lone_level,
+        unlike_precisions=refined is not None and unlike_precisions(refined),
     )

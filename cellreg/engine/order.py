@@ -9,7 +9,8 @@ from cellreg.engine.problem import Problem
 
 def order_by_value(problem: Problem) -> Indices:
     """From how far out the responses lie, then the variables. Units, signs and the columns' order play no part."""
-    rest = np.arcsinh(np.nan_to_num(np.column_stack([problem.endog, problem.exog, problem.weights]), nan=np.pi))
+    parts = problem.endog, problem.exog, problem.weights, problem.sampling_weights, problem.time, problem.verified
+    rest = np.arcsinh(np.nan_to_num(np.column_stack([each for each in parts if each is not None]), nan=np.pi))
     # Only rows that are alike in both distances come to the last key.
     last = row_dot(rest, np.sqrt(np.pi + np.arange(rest.shape[1])))
     order = np.lexsort([last, _outlyingness(problem.variables), _outlyingness(problem.endog)])

@@ -12,6 +12,7 @@ from cellreg.engine.settings import DEFAULT, Settings
 
 MIN_ROWS = 10
 MIN_OBSERVED = 5  # cells in each continuous column
+FEW_CLUSTERS = 20
 MAX_SIZE = 1e70  # of a column's typical values, and one over that of its spread, so that variances stay finite
 MAX_CELL = 1e80  # a larger cell counts as this large
 ROWS_PER_PREDICTOR = 2.5  # from here on n counts as well above p, and the intervals need no penalty
@@ -37,7 +38,21 @@ class Problem:
     intercept: bool
     rebuild: Rebuild
     weights: Floats  # (n,) precisions
+    sampling_weights: Floats  # (n,) with a mean of 1
+    terms: Indices  # (P,) the formula's term of each column
     clusters: Indices | None = None  # (n,) numbered from 0
+    time: Indices | None = None  # (n,) ranks, from 0
+    verified: Flags | None = None  # (n, m + q) the variables and responses that are known to be right
+
+    @property
+    def verified_variables(self) -> Flags:
+        q = self.endog.shape[1]
+        return np.zeros(self.variables.shape, dtype=bool) if self.verified is None else self.verified[:, :-q]
+
+    @property
+    def verified_responses(self) -> Flags:
+        q = self.endog.shape[1]
+        return np.zeros(self.endog.shape, dtype=bool) if self.verified is None else self.verified[:, -q:]
 
     @property
     def derived(self) -> Flags:
@@ -91,6 +106,9 @@ class Problem:
             sources=self.sources[rows],
             rebuild=lambda some, sources: self.rebuild(rows[some], sources),
             weights=self.weights[rows],
+            sampling_weights=self.sampling_weights[rows],
+            time=None if self.time is None else self.time[rows],
+            verified=None if self.verified is None else self.verified[rows],
             clusters=None if self.clusters is None else _renumbered(self.clusters[rows]),
         )
 
@@ -104,9 +122,8 @@ def _renumbered(labels: Indices) -> Indices:
 def plain_problem(x: Floats, y: Floats) -> Problem:
     """The paper's model (1): continuous predictors `x` (n, p), responses `y` (n, q), and an intercept."""
     (n, p), every = x.shape, np.ones(x.shape[1], dtype=bool)
-    return Problem(
-        x, y, x[:, :0], every, ~every, np.empty((p, 0), dtype=bool), True, lambda rows, _: x[rows], np.ones(n)
-    )
+    none, ones = np.empty((p, 0), dtype=bool), np.ones(n)
+    return Problem(x, y, x[:, :0], every, ~every, none, True, lambda rows, _: x[rows], ones, ones, np.arange(p))
 
 
 @dataclass(frozen=True)
@@ -119,6 +136,8 @@ class Options:
     n_boot: int
     seed: int
     settings: Settings = DEFAULT
+    target: str = "auto"
+    penalty: str = "ridge"
 
 
 def deal_folds(problem: Problem, options: Options) -> Indices:

@@ -15,7 +15,7 @@ from cellreg.formula.design import Design, assemble, read_plain
 from cellreg.formula.factors import Factor, make_factor
 from cellreg.formula.frames import Frame, array_to_pandas, to_pandas
 from cellreg.formula.number_text import refuse_numbers_as_text
-from cellreg.formula.sampling import PLAIN, Sampling, read_clusters, read_weights
+from cellreg.formula.sampling import PLAIN, Sampling, read_clusters, read_time, read_weights
 from cellreg.formula.syntax import Expression, column_expression
 from cellreg.formula.tables import Layout, Table
 from cellreg.formula.terms import Request, parse
@@ -128,9 +128,11 @@ def _build(
 
     with np.errstate(all="ignore"):
         weights = read_weights(sampling.weights, right, index)
+        survey = read_weights(sampling.sampling_weights, right, index, "sampling_weights")
+        counted_rows = weights if survey is None else survey if weights is None else weights * survey
         sides = [(left, responses + factors)] if left is right else [(left, responses), (right, factors)]
         numeric = [(frame, name) for frame, group in sides for each in group for name in each.numeric]
-        warn_of_totals(list(dict.fromkeys(numeric)), index, weights, request.formula is None)
+        warn_of_totals(list(dict.fromkeys(numeric)), index, counted_rows, request.formula is None)
         for frame, group in sides:
             frame.codes = find_codes(frame, _measurements(group))
         endog = _read_responses(responses, left)
@@ -143,10 +145,11 @@ def _build(
         admission.check_text(request, expressions, factors, values, right)
         for frame in {id(left): left, id(right): right}.values():
             frame.warn_of_infinities()
-        used = admission.choose_rows(endog, block, factors, values, weights)
+        used = admission.choose_rows(endog, block, factors, values, counted_rows)
         admission.check_responses(endog, used, names)
         admission.check_levels(factors, values, endog, used, names)
         clusters = read_clusters(sampling.clusters, right, index, used)
+        time = read_time(sampling.time, right, index, used, clusters is not None)
 
         contrasts = _settle_levels(expressions, factors, values, used, namespace)
         widths = [values[i].shape[1] for i in range(len(factors))]
@@ -173,13 +176,10 @@ def _build(
     layout = Layout(names, labels, groups, assigned, source_labels, depends, request.intercept)
     ranges = np.array([np.fmin.reduce(source_values, axis=0), np.fmax.reduce(source_values, axis=0)])
     design = Design(request.formula, layout, factors, widths, blocks, sources, ranges, dict(right.codes))
-    name = sampling.weights if isinstance(sampling.weights, str) else None
     raw = columns_to_keep(responses, factors, blocks, left, right)
     origins = {each.label: list(each.columns.values()) for each in responses + factors if each.column is None}
-    parts = design.fixed_parts(values, right)
-    return design, Table(
-        index.copy(deep=True), endog, exog, source_values, used, *parts, weights, clusters, name, raw, origins
-    )
+    parts = *design.fixed_parts(values, right), weights, clusters, survey, time, sampling.names
+    return design, Table(index.copy(deep=True), endog, exog, source_values, used, *parts, raw=raw, origins=origins)
 
 
 def _measurements(factors: list[Factor]) -> list[str]:

@@ -1,4 +1,4 @@
-"""How the rows were sampled: their precision weights and their clusters."""
+"""How the rows were sampled: their weights, their clusters and their times."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +12,7 @@ from cellreg.formula.frames import Frame, array_to_pandas, as_numbers, plain_ser
 from cellreg.formula.labels import tidy_labels
 
 FEW_CLUSTERS = 20
+FEWEST_TIMES = 8
 
 
 @dataclass(frozen=True)
@@ -20,31 +21,67 @@ class Sampling:
 
     weights: Any = None
     clusters: Any = None
+    sampling_weights: Any = None
+    time: Any = None
 
     @property
     def columns(self) -> set[str]:
-        return {each for each in (self.weights, self.clusters) if isinstance(each, str)}
+        """Those that are no predictors unless the formula names them. The time may well be one."""
+        return {name for argument, name in self.names.items() if argument != "time"}
+
+    @property
+    def names(self) -> dict[str, str]:
+        """The column of each argument that was given by name."""
+        return {argument: each for argument, each in vars(self).items() if isinstance(each, str)}
 
 
 PLAIN = Sampling()
 
 
-def read_weights(given: Any, frame: Frame, index: pd.Index) -> np.ndarray | None:
-    """Precision weights, shape (n,)."""
+def read_weights(given: Any, frame: Frame, index: pd.Index, what: str = "weights") -> np.ndarray | None:
+    """Precision weights, or the sampling weights if `what` says so; shape (n,)."""
     if given is None:
         return None
-    name, column = _column(given, "weights", frame, index)
-    weights = np.array(as_numbers(column, name))
+    name, column = _column(given, what, frame, index)
+    weights, called = np.array(as_numbers(column, name)), what.replace("_", " ") + _in(given)
+    meaning = "a relative variance" if what == "weights" else "the row's chance of being sampled"
     for wrong, cause, remedy in (
         (np.isnan(weights), "missing", "Give every row a weight; 0 leaves a row out"),
         (np.isinf(weights), "infinite", "Give a large finite weight, or 0 to leave a row out"),
-        (weights < 0, "negative", "A weight is one over a relative variance, so it must be 0 or more"),
+        (weights < 0, "negative", f"A weight is one over {meaning}, so it must be 0 or more"),
     ):
         if wrong.any():
-            raise CellRegError(f"The weights{_in(given)} are {cause} in {_rows(index, wrong)}. {remedy}.")
+            raise CellRegError(f"The {called} are {cause} in {_rows(index, wrong)}. {remedy}.")
     if len(weights) and not weights.any():
-        raise CellRegError(f"The weights{_in(given)} are all zero, so no row is left. Give positive weights.")
+        raise CellRegError(f"The {called} are all zero, so no row is left. Give positive weights.")
     return weights
+
+
+def read_time(given: Any, frame: Frame, index: pd.Index, used: np.ndarray, clustered: bool) -> np.ndarray | None:
+    """Each row's rank in time, shape (n,), from 0 among the `used` rows. Equal times share one."""
+    if given is None:
+        return None
+    column = _column(given, "time", frame, index)[1]
+    kind = pd.api.types.infer_dtype(column, skipna=True)
+    if kind in ("string", "bytes", "mixed", "mixed-integer") or (kind == "categorical" and not column.cat.ordered):
+        raise CellRegError(
+            f"The times{_in(given)} are text or labels, such as {column.dropna().iloc[0]!r}, which have no order in "
+            "time. Convert them with pd.to_datetime or pd.to_numeric, or make them an ordered category."
+        )
+    unknown = column.isna() | (column.isin([np.inf, -np.inf]) if pd.api.types.is_float_dtype(column) else False)
+    if (missing := unknown.to_numpy(dtype=bool) & used).any():
+        raise CellRegError(
+            f"The times{_in(given)} are missing or infinite in {_rows(index, missing)}. Give every row its time, or "
+            "drop those rows."
+        )
+    ranks = np.full(len(index), -1)
+    ranks[used], times = pd.factorize(column[used], sort=True)
+    if len(times) < (2 if clustered else FEWEST_TIMES):
+        raise CellRegError(
+            f"The times{_in(given)} take only {counted(len(times), 'value')}, too few to show a serial correlation. "
+            "For a few visits of many subjects, give clusters= the subject and leave time out."
+        )
+    return ranks
 
 
 def read_clusters(given: Any, frame: Frame, index: pd.Index, used: np.ndarray) -> np.ndarray | None:

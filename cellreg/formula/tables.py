@@ -58,9 +58,13 @@ class Table:
         For `Design.rebuild`, by position: the factors of derived columns that depend on no source (g in ``x:g``).
     fixed_columns : dict of Series, length n
         For `Design.rebuild`, by name: the other columns that share an expression with a source.
-    weights, clusters : ndarray, shape (n,), or None
-    weights_name : str or None
-        The column that held the weights.
+    weights, sampling_weights : ndarray, shape (n,), or None
+    clusters, time : ndarray of int, shape (n,), or None
+        Numbered from 0 among the used rows.
+    named : dict
+        The column that held each of those four, where it was given by name.
+    verified : ndarray of bool, shape (n, judged columns), or None
+        The cells that are known to be right.
     raw : dict of Series, length n
         The columns that the arrays do not hold as the user gave them.
     origins : dict
@@ -76,12 +80,15 @@ class Table:
     fixed_columns: dict[str, pd.Series] = field(default_factory=dict, repr=False)
     weights: np.ndarray | None = None
     clusters: np.ndarray | None = None
-    weights_name: str | None = None
+    sampling_weights: np.ndarray | None = None
+    time: np.ndarray | None = None
+    named: dict[str, str] = field(default_factory=dict)
+    verified: np.ndarray | None = None
     raw: dict[str, pd.Series] = field(default_factory=dict, repr=False)
     origins: dict[str, list[str]] = field(default_factory=dict, repr=False)
 
     def take(self, rows: np.ndarray) -> "Table":
-        """The rows at these positions, without their weights and clusters."""
+        """The rows at these positions, without their weights, clusters, times and verified cells."""
         factors = {i: values[rows] for i, values in self.fixed_factors.items()}
         columns = {name: series.iloc[rows].reset_index(drop=True) for name, series in self.fixed_columns.items()}
         return Table(

@@ -122,8 +122,8 @@ def _apply(res: "CellMRResults", matrix: Floats) -> tuple[Floats, Floats]:
 def _precisions(res: "CellMRResults", table: Table, new: Any, given: Any) -> Floats:
     """The weights (m,) of the rows to predict, over the fit's typical one."""
     training, data = res._fit.table, to_pandas(new, "the new rows")
-    if given is None and training.weights_name in getattr(data, "columns", ()):
-        given = training.weights_name
+    if given is None and training.named.get("weights") in getattr(data, "columns", ()):
+        given = training.named["weights"]
     found = read_weights(given, Frame(pd.DataFrame() if data is None else data), table.index)
     found = table.weights if found is None else found
     if found is None and training.weights is not None:

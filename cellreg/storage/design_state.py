@@ -115,7 +115,10 @@ def encode_table(table: Table) -> Record:
         "fixed_columns": {name: encode_index(pd.Index(series)) for name, series in table.fixed_columns.items()},
         "weights": table.weights,
         "clusters": table.clusters,
-        "weights_name": table.weights_name,
+        "sampling_weights": table.sampling_weights,
+        "time": table.time,
+        "named": table.named,
+        "verified": table.verified,
         "raw": {name: encode_index(pd.Index(series)) for name, series in table.raw.items()},
         "origins": table.origins,
     }
@@ -133,7 +136,10 @@ def decode_table(record: Record) -> Table:
         fixed_columns={name: pd.Series(decode_index(index)) for name, index in record["fixed_columns"].items()},
         weights=record["weights"],
         clusters=record["clusters"],
-        weights_name=record["weights_name"],
+        sampling_weights=record["sampling_weights"],
+        time=record["time"],
+        named=record["named"],
+        verified=record["verified"],
         raw={name: pd.Series(decode_index(index)) for name, index in record["raw"].items()},
         origins=record["origins"],
     )

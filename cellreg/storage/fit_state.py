@@ -36,6 +36,8 @@ _OPTIONS = Layout(
     refine="refine",
     n_boot="n_boot",
     seed="seed",
+    target="target",
+    penalty="penalty",
 )
 _WORKERS = Layout(Workers, n_jobs="n_jobs", progress="progress")
 _ESTIMATE = Layout(
@@ -56,6 +58,11 @@ _ESTIMATE = Layout(
     rival="rival",
     disputed="disputed",
     heaps="heaps",
+    means="means",
+    parting="parting",
+    gathered="gathered",
+    lone_level="lone_level",
+    unlike_precisions="unlike_precisions",
 )
 _SPREAD = Layout(
     Spread,

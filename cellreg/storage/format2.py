@@ -17,8 +17,24 @@ def migrate(old: Record) -> Record:
     # The spread followed the fitted values, intercept included.
     plane = estimate["coefficients"]
     spread = noise["spread"] | {"index": plane[1:], "knots": noise["spread"]["knots"] - plane[0, :, None]}
+    table, name = old["design"]["table"], old["design"]["table"]["weights_name"]
+    table = table | {
+        "sampling_weights": None,
+        "time": None,
+        "verified": None,
+        "named": {"weights": name} if name else {},
+    }
+    # The refinement gave a coarse response least squares' weights. Such a response was a reason to leave cellMR.
+    q, judged = plane.shape[1], old["diagnostics"]["cell_residuals"].shape[1]
+    means = np.isin(np.arange(judged - q, judged), estimate["misfits"].get("ties", [])) & (
+        estimate["method"] == "refined"
+    )
+    found = {"rival": np.empty((0, 0)), "disputed": np.empty(0, int), "heaps": np.empty((0, 4)), "means": means}
+    found |= dict.fromkeys(["parting", "gathered", "lone_level"], np.empty(0)) | {"unlike_precisions": False}
     return old | {
-        "estimate": estimate | {"rival": np.empty((0, 0)), "disputed": np.empty(0, int), "heaps": np.empty((0, 4))},
+        "design": old["design"] | {"table": table},
+        "options": old["options"] | {"target": "auto", "penalty": "ridge"},
+        "estimate": estimate | found,
         "cleaner": cleaner,
         "gaps": gaps,
         "diagnostics": old["diagnostics"] | {"noise": noise | {"spread": spread}},

@@ -105,6 +105,12 @@ def run_sums(values: Floats, starts: Indices) -> Floats:
     return np.add.reduceat(values, starts, axis=0)
 
 
+def label_sums(values: Floats, labels: Indices) -> Floats:
+    """Sum `values` (n, ...) over the rows with each of the `labels` (n,), which are numbered from 0 without a gap."""
+    order = np.argsort(labels, kind="stable")
+    return run_sums(values[order], np.flatnonzero(np.diff(labels[order], prepend=-1)))
+
+
 def stable_inverse(gram: Floats) -> Floats:
     """Invert positive semi-definite matrices; a relative jitter keeps singular ones finite."""
     jitter = 1e-12 * diagonal(gram).sum(-1)[..., None, None] / max(gram.shape[-1], 1) + 1e-150

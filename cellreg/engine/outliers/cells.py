@@ -6,7 +6,7 @@ import numpy as np
 
 from cellreg.engine.estimate import Cleaned
 from cellreg.engine.numerics.arrays import Flags, Floats, zero_missing
-from cellreg.engine.numerics.distributions import CELL_CUTOFF, logistic
+from cellreg.engine.numerics.distributions import CELL_CUTOFF
 from cellreg.engine.numerics.standardise import FARTHEST
 from cellreg.engine.outliers.cleaner import OddsCleaner, make_cleaner
 from cellreg.engine.outliers.noise import Margins, fit_margins
@@ -14,6 +14,7 @@ from cellreg.engine.problem import Problem
 from cellreg.engine.refined import equations
 from cellreg.engine.refined.constants import CLEARED, CONFIRMING, LEAST_LEFT, LEAST_SIZE, MOST_EVIDENCE
 from cellreg.engine.refined.state import State
+from cellreg.engine.refined.targets import Mean, Repaired
 from cellreg.engine.refined.whole import read_all
 
 
@@ -35,9 +36,14 @@ class Verdicts:
         return Cleaned(self.values, self.deviations)
 
 
-def judge_cells(learnt: State, problem: Problem) -> tuple[Verdicts, Floats, OddsCleaner]:
-    """The verdicts on all rows of `problem`, the errors' deviations (q,) over their scales, and a cleaner that repeats the repairs."""
-    x_badness, m = _x_badness(learnt), problem.variables.shape[1]
+def judge_cells(
+    learnt: State, problem: Problem, mean: Mean | None, means: Flags
+) -> tuple[Verdicts, Floats, OddsCleaner]:
+    """The verdicts on all rows, the errors' deviations (q,) over their scales, and a cleaner that repeats the repairs.
+
+    The `mean` judges the responses (q,) whose `means` are estimated.
+    """
+    x_badness, m = learnt.x_badness, problem.variables.shape[1]
     plain = np.hstack([_misfits(learnt, x_badness), _errors(learnt, x_badness > 0.5, learnt, 1)])
     good = (1 - np.hstack([x_badness, learnt.badness[1]])) * (1 - learnt.fit.row_badness[:, None]) * (plain == plain)
     # Ties would shrink a scale to nothing; and a variable in an exact relation is not to be flagged for its rounding.
@@ -48,6 +54,8 @@ def judge_cells(learnt: State, problem: Problem) -> tuple[Verdicts, Floats, Odds
     cleaner, known, repairs = make_cleaner(learnt), [], []
     for rows, state in read_all(learnt, problem):
         found = _judge(state, margins, learnt, len(learnt.rows.y) / len(problem.endog))
+        if mean is not None:
+            found = _for_means(found, state, mean, means)
         for name, values in vars(found).items():
             out.setdefault(name, np.empty((len(problem.endog), *values.shape[1:])))[rows] = values
         x, discrete = state.problem.variables, state.problem.exog[:, problem.discrete]
@@ -57,23 +65,15 @@ def judge_cells(learnt: State, problem: Problem) -> tuple[Verdicts, Floats, Odds
         repairs.append(hidden[overruled])
     return (
         Verdicts(**out),
-        margins.deviations[m:],
+        np.where(means, 1, margins.deviations[m:]),
         replace(cleaner, known=np.vstack(known), verdicts=np.vstack(repairs)),
     )
-
-
-def _x_badness(state: State) -> Floats:
-    """The responses of a bad row say nothing about its variables (n, m), which then keep their prior chance."""
-    bad_row, suspects = state.fit.row_badness[:, None], state.suspects
-    return (1 - bad_row) * state.badness[0] + bad_row * logistic(suspects.log_odds) * suspects.cells
 
 
 def _misfits(state: State, badness: Floats) -> Floats:
     """The variables' residuals (n, m) given the rest of their rows, over their deviations."""
     suspects = state.suspects
-    return suspects.model.residuals(
-        suspects.scored, suspects.cells | suspects.gaps, (badness < 0.5) & state.kept[:, None]
-    )
+    return suspects.model.residuals(suspects.scored, suspects.odd, (badness < 0.5) & state.kept[:, None])
 
 
 def _errors(state: State, repaired: Flags, learnt: State, share: float) -> Floats:
@@ -85,15 +85,15 @@ def _errors(state: State, repaired: Flags, learnt: State, share: float) -> Float
     reach = learnt.reach(readings.design) * share
     left = np.maximum(1 - state.fit.by_row(equations.weights(state.fit, state.terms)) * reach, LEAST_LEFT)
     # A row has no pull at a design that the fit did not use for it.
-    left = np.where((repaired == (_x_badness(state) > 0.5)).all(1, keepdims=True), left, 1)
+    left = np.where((repaired == (state.x_badness > 0.5)).all(1, keepdims=True), left, 1)
     variances = (state.errors.scales * rows.spreads) ** 2 * left * (left + rows.weights * reach)
     variances += (readings.doubt.having(readings.doubt.values @ state.solution).padded() ** 2).sum(1)
     return np.clip((rows.y - readings.design @ state.solution) / np.sqrt(variances), -FARTHEST, FARTHEST)
 
 
 def _judge(state: State, margins: Margins, learnt: State, share: float) -> Verdicts:
-    suspects, bad_row, x_badness = state.suspects, state.fit.row_badness, _x_badness(state)
-    bad, hidden, every = x_badness > 0.5, suspects.cells | suspects.gaps, np.ones(x_badness.shape, dtype=bool)
+    suspects, bad_row, x_badness = state.suspects, state.fit.row_badness, state.x_badness
+    bad, hidden, every = x_badness > 0.5, suspects.odd, np.ones(x_badness.shape, dtype=bool)
     values, deviations = suspects.repaired(np.arange(len(bad)), bad | suspects.gaps)
     expected = suspects.model.moments(suspects.scored, hidden, every)[0].reshape(bad.shape)
 
@@ -111,6 +111,27 @@ def _judge(state: State, margins: Margins, learnt: State, share: float) -> Verdi
     unrepaired = np.where(bad.any(1, keepdims=True), unrepaired, residuals[:, m:])
     return Verdicts(
         values, deviations, expected, badness, residuals, unrepaired, errors / margins.deviations[m:], bad_row
+    )
+
+
+def _for_means(found: Verdicts, state: State, mean: Mean, means: Flags) -> Verdicts:
+    """With the mean's own verdicts in those responses (q,)."""
+    rows, m = Repaired.of(state), found.values.shape[1]
+    judged, y = mean.judge(rows), state.rows.y
+    bad_row, badness = 1.0 * judged.dropped if means.all() else found.row_badness, judged.badness
+    worst = np.arange(len(y)), zero_missing(np.abs(judged.residuals)).argmax(1)
+    badness[worst] = np.maximum(badness[worst], judged.dropped)
+    residuals = at_least(judged.residuals, badness, CELL_CUTOFF)
+    given = mean.judge(Repaired.of(state, repair=False)).residuals
+    errors = (y - rows.readings.design @ mean.state.solution) / (mean.state.errors.scales * state.rows.spreads)
+    unrepaired = np.where((found.badness[:, :m] > 0.5).any(1, keepdims=True), given, residuals)
+    return replace(
+        found,
+        badness=np.hstack([found.badness[:, :m], np.where(means & (y == y), badness, found.badness[:, m:])]),
+        residuals=np.hstack([found.residuals[:, :m], np.where(means, residuals, found.residuals[:, m:])]),
+        unrepaired=np.where(means, unrepaired, found.unrepaired),
+        errors=np.where(means, errors, found.errors),
+        row_badness=bad_row,
     )
 
 

@@ -97,7 +97,11 @@ def diagnose(
         deviation_cutoff=cutoff,
         resid_cov=state.errors.correlation * np.outer(deviations, deviations),
         rsquared=rsquared(
-            fitted, problem.endog - fitted, added, believed * problem.weights[:, None], problem.intercept
+            fitted,
+            problem.endog - fitted,
+            added,
+            believed * (problem.weights * problem.sampling_weights)[:, None],
+            problem.intercept,
         ),
         noise=noise,
     )

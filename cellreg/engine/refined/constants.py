@@ -44,6 +44,7 @@ SUSPECT_ODDS = -3.3  # derived: the log odds at 2.75 deviations in a Gaussian co
 MOST_ODDS = 4.0  # tuned: the predictors alone never settle that a cell is bad, since the responses may confirm it
 TABLE_SPREAD, COLUMN_SPREAD = 2.0, 1.5  # chosen: the priors of the table's shift, and of a column's about that
 SHARP = 0.8  # derived: the density of a clump, per deviation; a skewed column's tail stays below it, a point has 2.7
+SPIKE = 1.5  # derived: a column's density over that nearby; a Gaussian's peak has 1.1, and a lone point 4.5
 ROW_SCALES = np.array([1.3, 5.0])  # chosen: a bad row's standardised responses are t with 2 df, of either scale
 MOST_ROW_ODDS = 6.0  # chosen: what many bad predictors may add to a row's log odds
 STICKY = 0.8  # tuned: log odds, for each response but one, that a bad row stays bad
@@ -66,6 +67,22 @@ MOST_PASSES, MOST_STEPS = 8, 150  # chosen: real tables take 2 to 5 passes
 # The sandwich (8)
 MOST_LOSS = 0.6  # chosen: of the information in any direction, that the doubt about one row may take
 FEWEST_DF, MOST_DF = 10, 1000  # chosen: the range of Satterthwaite's degrees of freedom
+WINDOW_FACTOR = 14.0  # derived: a window of this times r / (1 - r²) misses a seventh of an autoregression's variance
+LUCK = 8.0  # tuned on random arms: a group's variance is made up by half where its own varies by 35%, from the tails
+
+# The mean (10), (11)
+TAIL_STEPS = 30  # chosen for speed; the chances have settled by then
+SKEW_PRIOR, LENGTH_PRIOR = 0.3, 4.0  # tuned on real tables: few rows lean toward a Gaussian
+LEAST_RATE, RATE_ROWS = (
+    0.002,
+    300,
+)  # tuned: the prior share of bad responses is this plus the predictors', worth so many rows
+BEYOND_LIMIT = 6.0  # chosen: log odds that a value beyond a floor or ceiling adds
+TAME = 6.0  # chosen: in deviations, up to which a coarse response is good at first
+SOFTNESS = 1.1  # tuned: the weight falls from 1 to 0 between chances of 0.045 and 0.955
+SETTLED_BAD = 0.98  # chosen: a cell as likely to be bad adds no doubt
+GATHERED, GATHERING_LEVEL = 3.0, 0.005  # chosen: a level's rate of outliers over the others', and the test's level
+PARTED_SLOPE, PARTED_LEVEL = 1.8, 3.0  # tuned: in the mean's standard errors, from which the two planes part
 
 # The verdicts (9)
 CONFIRMING = 6.0  # chosen: a log likelihood ratio, 400 to 1, at which the responses clear a far predictor wholly

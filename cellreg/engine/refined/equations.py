@@ -18,7 +18,7 @@ class Terms:
     """Reading r adds design[r] * mean[r, j] and its doubt times spread[:, j] to equation j, times its share."""
 
     weights: Floats  # (R, q)
-    tails: Floats  # (R, q) the tail weights; 1 for a coarse response
+    tails: Floats  # (R, 1) the tail weights
     seen: Floats  # (R, q) the derivative of each expected error by its residual
     mean: Floats  # (R, q)
     spread: Floats  # (F, q) for the rows of the doubt
@@ -28,7 +28,7 @@ class Terms:
 
 def terms(fit: Posterior, rows: Rows) -> Terms:
     weights, errors = rows.weights.take(fit.rows, 0) * fit.readings.bound[:, None], fit.errors
-    tails, covariances = np.where(rows.coarse, 1, fit.tail_weights[:, None]), fit.covariances
+    tails, covariances = fit.tail_weights[:, None], fit.covariances
     seen, pulled, precision = covariances.shares(fit.shares)
     owners = covariances.effects.owners
     shift = row_dot(covariances.effects.values, fit.pull.take(owners, 0)) * fit.tail_weights[owners]

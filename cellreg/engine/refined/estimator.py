@@ -18,6 +18,7 @@ from cellreg.engine.refined.solve import iterate
 from cellreg.engine.refined.start.joint import find_doubts
 from cellreg.engine.refined.start.plane import clearly_likelier, first_states
 from cellreg.engine.refined.state import State
+from cellreg.engine.refined.targets import Mean, Target, Typical, fit_mean
 from cellreg.engine.refined.whole import Solved, for_inference, solve_all, training_rows
 from cellreg.engine.screening.flagging import SHORT_ROWS
 
@@ -36,6 +37,8 @@ class Refined:
     ridges: Floats  # (candidates, 2) ridge and criterion; empty where nothing was tuned
     converged: bool
     rival: State | None  # another fit of a short table, which is about as likely
+    means: Flags  # (q,) the responses whose mean is estimated
+    compared: bool = False  # whether the others' typical planes are set beside their means
 
     @property
     def ridge_forced(self) -> bool:
@@ -48,29 +51,54 @@ class Refined:
         return np.column_stack([np.full(len(self.ridges), self.rank), self.ridges])
 
     @cached_property
-    def _solved(self) -> Solved:
-        return solve_all(self.learnt, self.problem)
+    def mean(self) -> Mean:
+        return fit_mean(self.learnt)
 
     @property
-    def state(self) -> State:
-        """With the solution of all rows."""
-        return self.learnt if self.table.problem is self.problem else self._solved.state
+    def targets(self) -> list[Target]:
+        """The typical plane, then the mean's if it is estimated or compared."""
+        return [Typical(self.learnt), *([self.mean] if self.means.any() or self.compared else [])]
+
+    @cached_property
+    def solved(self) -> list[Solved]:
+        """Each of the `targets`, over all rows."""
+        return solve_all(self.learnt, self.targets, self.problem)
+
+    @property
+    def states(self) -> list[State]:
+        """The same; a table that was learnt from as a whole needs no more work."""
+        return [each.state for each in (self.targets if self.table.problem is self.problem else self.solved)]
+
+    def by_target(self, values: list[Floats]) -> Floats:
+        """From `values` (..., q) for each of the `targets`, those of each response's own."""
+        return np.where(self.means, values[-1], values[0])
 
     @property
     def coefficients(self) -> Floats:
         """Shape (1 + P, q), the intercept first."""
-        return self.state.shrunk(self.ridge).coefficients
+        return self.by_target([each.shrunk(self.ridge).coefficients for each in self.states])
 
     @property
     def believed(self) -> Flags:
         """The response cells (rows learnt from, q) that are more likely good than bad."""
-        return self.learnt.believed
+        return self.by_target([each.state.believed for each in self.targets])
 
     def resample(self, options: Options) -> Bootstrap:
-        state, ridge, converged = for_inference(self.learnt, self.ridge)
-        solved = self._solved if state is self.learnt else solve_all(state, self.problem)
-        draws = solved.resample(options.n_boot, np.random.default_rng([options.seed, 4]))
-        return Bootstrap("linearised", solved.state.coefficients, draws, ridge, converged, 0)
+        targets, solved = self.targets, self.solved if not self.ridge and not self.learnt.ridge else None
+        centres, ridges, converged = zip(*(for_inference(each.state, self.ridge) for each in targets), strict=True)
+        if solved is None:
+            moved = [replace(each, state=centre) for each, centre in zip(targets, centres, strict=True)]
+            solved = solve_all(centres[0], moved, self.problem)
+        solved = [solved[place] for place in np.unique(1 * self.means)]
+        df = min(each.sandwich.df for each in solved)
+        draws = [
+            replace(each, sandwich=replace(each.sandwich, df=df)).resample(
+                options.n_boot, np.random.default_rng([options.seed, 4])
+            )
+            for each in solved
+        ]
+        centre = self.by_target([each.state.coefficients for each in solved])
+        return Bootstrap("linearised", centre, self.by_target(draws), ridges[0], all(converged), 0)
 
 
 def fit_refined(problem: Problem, options: Options) -> Refined:
@@ -90,7 +118,8 @@ def fit_refined(problem: Problem, options: Options) -> Refined:
     state, converged = replace(state, ridge=judging).search(1).step(2).solved()
     # Outliers are a minority by definition.
     believable = all(np.sum(each > 0.5) <= each.size / 2 for each in (state.fit.row_badness, *state.badness))
-    return Refined(problem, rows, table, screening, rank, state, ridge, ridges, converged and believable, rival)
+    means = np.where(options.target == "auto", state.scale.coarse, options.target == "mean")
+    return Refined(problem, rows, table, screening, rank, state, ridge, ridges, converged and believable, rival, means)
 
 
 def _choose(first: State, second: State) -> tuple[State, State | None]:

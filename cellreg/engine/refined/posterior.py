@@ -31,7 +31,7 @@ class Rows:
     weights: Floats  # (n, q) in the estimating equations
     bad_odds: Floats  # (n, q) the log of a bad cell's density, times its prior odds; 0 where missing
     log_bad_row: Floats  # (n,) the same for a bad row, but for `Errors.row_odds`
-    coarse: Flags  # (q,)
+    wavering: Floats | float = 0.0  # (n, q) times a squared residual: the variance that doubt about it adds to its term
 
 
 @dataclass(frozen=True)

@@ -13,16 +13,17 @@ from cellreg.engine.numerics.arrays import (
     Floats,
     Indices,
     chunks,
+    eigh,
     from_eigen,
+    label_sums,
     ratio,
     row_dot,
-    run_sums,
     symmetric_root,
     transpose,
     weighted_grams,
 )
 from cellreg.engine.refined import equations
-from cellreg.engine.refined.constants import MOST_LOSS
+from cellreg.engine.refined.constants import LUCK, MOST_LOSS
 from cellreg.engine.refined.state import State
 
 MOST_JOINT = 1200  # coefficients in one derivative; beyond that, groups of responses are taken apart
@@ -35,7 +36,24 @@ class Linearisation:
     derivatives: list[Floats]  # (g * k, g * k) for each group of g responses
     terms: Floats  # (n, q * k) what each row adds
     leverages: Floats  # (n, q)
+    design: Floats  # (n, k) expected
+    inverses: Floats  # (q, k, k) of the whole table's curvatures
+    weights: Floats  # (n, q) of the rows in those
+    errors: Floats  # (n, q) the factor of the design in each term, over its deviation; 0 where a cell is not used
+    variances: Floats  # (n, q) of that factor, were the row's errors like those of the others
     noise: Floats  # (q, k, k) the covariance that the residuals lack, for having been fitted
+
+    @property
+    def widened(self) -> Floats:
+        """The terms (n, q * k), widened for leverage."""
+        n, q = self.leverages.shape
+        return (self.terms.reshape(n, q, -1) * np.sqrt(1 + self.leverages)[..., None]).reshape(n, -1)
+
+    def leverage_of(self, labels: Indices) -> tuple[Floats, Floats]:
+        """For the units with these `labels` (n,): their sums (u, k) of the design, and their means' leverages (u, q)."""
+        sums, counts = label_sums(self.design, labels), np.bincount(labels)[:, None]
+        reach = np.column_stack([row_dot(sums @ each, sums) for each in self.inverses])
+        return sums, np.minimum(reach * label_sums(self.weights, labels) / counts**2, 1)
 
 
 def groups(state: State) -> list[slice]:
@@ -60,7 +78,7 @@ def linearise(state: State, inverses: Floats) -> Linearisation:
     lacking = typical * unit * (leverages * (1 + leverages))[fit.rows]
     # An exact fit, or a heap, is no surer than if two of its rows were a rounding step off.
     lacking += np.maximum(state.scale.rounding**2 * min(8 / n, 1 / 3) - typical, 0) * counted
-    noise = weighted_grams(design, lacking.T)
+    noise = weighted_grams(design, (lacking + (state.rows.wavering * fit.residuals**2)).T)
 
     derivatives, terms = [], np.empty((n, q, k))
     for group in groups(state):
@@ -74,7 +92,6 @@ def linearise(state: State, inverses: Floats) -> Linearisation:
         mean_score = fit.by_row(shares[:, None, None] * score)
         # What is lost as the tail weights and the readings' chances follow the coefficients:
         tails = (2 * shares * fit.tail_weights / (fit.df + fit.counts))[:, None, None] * main
-        tails *= ~state.rows.coarse[group, None]
         offsets = shares[:, None, None] * (score - mean_score[fit.rows])
         loss = sum(
             np.einsum("jra,rja->r", left.swapaxes(0, 1) @ inverses[group], right)
@@ -83,11 +100,16 @@ def linearise(state: State, inverses: Floats) -> Linearisation:
         damping = (MOST_LOSS / np.maximum(fit.by_row(np.asarray(loss)), MOST_LOSS))[fit.rows, None, None]
         derivative = -_products(damping * tails, pulled) - _products(damping * term, offsets)
         derivative += _products(shares[:, None, None] * ahead, behind).transpose(0, 3, 2, 1)
-        weighted = (shares[:, None] * parts.tails[:, group])[..., None] * passed[:, :, group]
+        weighted = (shares[:, None] * parts.tails)[..., None] * passed[:, :, group]
         for part in chunks(len(design), k * k, 1 << 22):
             derivative += _products(weighted[part], design[part, :, None] * design[part, None]).transpose(0, 2, 1, 3)
         derivatives.append(derivative.reshape(g * k, g * k))
-    return Linearisation(derivatives, terms.reshape(n, -1), leverages, noise)
+    variances, weights = fit.by_row(typical * unit), fit.by_row(counted)
+    errors = ratio(fit.by_row(shares[:, None] * parts.mean), np.sqrt(variances))
+    rows = fit.by_row(shares[:, None] * design) / np.maximum(fit.by_row(shares), 1e-100)[:, None]
+    return Linearisation(
+        derivatives, terms.reshape(n, -1), leverages, rows, inverses, weights, errors, variances, noise
+    )
 
 
 def _products(left: Floats, right: Floats) -> Floats:
@@ -110,6 +132,12 @@ class Sandwich:
         moves = np.hstack([np.linalg.solve(each, part.T).T for each, part in zip(self.derivatives, parts, strict=True)])
         return transpose(moves.reshape(len(pulls), len(self.noise), -1))
 
+    def variances(self, contrasts: Floats) -> Floats:
+        """Of the `contrasts` (c, k) of each response's solution; shape (c, q)."""
+        q, k, _ = self.noise.shape
+        extra = np.einsum("jab,jl->jalb", symmetric_root(self.noise), np.eye(q)).reshape(q * k, q * k)
+        return ((contrasts @ self.moves(np.vstack([self.root, extra]))) ** 2).sum(0)
+
     def resample(self, count: int, rng: np.random.Generator) -> Floats:
         """The changes (count, k, q) in as many resamples. They come in opposite pairs."""
         half, (q, k, _), r = (count + 1) // 2, self.noise.shape, len(self.root)
@@ -125,14 +153,22 @@ class Sandwich:
         return np.stack([moves, -moves], axis=1).reshape(-1, k, q)[:count]
 
 
-def unit_terms(found: Linearisation, clusters: Indices | None) -> Floats:
-    """The terms (units, q * k) of the rows or their `clusters` (n,), widened for leverage."""
-    n, q = found.leverages.shape
-    terms = (found.terms.reshape(n, q, -1) * np.sqrt(1 + found.leverages)[..., None]).reshape(n, -1)
-    if clusters is None:
-        return terms
-    order = np.argsort(clusters, kind="stable")
-    return run_sums(terms[order], np.flatnonzero(np.diff(clusters[order], prepend=-1)))
+def shortfall(own: Floats, pooled: Floats, learnt: Linearisation, share: float) -> Floats:
+    """(14): what the rows' `own` covariance (q, k, k) of the equations may lack by chance, beside the `pooled` one.
+
+    A small group often misses a long tail. Its mean and its variance are then both too low, so a test would find it.
+    The rows that were `learnt` from are this `share` of the table.
+    """
+    squares, out = learnt.errors**2, np.zeros(own.shape)
+    kurtosis = ratio((squares**2).sum(0) * (squares > 0).sum(0), squares.sum(0) ** 2) - 3
+    for j in np.flatnonzero(kurtosis > 0):
+        root = symmetric_root(pooled[j] + 1e-12 * np.trace(pooled[j]) * np.eye(len(own[j])))
+        whiten = np.linalg.inv(root)
+        ratios, axes = eigh(whiten @ own[j] @ whiten)
+        parts = (learnt.design @ (whiten @ axes)) ** 2 * learnt.variances[:, j, None]
+        chance = LUCK * kurtosis[j] * share * ratio((parts**2).sum(0), parts.sum(0) ** 2)
+        out[j] = from_eigen(np.maximum(1 - ratios, 0) * chance / (1 + chance), root @ axes)
+    return out
 
 
 def moments(terms: Floats, state: State, inverses: Floats) -> Floats:

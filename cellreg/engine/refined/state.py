@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from cellreg.engine.numerics.arrays import Flags, Floats, row_dot
+from cellreg.engine.numerics.distributions import logistic
 from cellreg.engine.numerics.fixed_point import solve
 from cellreg.engine.problem import Problem
 from cellreg.engine.refined import equations
@@ -17,6 +18,8 @@ from cellreg.engine.refined.model.spread import Spread
 from cellreg.engine.refined.posterior import Errors, Posterior, Rows, posterior, response_odds
 from cellreg.engine.refined.readings import Readings, neighbours
 from cellreg.engine.refined.suspects import Suspects
+
+IMPOSSIBLE = -1e6  # log odds that no residual can outweigh
 
 
 @dataclass(frozen=True)
@@ -159,7 +162,7 @@ class State:
         precision = self.problem.weights[:, None]
         spreads = np.maximum(spread.at(self.exog) / np.sqrt(precision), self.scale.least / self.errors.scales)
         # Full weighting would let the quietest rows settle the plane, which fails where the truth is not quite linear.
-        weights = precision * np.where(self.scale.coarse, 1, (spreads * np.sqrt(precision)) ** -TEMPERED)
+        weights = precision * (spreads * np.sqrt(precision)) ** -TEMPERED
         return replace(self, spread=spread, rows=replace(self.rows, spreads=spreads, weights=weights))
 
     @cached_property
@@ -172,6 +175,12 @@ class State:
         """The chances (n, m) and (n, q) that each observed cell is bad, were its row not bad as a whole."""
         patterns, answered = self.readings.patterns, self.rows.y == self.rows.y
         return self.fit.chance(patterns.x) * self.suspects.cells, self.fit.chance(patterns.y) * answered
+
+    @cached_property
+    def x_badness(self) -> Floats:
+        """The chances (n, m) of the variables. The responses of a bad row say nothing, so there the prior one stays."""
+        bad_row, suspects = self.fit.row_badness[:, None], self.suspects
+        return (1 - bad_row) * self.badness[0] + bad_row * logistic(suspects.log_odds) * suspects.cells
 
     @property
     def kept(self) -> Flags:
@@ -188,7 +197,9 @@ def make_rows(suspects: Suspects, scale: ResponseScale, strays: BadCells, cluste
     """The rows of `suspects` at an even spread."""
     problem, y = suspects.problem, scale.apply(suspects.problem.endog)
     odds = np.where(problem.endog == scale.limits, NEVER, np.add(*strays.log_densities(y)))
+    odds[problem.verified_responses] = IMPOSSIBLE
     precision = np.broadcast_to(problem.weights[:, None], y.shape)
     bad_rows = log_bad_rows(y - scale.middle, suspects.likely, ~suspects.gaps, were_bad)
     bad_rows[cluster.members(problem)] = -NEVER * y.shape[1]
-    return Rows(y, precision**-0.5, precision, np.where(y == y, odds, 0), bad_rows, scale.coarse)
+    bad_rows[problem.verified_responses.any(1)] = -np.inf
+    return Rows(y, precision**-0.5, precision, np.where(y == y, odds, 0), bad_rows)

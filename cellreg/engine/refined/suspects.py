@@ -23,6 +23,7 @@ class Suspects:
     strays: BadCells
     shifts: Floats  # (m,) of each column's log odds
     scored: Scored
+    odd: Flags  # (n, m) the cells that say nothing about the rest of their row: gaps, and far ones even if verified
     cells: Flags  # (n, m)
     log_odds: Floats  # (n, m) of (3): that a suspect is bad, before its row's responses are asked
 
@@ -96,6 +97,6 @@ def find_suspects(problem: Problem, model: PredictorModel, strays: BadCells, shi
     scored = model.score(problem.variables, problem.exog[:, problem.discrete])
     clumps = strays.log_densities(problem.variables)[1]
     hidden, odds = model.suspect(scored, SUSPECT_ODDS - clumps)
-    cells = hidden & (scored.z == scored.z)
+    cells = hidden & (scored.z == scored.z) & ~problem.verified_variables
     prior = np.clip(zero_missing(odds), NEVER, MOST_ODDS) + clumps + shifts
-    return Suspects(problem, model, strays, shifts, scored, cells, np.where(cells, prior, 0))
+    return Suspects(problem, model, strays, shifts, scored, hidden, cells, np.where(cells, prior, 0))

@@ -5,15 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Floats, Indices, chunks, compress, ratio, row_dot
+from cellreg.engine.numerics.arrays import Floats, Indices, chunks, compress, ratio, row_dot, weighted_grams
 from cellreg.engine.numerics.fixed_effects import fixed_basis
 from cellreg.engine.numerics.ridge import matching_ridge
 from cellreg.engine.problem import ROWS_PER_PREDICTOR, Problem
 from cellreg.engine.refined import equations, sandwich
 from cellreg.engine.refined.constants import FEWEST_DF, MOST_DF
-from cellreg.engine.refined.sandwich import Sandwich
+from cellreg.engine.refined.sandwich import Linearisation, Sandwich
 from cellreg.engine.refined.state import State, make_rows
 from cellreg.engine.refined.suspects import find_suspects
+from cellreg.engine.refined.targets import Target
+from cellreg.engine.refined.units import Summed, choose_units
 
 MOST_ROWS, ROWS_PER_COLUMN = 8000, 30  # to learn from
 CHUNK_CELLS = 100_000
@@ -31,17 +33,16 @@ def training_rows(problem: Problem) -> Indices:
     return np.sort(np.argsort(np.random.default_rng(0).random(n) / rarity)[:most])
 
 
-def read_all(state: State, problem: Problem) -> Iterator[tuple[Indices, State]]:
-    """The rows of `problem` in chunks, each weighed under the model of `state`."""
+def read_all(state: State, problem: Problem, order: Indices | None = None) -> Iterator[tuple[Indices, State]]:
+    """The rows of `problem` in chunks, each weighed under the model of `state`. In an `order`, a cluster stays whole."""
     n, learnt = len(problem.endog), state.suspects
     if n == len(state.rows.y):
         yield np.arange(n), state
         return
-    order = np.arange(n) if problem.clusters is None else np.argsort(problem.clusters, kind="stable")
     starts = np.array([part.start for part in chunks(n, sum(state.solution.shape), CHUNK_CELLS)])
-    if problem.clusters is not None:  # a cluster stays in one chunk
+    if order is not None and problem.clusters is not None:
         starts = np.unique(np.searchsorted(problem.clusters[order], problem.clusters[order[starts]]))
-    for rows in np.split(order, starts[1:]):
+    for rows in np.split(np.arange(n) if order is None else order, starts[1:]):
         suspects = find_suspects(problem.take(rows), learnt.model, learnt.strays, learnt.shifts)
         plain = make_rows(suspects, state.scale, state.strays, state.cluster, np.zeros(len(rows), dtype=bool))
         readings = suspects.read_once(suspects.likely, np.isnan(plain.y), state.basis)
@@ -51,7 +52,7 @@ def read_all(state: State, problem: Problem) -> Iterator[tuple[Indices, State]]:
 
 @dataclass(frozen=True)
 class Solved:
-    """The refinement of a whole table at one ridge."""
+    """One target's estimate for a whole table, at one ridge."""
 
     state: State  # of the rows that it was learnt from, with the whole table's solution
     sandwich: Sandwich
@@ -62,35 +63,66 @@ class Solved:
         return state.coefficients + state.basis.coefficients(self.sandwich.resample(count, rng)) * state.scale.scale
 
 
-def solve_all(state: State, problem: Problem) -> Solved:
-    """Linearise the equations of all rows at `state`. If it saw only some of them, take Newton's step from it."""
-    n, (k, q) = len(problem.endog), state.solution.shape
-    share = len(state.rows.y) / n
-    derivatives = [np.zeros(((group.stop - group.start) * k,) * 2) for group in sandwich.groups(state)]
-    noise, curvature, penalties = np.zeros((3, q, k, k))
-    gradient, root, units, sums = np.zeros((k, q)), np.empty((0, k * q)), 0, np.zeros((2, 1, 1))
-    for _, chunk in read_all(state, problem):
-        found = sandwich.linearise(chunk, state.inverses * share)
-        derivatives = [total + each for total, each in zip(derivatives, found.derivatives, strict=True)]
-        terms = sandwich.unit_terms(found, chunk.problem.clusters)
-        root, units = compress(np.vstack([root, terms])), units + len(terms)
-        sums = sums + sandwich.moments(terms, state, state.inverses)
-        noise, gradient = noise + found.noise, gradient + chunk.gradient
-        curvature, penalties = curvature + chunk.curvature, penalties + chunk.penalties
-    damped = penalties + (1e-9 * np.trace(curvature, axis1=1, axis2=2) / k + 1e-100)[:, None, None] * np.eye(k)
-    for derivative, group in zip(derivatives, sandwich.groups(state), strict=True):
-        for place, block in enumerate(damped[group]):
-            derivative[place * k : (place + 1) * k, place * k : (place + 1) * k] += block
-    if problem.clusters is None:
-        df = (problem.endog == problem.endog).sum(0).min() - state.used.mean()
-    else:
-        df, root = units - 1, root * np.sqrt(units / (units - 1))
-    # Where few rows carry a variance, it has few degrees of freedom, by Satterthwaite's rule.
-    df = min(df, 1 / max(np.minimum(ratio(sums[1], 2 * sums[0] ** 2), 1 / FEWEST_DF).mean(), 1e-9))
-    whole = Sandwich(derivatives, root, noise, state.errors.correlation, float(np.clip(df, 1, MOST_DF)))
-    if share < 1:
-        state = replace(state, solution=state.solution + whole.moves(gradient.T.reshape(1, -1))[0])
-    return Solved(state, whole)
+class _Totals:
+    """What one target's equations add up to, over the chunks so far."""
+
+    def __init__(self, state: State, share: float) -> None:
+        self.state, self.share, (k, q) = state, share, state.solution.shape
+        self.inverses = state.inverses * share
+        self.learnt = sandwich.linearise(state, self.inverses)
+        self.derivatives = [0 * each for each in self.learnt.derivatives]
+        self.noise, self.curvature, self.penalties, self.own, self.pooled = np.zeros((5, q, k, k))
+        self.gradient, self.moments, self.df = np.zeros((k, q)), np.zeros((2, 1, 1)), -1.0
+
+    def add(self, chunk: State, found: Linearisation, summed: Summed) -> None:
+        self.derivatives = [total + each for total, each in zip(self.derivatives, found.derivatives, strict=True)]
+        self.moments = self.moments + sandwich.moments(summed.terms, self.state, self.state.inverses)
+        self.noise += found.noise + summed.noise
+        self.gradient += chunk.gradient
+        self.curvature += chunk.curvature
+        self.penalties += chunk.penalties
+        self.own += weighted_grams(found.design, (found.variances * (found.errors**2 + found.leverages)).T)
+        self.pooled += weighted_grams(found.design, found.variances.T)
+        self.df += summed.df
+
+    def solved(self, root: Floats, rows: int) -> Solved:
+        """With the `root` of the terms' covariance, where each response has at least so many `rows`."""
+        state, k = self.state, len(self.gradient)
+        damping = 1e-9 * np.trace(self.curvature, axis1=1, axis2=2) / k + 1e-100
+        damped = self.penalties + damping[:, None, None] * np.eye(k)
+        for derivative, group in zip(self.derivatives, sandwich.groups(state), strict=True):
+            for place, block in enumerate(damped[group]):
+                derivative[place * k : (place + 1) * k, place * k : (place + 1) * k] += block
+        # Where few rows carry a variance, it has few degrees of freedom, by Satterthwaite's rule.
+        inverse = np.minimum(ratio(self.moments[1], 2 * self.moments[0] ** 2), 1 / FEWEST_DF).mean()
+        df = float(np.clip(min(self.df, rows - state.used.mean(), 1 / max(inverse, 1e-9)), 1, MOST_DF))
+        noise = self.noise + sandwich.shortfall(self.own, self.pooled, self.learnt, self.share)
+        whole = Sandwich(self.derivatives, root, noise, state.errors.correlation, df)
+        if self.share < 1:
+            state = replace(state, solution=state.solution + whole.moves(self.gradient.T.reshape(1, -1))[0])
+        return Solved(state, whole)
+
+
+def solve_all(judge: State, targets: list[Target], problem: Problem) -> list[Solved]:
+    """Linearise each target's equations over all rows. If it saw only some of them, take Newton's step from it.
+
+    The `judge` weighs the rows that it has not seen. The sandwiches' roots share their rows, so one draw serves all.
+    """
+    share = len(judge.rows.y) / len(problem.endog)
+    totals = [_Totals(target.state, share) for target in targets]
+    units, root = choose_units(problem, judge, totals[0].learnt), np.empty((0, judge.solution.size * len(targets)))
+    for _, chunk in read_all(judge, problem, units.order(problem)):
+        weighed = [target.weigh(chunk) if share < 1 else target.state for target in targets]
+        found = [
+            sandwich.linearise(rows, total.inverses) if share < 1 else total.learnt
+            for rows, total in zip(weighed, totals, strict=True)
+        ]
+        summed = units.add_up(found, chunk.problem)
+        for total, *parts in zip(totals, weighed, found, summed, strict=True):
+            total.add(*parts)  # type: ignore[arg-type]
+        root = compress(np.vstack([root, np.hstack([each.terms for each in summed])]))
+    rows = int((problem.endog == problem.endog).sum(0).min())
+    return [total.solved(part, rows) for total, part in zip(totals, np.hsplit(root, len(targets)), strict=True)]
 
 
 def for_inference(state: State, ridge: float) -> tuple[State, float, bool]:

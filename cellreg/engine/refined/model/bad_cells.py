@@ -15,6 +15,7 @@ from cellreg.engine.refined.constants import (
     MOST_ROW_ODDS,
     ROW_SCALES,
     SHARP,
+    SPIKE,
     STICKY,
     TABLE_SPREAD,
 )
@@ -22,6 +23,7 @@ from cellreg.engine.screening.outlier_density import PEAK, PRIOR_RATE, grid_plac
 from cellreg.engine.screening.shifted import Shift
 
 SHIFTS = np.arange(-8, 5.1, 0.5)  # a grid of what a column adds to the log odds of its suspects
+WINDOW = np.full(17, 1 / 17)  # on the grid of the densities: 0.8 deviations to each side
 NEVER = -60.0  # log odds
 
 
@@ -55,10 +57,12 @@ def fit_bad_cells(values: Floats, badness: Floats, kept: Flags, clumpy: Flags, s
     rates = bad.sum(0) / counts
     rates = (rates + rates.sum() / max(len(rates), 1)) / 2 + PRIOR_RATE
     # A cell or two are no clump, and must not confirm themselves.
-    local = kernel_sums(np.clip(zero_missing((values - centre) / scale), -FARTHEST, FARTHEST), bad) - 2 * PEAK
-    local = np.maximum(local, 0) / counts[:, None]
+    z = np.clip(zero_missing((values - centre) / scale), -FARTHEST, FARTHEST)
+    local, every = np.maximum(kernel_sums(z, bad) - 2 * PEAK, 0) / counts[:, None], kernel_sums(z, 1.0 * counted)
     local[:, [0, -1]] = 0  # all that is beyond the grid lies there
-    sharp = logistic(10 * (local / rates[:, None] - SHARP)) * clumpy[:, None]
+    # A clump stands out in its column. Else the rows at one end of a curved relation would pass for one.
+    spike = ratio(every, np.array([np.convolve(each, WINDOW, "same") for each in every]).reshape(every.shape))
+    sharp = logistic(10 * np.minimum(local / rates[:, None] - SHARP, spike - SPIKE)) * clumpy[:, None]
     return BadCells(centre, scale, rates, clumpy, local * sharp)
 
 

@@ -41,6 +41,7 @@ def first_states(problem: Problem, doubts: Doubts, relations: Floats, options: O
     x, discrete, p = problem.variables, problem.exog[:, problem.discrete], problem.p
     groups, scale = fixed_basis(discrete), scale_responses(problem.endog, problem.exog, problem.intercept)
     hidden, far = (np.pad(each[:, :p], ((0, 0), (0, x.shape[1] - p))) for each in (doubts.hidden, doubts.far))
+    hidden, far = hidden & ~problem.verified_variables, far & ~problem.verified_variables
     strays = fit_bad_cells(x, 1.0 * hidden, ~doubts.dropped, hidden.any(0))
     shifted = doubts.cluster.members(problem)[:, None]
     asked = far | (hidden & (strays.log_densities(x)[1] > 1))
@@ -77,7 +78,7 @@ def _planes(
     unseen, bad = (hidden & ~suspects.cells).sum(1), doubts.hidden[:, problem.p :]
     least = next(count for count in range(unseen.max() + 1) if np.mean(unseen > count) < TRIMMED)
     distrusted = bad | (doubts.dropped | (unseen > least))[:, None]
-    distrusted &= ((~distrusted & (y == y)).sum(0) >= MIN_OBSERVED) & ~scale.coarse
+    distrusted &= ((~distrusted & (y == y)).sum(0) >= MIN_OBSERVED) & ~scale.coarse & ~problem.verified_responses
     strays = fit_bad_cells(y, 1.0 * bad, ~doubts.dropped, ~scale.coarse, np.ones(q))
     rows, design = (
         make_rows(suspects, scale, strays, doubts.cluster, doubts.dropped),
