@@ -7,6 +7,10 @@ changed in place. An input without axes is a number, which the kernel reads as a
 
 #include "kernel.h"
 
+#if defined(__x86_64__)
+#include <cpuid.h>
+#endif
+
 #define KERNELS(X) \
     X(median, "f:mn -> f:m") \
     X(mscale, "f:mn f:c -> f:m") \
@@ -44,7 +48,7 @@ static int view_of(PyObject *array, char type, int writable, Py_buffer *view) {
 }
 
 static int view_of_input(PyObject *given, char type, Py_buffer *view) {
-    if (Py_ISUPPER(type)) return view_of(given, Py_TOLOWER(type), 1, view);
+    if (type < 'a') return view_of(given, type - 'A' + 'a', 1, view);
     if (view_of(given, type, 0, view)) return 1;
     PyErr_Clear();
     PyObject *copy = PyObject_CallMethod(numpy, "require", "Oss", given, dtype(type), "CA");
@@ -122,17 +126,25 @@ static PyObject *run(PyObject *self, PyObject *arguments) {
 KERNELS(DECLARE)
 static Kernel kernels[] = {KERNELS(ENTRY)};
 
-/* The widest build that this processor can run. Only the baseline module may be asked. */
-static PyObject *widest(PyObject *self, PyObject *unused) {
+static inline int has_all(unsigned bits, unsigned wanted) { return (bits & wanted) == wanted; }
+
+/* It asks the processor itself, since __builtin_cpu_supports needs a library that MSVC's linker is not given. */
+static const char *widest_build(void) {
 #if defined(__x86_64__)
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-        return PyUnicode_FromString(__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-                                            __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw")
-                                        ? "avx512"
-                                        : "avx2");
+    enum { YMM_STATE = 0x06, ZMM_STATE = 0xe0 };
+    unsigned a, b, c, d, saved; /* the registers that the operating system saves */
+    if (!__get_cpuid(1, &a, &b, &c, &d) || !has_all(c, bit_OSXSAVE | bit_AVX | bit_FMA)) return "baseline";
+    __asm__ volatile("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));
+    if (!has_all(saved, YMM_STATE) || !__get_cpuid_count(7, 0, &a, &b, &c, &d) || !(b & bit_AVX2)) return "baseline";
+    int wide = has_all(saved, ZMM_STATE) && has_all(b, bit_AVX512F | bit_AVX512DQ | bit_AVX512VL | bit_AVX512BW);
+    return wide ? "avx512" : "avx2";
+#else
+    return "baseline";
 #endif
-    return PyUnicode_FromString("baseline");
 }
+
+/* The widest build that this processor can run. Only the baseline module may be asked. */
+static PyObject *widest(PyObject *self, PyObject *unused) { return PyUnicode_FromString(widest_build()); }
 
 static PyMethodDef functions[] = {{"widest", widest, METH_NOARGS}, {NULL}};
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "kernels", .m_size = -1, .m_methods = functions};
