@@ -58,8 +58,8 @@ bench-statistics: .venv/dev
 	$(BIN)/pip install -q -e ".[dev]"
 	touch $@
 
-# robpy needs older libraries than the rest.
+# robpy needs older libraries than cellreg admits.
 .venv-robpy/ready:
 	$(PYTHON) -m venv .venv-robpy
-	.venv-robpy/bin/pip install -q . robpy==0.0.6 "scikit-learn<1.6" "pandas<3" "numpy<2.3"
+	.venv-robpy/bin/pip install -q robpy==0.0.6 "scikit-learn<1.6" "pandas<3" "numpy<2.3"
 	touch $@
