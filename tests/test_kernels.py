@@ -1,31 +1,60 @@
 """Each compiled kernel against its twin in NumPy, on shapes that do not fill a vector or a block."""
 
+import itertools
+import os
+import platform
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+import sysconfig
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from regressions import regression
 
-from cellreg import cellmr
+from cellreg import CellRegError, CellRegWarning, cellmr
 from cellreg.engine import kernels
 from cellreg.engine.numerics import arrays, conditional, tanh, univariate
+from cellreg.engine.numerics.mscale import _CONSTANTS as MSCALE_CONSTANTS
 from cellreg.engine.numerics.mscale import mscale
 from cellreg.engine.numerics.ragged import Ragged
 from cellreg.engine.published.cellpca import cellpca
 from cellreg.engine.refined.model.covariances import Covariances
+from cellreg.engine.screening.outlier_density import _CONSTANTS as ODDS_CONSTANTS
 from cellreg.engine.screening.outlier_density import log_odds
 
-shapes = given(n=st.integers(3, 110), d=st.integers(1, 27), seed=st.integers(0, 999))
-some = settings(max_examples=30, deadline=None, derandomize=True)
+ROOT = Path(__file__).resolve().parents[1]
+AWKWARD = [(3, 1), (4, 2), (17, 3), (9, 4), (7, 5), (5, 7), (48, 8), (65, 9), (16, 16), (49, 17), (8, 25)]  # n and d
+
+# The sanitiser's test runs this file again, and names the folder of the kernels that it built.
+if SANITISED := os.environ.get("CELLREG_TEST_SANITISED"):
+    kernels.__path__[:] = [SANITISED]
+    for name in kernels.PATHS:
+        sys.modules.pop(f"{kernels.__name__}._{name}", None)
+
+COMPILED = kernels.available()[1:]
+NAMES = [name for name in dir(kernels.load("baseline") if COMPILED else None) if name[0] != "_" and name != "widest"]
+some = settings(max_examples=30, deadline=None, derandomize=True, phases=[Phase.explicit] if SANITISED else list(Phase))
 
 
-@pytest.fixture(autouse=True, scope="module", params=kernels.available()[1:])
+def shapes(test):
+    for seed, (n, d) in enumerate(AWKWARD):
+        test = example(n=n, d=d, seed=seed)(test)
+    return given(n=st.integers(3, 110), d=st.integers(1, 27), seed=st.integers(0, 999))(test)
+
+
+@pytest.fixture(autouse=True, scope="module", params=COMPILED)
 def each_compiled_path(request):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(kernels, "native", kernels.load(request.param))
+        assert not SANITISED or Path(kernels.native.__file__).parent == Path(SANITISED)
         yield
 
 
@@ -122,7 +151,10 @@ def test_the_readings_covariances(n, d, seed):
 
 
 @pytest.mark.parametrize("missing", [0, 0.1])
-@pytest.mark.parametrize(("n", "d", "rank"), [(20, 3, 0), (48, 8, 1), (101, 13, 4), (60, 70, 9)])
+@pytest.mark.parametrize(
+    ("n", "d", "rank"),
+    [(9, 1, 0), (20, 3, 0), (31, 5, 1), (47, 7, 2), (48, 8, 1), (49, 9, 3), (101, 13, 4), (97, 17, 7), (60, 70, 9)],
+)
 def test_cellpca(n, d, rank, missing):
     rng = np.random.default_rng(0)
     scores, loadings = rng.standard_normal((2, n, rank)), rng.standard_normal((2, d, rank))
@@ -155,3 +187,104 @@ def test_arguments_that_would_be_read_out_of_bounds_are_refused():
         kernels.native.hidden_scatter(hidden, precisions)
     with pytest.raises(IndexError):
         kernels.native.run_sums(np.ones((4, 2)), [0, 5])
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_empty_and_single_axes(name):
+    """Whichever axes are empty, a kernel refuses the call or gives results of the shapes that it declares."""
+    kernel, answered = getattr(kernels.native, name), 0
+    inputs, outputs = ([word.split(":") for word in side.split()] for side in kernel.__doc__.split("->"))
+    constants = {"mscale": MSCALE_CONSTANTS, "outlier_odds": ODDS_CONSTANTS}.get(name, tanh.CONSTANTS)
+    letters = sorted({letter for _, axes in inputs for letter in axes} - {"c"})
+    for lengths in itertools.product([0, 1, 3], repeat=len(letters)):
+        size = dict(zip(letters, lengths, strict=True))
+
+        def argument(kind, axes, size=size):
+            if axes in ("", "c"):
+                return constants if axes else 1
+            shape = [size[letter] for letter in axes]
+            return np.zeros(shape, int) if kind == "i" else np.ones(shape, bool if kind == "b" else float)
+
+        try:
+            results = parts(kernel(*(argument(*each) for each in inputs)))
+        except IndexError:
+            continue
+        assert [each.shape for each in results] == [tuple(size[letter] for letter in axes) for _, axes in outputs]
+        answered += 0 in lengths
+    assert answered
+
+
+def test_nothing_to_work_on():
+    hidden, model = np.ones((0, 3), dtype=bool), np.zeros(0, dtype=int)
+    agree(univariate.median, np.ones((0, 5)))
+    agree(univariate.median, np.full((2, 5), np.nan))
+    agree(tanh.rho_and_weight, np.ones(0))
+    agree(arrays.inverse, np.ones((0, 3, 3)))
+    agree(arrays.weighted_grams, np.ones((0, 3)), np.ones((2, 0)))
+    agree(conditional.condition, np.ones((0, 3)), hidden, np.eye(3)[None], model)
+    agree(conditional.hidden_scatter, hidden, np.eye(3)[None], model)
+
+
+def address_sanitiser():
+    """The compiler's command, and the sanitiser's runtime that belongs to it."""
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+    if not shutil.which(compiler[0]) or not Path(sysconfig.get_path("include"), "Python.h").is_file():
+        pytest.skip(f"there is no C compiler ({compiler[0]}) with Python's headers")
+    for name in f"libclang_rt.asan-{platform.machine()}.so", "libclang_rt.asan.so", "libasan.so":
+        found = subprocess.run([*compiler, f"-print-file-name={name}"], capture_output=True, text=True).stdout.strip()
+        if os.path.isabs(found):
+            return compiler, found
+    pytest.skip(f"{compiler[0]} has no address sanitiser that LD_PRELOAD can load")
+
+
+class TestAllPaths:
+    @pytest.fixture
+    def each_compiled_path(self):
+        """These tests run once, and also where nothing was compiled."""
+
+    def test_under_the_address_sanitiser(self, tmp_path):
+        compiler, runtime = address_sanitiser()
+        build = runpy.run_path(str(ROOT / "setup.py"))
+        paths, sources = COMPILED or ["baseline"], sorted((ROOT / build["FOLDER"]).glob("*.c"))
+        # Unoptimised, it compiles several times as fast, and keeps every access.
+        flags = ["-O0", "-g1", "-fsanitize=address", "-DCELLREG_SANITISE", f"-I{sysconfig.get_path('include')}"]
+        for path in paths:
+            own = [*build["BUILDS"][path], f"-DMODULE_INIT=PyInit__{path}", "-o", tmp_path / f"_{path}.so"]
+            subprocess.run([*compiler, "-shared", "-fPIC", *build["FLAGS"], *flags, *own, *sources], check=True)
+        environment = os.environ | {
+            "CELLREG_TEST_SANITISED": str(tmp_path),
+            "LD_PRELOAD": runtime,
+            "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0",  # Python itself leaves memory behind
+        }
+        options = ["-v", "--capture=sys", "-p", "no:cacheprovider", "-k", "not TestAllPaths and not whole_analysis"]
+        done = subprocess.run(
+            [sys.executable, "-m", "pytest", __file__, *options], env=environment, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stdout[-2000:] + done.stderr[:4000]
+        assert all(f"test_scales[{path}] PASSED" in done.stdout for path in paths)
+
+    def test_the_processor_is_read_as_numpy_reads_it(self):
+        if not COMPILED:
+            pytest.skip("the kernels were not compiled")
+        core = sys.modules.get("numpy._core._multiarray_umath") or sys.modules["numpy.core._multiarray_umath"]
+        has = core.__cpu_features__
+        expected = "baseline" if not (has["AVX2"] and has["FMA3"]) else "avx512" if has["AVX512_SKX"] else "avx2"
+        found = kernels.load("baseline").widest()
+        # macOS enables the AVX-512 registers only on their first use.
+        assert found == expected or (sys.platform, expected, found) == ("darwin", "avx512", "avx2")
+
+    def test_the_environment_chooses(self, monkeypatch):
+        paths = kernels.available()
+        for asked, expected in [("", paths[-1]), *zip(map(str.upper, paths), paths, strict=True)]:
+            monkeypatch.setenv("CELLREG_KERNELS", asked)
+            assert kernels._chosen() == expected
+        monkeypatch.setenv("CELLREG_KERNELS", "sse")
+        with pytest.raises(CellRegError, match="can run only numpy"):
+            kernels._chosen()
+
+    def test_kernels_that_do_not_load_leave_numpy(self, tmp_path, monkeypatch):
+        (tmp_path / f"_baseline{sysconfig.get_config_var('EXT_SUFFIX')}").write_bytes(b"")
+        monkeypatch.setattr(kernels, "__path__", [str(tmp_path)])
+        monkeypatch.delitem(sys.modules, f"{kernels.__name__}._baseline", raising=False)
+        with pytest.warns(CellRegWarning, match="failed to load"):
+            assert kernels.available() == ["numpy"]

@@ -1,13 +1,15 @@
 /* Where each column's bad cells lie: the twin of screening/outlier_density.py. */
 #include "kernel.h"
 
+#define PI 3.141592653589793 /* M_PI is not standard C */
+
 typedef struct {
     double step, reach, wide_scale, prior_rate;
 } Grid;
 
 /* `bell` is the kernel at whole steps, from its left end to its right. */
 KERNEL(outlier_odds) {
-    if (call->size['c'] != sizeof(Grid) / sizeof(double)) return BAD_INDEX;
+    if (call->size['c'] != sizeof(Grid) / sizeof(double) || call->size['w'] % 2 == 0) return BAD_INDEX;
     const double *z = call->argument[0], *bell = call->argument[3];
     const flag *kept = call->argument[2];
     Grid grid = *(Grid *)call->argument[4];
@@ -21,7 +23,7 @@ KERNEL(outlier_odds) {
     SIMD_FOR(i, n * d) {
         local[i] =
             rint((lesser(greater(z[i], -grid.reach), grid.reach) + grid.reach) / grid.step); /* its bin, for now */
-        wide[i] = grid.wide_scale / (M_PI * (grid.wide_scale * grid.wide_scale + z[i] * z[i]));
+        wide[i] = grid.wide_scale / (PI * (grid.wide_scale * grid.wide_scale + z[i] * z[i]));
     }
     FOR(i, n)
         FOR(j, kept[i] ? d : 0)

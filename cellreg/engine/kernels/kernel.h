@@ -6,6 +6,12 @@
 #include <stdlib.h>
 #include <string.h>
 
+#if defined(CELLREG_SANITISE)
+#include <sanitizer/asan_interface.h>
+#else
+#define ASAN_POISON_MEMORY_REGION(start, bytes)
+#endif
+
 #define MOST_ARGUMENTS 16
 typedef int64_t whole;
 typedef unsigned char flag;
@@ -42,16 +48,22 @@ static inline whole fewer(whole a, whole b) { return a < b ? a : b; }
 static inline double lesser(double a, double b) { return a < b ? a : b; }
 static inline double greater(double a, double b) { return a > b ? a : b; }
 
-/* Zeroed working memory, handed out in pieces that start on a cache line. */
+/* Zeroed working memory, handed out in pieces that start on a cache line and are padded to whole vectors. */
 typedef struct {
     void *pieces[24];
     int count, failed;
 } Scratch;
 
 static inline void *take(Scratch *scratch, whole doubles) {
-    char *piece = scratch->pieces[scratch->count++] = calloc((doubles + LANES) * sizeof(double) + CACHE_LINE, 1);
+    size_t bytes = padded(doubles) * sizeof(double);
+    char *piece = scratch->pieces[scratch->count++] = calloc(bytes + CACHE_LINE, 1);
     scratch->failed |= !piece;
-    return piece ? piece + (-(uintptr_t)piece & (CACHE_LINE - 1)) : NULL;
+    if (!piece) return NULL;
+    size_t before = -(uintptr_t)piece & (CACHE_LINE - 1);
+    /* The room for alignment would hide a small overrun from the sanitiser. */
+    ASAN_POISON_MEMORY_REGION(piece, before);
+    ASAN_POISON_MEMORY_REGION(piece + before + bytes, CACHE_LINE - before);
+    return piece + before;
 }
 
 static inline int finish(Scratch *scratch) {
