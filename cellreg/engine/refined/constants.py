@@ -27,6 +27,7 @@ TAIL_PRIOR = 12.0  # chosen: the log prior falls by this times 1 / df, so few ro
 SOFTENING, SENSITIVITY = 0.25, 0.7  # derived: log(|z| + 0.25) of a Gaussian z grows by 0.7 of the log of its scale
 SPREAD_LEVEL = 1 - 0.05 / 3  # derived, for three tests: a trend counts by how far its test passes this quantile
 NEAR_ENOUGH = 5.0  # chosen: in deviations, up to which a bad response still counts toward the spread
+LONG_TAILS = 0.25, 0.35  # tuned on random arms: 1 / df, between which farther ones come to count, as if that near
 ROWS_PER_LEVEL = 4  # chosen: with fewer for each discrete column, those columns' spreads are not asked
 PLENTY = 12  # chosen: rows for each column, from which all columns' spreads are asked and no penalty is needed
 WIDEST = 2.5  # chosen: the log of a row's scale over the typical one
@@ -68,15 +69,13 @@ MOST_PASSES, MOST_STEPS = 8, 150  # chosen: real tables take 2 to 5 passes
 MOST_LOSS = 0.6  # chosen: of the information in any direction, that the doubt about one row may take
 FEWEST_DF, MOST_DF = 10, 1000  # chosen: the range of Satterthwaite's degrees of freedom
 WINDOW_FACTOR = 14.0  # derived: a window of this times r / (1 - r²) misses a seventh of an autoregression's variance
-LUCK = 8.0  # tuned on random arms: a group's variance is made up by half where its own varies by 35%, from the tails
+LUCK = 4.0  # tuned on random arms: a group's variance is made up by half where the tails make its own vary by 50%
 
 # The mean (10), (11)
 TAIL_STEPS = 30  # chosen for speed; the chances have settled by then
 SKEW_PRIOR, LENGTH_PRIOR = 0.3, 4.0  # tuned on real tables: few rows lean toward a Gaussian
-LEAST_RATE, RATE_ROWS = (
-    0.002,
-    300,
-)  # tuned: the prior share of bad responses is this plus the predictors', worth so many rows
+LEAST_RATE = 0.002  # tuned: the prior share of bad responses is this plus that of bad predictors
+RATE_ROWS = 300  # tuned: the rows that this prior is worth
 BEYOND_LIMIT = 6.0  # chosen: log odds that a value beyond a floor or ceiling adds
 TAME = 6.0  # chosen: in deviations, up to which a coarse response is good at first
 SOFTNESS = 1.1  # tuned: the weight falls from 1 to 0 between chances of 0.045 and 0.955
