@@ -9,7 +9,14 @@ from cellreg.engine.numerics.fixed_effects import fixed_basis
 from cellreg.engine.problem import Options
 from cellreg.engine.refined import equations
 from cellreg.engine.refined.basis import make_basis
-from cellreg.engine.refined.constants import LEAST_LEFT, LONG_TAILS, MOST_PASSES, NEAR_ENOUGH, PASS_TOLERANCE, SHAPE_PASSES
+from cellreg.engine.refined.constants import (
+    LEAST_LEFT,
+    LONG_TAILS,
+    MOST_PASSES,
+    NEAR_ENOUGH,
+    PASS_TOLERANCE,
+    SHAPE_PASSES,
+)
 from cellreg.engine.refined.model.bad_cells import fit_bad_cells, learn_shifts
 from cellreg.engine.refined.model.gaps import fit_gap_model
 from cellreg.engine.refined.model.predictors import fit_predictor_model
@@ -76,7 +83,10 @@ def _learn_errors(state: State) -> State:
     good = np.maximum(state.believed, (state.rows.y == state.rows.y) / (1 + (errors / NEAR_ENOUGH) ** 6))
     # In a long tail, a group that by chance seems wider would admit more of its cells, and so confirm itself.
     long_tail = np.interp(1 / state.errors.df, LONG_TAILS, [0, 1]) * (state.rows.y == state.rows.y)
-    good, errors = np.maximum(good, long_tail), np.where(state.believed, errors, np.clip(errors, -NEAR_ENOUGH, NEAR_ENOUGH))
+    good, errors = (
+        np.maximum(good, long_tail),
+        np.where(state.believed, errors, np.clip(errors, -NEAR_ENOUGH, NEAR_ENOUGH)),
+    )
     counted, relative = good * covariances.scales**2 / variances, state.rows.spreads * problem.weights[:, None] ** 0.5
     slopes = state.basis.axes @ state.solution
     spread = fit_spread(state.exog, problem.discrete, slopes, relative, errors, counted * (left > LEAST_LEFT))
