@@ -6,6 +6,7 @@ import numpy as np
 
 from cellreg.engine.numerics.fixed_effects import unsupported_columns
 from cellreg.engine.problem import MIN_OBSERVED
+from cellreg.estimability import empty_cell
 from cellreg.fitted import Fit, fitted_columns, fitted_terms, variable_names
 from cellreg.formula.checks import counted, listing
 from cellreg.formula.columns import model_columns
@@ -65,7 +66,12 @@ def fit_caveats(fit: Fit) -> list[str]:
     if not estimate.converged:
         step, remedy = ("The refinement", "give a larger ridge") if refined else ("cellPCA", "use refine=True")
         out.append(f"{step} did not converge, so the estimates are unreliable. Drop odd columns, or {remedy}.")
-    if estimate.collinear.any():
+    if not estimate.crowded and (estimate.collinear.any() or "aside" in layout.roles) and (cell := empty_cell(fit)):
+        out.append(
+            f"There is no row where {cell}, so nothing shows that cell's mean, and the interaction's separate "
+            "coefficients mean little. wald_test_terms() and marginal_means() give what can be estimated."
+        )
+    elif estimate.collinear.any():
         names = list(compress(fitted_terms(layout), estimate.collinear))
         derived = fit.problem.depends[estimate.collinear].any()
         out.append(
@@ -146,8 +152,8 @@ def _design_caveats(fit: Fit) -> list[str]:
         column, row, count = estimate.lone_level
         out.append(
             f"Only {counted(int(count), 'cluster')} can show the effect where {_level_name(fit, column, row)}. Its "
-            "interval holds only if clusters vary there as they do elsewhere, which the data cannot check. Read it with "
-            "care, or add clusters."
+            "interval holds only if clusters vary there as they do elsewhere, which the data cannot check. Read it "
+            "with care, or add clusters."
         )
     return out
 
@@ -232,6 +238,8 @@ def _gap_caveats(fit: Fit) -> list[str]:
 def bootstrap_caveats(fit: Fit) -> list[str]:
     """Of the resamples; this runs them."""
     result, count, out = fit.bootstrap, fit.options.n_boot, []
+    if result.student is not None:
+        return []
     refined = fit.estimate.method == "refined"
     if result.ridge > 0:
         remedy = "give ridge=0" if fit.estimate.method == "paper" else "use fewer or less related predictors"
@@ -263,7 +271,7 @@ def bootstrap_caveats(fit: Fit) -> list[str]:
             f"{result.unconverged} of the {count} resamples did not converge. They count with their best iterate, so "
             "the intervals may be off. Compare with refine=True."
         )
-    draws = result.draws[~np.isnan(result.draws[:, 0, 0]), 1:]
+    draws = result.good_draws[:, 1:]
     low, high = np.quantile(draws, [0.1, 0.9], axis=0)
     errors = draws.std(0)
     # The resamples of an exact relation differ by rounding alone.

@@ -3,13 +3,16 @@
 import threading
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cellreg.engine import fit as engine
 from cellreg.engine.estimate import Bootstrap, Cleaned, Estimate
 from cellreg.engine.fit import Inspection, Outcome
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices
+from cellreg.engine.numerics.distributions import CELL_CUTOFF
 from cellreg.engine.outliers.diagnostics import Diagnostics
 from cellreg.engine.problem import MAX_CELL, Options, Problem
 from cellreg.errors import CellRegError
@@ -64,7 +67,7 @@ def make_problem(design: Design, table: Table, used: Flags) -> Problem:
     )
     return Problem(
         exog=_bounded(exog[rows]),
-        endog=_bounded(table.endog[rows]),
+        endog=_bounded(table.endog[rows] if table.offset is None else table.endog[rows] - table.offset[rows]),
         sources=_bounded(table.sources[rows]),
         continuous=roles == "continuous",
         heaped=roles == "heaped",
@@ -96,6 +99,8 @@ class Fit:
     options: Options
     estimate: Estimate
     workers: Workers
+    asked: dict[str, Any]  # target, refine and standardize as given, before other arguments overruled them
+    data: pd.DataFrame | None = None  # as given beside a formula; a saved fit has only the model's columns
     outcome: Outcome | None = None  # a saved fit has none, and is fitted anew if it must resample
     inspected: Inspection | None = None  # its design holds all rows, used or not
     resampled: Bootstrap | None = None
@@ -122,15 +127,34 @@ class Fit:
         """Of the used rows."""
         return self.inspection.diagnostics
 
+    @property
+    def analytic(self) -> bool:
+        """Whether the intervals come from Student's t, and not from resamples."""
+        return self.estimate.many or self.options.penalty != "ridge"
+
+    @property
+    def cell_flags(self) -> Flags:
+        """Of the used rows (n, m + q)."""
+        flags, verified = np.abs(self.diagnostics.cell_residuals) > CELL_CUTOFF, self.problem.verified
+        return flags if verified is None else flags & ~verified
+
+    @property
+    def expected(self) -> Floats:
+        """What each cell (n, m + q) of the used rows would be, given the rest of its row."""
+        out = self.diagnostics.expected.copy()
+        out[:, -self.table.endog.shape[1] :] += self.table.shift[self.table.used]
+        return out
+
     @cached_property
     def fitted(self) -> Floats:
-        return self.predict(self.inspection.exog)
+        return self.predict(self.inspection.exog) + self.table.shift
 
     @property
     def bootstrap(self) -> Bootstrap:
         with self._lock:
             if self.resampled is None:
-                check_bootstrap_size(self.problem, self.options.n_boot)
+                if not self.analytic:
+                    check_bootstrap_size(self.problem, self.options.n_boot)
                 with one_blas_thread():
                     result = (self.outcome or self._refit()).resample(self.workers)
                 if self.options.n_boot - result.failed < max(MIN_RESAMPLES, self.options.n_boot / 2):
@@ -172,7 +196,7 @@ class Fit:
         return out
 
     def predict(self, exog: Floats) -> Floats:
-        """The responses (n, q) for a design (n, P)."""
+        """The responses (n, q), less any offset, for a design (n, P)."""
         coefficients = self.estimate.coefficients
         with np.errstate(over="ignore", invalid="ignore"):  # an uncleaned cell may be as large as a float can be
             return coefficients[0] + exog[:, fitted_columns(self.design.layout)] @ coefficients[1:]

@@ -7,15 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from cellreg import formula as formulas
-from cellreg.caveats import fit_caveats
-from cellreg.checks import check_data, check_method
-from cellreg.engine import fit as engine
-from cellreg.errors import warn
-from cellreg.fitted import Fit, make_problem
-from cellreg.formula import Design, Sampling, Table
-from cellreg.formula.frames import to_pandas
-from cellreg.options import read_options, read_workers
-from cellreg.parallel import Workers, one_blas_thread
+from cellreg.fitting import Source, fit_source, own_copy
 from cellreg.results import CellMRResults
 
 
@@ -38,8 +30,7 @@ class CellMR:
         self._names: Mapping[str, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        captured = {name: value for factor in self._design.factors for name, value in factor.captured.items()}
-        return vars(self) | {"_names": captured}
+        return vars(self) | {"_names": self._design.captured}
 
     @classmethod
     def from_formula(cls, formula: str, data: Any) -> "CellMR":
@@ -59,7 +50,7 @@ class CellMR:
         model = cls.__new__(cls)
         model._formula, model._names = formula, _callers_names()
         model._design, model._table = formulas.from_formula(formula, data, model._names)
-        model._data = copy.deepcopy(to_pandas(data, "the data"))
+        model._data = own_copy(data)
         return model
 
     def fit(
@@ -89,35 +80,9 @@ class CellMR:
         -------
         CellMRResults
         """
-        design, table, sampling = self._design, self._table, Sampling(weights, clusters, sampling_weights, time)
-        if any(each is not None for each in vars(sampling).values()):
-            if self._formula is None:
-                design, table = formulas.from_arrays(self._data[0], self._data[1], sampling)
-            else:
-                design, table = formulas.from_formula(self._formula, self._data, self._names, sampling)
-        arguments = {"rank": rank, "ridge": ridge, "folds": folds, "standardize": standardize, "refine": refine}
-        arguments |= {
-            "paper": paper,
-            "n_boot": n_boot,
-            "random_state": random_state,
-            "target": target,
-            "penalty": penalty,
-        }
-        return CellMRResults(fit_design(design, table, read_workers(n_jobs, progress), **arguments))
-
-
-def fit_design(design: Design, table: Table, workers: Workers, **arguments: Any) -> Fit:
-    """Check the data and the `arguments` of `read_options`, fit, and warn."""
-    problem = make_problem(design, table, table.used)
-    check_data(problem, design.layout)
-    options = read_options(problem, table, **arguments)
-    check_method(problem, design.layout, options)
-    with one_blas_thread():
-        outcome = engine.fit(problem, options, workers)
-    fit = Fit(design, table, options, outcome.estimate, workers, outcome)
-    for caveat in fit_caveats(fit):
-        warn(caveat)
-    return fit
+        arguments = {name: value for name, value in dict(locals()).items() if name != "self"}
+        source = Source(self._formula, self._data, self._names)
+        return CellMRResults(fit_source(source, arguments, (self._design, self._table)))
 
 
 def cellmr(
@@ -177,7 +142,8 @@ def cellmr(
         Precision weights, or their column: an error's variance is proportional to 1 / weight. Weight 0 leaves a row
         out. They select the refinement.
     sampling_weights : str or array of shape (n,), optional
-        Survey or inverse-probability weights, or their column. They imply the mean, and say nothing about a row's spread.
+        Survey or inverse-probability weights, or their column. They imply the mean, and say nothing about a row's
+        spread.
     clusters : str or array of shape (n,), optional
         Labels, or their column, that join dependent rows. Whole clusters are resampled, and share a fold.
     time : str or array of shape (n,), optional
@@ -210,12 +176,8 @@ def cellmr(
     >>> cellmr("Y1 + Y2 + Y3 + Y4 ~ .", data=load_pulpfiber(), refine=True).params.shape
     (5, 4)
     """
-    design, table = formulas.from_formula(
-        formula, data, _callers_names(), Sampling(weights, clusters, sampling_weights, time)
-    )
-    arguments = {"rank": rank, "ridge": ridge, "folds": folds, "standardize": standardize, "refine": refine}
-    arguments |= {"paper": paper, "n_boot": n_boot, "random_state": random_state, "target": target, "penalty": penalty}
-    return CellMRResults(fit_design(design, table, read_workers(n_jobs, progress), **arguments))
+    arguments = {name: value for name, value in dict(locals()).items() if name not in ("formula", "data")}
+    return CellMRResults(fit_source(Source(formula, data, _callers_names()), arguments))
 
 
 def _callers_names() -> Mapping[str, Any]:

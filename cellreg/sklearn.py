@@ -6,20 +6,14 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_array, check_consistent_length, check_is_fitted, validate_data
 
 from cellreg.engine.numerics.arrays import Floats
 from cellreg.engine.problem import MIN_ROWS
 from cellreg.errors import CellRegError
 from cellreg.model import CellMR
-
-try:
-    from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
-    from sklearn.metrics import r2_score
-    from sklearn.utils.validation import check_array, check_consistent_length, check_is_fitted, validate_data
-except ImportError as error:
-    raise ImportError(
-        "cellreg.sklearn needs scikit-learn 1.6 or later. Install it with: pip install 'cellreg[sklearn]'"
-    ) from error
 
 __all__ = ["CellMRRegressor"]
 

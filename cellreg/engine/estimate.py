@@ -31,6 +31,32 @@ class Estimate:
     gathered: Floats  # as from `find_gathered`, with the row's place among those given
     lone_level: Floats  # as from `find_lone_level`, likewise
     unlike_precisions: bool  # the weights do not behave as precisions
+    many: bool = False  # the responses are so many that their errors have a few factors, and no full covariance
+
+
+@dataclass(frozen=True)
+class StudentErrors:
+    """The estimates' errors as Student's t, where resamples would be too many to keep, or too few for the tests.
+
+    Coefficients a of response j and b of response l have the covariance roots[j, :, a] @ roots[l, :, b], times the
+    correlation loadings[j] @ loadings[l].
+    """
+
+    roots: Floats  # (q, r, 1 + P)
+    df: Floats  # (q,)
+    loadings: Floats  # (q, f) rows of length 1
+    plane: Floats | None = None  # (q, r, 1 + P) the roots for predictions, if those use another estimate
+
+    @property
+    def errors(self) -> Floats:
+        """Shape (1 + P, q)."""
+        return np.sqrt(np.einsum("jra,jra->aj", self.roots, self.roots))
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        """Errors (count, 1 + P, q) with this distribution."""
+        mixed = self.loadings @ rng.standard_normal((count, self.loadings.shape[1], self.roots.shape[1]))
+        sizes = np.sqrt(self.df / rng.chisquare(self.df, (count, len(self.df))))
+        return np.einsum("bjr,jra->baj", mixed * sizes[..., None], self.roots, optimize=True)
 
 
 @dataclass(frozen=True)
@@ -42,6 +68,11 @@ class Bootstrap:
     converged: bool  # on the observed sample
     unconverged: int  # resamples
     runaway: bool = False  # the correction ended far from where the data put the coefficients
+    student: StudentErrors | None = None  # in place of the draws, of which there are then none
+
+    @property
+    def good_draws(self) -> Floats:
+        return self.draws[~np.isnan(self.draws[:, 0, 0])]
 
     @property
     def failed(self) -> int:

@@ -12,7 +12,6 @@ from cellreg.engine.settings import DEFAULT, Settings
 
 MIN_ROWS = 10
 MIN_OBSERVED = 5  # cells in each continuous column
-FEW_CLUSTERS = 20
 MAX_SIZE = 1e70  # of a column's typical values, and one over that of its spread, so that variances stay finite
 MAX_CELL = 1e80  # a larger cell counts as this large
 ROWS_PER_PREDICTOR = 2.5  # from here on n counts as well above p, and the intervals need no penalty

@@ -56,7 +56,7 @@ def check_text(
     values: Mapping[int, np.ndarray],
     frame: Frame,
 ) -> None:
-    """Refuse, all at once, the dates and identifiers that would become one dummy for each row."""
+    """Refuse, all at once, the times of day and identifiers that would become one dummy for each row."""
     causes = {}
     for i, factor in enumerate(factors):
         name, declared = factor.column, expressions[i].coding is not None
@@ -68,7 +68,7 @@ def check_text(
             levels, observed = len(factor.levels), int(np.count_nonzero(~np.isnan(values[i])))
             if name is not None and not declared:
                 if holds_dates(frame.series(name)):
-                    causes[i] = f"'{name}' holds dates or times (convert it to a number to use it)"
+                    causes[i] = f"'{name}' holds times of day (convert it to a number to use it)"
                     continue
                 refuse_numbers_as_text(frame.series(name), name)
             # A named factor is the user's choice, unless no level occurs twice.

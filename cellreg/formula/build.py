@@ -6,9 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cellreg.errors import CellRegError
-from cellreg.formula import admission, coding, roles, ties
-from cellreg.formula.checks import check_cells, check_width, counted, listing
+from cellreg.errors import CellRegError, warn
+from cellreg.formula import admission, coding, roles, scope, ties
+from cellreg.formula.checks import (
+    FEW_RESPONSES,
+    as_written,
+    check_cells,
+    check_response_count,
+    check_width,
+    counted,
+    listing,
+)
 from cellreg.formula.codes import find_codes
 from cellreg.formula.columns import columns_to_keep
 from cellreg.formula.design import Design, assemble, read_plain
@@ -16,7 +24,7 @@ from cellreg.formula.factors import Factor, make_factor
 from cellreg.formula.frames import Frame, array_to_pandas, to_pandas
 from cellreg.formula.number_text import refuse_numbers_as_text
 from cellreg.formula.sampling import PLAIN, Sampling, read_clusters, read_time, read_weights
-from cellreg.formula.syntax import Expression, column_expression
+from cellreg.formula.syntax import Expression, column_expression, mentioned_names
 from cellreg.formula.tables import Layout, Table
 from cellreg.formula.terms import Request, parse
 from cellreg.formula.totals import warn_of_totals
@@ -56,7 +64,9 @@ def from_formula(
     if not frame.names:
         raise CellRegError("The data have no columns. Check how they were read.")
     try:
-        request = parse(formula, frame, sampling.columns)
+        request = parse(
+            formula, frame, sampling.columns, sampling.names.get("time"), not scope.defines("offset", namespace)
+        )
     except RecursionError:
         raise CellRegError("The formula is nested too deeply. Write it as a sum of simpler terms.") from None
     return _build(request, frame, frame, frame.index, namespace, sampling)
@@ -80,6 +90,13 @@ def from_arrays(endog: Any, exog: Any, sampling: Sampling = PLAIN) -> tuple[Desi
     table : Table
     """
     left, right = _named_frame(endog, "endog", "y"), _named_frame(exog, "exog", "x")
+    if len(left.index) != len(right.index) == len(left.names):
+        raise CellRegError(
+            f"endog has {counted(len(left.index), 'row')} and {len(left.names):,} columns, and exog has "
+            f"{len(right.index):,} rows. It seems to hold the responses, such as genes, in its rows. Transpose it, as "
+            "in CellMR(endog.T, exog), so that each row is a sample."
+        )
+    check_response_count(len(left.names))
     if len(left.index) != len(right.index):
         raise CellRegError(
             f"endog has {counted(len(left.index), 'row')} and exog has {len(right.index):,}. Give one row per case."
@@ -107,7 +124,8 @@ def _named_frame(data: Any, what: str, prefix: str) -> Frame:
     count = table.shape[1]
     if count == 0:
         raise CellRegError(f"{what} has no columns. Give at least one.")
-    check_width(count, what)
+    if what == "exog":
+        check_width(count, what)
     unnamed = table.columns.tolist() == list(range(count))
     return Frame(table, [f"{prefix}{j + 1}" for j in range(count)] if unnamed else None)
 
@@ -115,12 +133,14 @@ def _named_frame(data: Any, what: str, prefix: str) -> Frame:
 def _build(
     request: Request, left: Frame, right: Frame, index: pd.Index, namespace: Mapping[str, Any], sampling: Sampling
 ) -> tuple[Design, Table]:
-    check_width(len(request.responses) + len(request.terms))
+    check_response_count(len(request.responses))
+    check_width(len(request.terms))
     expressions = list(dict.fromkeys(expression for term in request.terms for expression in term))
     position = {expression: i for i, expression in enumerate(expressions)}
     terms = [[position[expression] for expression in term] for term in request.terms]
     responses = [make_factor(expression, left, namespace) for expression in request.responses]
     factors = [make_factor(expression, right, namespace) for expression in expressions]
+    offsets = [make_factor(expression, right, namespace) for expression in request.offsets]
     names = [response.label for response in responses]
     admission.check_sides(responses, factors)
     if len(index) < 2:
@@ -130,12 +150,19 @@ def _build(
         weights = read_weights(sampling.weights, right, index)
         survey = read_weights(sampling.sampling_weights, right, index, "sampling_weights")
         counted_rows = weights if survey is None else survey if weights is None else weights * survey
-        sides = [(left, responses + factors)] if left is right else [(left, responses), (right, factors)]
-        numeric = [(frame, name) for frame, group in sides for each in group for name in each.numeric]
+        sides = [(left, responses + factors + offsets)] if left is right else [(left, responses), (right, factors)]
+        numeric = [
+            (frame, name)
+            for frame, group in sides
+            for each in group
+            for name in each.numeric
+            if name not in frame.dates
+        ]
         warn_of_totals(list(dict.fromkeys(numeric)), index, counted_rows, request.formula is None)
         for frame, group in sides:
-            frame.codes = find_codes(frame, _measurements(group))
-        endog = _read_responses(responses, left)
+            frame.codes = find_codes(frame, [name for name in _measurements(group) if name not in frame.dates])
+        endog, offset = _read_responses(responses, left, request), _read_offset(offsets, right)
+        net = endog if offset is None else endog - offset
         plain, block, values = read_plain(factors, right)
         for i, factor in enumerate(factors):
             if i not in values:
@@ -145,15 +172,16 @@ def _build(
         admission.check_text(request, expressions, factors, values, right)
         for frame in {id(left): left, id(right): right}.values():
             frame.warn_of_infinities()
-        used = admission.choose_rows(endog, block, factors, values, counted_rows)
-        admission.check_responses(endog, used, names)
-        admission.check_levels(factors, values, endog, used, names)
+        used = admission.choose_rows(net, block, factors, values, counted_rows)
+        if len(names) <= FEW_RESPONSES:
+            admission.check_responses(net, used, names)
+            admission.check_levels(factors, values, net, used, names)
         clusters = read_clusters(sampling.clusters, right, index, used)
         time = read_time(sampling.time, right, index, used, clusters is not None)
 
         contrasts = _settle_levels(expressions, factors, values, used, namespace)
         widths = [values[i].shape[1] for i in range(len(factors))]
-        blocks, labels, groups = coding.plan(terms, factors, widths, contrasts, request.intercept, len(names))
+        blocks, labels, groups = coding.plan(terms, factors, widths, contrasts, request.intercept)
         admission.check_labels(names + labels)
         check_cells(len(index), groups)
         exog = assemble(blocks, factors, values, plain, block)
@@ -175,11 +203,16 @@ def _build(
     admission.check_labels(names + source_labels)
     layout = Layout(names, labels, groups, assigned, source_labels, depends, request.intercept)
     ranges = np.array([np.fmin.reduce(source_values, axis=0), np.fmax.reduce(source_values, axis=0)])
-    design = Design(request.formula, layout, factors, widths, blocks, sources, ranges, dict(right.codes))
-    raw = columns_to_keep(responses, factors, blocks, left, right)
+    outcomes = [each for each in responses if each.column is None]
+    learnt = dict(right.codes), dict(right.dates), offsets, outcomes
+    design = Design(request.formula, layout, factors, widths, blocks, sources, ranges, *learnt)
+    raw = columns_to_keep(responses, factors + offsets, blocks, left, right)
     origins = {each.label: list(each.columns.values()) for each in responses + factors if each.column is None}
+    given = left.types | right.types
+    types = {name: given[name] for each in responses + factors + offsets for name in each.numeric if name in given}
     parts = *design.fixed_parts(values, right), weights, clusters, survey, time, sampling.names
-    return design, Table(index.copy(deep=True), endog, exog, source_values, used, *parts, raw=raw, origins=origins)
+    arrays = index.copy(deep=True), endog, exog, source_values, used
+    return design, Table(*arrays, *parts, raw=raw, origins=origins, offset=offset, types=types)
 
 
 def _measurements(factors: list[Factor]) -> list[str]:
@@ -193,7 +226,26 @@ def _measurements(factors: list[Factor]) -> list[str]:
     return [name for name in dict.fromkeys(name for each in factors for name in each.numeric) if name not in exempt]
 
 
-def _read_responses(responses: list[Factor], frame: Frame) -> np.ndarray:
+def _read_offset(offsets: list[Factor], frame: Frame) -> np.ndarray | None:
+    """Their sum, shape (n, 1)."""
+    parts = []
+    for each in offsets:
+        inputs = each.inputs(frame)
+        parts.append(each.learn(inputs, each.kind == "level"))
+        if each.kind == "level" or parts[-1].shape[1] > 1:
+            raise CellRegError(
+                f"The offset '{each.label}' must be one number for each row. Convert it, or make it a term."
+            )
+        each.check_row_by_row(inputs, parts[-1])
+        if missing := int(np.isnan(parts[-1]).sum()):
+            warn(
+                f"The offset '{each.label}' is missing in {counted(missing, 'row')}, whose responses therefore cannot "
+                "be used or predicted. Fill it in, or make it a predictor, whose gaps are allowed for."
+            )
+    return np.sum(parts, axis=0) if parts else None
+
+
+def _read_responses(responses: list[Factor], frame: Frame, request: Request) -> np.ndarray:
     _, block, values = read_plain(responses, frame)
     if len(values) == len(responses):
         return block
@@ -205,6 +257,12 @@ def _read_responses(responses: list[Factor], frame: Frame) -> np.ndarray:
         if response.kind == "level":
             for name, series in inputs.items():
                 refuse_numbers_as_text(series, name)
+            if response.column and response.column not in mentioned_names(request.formula or response.column):
+                raise CellRegError(
+                    f"'.' makes '{response.label}' a response, but it holds {listing(response.levels, 3)}. To leave it "
+                    f"out, write '. - {as_written(response.label)} ~'. If it names genes, they are in the rows: make "
+                    "it the index and transpose the table, so that each row is a sample."
+                )
             raise CellRegError(
                 f"The response '{response.label}' is not numeric: it holds {listing(response.levels, 3)}. Responses "
                 "must be measurements; convert it to numbers, or make it a predictor."

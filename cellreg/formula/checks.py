@@ -8,16 +8,27 @@ from typing import Any
 
 from cellreg.errors import CellRegError
 
-MAX_COLUMNS = 10_000
+MAX_COLUMNS = 50_000  # of the design
+MAX_RESPONSES = 100_000
+FEW_RESPONSES = 20  # among more, one that cannot be fitted need not stop the others
 MAX_CELLS = 400_000_000  # of the design, which then takes 3.2 GB
 
 
 def check_width(count: int, cause: str = "The model") -> None:
-    """Refuse `count` design columns and responses if they are more than a fit can take."""
+    """Refuse `count` design columns if they are more than any fit can take."""
     if count > MAX_COLUMNS:
         raise CellRegError(
-            f"{cause} needs at least {count:,} columns, and the limit is {MAX_COLUMNS:,} design columns and responses "
-            "together. Select fewer columns first, drop interactions, or merge the levels of large factors."
+            f"{cause} needs at least {count:,} columns, and the limit is {MAX_COLUMNS:,} design columns. Select fewer "
+            "columns first, drop interactions, or merge the levels of large factors."
+        )
+
+
+def check_response_count(count: int) -> None:
+    """Refuse more responses than a fit can take."""
+    if count > MAX_RESPONSES:
+        raise CellRegError(
+            f"The model has {count:,} responses, and the limit is {MAX_RESPONSES:,}. Leave out those that hardly vary, "
+            "or fit them in parts and adjust the p-values of all parts together."
         )
 
 

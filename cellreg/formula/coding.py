@@ -65,7 +65,6 @@ def plan(
     widths: list[int],
     contrasts: Mapping[int, Any],
     intercept: bool,
-    reserved: int,
 ) -> tuple[list[Block], list[str], list[str]]:
     """Code the terms without redundant columns.
 
@@ -78,8 +77,6 @@ def plan(
     contrasts : mapping
         The user's contrasts, by factor.
     intercept : bool
-    reserved : int
-        The number of responses, which count towards the size limit.
 
     Returns
     -------
@@ -112,12 +109,12 @@ def plan(
             present = [i for i in term if i in numeric or i in full]
             coded = [_code(factors[i], widths[i], contrasts.get(i), full.get(i, False)) for i in present]
             stop = len(labels) + math.prod(len(names) for _, names in coded)
-            check_width(stop + reserved, f"With the term '{group}' the model")
+            check_width(stop, f"With the term '{group}' the model")
             parts = [(i, coding) for i, (coding, _) in zip(present, coded, strict=True)]
             blocks.append(Block(term, parts, len(labels), stop))
             groups += [group] * (stop - len(labels))
             labels += [":".join(names[::-1]) for names in itertools.product(*(names for _, names in coded[::-1]))]
-    check_width(len(labels) + reserved)
+    check_width(len(labels))
     return blocks, labels, groups
 
 

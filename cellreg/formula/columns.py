@@ -29,8 +29,9 @@ def model_columns(design: Design, table: Table) -> pd.DataFrame:
     found: dict[str, np.ndarray | pd.Series] = {}
     for j, label in enumerate(design.layout.responses):
         found |= {name: table.endog[:, j] for name in table.origins.get(label, [label])}
+    alone = {block.term[0]: block for block in reversed(design.blocks) if len(block.term) == 1}
     for i, factor in enumerate(design.factors):
-        block = main_effect(design, i)
+        block = alone.get(i)
         for name in factor.columns.values():
             if name in table.raw:
                 found[name] = table.raw[name]
@@ -42,9 +43,9 @@ def model_columns(design: Design, table: Table) -> pd.DataFrame:
                 rows = table.exog[:, block.start : block.stop]
                 nearest = np.nan_to_num(((rows[:, None] - level_coding(block, factor)) ** 2).sum(2)).argmin(1)
                 found[name] = pd.Series(factor.levels)[nearest].mask(np.isnan(rows[:, 0])).reset_index(drop=True)
-    return pd.DataFrame({name: table.raw.get(name, values) for name, values in found.items()}).set_axis(
-        table.index.copy()
-    )
+    found |= {name: table.raw[name] for each in design.offsets for name in each.columns.values() if name in table.raw}
+    out = pd.DataFrame({name: table.raw.get(name, values) for name, values in found.items()})
+    return out.set_axis(table.index.copy())
 
 
 def main_effect(design: Design, factor: int) -> Block | None:

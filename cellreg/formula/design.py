@@ -1,6 +1,6 @@
 """A learnt design: it reads new rows as it read the training rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,11 @@ class Design:
         The least and the greatest training value of each source.
     codes : dict
         The numbers that stand for a missing value, by column.
+    dates : dict
+        "date" or "duration", for each column that is read in days.
+    offsets : list of Factor
+    outcomes : list of Factor
+        The responses that are expressions.
     """
 
     formula: str | None
@@ -43,6 +48,22 @@ class Design:
     sources: list[roles.Source]
     ranges: np.ndarray
     codes: dict[str, list[float]]
+    dates: dict[str, str] = field(default_factory=dict)
+    offsets: list[Factor] = field(default_factory=list)
+    outcomes: list[Factor] = field(default_factory=list)
+
+    @property
+    def captured(self) -> dict[str, Any]:
+        """The caller's objects that the formula uses."""
+        return {
+            name: value for each in self.factors + self.offsets + self.outcomes for name, value in each.captured.items()
+        }
+
+    @property
+    def inputs(self) -> list[str]:
+        """The columns that a row needs to be predicted."""
+        live = [each for each in self.factors + self.offsets if each.kind != "empty"]
+        return list(dict.fromkeys(name for each in live for name in each.columns.values()))
 
     def read(self, new: Any) -> Table:
         """Read new rows. They need no responses, and their columns may come in any order.
@@ -64,6 +85,7 @@ class Design:
                 self.codes,
                 {each.column: each.levels for each in self.factors if each.column and each.levels},
             )
+            frame.dates = self.dates
             plain, block, values = read_plain(self.factors, frame)
             for i, factor in enumerate(self.factors):
                 if factor.kind == "empty":
@@ -73,8 +95,11 @@ class Design:
             exog = assemble(self.blocks, self.factors, values, plain, block)
             endog = np.full((n, len(self.layout.responses)), np.nan)
             sources = roles.source_values(self.sources, self.factors, values, frame)
+            shifts = [each.evaluate(each.inputs(frame), 1) for each in self.offsets]
+            offset = np.sum(shifts, axis=0) if shifts else None
             frame.warn_of_infinities()
-            return Table(frame.index, endog, exog, sources, np.ones(n, dtype=bool), *self.fixed_parts(values, frame))
+            parts = self.fixed_parts(values, frame)
+            return Table(frame.index, endog, exog, sources, np.ones(n, dtype=bool), *parts, offset=offset)
 
     def rebuild(self, table: Table, sources: np.ndarray) -> np.ndarray:
         """Recompute the derived columns from cleaned sources.
@@ -133,9 +158,7 @@ class Design:
         return factor.evaluate({name: known[name] for name in factor.columns.values()}, self.widths[i], cleaned=True)
 
     def _frame(self, new: Any) -> Frame:
-        needed = list(
-            dict.fromkeys(name for factor in self.factors if factor.kind != "empty" for name in factor.columns.values())
-        )
+        needed = self.inputs
         data = self._from_series(new, needed) if isinstance(new, pd.Series) else to_pandas(new, "the new rows")
         if self.formula is None and (data is None or _by_position(data, needed)):
             return self._positional_frame(new if data is None else data)

@@ -4,6 +4,7 @@ A factor's values are an array of shape (n, k) with NaN where missing. A categor
 the positions of its levels.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,6 +15,7 @@ import pandas as pd
 from cellreg.errors import CellRegError, warn
 from cellreg.formula import scope, transforms
 from cellreg.formula.checks import counted, listing
+from cellreg.formula.dates import time_kind, to_days
 from cellreg.formula.frames import Frame, as_numbers, plain_series
 from cellreg.formula.number_text import refuse_numbers_as_text
 from cellreg.formula.syntax import Expression, without_columns
@@ -100,6 +102,8 @@ class Factor:
         if not categorical and np.ndim(result) == 2 and np.shape(result)[1] > 1:
             return self._spread(self._as_matrix(result), inputs, rows, quiet=False)
         series = self._as_series(result)
+        if not categorical and time_kind(series):
+            series = pd.Series(self._as_matrix(result)[:, 0])
         if not categorical and series.dtype == np.float64:
             return self._spread(series.to_numpy()[:, None], inputs, rows, quiet=False)
         self.kind, self.levels = "level", _sorted_levels(series, self.label)
@@ -180,7 +184,9 @@ class Factor:
 
     def _as_matrix(self, result: Any) -> np.ndarray:
         if np.ndim(result) == 1:
-            return as_numbers(self._as_series(result), self.label)[:, None]
+            series = self._as_series(result)
+            kind = time_kind(series)
+            return (to_days(series, self.label, kind) if kind else as_numbers(series, self.label))[:, None]
         columns = np.asarray(result).T
         return np.column_stack([as_numbers(self._as_series(column), self.label) for column in columns])
 
@@ -218,7 +224,12 @@ class Factor:
 def make_factor(expression: Expression, frame: Frame, namespace: Mapping[str, Any]) -> Factor:
     """Make the factor of an expression, yet to learn from the rows."""
     factor = Factor(expression.label, expression.code, expression.columns)
-    factor.numeric = [name for name in expression.columns.values() if frame.is_numeric(name)]
+    for key, name in expression.columns.items():
+        if frame.is_numeric(name):
+            factor.numeric.append(name)
+        elif _wants_number(expression, key) and (kind := time_kind(frame.series(name))):
+            factor.numeric.append(name)
+            frame.dates[name] = kind
     if expression.column is None:
         factor.captured = scope.capture(expression.code, expression.label, namespace, frame.names)
         if not expression.columns:
@@ -228,6 +239,12 @@ def make_factor(expression: Expression, frame: Frame, namespace: Mapping[str, An
     elif expression.coding or not factor.numeric:
         factor.kind = "level"
     return factor
+
+
+def _wants_number(expression: Expression, key: str) -> bool:
+    """Whether a column stands alone, or in a built-in function of numbers. Other code gets a date as it is."""
+    calls = re.findall(rf"(\w+)\({key}[,)]", expression.code)
+    return expression.coding is None and (expression.code == key or not scope.OF_NUMBERS.isdisjoint(calls))
 
 
 def complete_rows(inputs: Inputs) -> np.ndarray:

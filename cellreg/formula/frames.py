@@ -10,11 +10,12 @@ from pandas.api import types
 
 from cellreg.errors import CellRegError, warn
 from cellreg.formula.checks import listing
+from cellreg.formula.dates import DATES, DURATIONS, to_days
 from cellreg.formula.labels import tidy_labels
 from cellreg.formula.number_text import parses, refuse_numbers_as_text
 
 _NUMBER_TYPES = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
-_DATE_TYPES = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
+_DATE_TYPES = {*DATES, *DURATIONS, "time"}
 
 
 class Frame:
@@ -31,6 +32,7 @@ class Frame:
         self.position = {name: i for i, name in enumerate(self.names)}
         self.codes: Mapping[str, list[float]] = {}  # the numbers that stand for a missing value, by column
         self.levels: Mapping[str, list[Any]] = {}  # the spellings to keep, by column
+        self.dates: dict[str, str] = {}  # the kind of each column that `numbers` gives in days
         self._data = data
         self._repeated = {name for name, count in Counter(self.names).items() if count > 1}
         self._plain = [isinstance(dtype, np.dtype) and dtype.kind in "fiu" for dtype in data.dtypes.tolist()]
@@ -59,18 +61,20 @@ class Frame:
     def numbers(self, names: Sequence[str]) -> np.ndarray:
         """Copy columns to a new array of shape (n, len(names)), with NaN for what is missing, infinite or a code."""
         positions = [self._locate(name) for name in names]
-        if positions and all(self._plain[i] for i in positions):
+        if positions and all(self._plain[i] for i in positions) and self.dates.keys().isdisjoint(names):
             block = self._data.take(positions, axis=1).to_numpy(dtype=np.float64, copy=True)
         else:
             block = np.empty((len(self.index), len(names)), order="F")
             for j, name in enumerate(names):
-                block[:, j] = as_numbers(self.series(name), name)
+                column, kind = self.series(name), self.dates.get(name)
+                block[:, j] = to_days(column, name, kind) if kind else as_numbers(column, name)
         infinite = np.isinf(block)
         if infinite.any():
             block[infinite] = np.nan
             self._infinite.update((names[j], None) for j in np.flatnonzero(infinite.any(axis=0)).tolist())
-        for j, name in enumerate(names if self.codes else []):
-            block[np.isin(block[:, j], self.codes.get(name, [])), j] = np.nan
+        for j, name in enumerate(names):
+            if name in self.codes:
+                block[np.isin(block[:, j], self.codes[name]), j] = np.nan
         return block
 
     def raw_text(self, rows: np.ndarray) -> list[pd.Series]:
@@ -79,8 +83,14 @@ class Frame:
 
     @property
     def altered(self) -> set[str]:
-        """The columns in which `numbers` has made some value missing."""
-        return {*self._infinite, *self.codes}
+        """The columns in which `numbers` has changed some value."""
+        return {*self._infinite, *self.codes, *self.dates}
+
+    @property
+    def types(self) -> dict[str, str]:
+        """The type of each numeric column that is not float64."""
+        pairs = zip(self.names, self._data.dtypes.tolist(), strict=True)
+        return {name: str(dtype) for name, dtype in pairs if dtype.kind in "fiu" and dtype != np.float64}
 
     def warn_of_infinities(self) -> None:
         """Issue one warning for all the infinite values that `numbers` has met."""

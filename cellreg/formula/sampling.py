@@ -11,7 +11,7 @@ from cellreg.formula.checks import counted, listing, unknown_column
 from cellreg.formula.frames import Frame, array_to_pandas, as_numbers, plain_series
 from cellreg.formula.labels import tidy_labels
 
-FEW_CLUSTERS = 20
+FEW_CLUSTERS = 20  # with fewer, intervals tend to be too narrow
 FEWEST_TIMES = 8
 
 

@@ -33,11 +33,12 @@ HELPERS: dict[str, Any] = {
     "TRUE": True,
     "FALSE": False,
 }
+OF_NUMBERS = {"log", "log2", "log10", "log1p", "exp", "sqrt", "abs", *transforms.NAMES}
 _BUILT_IN = {*HELPERS, *transforms.NAMES}
 # A function of a helper's name from these libraries (math.log, patsy.bs) is an import, not the caller's own version.
 _LIBRARIES = {"builtins", "math", "numpy", "patsy", "scipy", "sklearn"}
 _UNSUPPORTED = {
-    "offset": "Subtract the offset from the response, as in I(y - z).",
+    "offset": "It takes one argument, and stands alone on the right of '~', as in 'y ~ x + offset(log(z))'.",
     "s": "For a smooth term, use bs(x, df=5) or cr(x, df=5, constraints='center').",
     "lo": "For a smooth term, use bs(x, df=5).",
     "ns": "For a natural spline, use cr(x, df=4, constraints='center').",
@@ -74,6 +75,11 @@ def capture(code: str, label: str, namespace: Mapping[str, Any], columns: list[s
         elif name not in _BUILT_IN and not hasattr(builtins, name):
             raise _unknown_name(name, code, label, columns)
     return captured
+
+
+def defines(function: str, namespace: Mapping[str, Any]) -> bool:
+    """Whether the caller has a function of this name."""
+    return callable(namespace.get(function))
 
 
 def resolve(captured: dict[str, Any], label: str) -> dict[str, Any]:

@@ -121,6 +121,27 @@ def read_responses(text: str, names: list[str]) -> list[Expression]:
     return responses
 
 
+def argument_of(function: str, expression: Expression, names: list[str]) -> Expression | None:
+    """The one argument, if `expression` is nothing but a call of `function`."""
+    if not expression.code.startswith(f"{function}("):
+        return None
+    node = _parse(expression.code, names)
+    if not (isinstance(node, ast.Call) and ast.unparse(node.func) == function and len(node.args) == 1):
+        return None
+    return read_expression(ast.unparse(node.args[0]), names)
+
+
+def mentioned_names(formula: str) -> list[str]:
+    """All that `formula` may mean as a column."""
+    found = []
+    for token in _TOKEN.finditer(formula):
+        if token["quoted"]:
+            found.append(str(ast.literal_eval(token["quoted"])))
+        elif token["ticked"] or (token["name"] and not token["after"]):
+            found.append(token["ticked"] or token["name"])
+    return found
+
+
 def without_columns(expression: Expression, names: list[str]) -> CellRegError:
     """Make the error for an expression that uses no column, which most often means a misspelt one."""
     if match := re.search(r"(?<![\w.'\"])[^\W\d][\w.]*(?![\w.(='\"])", expression.code):

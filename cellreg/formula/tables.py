@@ -69,6 +69,10 @@ class Table:
         The columns that the arrays do not hold as the user gave them.
     origins : dict
         The columns behind each response or factor that is an expression.
+    offset : ndarray, shape (n, 1), or None
+        What each response holds besides the terms' effects. `endog` includes it.
+    types : dict
+        The type of each numeric column that the user did not give as float64.
     """
 
     index: pd.Index
@@ -87,10 +91,18 @@ class Table:
     raw: dict[str, pd.Series] = field(default_factory=dict, repr=False)
     origins: dict[str, list[str]] = field(default_factory=dict, repr=False)
 
+    offset: np.ndarray | None = None
+    types: dict[str, str] = field(default_factory=dict, repr=False)
+
+    @property
+    def shift(self) -> np.ndarray:
+        """The offset (n, 1), which is 0 if the model has none."""
+        return np.zeros((len(self.index), 1)) if self.offset is None else self.offset
+
     def take(self, rows: np.ndarray) -> "Table":
         """The rows at these positions, without their weights, clusters, times and verified cells."""
         factors = {i: values[rows] for i, values in self.fixed_factors.items()}
         columns = {name: series.iloc[rows].reset_index(drop=True) for name, series in self.fixed_columns.items()}
-        return Table(
-            self.index[rows], self.endog[rows], self.exog[rows], self.sources[rows], self.used[rows], factors, columns
-        )
+        arrays = self.endog[rows], self.exog[rows], self.sources[rows], self.used[rows]
+        offset = None if self.offset is None else self.offset[rows]
+        return Table(self.index[rows], *arrays, factors, columns, offset=offset)

@@ -7,7 +7,7 @@ patsy parses the text. Its tree is expanded here, because patsy's own expansion 
 import re
 import tokenize
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from patsy import PatsyError
 from patsy.infix_parser import ParseNode
@@ -18,7 +18,9 @@ from cellreg.formula.checks import check_width
 from cellreg.formula.frames import Frame
 from cellreg.formula.syntax import (
     DOT,
+    PLACEHOLDER,
     Expression,
+    argument_of,
     column_expression,
     read_expression,
     read_responses,
@@ -46,6 +48,8 @@ class Request:
     intercept : bool
     unnamed : set of str
         The columns that only '.' brings in.
+    offsets : list of Expression
+        The arguments of offset().
     """
 
     formula: str | None
@@ -53,25 +57,61 @@ class Request:
     terms: list[Term]
     intercept: bool
     unnamed: set[str]
+    offsets: list[Expression] = field(default_factory=list)
 
 
-def parse(formula: str, frame: Frame, reserved: set[str]) -> Request:
-    """Expand `formula` over the columns of `frame`. A dot leaves out the `reserved` ones."""
+def parse(formula: str, frame: Frame, reserved: set[str], time: str | None = None, offsets: bool = True) -> Request:
+    """Expand `formula` over the columns of `frame`.
+
+    A dot leaves out the `reserved` columns, and on the left the `time` too. Without `offsets`, offset() is the
+    caller's own function.
+    """
     left, right = rewrite(formula, frame)
-    responses = _responses(left, frame.names)
-    on_left = {name for response in responses for name in response.columns.values()} | reserved
-    others = [column_expression(name, frame.position[name]) for name in frame.names if name not in on_left]
+    if DOT in left and DOT in right:
+        raise CellRegError("'.' can stand on only one side of '~'. Write 'Y1 + Y2 ~ .', or '. ~ arm + age'.")
+    on_right = {frame.names[int(place)] for place in PLACEHOLDER.findall(right) if int(place) < len(frame.names)}
+    responses = _responses(left, frame.names, reserved | on_right | {time or ""})
+    taken = {name for response in responses for name in response.columns.values()} | reserved
+    others = _other_columns(frame.names, taken) if DOT in right else []
     expansion = _Expansion(frame.names, others)
     if _PLAIN_SUM.fullmatch(right):  # the usual case, and worth sparing the tokenizer
         found = _unique(term for text in right.split("+") for term in expansion.variable(text.strip()).values())
         intercept = None
     else:
         found, intercept = expansion.total(_tree(right, frame.names))
-    terms = sorted(found.values(), key=len)
-    if not terms:
-        raise CellRegError(f"The formula {formula!r:.200} leaves no predictor. Name at least one on the right of '~'.")
-    unnamed = {other.label for other in others} - expansion.named
-    return Request(formula, responses, terms, intercept is not False, unnamed)
+    terms, shifts = sorted(found.values(), key=len), []
+    if offsets:
+        terms, shifts = _split_offsets(terms, expansion.written, frame.names)
+    if not terms and not (intercept or (shifts and intercept is None)):
+        raise CellRegError(
+            f"The formula {formula!r:.200} leaves no predictor. Name at least one on the right of '~', or write '~ 1' "
+            "for the centre alone."
+        )
+    unnamed = {other.label for other in others} - {name for each in expansion.written for name in each.columns.values()}
+    return Request(formula, responses, terms, intercept is not False, unnamed, shifts)
+
+
+def _other_columns(names: list[str], taken: set[str]) -> list[Expression]:
+    return [column_expression(name, place) for place, name in enumerate(names) if name not in taken]
+
+
+def _split_offsets(
+    terms: list[Term], written: set[Expression], names: list[str]
+) -> tuple[list[Term], list[Expression]]:
+    """The terms proper, and the offsets. A dot does not make an offset's column a predictor too."""
+    calls = {each: inner for each in written if (inner := argument_of("offset", each, names))}
+    for term in terms:
+        if len(term) > 1 and any(each in calls for each in term):
+            label = ":".join(each.label for each in term)
+            raise CellRegError(f"'{label}': an offset cannot be part of an interaction. Add it alone, with '+'.")
+    offsets = [calls[term[0]] for term in terms if term[0] in calls]
+    used = {name for each in offsets for name in each.columns.values()}
+    kept = [
+        term
+        for term in terms
+        if all(each not in calls and (each.column not in used or each in written) for each in term)
+    ]
+    return kept, offsets
 
 
 def _tree(side: str, names: list[str]) -> ParseNode:
@@ -99,20 +139,25 @@ def _summands(node: ParseNode) -> list[tuple[str, ParseNode]]:
     return chain[::-1]
 
 
-def _responses(side: str, names: list[str]) -> list[Expression]:
+def _responses(side: str, names: list[str], taken: set[str]) -> list[Expression]:
+    """A dot stands for the columns that are neither `taken` nor named beside it."""
     if _PLAIN_SUM.fullmatch(side):
-        texts = [text.strip() for text in side.split("+")]
+        signed = [("+", text.strip()) for text in side.split("+")]
     else:
         summands = _summands(_tree(side, names))
-        if any(sign == "-" or node.type != "PYTHON_EXPR" for sign, node in summands):
+        signed = [(sign, _text(node)) for sign, node in summands]
+        if any((sign == "-" and ("+", DOT) not in signed) or node.type != "PYTHON_EXPR" for sign, node in summands):
             raise CellRegError(
                 f"Cannot read the responses '{restore(side, names):.200}'. Join responses with '+' only, put "
                 "arithmetic inside I(), as in I(Y1 - Y2), and put a name that is a number or has symbols in backticks."
             )
-        texts = [_text(node) for _, node in summands]
-    if DOT in texts:
-        raise CellRegError("'.' cannot stand on the left of '~'. Name the responses, as in 'Y1 + Y2 ~ .'.")
-    responses = [response for text in texts for response in read_responses(text, names)]
+    named = {text: read_responses(text, names) for _, text in signed if text != DOT}
+    for each in (each for group in named.values() for each in group if DOT in side and not each.columns):
+        raise without_columns(each, names)
+    if DOT in side:
+        mentioned = {name for group in named.values() for each in group for name in each.columns.values()}
+        named[DOT] = _other_columns(names, taken | mentioned)
+    responses = [response for sign, text in signed if sign == "+" for response in named[text]]
     if not responses:
         raise CellRegError("The formula has no response. Name at least one, as in 'cbind(Y1, Y2) ~ .'.")
     return responses
@@ -141,13 +186,13 @@ class _Expansion:
     def __init__(self, names: list[str], others: list[Expression]) -> None:
         self.names = names
         self.others = others
-        self.named: set[str] = set()
+        self.written: set[Expression] = set()
 
     def variable(self, text: str) -> _Terms:
         if text.strip("() ") == DOT:
             return _unique((other,) for other in self.others)
         expression = read_expression(text, self.names)
-        self.named.update(expression.columns.values())
+        self.written.add(expression)
         return _unique([(expression,)])
 
     def total(self, node: ParseNode) -> tuple[_Terms, bool | None]:

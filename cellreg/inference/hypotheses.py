@@ -19,7 +19,7 @@ def simultaneous_intervals(draws: Floats, centre: Floats, alpha: float) -> Float
     return np.column_stack([np.minimum(centre - reach, lower), np.maximum(centre + reach, upper)])
 
 
-def smallest_pvalue(resamples: int) -> float:
+def smallest_pvalue(resamples: float) -> float:
     """The least two-sided level that this many resamples resolve."""
     return 2 / (resamples + 1)
 

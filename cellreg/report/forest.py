@@ -64,7 +64,7 @@ def forest_plot(
         panel.tick_params(axis="y", length=0, labelleft=leftmost)
 
     scale = "Coefficients" if units is None else "Standardised coefficients"
-    kind = "cellBoot" if bootstrap.startswith("cellBoot") else f"{formats.bootstrap_name(bootstrap)} bootstrap"
+    kind = {"linearised": "multiplier bootstrap"}.get(bootstrap, "cellBoot" if "cellBoot" in bootstrap else bootstrap)
     caption = f"{scale} with {'simultaneous ' * simultaneous}{formats.level(alpha)} {kind} intervals"
     if canvas.own:
         handles = [Line2D([], [], marker="o", markersize=5, **style) for style in (EXCLUDES, INCLUDES)]
@@ -92,7 +92,7 @@ def _pick(
         most = MOST_RESPONSES if room is None else PANELS_ACROSS if len(room) == 1 else max(len(room), MOST_RESPONSES)
         responses = _largest(strength[rows].max(0), most)
         if len(responses) < strength.shape[1]:
-            parts.append(f"{len(responses)} of {strength.shape[1]} responses")
+            parts.append(f"{len(responses)} of {strength.shape[1]:,} responses")
     if terms is None:
         most = MOST_TERMS if room is None else int(np.clip(size_in_points(room[0])[1] / (SMALL + 3), 3, MOST_TERMS))
         terms = slopes[_largest(strength[slopes][:, responses].max(1), most)]

@@ -9,13 +9,15 @@ import pandas as pd
 from matplotlib.colors import to_hex
 from pandas.io.formats.style import Styler
 
-from cellreg.engine.numerics.arrays import Floats
+from cellreg.engine.numerics.arrays import Flags, Floats
 from cellreg.engine.numerics.distributions import CELL_CUTOFF
 from cellreg.report.cellmap import cell_colours
 from cellreg.report.formats import escape_html, one_line
 from cellreg.report.labels import row_names
 
 MOST_ROWS = 100  # of a longer table, only the flagged rows are shown
+MOST_COLUMNS = 2000
+VERIFIED = "background-color: #c7e9c0; color: #000000"
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -37,8 +39,8 @@ class Sheet(Styler):
                         cell.data_type = "s"
 
 
-def style_cells(data: pd.DataFrame, residuals: Floats, rows: Floats, caption: str) -> Styler:
-    """These `rows` (positions) of `data` (n, c), coloured by the standardised `residuals` (n, c)."""
+def style_cells(data: pd.DataFrame, residuals: Floats, verified: Flags, rows: Floats, caption: str) -> Styler:
+    """These `rows` (positions) of `data` (n, c), coloured by the standardised `residuals` (n, c), or as `verified`."""
     shown, z = _for_excel(data.iloc[rows]), residuals[rows]
     if not shown.index.is_unique:  # a Styler needs labels that differ
         shown = shown.set_axis(
@@ -57,6 +59,7 @@ def style_cells(data: pd.DataFrame, residuals: Floats, rows: Floats, caption: st
     styles[flagged] = [
         f"background-color: {to_hex(tuple(each))}; color: {ink}" for each, ink in zip(colours, inks, strict=True)
     ]
+    styles[verified[rows]] = VERIFIED
     sheet = Sheet(shown, caption=caption, cell_ids=False, table_attributes='class="tex2jax_ignore mathjax_ignore"')
     sheet.apply(lambda _: styles, axis=None).format(_text, na_rep="")
     return sheet.format_index(_text, axis=0).format_index(_text, axis=1)

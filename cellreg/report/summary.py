@@ -5,6 +5,7 @@ from itertools import zip_longest
 
 import pandas as pd
 
+from cellreg.formula.checks import listing
 from cellreg.report import formats
 from cellreg.report.tables import WIDTH, CellMRSummary, Table
 
@@ -15,10 +16,13 @@ _METHODS = {"cellMR": "cellMR", "refined": "refined", "paper": "paper (cellMR as
 class FitFacts:
     formula: str | None  # None for a model made from arrays
     method: str
-    reason: str
+    penalty: str
+    shape: tuple[int, int]  # terms and responses, shown or not
+    notes: list[str]  # why this method ran, and what is shown
+    targets: pd.Series
     rsquared: pd.Series
     clusters: int | None
-    weighted: bool
+    given: list[str]  # among weights, sampling_weights and time
     converged: bool
     rows: int
     left_out: int
@@ -28,6 +32,7 @@ class FitFacts:
     ridge_source: str
     cells: int  # observed, among those that are judged
     flagged_cells: int
+    verified_cells: int
     missing_cells: int
     flagged_cases: int
     caveats: list[str]
@@ -38,7 +43,7 @@ class BootstrapFacts:
     name: str
     table: pd.DataFrame  # as from `tidy`
     alpha: float
-    resamples: int  # that did not fail
+    resamples: int | None  # that did not fail; None for Student's t
     smallest_pvalue: float
     ridge: float
     caveats: list[str]
@@ -57,10 +62,11 @@ def summarise(fit: FitFacts, params: pd.DataFrame, bootstrap: BootstrapFacts | N
             for name, column in params.items()
         ]
     else:
-        blocks = [_block(name, rows, bootstrap) for name, rows in bootstrap.table.groupby("response", sort=False)]
+        tables = dict(iter(bootstrap.table.groupby("response", sort=False)))
+        blocks = [_block(name, tables[name], bootstrap) for name in params]
     widths = _widths([row for block in blocks for row in block])
     summary = CellMRSummary()
-    summary.tables = [_fit_table(fit, params, bootstrap)]
+    summary.tables = [_fit_table(fit, bootstrap)]
     summary.tables += [Table(block, True, "l" + "r" * (len(widths) - 1), widths) for block in blocks]
     notes = _notes(fit, params, bootstrap)
     if notes:
@@ -92,13 +98,15 @@ def _widths(rows: list[list[str]]) -> list[int]:
     return [widths[0] + spare - spare // count * count] + [width + spare // count for width in widths[1:]]
 
 
-def _fit_table(fit: FitFacts, params: pd.DataFrame, bootstrap: BootstrapFacts | None) -> Table:
+def _fit_table(fit: FitFacts, bootstrap: BootstrapFacts | None) -> Table:
+    weighted = ", weighted" * ("weights" in fit.given) + ", sampling weights" * ("sampling_weights" in fit.given)
     left = [
-        ("Method:", _METHODS[fit.method] + ", weighted" * fit.weighted),
+        ("Method:", _METHODS[fit.method] + weighted),
+        ("Target:", fit.targets.iloc[0] if fit.targets.nunique() == 1 else "by response"),
         ("Converged:", "yes" if fit.converged else "no"),
-        ("Ridge:", f"{fit.ridge:.4g} ({fit.ridge_source})"),
-        ("Responses:", str(params.shape[1])),
-        ("Terms:", str(len(params))),
+        (f"{fit.penalty.capitalize()}:", f"{fit.ridge:.4g} ({fit.ridge_source})"),
+        ("Responses:", str(fit.shape[1])),
+        ("Terms:", str(fit.shape[0])),
     ]
     right = [
         ("Rows used:", str(fit.rows)),
@@ -108,16 +116,21 @@ def _fit_table(fit: FitFacts, params: pd.DataFrame, bootstrap: BootstrapFacts | 
         ("Missing cells:", _share(fit.missing_cells, fit.cells + fit.missing_cells)),
     ]
     if fit.method != "refined":  # the refinement has a rank only in its start
-        left.insert(2, ("Rank:", f"{fit.rank} ({fit.rank_source})"))
+        left.insert(3, ("Rank:", f"{fit.rank} ({fit.rank_source})"))
+    if fit.verified_cells:
+        right.append(("Verified cells:", _share(fit.verified_cells, fit.cells)))
     if fit.clusters:
         right.append(("Clusters:", str(fit.clusters)))
+    if "time" in fit.given:
+        right.append(("Rows:", "ordered in time"))
     if bootstrap:
-        left.insert(1, ("Bootstrap:", formats.bootstrap_name(bootstrap.name)))
+        left.insert(2, ("Bootstrap:" if bootstrap.resamples else "Intervals:", formats.bootstrap_name(bootstrap.name)))
+    if bootstrap and bootstrap.resamples:
         right.append(("Resamples:", str(bootstrap.resamples)))
     rows = [[*first, *second] for first, second in zip_longest(left, right, fillvalue=("", ""))]
     if bootstrap and bootstrap.overall:
         statistic, df, pvalue = bootstrap.overall
-        shown = formats.pvalue(pvalue, 1 / bootstrap.resamples)
+        shown = formats.pvalue(pvalue, 1 / bootstrap.resamples if bootstrap.resamples else bootstrap.smallest_pvalue)
         rows.append(["Slopes = 0:", f"Wald {statistic:.4g} on {df} df", "Its p-value:", shown])
     return Table(
         rows,
@@ -137,7 +150,7 @@ def _share(count: int, total: int) -> str:
 
 def _notes(fit: FitFacts, params: pd.DataFrame, bootstrap: BootstrapFacts | None) -> list[str]:
     explained = ", ".join(f"{value:.3f} for {name}" for name, value in fit.rsquared.items())
-    notes = [fit.reason, f"R-squared, among the good cells: {explained}."]
+    notes = [*fit.notes, _target_note(fit.targets), f"R-squared, among the good cells: {explained}."]
     if bootstrap and bootstrap.two_estimates:
         notes.append(_two_estimates(fit, bootstrap))
     if params.isna().to_numpy().any():
@@ -145,8 +158,19 @@ def _notes(fit: FitFacts, params: pd.DataFrame, bootstrap: BootstrapFacts | None
     return notes + fit.caveats + (bootstrap.caveats if bootstrap else [])
 
 
+def _target_note(targets: pd.Series) -> str:
+    means = targets.index[targets == "mean"].tolist()
+    if not means:
+        return "The coefficients describe the typical row. That is the mean too if the errors are symmetric."
+    if len(means) == len(targets):
+        return "The coefficients describe the mean, as least squares would without the bad cells."
+    return f"The coefficients describe the mean for {listing(means)}, and the typical row for the other responses."
+
+
 def _two_estimates(fit: FitFacts, bootstrap: BootstrapFacts) -> str:
-    if fit.method == "refined":
+    if fit.penalty != "ridge":
+        meaning = "debiased, and so is not sparse"
+    elif fit.method == "refined":
         change = "with the resamples' penalty" if bootstrap.ridge > 0 else "without the penalty"
         meaning = f"the same estimator {change}"
     else:

@@ -1,7 +1,4 @@
-"""Labels on a fit's arrays.
-
-Each of `estimates`, `outliers`, `inference`, `analysis`, `plots` and `results` adds to the last.
-"""
+"""Labels on a fit's arrays. `results` binds the plain functions of the other modules into one class."""
 
 from cellreg.results.results import CellMRResults, load
 

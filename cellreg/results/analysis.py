@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cellreg.engine.numerics.arrays import Floats, transpose
+from cellreg.engine.numerics.arrays import Floats
 from cellreg.engine.outliers.diagnostics import repair_variances
 from cellreg.errors import CellRegError, warn
 from cellreg.fitted import fitted_columns, typical_weight
 from cellreg.formula import Table
 from cellreg.formula.frames import Frame, to_pandas
 from cellreg.formula.sampling import read_weights
-from cellreg.inference import hypotheses
 from cellreg.results.comparisons import nested_contrasts, pair_contrasts
 from cellreg.results.contrasts import WaldResults, resolvable_alpha
-from cellreg.results.estimates import cleaned_rows, response_names
-from cellreg.results.inference import check_support, resampled
+from cellreg.results.estimates import cleaned_rows, response_names, warn_of_empty_cells
+from cellreg.results.laws import resampled, response_law
 from cellreg.results.prediction import PredictionResults, plane_variances
+from cellreg.results.tests import zero_in_all
 
 if TYPE_CHECKING:
     from cellreg.results.results import CellMRResults
@@ -51,7 +51,8 @@ def get_prediction(
         exog, rows, cleaned = fit.clean(table) if new is None else cleaned_rows(res, table)
         exog = fit.inspection.exog if new is None else exog
         added = repair_variances(rows, cleaned, fit.inspection.gaps, fit.estimate.coefficients[1:])
-    mean, noise = fit.predict(exog), fit.diagnostics.noise
+    warn_of_empty_cells(res, table)
+    mean, noise = fit.predict(exog) + table.shift, fit.diagnostics.noise
     with np.errstate(divide="ignore"):
         deviations = noise.deviations(exog[:, fitted]) / np.sqrt(_precisions(res, table, new, weights))[:, None]
     frame = pd.DataFrame(mean, table.index.copy(), response_names(res))
@@ -72,20 +73,14 @@ def t_test_pairwise(res: "CellMRResults", term: str, alpha: float = 0.05) -> pd.
     -------
     DataFrame, shape (q * pairs, 8)
         `response`, `contrast`, `effect`, `std_error`, `pvalue`, `pvalue_adjusted`, `lower` and `upper`. The last
-        three hold for all of a response's pairs at once, by the bootstrap maximum.
+        three hold for all of a response's pairs at once, as in `conf_int`.
     """
     labels, matrix = pair_contrasts(res._fit, term)
-    centres, every = _apply(res, matrix)
-    alpha, parts = resolvable_alpha(alpha, len(every)), []
-    for name, centre, draws in zip(response_names(res), centres, every.swapaxes(0, 1), strict=True):
-        lower, upper = hypotheses.simultaneous_intervals(draws, centre, alpha).T
-        columns = {"response": name, "contrast": labels, "effect": centre, "std_error": draws.std(0, ddof=1)}
-        columns |= {
-            "pvalue": hypotheses.percentile_pvalues(draws),
-            "pvalue_adjusted": hypotheses.joint_pvalues(draws, centre),
-        }
-        parts.append(pd.DataFrame(columns | {"lower": lower, "upper": upper}))
-    return pd.concat(parts, ignore_index=True)
+    law, names = response_law(res, matrix), response_names(res)
+    lower, upper = law.intervals(resolvable_alpha(alpha, law.resamples), len(labels)).T
+    columns = {"response": np.repeat(names, len(labels)), "contrast": labels * len(names), "effect": law.centre}
+    columns |= {"std_error": law.errors, "pvalue": law.pvalues(), "pvalue_adjusted": law.family_pvalues(len(labels))}
+    return pd.DataFrame(columns | {"lower": lower, "upper": upper})
 
 
 def compare(res: "CellMRResults", smaller: Any) -> WaldResults:
@@ -107,16 +102,7 @@ def compare(res: "CellMRResults", smaller: Any) -> WaldResults:
     caller = sys._getframe(1)
     other = smaller if isinstance(smaller, str) else smaller._fit
     matrix = nested_contrasts(res._fit, other, {**caller.f_globals, **caller.f_locals})
-    count = len(matrix) * len(response_names(res))
-    check_support(res, count, "This comparison")
-    centre, draws = _apply(res, matrix)
-    return WaldResults(*hypotheses.wald(draws.reshape(-1, count), centre.ravel(), np.zeros(count)), count)
-
-
-def _apply(res: "CellMRResults", matrix: Floats) -> tuple[Floats, Floats]:
-    """Contrasts (c, 1 + fitted columns) of the estimate (q, c), and of the good resamples (b, q, c)."""
-    result = resampled(res)
-    return (matrix @ result.corrected).T, transpose(matrix @ result.draws[~np.isnan(result.draws[:, 0, 0])])
+    return zero_in_all(res, matrix, "This comparison")
 
 
 def _precisions(res: "CellMRResults", table: Table, new: Any, given: Any) -> Floats:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -63,8 +64,9 @@ def nested_contrasts(fit: Fit, smaller: Fit | str, names: Mapping[str, Any]) -> 
                 f"The fits are not on the same rows: they use {ours.used.sum():,} and {theirs.used.sum():,}, "
                 "with other labels or responses. Fit both to the same rows, or give the smaller model's formula."
             )
-        design = _columns(smaller.design, theirs)[theirs.used]
-    found = constraints(_columns(fit.design, fit.table)[fit.table.used], design)
+        _check_offsets(fit, theirs)
+        design = design_columns(smaller.design, theirs)[theirs.used]
+    found = constraints(design_columns(fit.design, fit.table)[fit.table.used], design)
     if found is None:
         raise CellRegError(
             "The models are not nested: the smaller one has a term that this one lacks. Call compare on the larger "
@@ -77,7 +79,8 @@ def nested_contrasts(fit: Fit, smaller: Fit | str, names: Mapping[str, Any]) -> 
     return found if fit.design.layout.intercept else np.column_stack([np.zeros(len(found)), found])
 
 
-def _columns(design: Design, table: Table) -> Floats:
+def design_columns(design: Design, table: Table) -> Floats:
+    """The intercept, if any, and the fitted columns."""
     return np.hstack(
         [np.ones((len(table.index), int(design.layout.intercept))), table.exog[:, fitted_columns(design.layout)]]
     )
@@ -91,25 +94,29 @@ def _check_responses(fit: Fit, responses: list[str]) -> None:
         )
 
 
+def _check_offsets(fit: Fit, other: Table) -> None:
+    if not np.allclose(fit.table.shift[fit.table.used], other.shift[other.used], equal_nan=True):
+        raise CellRegError("The models are not nested: their offsets differ. Give both the same.")
+
+
 def _from_formula(fit: Fit, formula: str, names: Mapping[str, Any]) -> Floats:
     """The smaller model's design, with its intercept, in the rows of the fit."""
     data = model_columns(fit.design, fit.table).reset_index(drop=True)
     left, _, right = formula.rpartition("~")
-    if left.strip() in ("", "."):
-        left = (
-            fit.design.formula.partition("~")[0]
-            if fit.design.formula
-            else " + ".join(map(as_written, fit.design.layout.responses))
-        )
-    captured = {name: value for factor in fit.design.factors for name, value in factor.captured.items()}
-    only_intercept = right.strip() == "1"
+    own_left = left.strip() in ("", ".")
+    if own_left:
+        # One response stands in for all, under a name that no column has.
+        left = max(map(str, data.columns), key=len) + "_"
+        data = data.drop(columns=data.columns.difference(fit.design.inputs)).assign(**{left: np.arange(len(data)) % 2})
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", CellRegWarning)  # the fit has given them already
             design, table = formulas.from_formula(
-                f"{left}~{'.' if only_intercept else right}", data, {**captured, **names}
+                f"{as_written(left) if own_left else left}~{right}", data, {**fit.design.captured, **names}
             )
     except CellRegError as error:
         raise CellRegError(f"{error} To be nested, the smaller model may use only the columns of this one.") from None
-    _check_responses(fit, design.layout.responses)
-    return np.ones((fit.table.used.sum(), 1)) if only_intercept else _columns(design, table)[fit.table.used]
+    if not own_left:
+        _check_responses(fit, design.layout.responses)
+    _check_offsets(fit, replace(table, used=fit.table.used))
+    return design_columns(design, table)[fit.table.used]

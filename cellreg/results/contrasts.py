@@ -8,10 +8,11 @@ import pandas as pd
 from cellreg.engine.numerics.arrays import Floats
 from cellreg.errors import warn
 from cellreg.inference import hypotheses
+from cellreg.inference.laws import Law
 from cellreg.options import check_alpha
 
 
-def resolvable_alpha(alpha: float, resamples: int) -> float:
+def resolvable_alpha(alpha: float, resamples: float) -> float:
     """Check `alpha`, and warn where it lies beyond the most extreme resample."""
     alpha = check_alpha(alpha)
     if alpha < hypotheses.smallest_pvalue(resamples):
@@ -29,26 +30,26 @@ def html_table(title: str, table: pd.DataFrame) -> str:
 
 
 class ContrastResults:
-    """Bootstrap tests of m linear contrasts, one at a time.
+    """Tests of m linear contrasts, one at a time.
 
     Attributes
     ----------
     effect : ndarray, shape (m,)
         Each contrast of `params_corrected`.
     sd : ndarray, shape (m,)
-        Its bootstrap standard error.
+        Its standard error.
     pvalue : ndarray, shape (m,), or a float for one contrast
         The alpha at which `conf_int` just reaches the value under test.
     """
 
-    def __init__(self, labels: list[str], effect: Floats, draws: Floats, null: Floats) -> None:
-        self._labels, self._draws = labels, draws
-        self.effect, self.sd = effect, draws.std(0, ddof=1)
-        self.pvalue = hypotheses.percentile_pvalues(draws, null).squeeze()[()]
+    def __init__(self, labels: list[str], law: Law, null: Floats) -> None:
+        self._labels, self._law = labels, law
+        self.effect, self.sd = law.centre, law.errors
+        self.pvalue = law.pvalues(null).squeeze()[()]
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
-        """The percentile intervals, shape (m, 2), at level 1 - `alpha`."""
-        return hypotheses.percentile_intervals(self._draws, resolvable_alpha(alpha, len(self._draws)))
+        """The intervals, shape (m, 2), at level 1 - `alpha`."""
+        return self._law.intervals(resolvable_alpha(alpha, self._law.resamples))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row for each contrast: `effect`, `std_error`, `pvalue`, `lower` and `upper`."""
@@ -57,10 +58,10 @@ class ContrastResults:
         return pd.DataFrame(columns, index=self._labels)
 
     def __repr__(self) -> str:
-        return f"Contrasts, with 95% percentile intervals\n{self.summary_frame().to_string(float_format='%.4g')}"
+        return f"Contrasts, with 95% intervals\n{self.summary_frame().to_string(float_format='%.4g')}"
 
     def _repr_html_(self) -> str:
-        return html_table("Contrasts, with 95% percentile intervals", self.summary_frame())
+        return html_table("Contrasts, with 95% intervals", self.summary_frame())
 
 
 @dataclass(frozen=True)
@@ -70,9 +71,9 @@ class WaldResults:
     Attributes
     ----------
     statistic : float
-        The Wald statistic under the bootstrap covariance.
+        The Wald statistic under `cov_params`.
     pvalue : float
-        The share of resamples that lie as far from the estimate as the hypothesis does.
+        The share of resamples that lie as far from the estimate as the hypothesis does; without resamples, from F.
     df : int
         The number of independent constraints.
     """
@@ -82,7 +83,7 @@ class WaldResults:
     df: int
 
     def __repr__(self) -> str:
-        return f"<Wald test: statistic={self.statistic:.4g}, df={self.df}, bootstrap p-value={self.pvalue:.3g}>"
+        return f"<Wald test: statistic={self.statistic:.4g}, df={self.df}, p-value={self.pvalue:.3g}>"
 
     def _repr_html_(self) -> str:
-        return html_table("Wald test, with a bootstrap p-value", pd.DataFrame([vars(self)], index=[""]))
+        return html_table("Wald test", pd.DataFrame([vars(self)], index=[""]))

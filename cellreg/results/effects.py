@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -88,10 +88,10 @@ def find_effect(fit: Fit, term: Any) -> Effect:
             grid = np.linspace(x.min(), x.max(), GRID)
             variables = np.tile([moved.get(*pair) for pair in zip(judged, middle, strict=True)], (GRID, 1))
             variables[:, j] = grid
-            exog = _design_at(fit, _typical_row(fit) if data.empty else _read(design, [setting]), variables)
+            exog = _design_at(fit, _typical_row(fit) if data.empty else read_settings(design, [setting]), variables)
         else:
             grid = np.unique(x[~np.isnan(x)])
-            exog = _read(design, [setting | {name: values[int(at)] if levels else at} for at in grid]).exog
+            exog = read_settings(design, [setting | {name: values[int(at)] if levels else at} for at in grid]).exog
         curve = Curve(", ".join(map(_text, key)), grid, fit.predict(exog), np.sqrt(plane_variances(fit, exog)))
         partial[group == k] += np.column_stack([np.interp(x, grid, each) for each in curve.values.T])
         curves.append(curve)
@@ -198,10 +198,11 @@ def _text(level: Any) -> str:
     return f"{level:.10g}" if isinstance(level, float) else str(level)
 
 
-def _read(design: Design, rows: list[dict[str, Any]]) -> Table:
+def read_settings(design: Design, rows: list[dict[str, Any]]) -> Table:
+    """The design of made-up `rows`, without an offset."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CellRegWarning)
-        return design.read(pd.DataFrame(rows))
+        return replace(design, offsets=[]).read(pd.DataFrame(rows))
 
 
 def _typical_row(fit: Fit) -> Table:

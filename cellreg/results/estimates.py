@@ -3,26 +3,48 @@
 Each property builds its frame anew, so changing one never changes the fit.
 """
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from cellreg.engine.estimate import Cleaned
-from cellreg.engine.numerics.arrays import Floats
+from cellreg.engine.numerics.arrays import Floats, ratio
 from cellreg.engine.problem import Problem
-from cellreg.errors import warn
+from cellreg.errors import CellRegError, warn
+from cellreg.estimability import inestimable, level_columns
 from cellreg.fitted import fitted_columns, fitted_terms, typical_weight, variable_names
 from cellreg.formula import Table
-from cellreg.formula.checks import counted
+from cellreg.formula.checks import counted, listing
 
 if TYPE_CHECKING:
     from cellreg.results.results import CellMRResults
+
+MAX_COVARIANCE_SIDE = 10_000
 
 
 def method(res: "CellMRResults") -> str:
     """What ran, which is "cellMR", "refined" or "paper". The summary says why."""
     return res._fit.estimate.method
+
+
+def formula(res: "CellMRResults") -> str | None:
+    """As it was given; None for a model made from arrays."""
+    return res._fit.design.formula
+
+
+def target(res: "CellMRResults") -> pd.Series:
+    """What is estimated for each response, which is "mean" or "typical"."""
+    return pd.Series(np.where(res._fit.estimate.means, "mean", "typical"), response_names(res), name="target")
+
+
+def selected(res: "CellMRResults") -> pd.DataFrame:
+    """Terms × responses: true where the fit keeps the term. Ridge keeps all that were not set aside."""
+    values, layout = res.params, res._fit.design.layout
+    kept = values.notna() & ((values != 0) | (res._fit.options.penalty == "ridge"))
+    kept.iloc[: layout.intercept] = values.iloc[: layout.intercept].notna()
+    return kept
 
 
 def params(res: "CellMRResults") -> pd.DataFrame:
@@ -42,7 +64,16 @@ def resid(res: "CellMRResults") -> pd.DataFrame:
 
 def resid_cov(res: "CellMRResults") -> pd.DataFrame:
     """The robust covariance of the errors, at a precision weight of 1, responses × responses."""
-    cov = res._fit.diagnostics.resid_cov * typical_weight(res._fit.table)
+    found, q = res._fit.diagnostics, len(response_names(res))
+    if q > MAX_COVARIANCE_SIDE:
+        raise CellRegError(
+            f"The covariance of {q:,} responses is beyond the limit of {MAX_COVARIANCE_SIDE:,}. For some of them, use "
+            "resid.mask(cell_flags)[names].cov()."
+        )
+    cov = found.resid_cov
+    if res._fit.estimate.many:
+        cov = cov[:, 1:] @ cov[:, 1:].T + np.diag(cov[:, 0] ** 2)
+    cov = cov * typical_weight(res._fit.table)
     return pd.DataFrame(cov, response_names(res), response_names(res))
 
 
@@ -54,6 +85,17 @@ def rsquared(res: "CellMRResults") -> pd.Series:
 def nobs(res: "CellMRResults") -> int:
     """The number of rows in the fit, outliers and rows with missing numbers included."""
     return int(res._fit.table.used.sum())
+
+
+def df_resid(res: "CellMRResults") -> float:
+    """The rows in the fit, less the coefficients of one response that the design determines or a sparse fit keeps."""
+    fit, layout = res._fit, res._fit.design.layout
+    count = float(res.selected.sum().max())
+    if fit.estimate.collinear.any() and fit.options.penalty == "ridge":
+        design = fit.inspection.exog[np.ix_(fit.table.used, fitted_columns(layout))]
+        design = design - layout.intercept * design.mean(0)
+        count = layout.intercept + np.linalg.matrix_rank(ratio(design, np.linalg.norm(design, axis=0)), 1e-8)
+    return float(max(res.nobs - count, 0))
 
 
 def rank(res: "CellMRResults") -> int:
@@ -98,7 +140,8 @@ def predict(res: "CellMRResults", new: Any = None, clean: bool = True) -> pd.Dat
         return res.fittedvalues
     table = fit.table if new is None else fit.design.read(new)
     exog = cleaned_rows(res, table)[0] if clean else table.exog
-    return pd.DataFrame(fit.predict(exog), table.index.copy(), response_names(res))
+    warn_of_empty_cells(res, table)
+    return pd.DataFrame(fit.predict(exog) + table.shift, table.index.copy(), response_names(res))
 
 
 def impute(res: "CellMRResults", new: Any = None) -> pd.DataFrame:
@@ -146,6 +189,17 @@ def cleaned_rows(res: "CellMRResults", table: Table) -> tuple[Floats, Problem, C
     return exog, rows, cleaned
 
 
+def warn_of_empty_cells(res: "CellMRResults", table: Table) -> None:
+    """Where a prediction rests on a combination of levels that the fit has not seen."""
+    rows = inestimable(res._fit, np.column_stack([np.ones(len(table.index)), table.exog]))
+    rows &= ~np.isnan(table.exog[:, level_columns(res._fit)]).any(1)
+    if rows.any():
+        warn(
+            f"The predictions for {counted(int(rows.sum()), 'row')} ({listing(table.index[rows].tolist(), 3)}) are "
+            "arbitrary: the fit has no row with their combination of levels. Leave out the interaction to predict them."
+        )
+
+
 def response_names(res: "CellMRResults") -> list[str]:
     return res._fit.design.layout.responses
 
@@ -156,7 +210,7 @@ def term_names(res: "CellMRResults") -> list[str]:
 
 
 def all_terms(res: "CellMRResults", coefficients: Floats) -> Floats:
-    """Spread the engine's coefficients (..., 1 + fitted columns, q) over `_terms`."""
+    """Spread the engine's coefficients (..., 1 + fitted columns, q) over all terms."""
     layout = res._fit.design.layout
     fitted = np.append(True, fitted_columns(layout))
     out = np.full((*coefficients.shape[:-2], len(fitted), coefficients.shape[-1]), np.nan)
@@ -165,7 +219,27 @@ def all_terms(res: "CellMRResults", coefficients: Floats) -> Floats:
 
 
 def by_term(res: "CellMRResults", values: Floats) -> pd.DataFrame:
-    return pd.DataFrame(values, term_names(res), response_names(res))
+    table = pd.DataFrame(values, term_names(res), response_names(res))
+    # A subclass would change the released type, so only this frame's own look-up of a column learns the hint.
+    vars(table.columns)["get_loc"] = partial(_locate, table.columns.copy(), table.index)
+    return table
+
+
+def _locate(responses: pd.Index, terms: pd.Index, key: Any) -> Any:
+    try:
+        return responses.get_loc(key)
+    except KeyError:
+        if isinstance(key, str) and key in terms:
+            raise KeyError(term_hint(key, responses[0])) from None
+        raise
+
+
+def term_hint(term: str, response: str) -> str:
+    """For one who looks up a term where the responses are."""
+    return (
+        f"{term!r} is a term, and terms are the rows here: use res.params.loc[{term!r}] for all responses, or "
+        f"res[{response!r}].params[{term!r}] for one."
+    )
 
 
 def by_row(res: "CellMRResults", values: Floats, columns: list[str]) -> pd.DataFrame:

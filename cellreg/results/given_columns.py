@@ -1,17 +1,20 @@
-"""The cells' residuals, carried over to the columns as the user gave them."""
+"""The columns as the user gave them: with the cells' residuals, and with their bad cells replaced."""
 
 import numpy as np
 import pandas as pd
 
-from cellreg.engine.numerics.arrays import Floats
-from cellreg.fitted import Fit, observed_cells
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices
+from cellreg.fitted import Fit, observed_cells, variable_names
 from cellreg.formula.columns import model_columns
+from cellreg.formula.dates import from_days, time_kind, to_days
+from cellreg.formula.inversion import invert
 
 
-def sheet_columns(fit: Fit, residuals: pd.DataFrame) -> tuple[pd.DataFrame, Floats]:
-    """The model's columns (n, c), and the `residuals` of each. Those of log(x) go to x."""
+def sheet_columns(fit: Fit, residuals: pd.DataFrame, verified: Flags) -> tuple[pd.DataFrame, Floats, Flags]:
+    """The model's columns (n, c), with the `residuals` and the `verified` cells of each. Those of log(x) go to x."""
     data, observed = model_columns(fit.design, fit.table), observed_cells(fit.design.layout, fit.table)
     found: dict[str, Floats] = {}
+    marks: dict[str, Flags] = {}
     for j, (label, column) in enumerate(residuals.items()):
         names = [label] if label in data else fit.table.origins.get(label, [])
         if len(names) != 1 or names[0] in found:  # an expression of several columns cannot tell which is to blame
@@ -21,5 +24,77 @@ def sheet_columns(fit: Fit, residuals: pd.DataFrame) -> tuple[pd.DataFrame, Floa
             names[0] == label
             or not data[names[0]].reset_index(drop=True).rank().corr(pd.Series(observed[:, j]).rank()) < 0
         )
-        found[names[0]] = column.to_numpy() * (1 if rising else -1)
-    return data, np.column_stack([found.get(name, np.full(len(data), np.nan)) for name in data])
+        found[names[0]], marks[names[0]] = column.to_numpy() * (1 if rising else -1), verified[:, j]
+    sizes = np.column_stack([found.get(name, np.full(len(data), np.nan)) for name in data])
+    return data, sizes, np.column_stack([marks.get(name, np.zeros(len(data), dtype=bool)) for name in data])
+
+
+def given_columns(fit: Fit) -> pd.DataFrame:
+    """The model's columns, responses first, in the user's own types."""
+    data = model_columns(fit.design, fit.table)
+    if fit.data is None:
+        return data.astype(fit.table.types) if fit.table.types else data
+    places = {str(name): place for place, name in enumerate(fit.data.columns)}
+    return fit.data.iloc[:, [places[name] for name in data]].copy()
+
+
+def cleaned_columns(fit: Fit) -> pd.DataFrame:
+    """The same, with each flagged or missing cell of the used rows as the rest of its row implies."""
+    design, rows, data = fit.design, np.flatnonzero(fit.table.used), given_columns(fit)
+    columns = {str(name): column.reset_index(drop=True) for name, column in data.items()}
+    observed, expected = observed_cells(design.layout, fit.table), fit.expected
+    wanted = (fit.cell_flags | np.isnan(observed[rows])) & ~np.isnan(expected)
+    labels, done = variable_names(design.layout), set()
+    expressions = {each.label: each for each in design.factors + design.outcomes if each.column is None}
+    for j in sorted(np.flatnonzero(wanted.any(0)).tolist(), key=lambda j: labels[j] not in columns):
+        label, at, values = labels[j], rows[wanted[:, j]], expected[wanted[:, j], j]
+        factor = expressions.get(label)
+        if label in columns and factor is None:
+            name = label
+        elif factor and len(factor.columns) == len(factor.numeric) == 1 and factor.numeric[0] not in done:
+            name = factor.numeric[0]
+            values = invert(factor, _numbers(columns[name], name), values, at)
+        else:  # an expression of several columns cannot tell which is to blame, so it is a column of its own
+            name, columns[label] = label, pd.Series(observed[:, j])
+        columns[name] = _replaced(columns[name], at, values)
+        done.add(name)
+    for factor, j in _lone_numbers(fit):
+        known, at = np.unique(fit.table.exog[:, j]), rows[np.isnan(fit.table.exog[rows, j])]
+        nearest = known[np.nanargmin(np.abs(fit.inspection.exog[at, j, None] - known), axis=1)]
+        columns[factor] = _replaced(columns[factor], at, nearest)
+    names = [*data.columns, *list(columns)[data.shape[1] :]]
+    return pd.DataFrame(columns).set_axis(data.index).set_axis(pd.Index(names, tupleize_cols=False), axis=1)
+
+
+def _lone_numbers(fit: Fit) -> list[tuple[str, int]]:
+    """The discrete numbers with gaps that are design columns as they stand, and their places."""
+    design, gaps = fit.design, np.isnan(fit.table.exog[fit.table.used]).any(0)
+    blocks = [each for each in design.blocks if len(each.term) == 1 and design.factors[each.term[0]].is_plain_number]
+    return [
+        (str(design.factors[each.term[0]].column), each.start)
+        for each in blocks
+        if gaps[each.start] and design.layout.roles[each.start] == "discrete"
+    ]
+
+
+def _numbers(column: pd.Series, name: str) -> Floats:
+    kind = time_kind(column)
+    return (
+        to_days(column, name, kind) if kind else pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+    )
+
+
+def _replaced(column: pd.Series, places: Indices, values: Floats) -> pd.Series:
+    """With `values` at these `places`, in the column's own type."""
+    out = column.copy()
+    if time_kind(column):
+        out.iloc[places] = from_days(values, column).array
+    elif column.dtype.kind in "iu":
+        limits = np.iinfo(getattr(column.dtype, "numpy_dtype", column.dtype))
+        out.iloc[places] = np.clip(values.round(), limits.min, limits.max).astype(limits.dtype)
+    elif column.dtype.kind == "f":
+        out.iloc[places] = pd.Series(values).astype(column.dtype).array
+    else:
+        out = out.astype(object)
+        out.iloc[places] = values
+    return out

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from cellreg.engine.numerics.arrays import Floats
-from cellreg.engine.numerics.distributions import CELL_CUTOFF
 from cellreg.fitted import observed_cells, variable_names
 from cellreg.results.estimates import by_row
 
@@ -27,8 +26,8 @@ def cell_residuals(res: "CellMRResults") -> pd.DataFrame:
 
 
 def cell_flags(res: "CellMRResults") -> pd.DataFrame:
-    """True where `cell_residuals` is beyond ±2.576, as in about 1% of good cells. A missing cell is not flagged."""
-    return res.cell_residuals.abs() > CELL_CUTOFF
+    """True where `cell_residuals` is beyond ±2.576, as in about 1% of good cells. A missing or verified one never is."""
+    return _by_cell(res, res._fit.cell_flags, False)
 
 
 def cell_weights(res: "CellMRResults") -> pd.DataFrame:
@@ -77,7 +76,7 @@ def outlying_cells(res: "CellMRResults") -> pd.DataFrame:
         `row` (its label), `column`, `observed`, `expected` and the standardised `residual`.
     """
     fit, residuals = res._fit, res._fit.diagnostics.cell_residuals
-    rows, columns = np.nonzero(np.abs(residuals) > CELL_CUTOFF)
+    rows, columns = np.nonzero(fit.cell_flags)
     order = np.argsort(-np.abs(residuals[rows, columns]), kind="stable")
     cells, table = (rows[order], columns[order]), fit.table
     observed = observed_cells(fit.design.layout, table)
@@ -86,10 +85,16 @@ def outlying_cells(res: "CellMRResults") -> pd.DataFrame:
             "row": fit.table.index[fit.table.used].to_flat_index()[cells[0]],
             "column": np.array(variable_names(fit.design.layout), dtype=object)[cells[1]],
             "observed": observed[np.flatnonzero(table.used)[cells[0]], cells[1]],
-            "expected": fit.diagnostics.expected[cells],
+            "expected": fit.expected[cells],
             "residual": residuals[cells],
         }
     )
+
+
+def shown_residuals(res: "CellMRResults") -> pd.DataFrame:
+    """`cell_residuals` for a picture, in which a verified cell does not stand out."""
+    residuals = res.cell_residuals
+    return residuals if res._fit.table.verified is None else residuals.mask(res._fit.table.verified, 0 * residuals)
 
 
 def _all_rows(res: "CellMRResults", values: Floats, filler: Any) -> Floats:

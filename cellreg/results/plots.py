@@ -10,9 +10,14 @@ import pandas as pd
 
 from cellreg.engine.numerics.arrays import Indices
 from cellreg.errors import CellRegError
+from cellreg.formula.checks import listing
+from cellreg.options import check_alpha, whole_number
 from cellreg.results.effects import find_effect
 from cellreg.results.estimates import response_names, term_names
-from cellreg.results.inference import like_params, resampled
+from cellreg.results.inference import adjust_pvalues, like_params, small_pvalues
+from cellreg.results.laws import resampled
+from cellreg.results.outliers import shown_residuals
+from cellreg.results.summary import strongest_responses
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -67,13 +72,7 @@ def forest_plot(
     ends = res.conf_int(alpha, simultaneous)
     tables = {"estimate": res.params, "corrected": res.params_corrected, "std_error": res.bse}
     tables |= {end: like_params(res, ends[end].to_numpy()) for end in ends}
-    units = (
-        _standard_units(
-            res,
-        )
-        if standardized
-        else None
-    )
+    units = _standard_units(res) if standardized else None
     return forest_plot(tables, terms, responses, alpha, bool(simultaneous), units, resampled(res).name, ax)
 
 
@@ -120,7 +119,7 @@ def cellmap(res: "CellMRResults", rows: Any = None, columns: Any = None, *, ax: 
     """
     from cellreg.report.cellmap import cellmap
 
-    return cellmap(res.cell_residuals, len(response_names(res)), res.diagnostics, rows, columns, ax)
+    return cellmap(shown_residuals(res), len(response_names(res)), res.diagnostics, rows, columns, ax)
 
 
 def cv_plot(res: "CellMRResults", *, ax: Any = None) -> "Figure":
@@ -155,7 +154,7 @@ def diagnostic_plot(res: "CellMRResults", responses: Any = None, *, ax: Any = No
     Parameters
     ----------
     responses : str or list of str, optional
-        A row of three panels for each; by default the first 4.
+        A row of three panels for each; by default the first 4, or of many the strongest.
     ax : Axes or sequence of Axes, optional
         One to hold all panels, or one for each.
 
@@ -182,7 +181,7 @@ def effect_plot(res: "CellMRResults", term: str, responses: Any = None, *, ax: A
     term : str
         A number, a factor, or a term of one variable, such as a spline.
     responses : str or list of str, optional
-        A panel for each; by default the first 6.
+        A panel for each; by default the first 6, or of many the strongest.
     ax : Axes or sequence of Axes, optional
         One to hold all panels, or one for each.
 
@@ -199,6 +198,41 @@ def effect_plot(res: "CellMRResults", term: str, responses: Any = None, *, ax: A
     return effect_plot(effect, chosen, response_names(res), flags, note, ax)
 
 
+def volcano_plot(res: "CellMRResults", term: str, alpha: float = 0.05, *, labels: int = 10, ax: Any = None) -> "Figure":
+    """Plot each response's effect against its p-value, and name the strongest discoveries. This runs the bootstrap.
+
+    Parameters
+    ----------
+    term : str
+        A row of `params`, or a factor of two levels.
+    alpha : float
+        The false discovery rate among this term's responses, by Benjamini and Hochberg's rule.
+    labels : int
+        How many discoveries to name.
+    ax : Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    from cellreg.report.labels import find_names
+    from cellreg.report.volcano import volcano_plot
+
+    layout, names, alpha = res._fit.design.layout, term_names(res), check_alpha(alpha)
+    places = find_names(term, names, "term", ["Intercept"] * layout.intercept + layout.groups)
+    if len(places) != 1:
+        raise CellRegError(
+            f"A volcano plot shows one coefficient, and {term!r} has {len(places)}. Choose from "
+            f"{listing([names[j] for j in places])}, or test them together with wald_test_terms(by_response=True)."
+        )
+    columns = {"effect": res.params_corrected, "pvalue": like_params(res, small_pvalues(res))}
+    table = pd.DataFrame({name: each.iloc[places[0]] for name, each in columns.items()}).dropna()
+    if table.empty:
+        raise CellRegError(f"{term!r} was set aside as constant or empty, so it has no effect to plot.")
+    table["found"] = adjust_pvalues(table["pvalue"].to_numpy(), "fdr_bh", alpha) <= alpha
+    return volcano_plot(table, names[places[0]], alpha, whole_number("labels", labels, 0), ax)
+
+
 def _some_responses(res: "CellMRResults", asked: Any, most: int) -> tuple[Indices, str]:
     """Their positions, and a note if some are left out unasked."""
     from cellreg.report.labels import find_names
@@ -206,6 +240,8 @@ def _some_responses(res: "CellMRResults", asked: Any, most: int) -> tuple[Indice
     q = len(response_names(res))
     if asked is not None:
         return find_names(asked, response_names(res), "response"), ""
+    if res._fit.estimate.many:
+        return strongest_responses(res, most), f"\nShown: the {most} of {q:,} responses with the strongest slopes"
     return np.arange(min(q, most)), f"\nShown: the first {most} of {q} responses" * (q > most)
 
 

@@ -17,11 +17,14 @@ def plane_variances(fit: Fit, exog: Floats) -> Floats:
     It counts the spread of the resamples, and how far the estimate that predicts lies from their centre.
     """
     result = fit.bootstrap
-    draws = result.draws[~np.isnan(result.draws[:, 0, 0])]
+    rows = np.column_stack([np.ones(len(exog)), exog[:, fitted_columns(fit.design.layout)]])
+    if result.student is not None:
+        roots = result.student.roots if result.student.plane is None else result.student.plane
+        return sum((rows @ each.T) ** 2 for each in roots.swapaxes(0, 1)) + np.zeros((len(rows), len(roots)))
+    draws = result.good_draws
     offsets = np.concatenate(
         [(draws - draws.mean(0)) / np.sqrt(len(draws) - 1), (fit.estimate.coefficients - result.corrected)[None]]
     )
-    rows = np.column_stack([np.ones(len(exog)), exog[:, fitted_columns(fit.design.layout)]])
     with np.errstate(over="ignore", invalid="ignore"):
         return np.column_stack([((rows @ triangular_root(each.T).T) ** 2).sum(1) for each in offsets.T])
 

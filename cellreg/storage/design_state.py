@@ -31,6 +31,9 @@ def encode_design(design: Design, table: Table) -> Record:
         "sources": design.sources,
         "ranges": design.ranges,
         "codes": design.codes,
+        "dates": design.dates,
+        "offsets": [encode_factor(factor) for factor in design.offsets],
+        "outcomes": [encode_factor(factor) for factor in design.outcomes],
         "table": encode_table(table),
     }
 
@@ -47,6 +50,9 @@ def decode_design(saved: Record) -> tuple[Design, Table]:
             sources=saved["sources"],
             ranges=saved["ranges"],
             codes=saved["codes"],
+            dates=saved["dates"],
+            offsets=[decode_factor(record) for record in saved["offsets"]],
+            outcomes=[decode_factor(record) for record in saved["outcomes"]],
         )
         return design, decode_table(saved["table"])
     except (KeyError, TypeError, ValueError) as error:
@@ -121,6 +127,8 @@ def encode_table(table: Table) -> Record:
         "verified": table.verified,
         "raw": {name: encode_index(pd.Index(series)) for name, series in table.raw.items()},
         "origins": table.origins,
+        "offset": table.offset,
+        "types": table.types,
     }
 
 
@@ -142,4 +150,6 @@ def decode_table(record: Record) -> Table:
         verified=record["verified"],
         raw={name: pd.Series(decode_index(index)) for name, index in record["raw"].items()},
         origins=record["origins"],
+        offset=record["offset"],
+        types=record["types"],
     )

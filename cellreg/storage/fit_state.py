@@ -7,7 +7,7 @@ the format: raise `FORMAT`, add a step to `MIGRATIONS`, and keep a fixture of ea
 from collections.abc import Callable
 from typing import Any
 
-from cellreg.engine.estimate import Bootstrap, Estimate
+from cellreg.engine.estimate import Bootstrap, Estimate, StudentErrors
 from cellreg.engine.fit import Inspection
 from cellreg.engine.outliers.diagnostics import Diagnostics
 from cellreg.engine.outliers.noise import Noise
@@ -63,6 +63,7 @@ _ESTIMATE = Layout(
     gathered="gathered",
     lone_level="lone_level",
     unlike_precisions="unlike_precisions",
+    many="many",
 )
 _SPREAD = Layout(
     Spread,
@@ -100,6 +101,7 @@ _BOOTSTRAP = Layout(
     converged="converged",
     unconverged="unconverged",
     runaway="runaway",
+    student=("student", Layout(StudentErrors, roots="roots", df="df", loadings="loadings", plane="plane")),
 )
 
 
@@ -109,6 +111,7 @@ def to_state(fit: Fit) -> dict[str, Any]:
         "cellreg_format": FORMAT,
         "design": encode_design(fit.design, fit.table),
         "options": _OPTIONS.write(fit.options) | {"paper": fit.options.settings == PAPER},
+        "asked": fit.asked,
         "workers": _WORKERS.write(fit.workers),
         "estimate": _ESTIMATE.write(fit.estimate),
         "cleaner": encode_cleaner(fit.inspection.cleaner),
@@ -136,6 +139,7 @@ def from_state(state: dict[str, Any]) -> Fit:
             *decode_design(state["design"]),
             options=_OPTIONS.read(state["options"], settings=PAPER if state["options"]["paper"] else DEFAULT),
             estimate=_ESTIMATE.read(state["estimate"]),
+            asked=state["asked"],
             workers=_WORKERS.read(state["workers"]),
             inspected=Inspection(
                 decode_cleaner(state["cleaner"]),

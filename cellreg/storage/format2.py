@@ -22,6 +22,8 @@ def migrate(old: Record) -> Record:
         "sampling_weights": None,
         "time": None,
         "verified": None,
+        "offset": None,
+        "types": {},
         "named": {"weights": name} if name else {},
     }
     # The refinement gave a coarse response least squares' weights. Such a response was a reason to leave cellMR.
@@ -30,12 +32,22 @@ def migrate(old: Record) -> Record:
         estimate["method"] == "refined"
     )
     found = {"rival": np.empty((0, 0)), "disputed": np.empty(0, int), "heaps": np.empty((0, 4)), "means": means}
-    found |= dict.fromkeys(["parting", "gathered", "lone_level"], np.empty(0)) | {"unlike_precisions": False}
+    found |= dict.fromkeys(["parting", "gathered", "lone_level"], np.empty(0)) | {
+        "unlike_precisions": False,
+        "many": False,
+    }
+    refine = old["options"]["refine"]
     return old | {
-        "design": old["design"] | {"table": table},
+        "design": old["design"] | {"table": table, "dates": {}, "offsets": [], "outcomes": []},
         "options": old["options"] | {"target": "auto", "penalty": "ridge"},
         "estimate": estimate | found,
         "cleaner": cleaner,
+        "asked": {
+            "target": "auto",
+            "refine": "auto" if refine is None else refine,
+            "standardize": old["options"]["standardize"],
+        },
+        "bootstrap": old["bootstrap"] and old["bootstrap"] | {"student": None},
         "gaps": gaps,
         "diagnostics": old["diagnostics"] | {"noise": noise | {"spread": spread}},
     }

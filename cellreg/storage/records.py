@@ -13,13 +13,10 @@ class Layout:
         self._keys = {key: (place, None) if isinstance(place, str) else place for key, place in keys.items()}
 
     def write(self, value: Any) -> Record:
-        return {
-            key: getattr(value, name) if inner is None else inner.write(getattr(value, name))
-            for key, (name, inner) in self._keys.items()
-        }
+        parts = ((key, getattr(value, name), inner) for key, (name, inner) in self._keys.items())
+        return {key: part if inner is None or part is None else inner.write(part) for key, part, inner in parts}
 
     def read(self, record: Record, **others: Any) -> Any:
-        stored = {
-            name: record[key] if inner is None else inner.read(record[key]) for key, (name, inner) in self._keys.items()
-        }
+        parts = ((name, record[key], inner) for key, (name, inner) in self._keys.items())
+        stored = {name: part if inner is None or part is None else inner.read(part) for name, part, inner in parts}
         return self.kind(**stored, **others)

@@ -8,7 +8,7 @@ from cellreg.engine.estimate import Cleaned
 from cellreg.engine.numerics.arrays import Flags, Floats, chunks, ratio, zero_missing
 from cellreg.engine.refined.constants import SUSPECT_ODDS
 from cellreg.engine.refined.model.predictors import PredictorModel
-from cellreg.engine.refined.state import State
+from cellreg.engine.refined.state import IMPOSSIBLE, State
 
 REACH = 3.0  # in training ranges: how far a trend is followed
 OUT_OF_RANGE = 2.0  # log odds for each training range by which a value lies beyond it
@@ -75,4 +75,5 @@ def make_cleaner(state: State) -> OddsCleaner:
     kurtosis = ratio(np.nanmean(z**4, axis=0), np.nanmean(z**2, axis=0) ** 2)
     trends = ~bad.any(0) & ((m == 1) | (kurtosis < FLAT))
     known = np.empty((0, m + state.problem.discrete.sum()))
-    return OddsCleaner(suspects.model, -shifts, confirmed, trends, known, np.empty((0, m), dtype=bool))
+    sure = np.where(state.problem.verified_variables.all(0), -IMPOSSIBLE, 0)  # a verified column is so in new rows too
+    return OddsCleaner(suspects.model, sure - shifts, sure + confirmed, trends, known, np.empty((0, m), dtype=bool))

@@ -28,7 +28,7 @@ class Diagnostics:
     predictor_distance: Floats  # (n,)
     total_deviation: Floats  # (n,)
     deviation_cutoff: float
-    resid_cov: Floats  # (q, q)
+    resid_cov: Floats  # (q, q); of many responses, their own deviations beside their loadings (q, 1 + f)
     rsquared: Floats  # (q,)
     noise: Noise
 
@@ -82,7 +82,8 @@ def diagnose(
 
     across = cases.predictor_distances(problem, state)
     up = at_least(cases.residual_distances(verdicts.unrepaired, state.errors.correlation), bad_rows, _cutoff(q))
-    flags = (bad_rows > 0.5) | cases.too_many_flags(verdicts.residuals) | remote
+    doubted = verdicts.residuals if problem.verified is None else np.where(problem.verified, np.nan, verdicts.residuals)
+    flags = (bad_rows > 0.5) | cases.too_many_flags(doubted) | remote
     flags &= (up > _cutoff(q)) | (across > _cutoff(m))
     total, cutoff = cases.total_deviations(verdicts.residuals, flags)
     return Diagnostics(

@@ -68,6 +68,7 @@ MOST_PASSES, MOST_STEPS = 8, 150  # chosen: real tables take 2 to 5 passes
 # The sandwich (8)
 MOST_LOSS = 0.6  # chosen: of the information in any direction, that the doubt about one row may take
 FEWEST_DF, MOST_DF = 10, 1000  # chosen: the range of Satterthwaite's degrees of freedom
+MOST_SERIES = 19  # chosen: more clusters are enough to be taken whole, whatever their times
 WINDOW_FACTOR = 14.0  # derived: a window of this times r / (1 - r²) misses a seventh of an autoregression's variance
 LUCK = 4.0  # tuned on random arms: a group's variance is made up by half where the tails make its own vary by 50%
 

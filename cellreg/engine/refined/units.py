@@ -6,8 +6,8 @@ import numpy as np
 
 from cellreg.engine.numerics.arrays import Floats, Indices, label_sums, ratio, weighted_grams
 from cellreg.engine.numerics.fixed_effects import fixed_basis
-from cellreg.engine.problem import FEW_CLUSTERS, Problem
-from cellreg.engine.refined.constants import WINDOW_FACTOR
+from cellreg.engine.problem import Problem
+from cellreg.engine.refined.constants import MOST_SERIES, WINDOW_FACTOR
 from cellreg.engine.refined.sandwich import Linearisation
 from cellreg.engine.refined.state import State
 
@@ -82,7 +82,7 @@ def choose_units(problem: Problem, learnt: State, found: Linearisation) -> Units
     if labels is None:
         return Independent() if problem.time is None else Serial()
     # Whole clusters allow for any serial correlation. Few of them have more to say as series, if each has its own level.
-    if problem.time is not None and labels.max() + 1 < FEW_CLUSTERS:
+    if problem.time is not None and labels.max() + 1 <= MOST_SERIES:
         vectors = fixed_basis(learnt.problem.exog[:, problem.discrete]).vectors
         if np.allclose((label_sums(vectors, labels) ** 2).sum(1), np.bincount(labels), rtol=0.01):
             return Serial()

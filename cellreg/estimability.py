@@ -1,0 +1,50 @@
+"""What the design cannot show, where some combination of levels has no rows."""
+
+from itertools import product
+
+import numpy as np
+
+from cellreg.engine.numerics.arrays import Flags, Floats
+from cellreg.fitted import Fit
+from cellreg.formula.columns import model_columns
+
+MOST_COLUMNS = 2000
+
+
+def level_columns(fit: Fit) -> Flags:
+    """The design columns (P,) that no measurement enters, so that exact relations among them are the design's own."""
+    design, out = fit.design, np.zeros(len(fit.design.layout.terms), dtype=bool)
+    for block in design.blocks:
+        roles, kinds = set(design.layout.roles[block.start : block.stop]), {design.factors[i].kind for i in block.term}
+        plain = roles <= {"discrete", "aside"} and "empty" not in kinds
+        out[block.start : block.stop] = plain and (len(block.term) > 1 or "discrete" in roles)
+    return out
+
+
+def inestimable(fit: Fit, rows: Floats) -> Flags:
+    """Which combinations (m,) of the intercept and the design columns, `rows` (m, 1 + P), the data do not determine."""
+    layout, levels = fit.design.layout, level_columns(fit)
+    suspect = fit.estimate.collinear.any() or "aside" in layout.roles
+    if not suspect or fit.estimate.crowded or not 0 < levels.sum() <= MOST_COLUMNS:
+        return np.zeros(len(rows), dtype=bool)
+    known = fit.table.exog[np.ix_(fit.table.used & ~np.isnan(fit.table.endog).all(1), levels)]
+    known = np.column_stack([np.full(len(known), 1.0 * layout.intercept), known])[~np.isnan(known).any(1)]
+    units = np.where(known.any(0), np.abs(known).max(0, initial=0), 1)
+    values, axes = np.linalg.eigh((known / units).T @ (known / units))
+    asked = np.nan_to_num(rows[:, np.append(True, levels)]) / units
+    asked[:, 0] *= layout.intercept
+    return np.linalg.norm(asked @ axes[:, values < 1e-11 * values[-1]], axis=1) > 1e-6 * np.linalg.norm(asked, axis=1)
+
+
+def empty_cell(fit: Fit) -> str | None:
+    """In words, a combination of levels that an interaction needs and no row has."""
+    design = fit.design
+    for term in dict.fromkeys(tuple(block.term) for block in design.blocks):
+        crossed = [design.factors[i] for i in term if design.factors[i].levels and design.factors[i].column]
+        if len(crossed) > 1:
+            data = model_columns(design, fit.table)[fit.table.used]
+            seen = set(zip(*(data[each.column].tolist() for each in crossed), strict=True))
+            for cell in product(*(each.levels for each in crossed)):
+                if cell not in seen:
+                    return " and ".join(f"'{each.column}' is {at!r}" for each, at in zip(crossed, cell, strict=True))
+    return None

@@ -1,0 +1,87 @@
+"""The cells that the user knows to be right."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cellreg.errors import CellRegError
+from cellreg.formula.checks import nearest, unknown_column
+from cellreg.formula.frames import to_pandas
+from cellreg.formula.tables import Table
+
+_FORMS = (
+    "Give a list of columns, a frame with 'row' and 'column' as from outlying_cells(), or a frame of True and False "
+    "like cell_flags."
+)
+
+
+def read_verified(given: Any, table: Table, judged: list[str], columns: Iterable[str]) -> np.ndarray | None:
+    """Mark the cells (n, `judged` columns), or return None if no cell is verified.
+
+    Any of the data's `columns` may be named. An expression is verified where it is named, or all of its columns are.
+    """
+    if given is None:
+        return None
+    marks, known = _marks(given, table.index), {*columns, *judged}
+    for name in marks.keys() - known:
+        raise CellRegError(f"In verified: {unknown_column(name, sorted(known))}")
+    out = np.zeros((len(table.index), len(judged)), dtype=bool)
+    for j, label in enumerate(judged):
+        behind = table.origins.get(label, [label])
+        if all(name in marks for name in behind):
+            out[:, j] = np.logical_and.reduce([marks[name] for name in behind])
+        if label in marks:
+            out[:, j] |= marks[label]
+    return out if out.any() else None
+
+
+def _marks(given: Any, index: pd.Index) -> dict[str, np.ndarray]:
+    """The verified rows (n,) of each column that is named."""
+    frame = to_pandas(given, "verified")
+    if frame is None:
+        names = [given] if isinstance(given, str) else given
+        if isinstance(names, Iterable) and getattr(names, "dtype", None) != bool:  # noqa: E721
+            names = list(names)
+            if all(isinstance(name, str | int | np.integer) and not isinstance(name, bool) for name in names):
+                return dict.fromkeys(map(str, names), np.ones(len(index), dtype=bool))
+        raise CellRegError(f"Cannot read verified, which is {type(given).__name__} {given!r:.60}. {_FORMS}")
+    values = frame.to_numpy(dtype=object)
+    if (
+        frame.shape[1]
+        and all(isinstance(value, bool | np.bool_) for value in pd.unique(values[pd.notna(values)]))
+        and len(frame)
+    ):
+        chosen = np.zeros((len(index), frame.shape[1]), dtype=bool)
+        places = slice(None) if frame.index.equals(index) else _positions(frame.index.tolist(), index)
+        chosen[places] = np.where(pd.notna(values), values, False)
+        return dict(zip(map(str, frame.columns), chosen.T, strict=True))
+    if not len(frame):
+        return {}
+    if not {"row", "column"} <= set(frame.columns):
+        raise CellRegError(f"The frame in verified has neither 'row' and 'column', nor only True and False. {_FORMS}")
+    marks: dict[str, np.ndarray] = {}
+    for place, name in zip(_positions(frame["row"].tolist(), index), frame["column"], strict=True):
+        marks.setdefault(str(name), np.zeros(len(index), dtype=bool))[place] = True
+    return marks
+
+
+def _positions(labels: list[Any], index: pd.Index) -> list[int]:
+    """A label may have become text, as in a sheet that was saved and read again."""
+    flat = index.to_flat_index()
+    places = {key: place for place, label in enumerate(flat) for key in (str(label), label)}
+    repeated = set(flat[flat.duplicated()])
+    for label in labels:
+        if label not in places:
+            match = nearest(str(label), map(str, flat[:20_000]))
+            hint = f" Did you mean {flat[[places[match]]].tolist()[0]!r}?" if match else ""
+            raise CellRegError(
+                f"In verified: the data have no row {label!r}.{hint} Rows go by their label in the index."
+            )
+        if flat[places[label]] in repeated:
+            raise CellRegError(
+                f"In verified: several rows are labelled {label!r}. Make the index unique, as with "
+                "data.reset_index(drop=True), or give a frame of True and False with the data's own index."
+            )
+    return [places[label] for label in labels]
