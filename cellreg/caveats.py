@@ -4,7 +4,9 @@ from itertools import compress
 
 import numpy as np
 
+from cellreg.engine.numerics.arrays import subsample
 from cellreg.engine.numerics.fixed_effects import unsupported_columns
+from cellreg.engine.numerics.univariate import median
 from cellreg.engine.problem import MIN_OBSERVED
 from cellreg.estimability import empty_cell
 from cellreg.fitted import Fit, fitted_columns, fitted_terms, variable_names
@@ -15,6 +17,7 @@ from cellreg.options import beyond_cellmr
 
 WILD_SPREAD = 3.0  # a standard error over the one that the middle 80% of the resamples suggest
 UNCONVERGED = 0.01  # of the resamples; fewer cannot move a percentile much
+FEWEST_COMPARED, RAW_SIZE = 30, 100  # responses, and a value that no logarithm reaches
 MIDDLE_80 = 2.563  # of a standard normal
 
 _MISFITS = {
@@ -49,6 +52,11 @@ def method_note(fit: Fit) -> str:
             "the good cells look Gaussian, and the errors have an even spread" if chosen else "refine=False asks for it"
         )
         return f"cellMR was fitted, since {why}."
+    if fit.estimate.many:
+        return (
+            "The refinement for many responses was fitted, since they are too many for a full covariance: each has its "
+            "own regression on its good cells, with a moderated t test. It is no part of the published method."
+        )
     needed_by = beyond_cellmr(fit.table, fit.options.target, fit.options.penalty)
     why = _reasons(fit) if chosen else f"it alone takes {needed_by}" if needed_by else "refine=True asks for it"
     return f"The refinement was fitted in place of cellMR, since {why}. It is no part of the published method."
@@ -176,6 +184,8 @@ def _rival_caveats(fit: Fit) -> list[str]:
 
 
 def _limit_caveats(fit: Fit) -> list[str]:
+    if fit.estimate.many:
+        return _many_caveats(fit)
     out = []
     for name, column, limit in zip(fit.design.layout.responses, fit.problem.endog.T, fit.estimate.limits, strict=True):
         if not np.isnan(limit) and len(np.unique(column[column == column])) > MOST_LEVELS:  # else a scale or a 0/1
@@ -184,6 +194,28 @@ def _limit_caveats(fit: Fit) -> list[str]:
                 f"'{name}' piles up at a {end} of {limit:g}, in {np.mean(column[column == column] == limit):.0%} "
                 f"of the rows. Its slopes describe the values as recorded, {end} included. If the {end} hides other "
                 "values, as a detection limit does, their slopes are steeper, and need a censored regression."
+            )
+    return out
+
+
+def _many_caveats(fit: Fit) -> list[str]:
+    """One sentence for each kind of trouble, however many responses have it."""
+    y, out = fit.problem.endog, []
+    if aside := list(compress(fit.design.layout.responses, np.isnan(fit.estimate.coefficients[0]))):
+        out.append(
+            f"{counted(len(aside), 'response')} of {y.shape[1]:,} could not be fitted, and so have NaN: {listing(aside, 4)}. "
+            "Each is constant, nearly empty, or missing in a whole level. Leave them out to avoid this."
+        )
+    some = y[:, subsample(y.shape[1], 2000)]
+    centres, spreads = median(some.T), median(np.abs(some - median(some.T)).T)
+    varied = (centres > 0) & (spreads > 0)
+    if not (some < 0).any() and varied.sum() > FEWEST_COMPARED and np.nanmax(some) > RAW_SIZE:
+        logs = np.log([centres[varied], spreads[varied]])
+        if np.ptp(np.quantile(logs[0], [0.1, 0.9])) > np.log(5) and np.corrcoef(logs)[0, 1] > 0.8:
+            out.append(
+                "The responses look like raw counts or intensities: their spread grows with their size. Their long tails "
+                "then pass for bad cells, and the tests lose power. Take logarithms first, as with np.log2(counts + 1), "
+                "after scaling the samples to a common total."
             )
     return out
 
@@ -211,6 +243,8 @@ def _level_caveats(fit: Fit) -> list[str]:
             "unreliable, and its interval too narrow: all of the few rows that show it count as outliers. Check those "
             "rows, or merge rare levels."
         )
+    if fit.options.penalty != "ridge":
+        return out
     unseen = unsupported_columns(problem.exog[:, problem.discrete], ~np.isnan(problem.variables[:, : problem.p]))
     for j in np.flatnonzero(unseen.any(0))[:1]:
         name, effects = variable_names(layout)[j], list(compress(compress(terms, problem.discrete), unseen[:, j]))

@@ -1,5 +1,6 @@
 """The data that a fit refuses."""
 
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -10,20 +11,47 @@ from cellreg.engine.numerics.standardise import positive_scale
 from cellreg.engine.numerics.univariate import commonest, median
 from cellreg.engine.problem import MAX_SIZE, MIN_OBSERVED, MIN_ROWS, Options, Problem
 from cellreg.engine.settings import PAPER
+from cellreg.engine.wide.many import has_many, usable_responses
 from cellreg.errors import CellRegError
 from cellreg.fitted import fitted_terms, variable_names
 from cellreg.formula import Layout
 from cellreg.formula.checks import listing
 
+MAX_FULL_COLUMNS = 10_000
+MAX_MANY_CELLS = 50_000_000  # they take about 8 GB
+MAX_SPARSE_RESPONSES, MAX_SPARSE_CELLS = 200, 40_000_000  # each fold of each response holds the design
 MAX_SCALE_RATIO = 1e5  # of unstandardised predictors; beyond it rounding swamps the smaller one
 
 
-def check_data(problem: Problem, layout: Layout) -> None:
-    """Refuse what no method can fit."""
-    names, terms = variable_names(layout), fitted_terms(layout)
-    _check_size(problem, names)
+def check_rows(problem: Problem) -> None:
+    """Refuse a table too short for any method."""
+    if (n := len(problem.endog)) < MIN_ROWS:
+        raise CellRegError(
+            f"Too few rows: {n} can be used, and at least {MIN_ROWS} are needed to tell outliers from the rest. "
+            "Add rows, or use least squares."
+        )
+
+
+def check_data(problem: Problem, layout: Layout, options: Options) -> None:
+    """Refuse what cannot be fitted. Among many responses, an unusable one is only set aside."""
+    names, terms, many = variable_names(layout), fitted_terms(layout), has_many(problem, options)
+    _check_limits(problem, options, many)
+    usable = usable_responses(problem) if many else np.fmax.reduce(problem.endog) > np.fmin.reduce(problem.endog)
+    if many and usable.sum() > 2:
+        names = names[: -len(usable)] + list(compress(layout.responses, usable))
+        problem = replace(problem, endog=problem.endog[:, usable])
+        _check_counts(problem, names)
+        _check_magnitudes(problem, names, terms)
+        return
+    _check_counts(problem, names)
+    for j in np.flatnonzero(~usable):
+        raise CellRegError(
+            f"The response '{layout.responses[j]}' is constant or nearly empty, so there is nothing to explain. Leave it out."
+        )
     _check_overlap(problem, names)
     _check_magnitudes(problem, names, terms)
+    if options.penalty != "ridge":  # the penalty gives 0 to what the data cannot show
+        return
     unseen = unsupported_columns(problem.exog[:, problem.discrete], ~np.isnan(problem.endog))
     for j in np.flatnonzero(unseen.any(0)):
         raise CellRegError(
@@ -64,14 +92,41 @@ def check_method(problem: Problem, layout: Layout, options: Options) -> None:
             )
 
 
-def _check_size(problem: Problem, names: list[str]) -> None:
-    """Refuse data with too few rows; `names` are those of the predictor variables and the responses."""
-    n = len(problem.endog)
-    if n < MIN_ROWS:
+def _check_limits(problem: Problem, options: Options, many: bool) -> None:
+    (n, q), size = problem.endog.shape, problem.exog.shape[1]
+    if many and n * q > MAX_MANY_CELLS:
         raise CellRegError(
-            f"Too few rows: {n} can be used, and at least {MIN_ROWS} are needed to tell outliers from the rest. "
-            "Add rows, or use least squares."
+            f"{n:,} rows by {q:,} responses are beyond the limit of {MAX_MANY_CELLS:,} cells. Fit the responses in "
+            "parts, and adjust the p-values of all parts together."
         )
+    if options.penalty != "ridge":
+        if q > MAX_SPARSE_RESPONSES or n * size * q > MAX_SPARSE_CELLS:
+            raise CellRegError(
+                f"A sparse fit is limited to {MAX_SPARSE_RESPONSES} responses, and to {MAX_SPARSE_CELLS:,} for rows times "
+                f"design columns times responses; this one has {n:,} by {size:,} by {q:,}. Fit fewer responses at once."
+            )
+        if problem.time is not None:
+            raise CellRegError("A sparse fit takes no time=. Give clusters= blocks of neighbouring rows, or use ridge.")
+        if not size or (0 in (options.penalties or []) and size >= n / 2):
+            raise CellRegError(
+                f"A sparse fit of {size:,} design columns on {n:,} rows needs a predictor, and a penalty above 0. Leave "
+                "ridge as None, or penalty as 'ridge'."
+            )
+    elif not many and size + q > MAX_FULL_COLUMNS:
+        remedy = "For sparse effects among many predictors, give penalty='lasso'."
+        if q > size:
+            remedy = (
+                "More responses need a design with few columns and at least 3 rows to spare, and none of refine=False, "
+                "ridge= and time=."
+            )
+        raise CellRegError(
+            f"The model has {size + q:,} design columns and responses, and the limit under a full covariance is "
+            f"{MAX_FULL_COLUMNS:,}. {remedy}"
+        )
+
+
+def _check_counts(problem: Problem, names: list[str]) -> None:
+    """Refuse a nearly empty column; `names` are those of the predictor variables and the responses."""
     counts = np.concatenate([(~np.isnan(block)).sum(0) for block in (problem.variables, problem.endog)])
     if counts.min() < MIN_OBSERVED:
         raise CellRegError(

@@ -10,10 +10,10 @@ import pandas as pd
 
 from cellreg.engine import fit as engine
 from cellreg.engine.estimate import Bootstrap, Cleaned, Estimate
-from cellreg.engine.fit import Inspection, Outcome
+from cellreg.engine.fit import Outcome, WideOutcome
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices
 from cellreg.engine.numerics.distributions import CELL_CUTOFF
-from cellreg.engine.outliers.diagnostics import Diagnostics
+from cellreg.engine.outliers.diagnostics import Diagnostics, Inspection
 from cellreg.engine.problem import MAX_CELL, Options, Problem
 from cellreg.errors import CellRegError
 from cellreg.formula import Design, Layout, Table
@@ -101,7 +101,7 @@ class Fit:
     workers: Workers
     asked: dict[str, Any]  # target, refine and standardize as given, before other arguments overruled them
     data: pd.DataFrame | None = None  # as given beside a formula; a saved fit has only the model's columns
-    outcome: Outcome | None = None  # a saved fit has none, and is fitted anew if it must resample
+    outcome: Outcome | WideOutcome | None = None  # a saved fit has none, and is fitted anew if it must resample
     inspected: Inspection | None = None  # its design holds all rows, used or not
     resampled: Bootstrap | None = None
     _lock: threading.RLock = field(default_factory=threading.RLock)
@@ -163,13 +163,13 @@ class Fit:
                         "column has too few good values, or the terms use up the rows. Leave out sparse columns or "
                         "terms, or use summary(inference=False)."
                     )
-                if np.allclose(result.corrected, self.estimate.coefficients, rtol=1e-6, atol=0):
+                if np.allclose(result.corrected, self.estimate.coefficients, rtol=1e-6, atol=0, equal_nan=True):
                     result = replace(result, corrected=self.estimate.coefficients)  # a refit differs by rounding
                 self.resampled = result
             return self.resampled
 
-    def _refit(self) -> Outcome:
-        options = replace(self.options, refine=self.estimate.method == "refined")
+    def _refit(self) -> Outcome | WideOutcome:
+        options = replace(self.options, refine=self.estimate.method == "refined", full=not self.estimate.many)
         if not options.refine:
             options = replace(options, ranks=[self.estimate.rank], penalties=[self.estimate.ridge])
         return engine.fit(self.problem, options, self.workers)

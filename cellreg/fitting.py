@@ -8,7 +8,7 @@ import pandas as pd
 
 from cellreg import formula as formulas
 from cellreg.caveats import fit_caveats
-from cellreg.checks import check_data, check_method
+from cellreg.checks import check_data, check_method, check_rows
 from cellreg.engine import fit as engine
 from cellreg.errors import warn
 from cellreg.fitted import Fit, make_problem, variable_names
@@ -49,8 +49,9 @@ def fit_source(source: Source, arguments: Mapping[str, Any], plain: tuple[Design
     table = replace(table, verified=read_verified(rest.pop("verified"), table, variable_names(design.layout), columns))
     workers = read_workers(rest.pop("n_jobs"), rest.pop("progress"))
     problem = make_problem(design, table, table.used)
-    check_data(problem, design.layout)
+    check_rows(problem)
     options = read_options(problem, table, **rest)
+    check_data(problem, design.layout, options)
     check_method(problem, design.layout, options)
     with one_blas_thread():
         outcome = engine.fit(problem, options, workers)

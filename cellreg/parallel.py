@@ -1,7 +1,7 @@
 """Run independent tasks through joblib, with a progress bar, so that the numbers never depend on the workers."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
@@ -43,13 +43,19 @@ class Workers:
         except ValueError:  # some backends, such as "multiprocessing", hand over all results at once
             pool = Parallel(n_jobs=self.n_jobs)
         results = pool(delayed(_call)(function, task) for task in tasks)
+        return list(self.track(results, label, len(tasks)))
+
+    def track(self, steps: Iterable[Result], label: str, count: int | None = None) -> Iterator[Result]:
+        """The `steps`, with a progress bar if one is wanted."""
         if not (self.progress or (self.progress is None and _watched())):
-            return list(results)
+            yield from steps
+            return
         from tqdm import tqdm
 
-        delay = 0 if self.progress else QUIET_SECONDS
-        with tqdm(results, desc=label, total=len(tasks), leave=False, delay=delay, unit="batch") as bar:
-            return list(bar)
+        with tqdm(
+            steps, desc=label, total=count, leave=False, delay=0 if self.progress else QUIET_SECONDS, unit="step"
+        ) as bar:
+            yield from bar
 
 
 def _watched() -> bool:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
@@ -9,31 +10,26 @@ from cellreg.engine.assumptions.aims import find_gathered, find_lone_level, find
 from cellreg.engine.assumptions.dependence import has_replicates, has_twins
 from cellreg.engine.assumptions.heaps import bending_heaps
 from cellreg.engine.assumptions.normality import find_misfits
-from cellreg.engine.estimate import Bootstrap, Cleaner, Estimate
+from cellreg.engine.estimate import Bootstrap, Estimate
 from cellreg.engine.numerics.arrays import Floats, Indices
+from cellreg.engine.numerics.collinearity import collinear_columns
 from cellreg.engine.order import order_by_value
 from cellreg.engine.outliers.cells import judge_cells
-from cellreg.engine.outliers.diagnostics import Diagnostics, diagnose
+from cellreg.engine.outliers.diagnostics import Inspection, diagnose
 from cellreg.engine.prepared import prepare
 from cellreg.engine.printed_rules import diagnose_as_printed
 from cellreg.engine.problem import Options, Problem
 from cellreg.engine.published.cellboot import cellboot
 from cellreg.engine.published.cellmr import CellMR, cellmr
 from cellreg.engine.refined.estimator import Refined, fit_refined
-from cellreg.engine.refined.model.gaps import GapModel, plain_gaps
+from cellreg.engine.refined.model.gaps import plain_gaps
 from cellreg.engine.refined.penalties import can_interpolate
 from cellreg.engine.settings import PAPER
+from cellreg.engine.wide.many import Many, fit_many, has_many
+from cellreg.engine.wide.sparse import Sparse, fit_sparse
 from cellreg.parallel import Workers
 
 ASTRAY = 0.5, 5.0  # two planes disagree beyond this many error deviations, and times their sampling error
-
-
-@dataclass(frozen=True)
-class Inspection:
-    cleaner: Cleaner
-    gaps: GapModel  # it fills the discrete columns
-    exog: Floats  # (n, P) the training rows as cleaned
-    diagnostics: Diagnostics
 
 
 @dataclass(frozen=True)
@@ -79,10 +75,27 @@ class Outcome:
         return Inspection(cleaner, state.basis.gaps, exog[back], diagnostics.take(back))
 
 
-def fit(problem: Problem, options: Options, workers: Workers) -> Outcome:
+@dataclass(frozen=True)
+class WideOutcome:
+    """The same for many responses, or for a sparse fit."""
+
+    order: Indices
+    estimate: Estimate
+    wide: Many | Sparse
+
+    def resample(self, workers: Workers) -> Bootstrap:
+        return self.wide.resample()
+
+    def inspect(self) -> Inspection:
+        return self.wide.inspect().take(np.argsort(self.order))
+
+
+def fit(problem: Problem, options: Options, workers: Workers) -> Outcome | WideOutcome:
     """Run cellMR or the refinement, as `options` say or as the table calls for."""
     order = order_by_value(problem) if options.settings.ordered_rows else np.arange(len(problem.endog))
     problem = problem.take(order)
+    if options.penalty != "ridge" or has_many(problem, options):
+        return _fit_wide(problem, order, options, workers)
     refined = None if options.settings == PAPER else fit_refined(problem, options)
     misfits = {} if refined is None else find_misfits(refined.learnt)
     if refined is not None and has_twins(refined.learnt):
@@ -102,6 +115,27 @@ def fit(problem: Problem, options: Options, workers: Workers) -> Outcome:
     # Under the paper's model the typical plane is the mean's.
     refined = replace(refined, compared=options.target == "auto" and bool(misfits) and not refined.means.all())
     return Outcome(problem, order, options, _describe(None, refined, misfits, order), None, refined)
+
+
+def _fit_wide(problem: Problem, order: Indices, options: Options, workers: Workers) -> WideOutcome:
+    (size, q), none = (problem.exog.shape[1], problem.endog.shape[1]), np.empty(0)
+    plain: dict[str, Any] = {"method": "refined", "ridge_forced": False, "crowded": False, "misfits": {}}
+    plain |= {"unsupported": np.zeros((size, q), dtype=bool), "replicates": False, "unlike_precisions": False}
+    plain |= {"rival": np.empty((0, 0)), "disputed": np.empty(0, dtype=int), "heaps": np.empty((0, 4))}
+    plain |= {"parting": none, "gathered": none, "lone_level": find_lone_level(problem)}
+    plain["lone_level"][1:2] = order[plain["lone_level"][1:2].astype(int)]
+    if options.penalty == "ridge":
+        many = fit_many(problem, options, workers)
+        plain |= {"rank": many.factors.shape[1], "ridge": 0.0, "cv": np.empty((0, 3)), "converged": True, "many": True}
+        plain |= {"collinear": many.proxy.table.collinear, "limits": many.widened(many.scale.limits)}
+        means = many.widened(many.means, options.target == "mean")
+        return WideOutcome(order, Estimate(coefficients=many.coefficients, means=means, **plain), many)
+    sparse = fit_sparse(problem, options, workers)
+    found = sparse.selection
+    cv = np.column_stack([np.zeros(len(found.table)), found.table])[: len(found.table) * (len(found.table) > 1)]
+    plain |= {"rank": 0, "ridge": found.penalty, "cv": cv, "converged": found.converged, "limits": sparse.scale.limits}
+    plain |= {"collinear": collinear_columns(problem.exog, problem.intercept)}
+    return WideOutcome(order, Estimate(coefficients=sparse.coefficients, means=sparse.means, **plain), sparse)
 
 
 def _astray(refined: Refined, coefficients: Floats, ridge: float) -> bool:

@@ -137,6 +137,7 @@ class Options:
     settings: Settings = DEFAULT
     target: str = "auto"
     penalty: str = "ridge"
+    full: bool = False  # the errors get a full covariance, however many the responses: a saved fit may have had one
 
 
 def deal_folds(problem: Problem, options: Options) -> Indices:

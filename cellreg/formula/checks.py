@@ -10,7 +10,7 @@ from cellreg.errors import CellRegError
 
 MAX_COLUMNS = 50_000  # of the design
 MAX_RESPONSES = 100_000
-FEW_RESPONSES = 20  # among more, one that cannot be fitted need not stop the others
+FEW_RESPONSES = 10  # among more, one that cannot be fitted need not stop the others
 MAX_CELLS = 400_000_000  # of the design, which then takes 3.2 GB
 
 

@@ -8,8 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from cellreg.engine.estimate import Bootstrap, Estimate, StudentErrors
-from cellreg.engine.fit import Inspection
-from cellreg.engine.outliers.diagnostics import Diagnostics
+from cellreg.engine.outliers.diagnostics import Diagnostics, Inspection
 from cellreg.engine.outliers.noise import Noise
 from cellreg.engine.problem import Options
 from cellreg.engine.refined.model.gaps import GapModel

@@ -12,16 +12,16 @@ from cellreg.engine.numerics.tanh import RHO_MAX, rho_and_weight
 from cellreg.engine.problem import Problem
 from cellreg.engine.refined.constants import BAD_RATE, CASE_LEVEL, FAR
 from cellreg.engine.refined.model.gaussian import given
-from cellreg.engine.refined.state import State
+from cellreg.engine.refined.suspects import Suspects
 from cellreg.engine.screening.blocks import flag_blocks
 
 SIMULATED_ROWS = 4000
 FEW_DIRECTIONS = 2  # outside the subspace
 
 
-def predictor_distances(problem: Problem, learnt: State) -> Floats:
+def predictor_distances(problem: Problem, learnt: Suspects) -> Floats:
     """Robust distances (n,) of the variables as given, in their own units, less the discrete columns' effects."""
-    x, discrete, shapes = problem.variables, problem.exog[:, problem.discrete], learnt.suspects.model.shapes
+    x, discrete, shapes = problem.variables, problem.exog[:, problem.discrete], learnt.model.shapes
     if not x.size:
         return np.zeros(len(x))
     # A column that is often one value has no robust scale. It adds the distance of its other values from their middle.
@@ -31,7 +31,7 @@ def predictor_distances(problem: Problem, learnt: State) -> Floats:
     if tied.all():
         return np.where(np.isnan(x).all(1), np.nan, np.sqrt(whole))
     z = fit_standardiser(learnt.problem.variables[:, ~tied], sample, fixed_basis(sample)).apply(x[:, ~tied], discrete)
-    z, own = z / learnt.suspects.model.widths(discrete)[:, ~tied], np.zeros(len(x))
+    z, own = z / learnt.model.widths(discrete)[:, ~tied], np.zeros(len(x))
     for block, _, verdict in flag_blocks(z):
         models = verdict.models
         for part in chunks(len(z), len(block)):

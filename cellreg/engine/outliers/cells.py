@@ -8,7 +8,7 @@ from cellreg.engine.estimate import Cleaned
 from cellreg.engine.numerics.arrays import Flags, Floats, zero_missing
 from cellreg.engine.numerics.distributions import CELL_CUTOFF
 from cellreg.engine.numerics.standardise import FARTHEST
-from cellreg.engine.outliers.cleaner import OddsCleaner, make_cleaner
+from cellreg.engine.outliers.cleaner import OddsCleaner, make_cleaner, overruled
 from cellreg.engine.outliers.noise import Margins, fit_margins
 from cellreg.engine.problem import Problem
 from cellreg.engine.refined import equations
@@ -51,23 +51,16 @@ def judge_cells(
     least = np.maximum(tied, np.append(np.full(m, LEAST_SIZE), learnt.scale.least / learnt.errors.scales))
     margins = fit_margins(plain, good, least)
     out: dict[str, Floats] = {}
-    cleaner, known, repairs = make_cleaner(learnt), [], []
+    cleaner, exceptions = make_cleaner(learnt.suspects, learnt.badness[0] > 0.5, learnt.evidence), []
     for rows, state in read_all(learnt, problem):
         found = _judge(state, margins, learnt, len(learnt.rows.y) / len(problem.endog))
         if mean is not None:
             found = _for_means(found, state, mean, means)
         for name, values in vars(found).items():
             out.setdefault(name, np.empty((len(problem.endog), *values.shape[1:])))[rows] = values
-        x, discrete = state.problem.variables, state.problem.exog[:, problem.discrete]
-        hidden = found.badness[:, : x.shape[1]] > 0.5
-        overruled = (hidden != cleaner.hidden(x, discrete)).any(1)
-        known.append(np.hstack([x, discrete])[overruled])
-        repairs.append(hidden[overruled])
-    return (
-        Verdicts(**out),
-        np.where(means, 1, margins.deviations[m:]),
-        replace(cleaner, known=np.vstack(known), verdicts=np.vstack(repairs)),
-    )
+        exceptions.append(overruled(cleaner, state.problem, found.badness[:, :m] > 0.5))
+    known, repairs = map(np.vstack, zip(*exceptions, strict=True))
+    return Verdicts(**out), np.where(means, 1, margins.deviations[m:]), replace(cleaner, known=known, verdicts=repairs)
 
 
 def _misfits(state: State, badness: Floats) -> Floats:

@@ -6,9 +6,11 @@ import numpy as np
 
 from cellreg.engine.estimate import Cleaned
 from cellreg.engine.numerics.arrays import Flags, Floats, chunks, ratio, zero_missing
+from cellreg.engine.problem import Problem
 from cellreg.engine.refined.constants import SUSPECT_ODDS
 from cellreg.engine.refined.model.predictors import PredictorModel
-from cellreg.engine.refined.state import IMPOSSIBLE, State
+from cellreg.engine.refined.state import IMPOSSIBLE
+from cellreg.engine.refined.suspects import Suspects
 
 REACH = 3.0  # in training ranges: how far a trend is followed
 OUT_OF_RANGE = 2.0  # log odds for each training range by which a value lies beyond it
@@ -63,17 +65,25 @@ def _keys(rows: Floats) -> list[bytes]:
         return [row.tobytes() for row in np.where(rows == rows, rows + 0.0, np.inf).astype(np.float32)]
 
 
-def make_cleaner(state: State) -> OddsCleaner:
-    """From what the responses said about the training rows' suspects; it knows no single row yet."""
-    suspects, shifts, x = state.suspects, state.suspects.shifts, state.problem.variables
-    bad, m = state.badness[0] > 0.5, x.shape[1]
+def overruled(cleaner: OddsCleaner, problem: Problem, hidden: Flags) -> tuple[Floats, Flags]:
+    """The rows in which the `cleaner` would not hide just these cells (n, m): its `known` rows and their `verdicts`."""
+    x, discrete = problem.variables, problem.exog[:, problem.discrete]
+    rows = (hidden != cleaner.hidden(x, discrete)).any(1)
+    return np.hstack([x, discrete])[rows], hidden[rows]
+
+
+def make_cleaner(suspects: Suspects, bad: Flags, evidence: Floats) -> OddsCleaner:
+    """From the training rows' `bad` suspects (n, m), and the responses' `evidence`; it knows no single row yet."""
+    shifts, x, m = suspects.shifts, suspects.problem.variables, bad.shape[1]
     odds = suspects.model.suspect(suspects.scored, np.full(x.shape, SUSPECT_ODDS))[1]
-    farthest = np.where(suspects.cells & ~bad & (state.evidence < CONFIRMED), odds, -np.inf).max(0)
+    farthest = np.where(suspects.cells & ~bad & (evidence < CONFIRMED), odds, -np.inf).max(0)
     confirmed = np.where(shifts < 0, np.maximum(-shifts, farthest + 1), -shifts)
     # Overlapping groups can make a column look flat too, so what the rest of the row explains is taken off.
     z = suspects.scored.z - suspects.model.given(suspects.scored.z, np.isnan(x)).expected
     kurtosis = ratio(np.nanmean(z**4, axis=0), np.nanmean(z**2, axis=0) ** 2)
     trends = ~bad.any(0) & ((m == 1) | (kurtosis < FLAT))
-    known = np.empty((0, m + state.problem.discrete.sum()))
-    sure = np.where(state.problem.verified_variables.all(0), -IMPOSSIBLE, 0)  # a verified column is so in new rows too
+    known = np.empty((0, m + suspects.problem.discrete.sum()))
+    sure = np.where(
+        suspects.problem.verified_variables.all(0), -IMPOSSIBLE, 0
+    )  # a verified column is so in new rows too
     return OddsCleaner(suspects.model, sure - shifts, sure + confirmed, trends, known, np.empty((0, m), dtype=bool))

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cellreg.engine.estimate import Cleaned
+from cellreg.engine.estimate import Cleaned, Cleaner
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices, ratio, zero_missing
 from cellreg.engine.numerics.distributions import chi2_quantile
 from cellreg.engine.outliers import cases
@@ -41,10 +41,23 @@ class Diagnostics:
     def cutoffs(self) -> tuple[float, float, float]:
         """The 0.99 quantiles of the residual distance, the predictor distance and the total deviation."""
         q = len(self.resid_cov)
-        return _cutoff(q), _cutoff(self.expected.shape[1] - q), self.deviation_cutoff
+        return cutoff(q), cutoff(self.expected.shape[1] - q), self.deviation_cutoff
 
 
-def _cutoff(df: int) -> float:
+@dataclass(frozen=True)
+class Inspection:
+    cleaner: Cleaner
+    gaps: GapModel  # it fills the discrete columns
+    exog: Floats  # (n, P) the training rows as cleaned
+    diagnostics: Diagnostics
+
+    def take(self, rows: Indices) -> "Inspection":
+        """With the rows in another order."""
+        return replace(self, exog=self.exog[rows], diagnostics=self.diagnostics.take(rows))
+
+
+def cutoff(df: int) -> float:
+    """The 0.99 quantile of a distance."""
     return float(np.sqrt(chi2_quantile(max(df, 1), 0.99)))
 
 
@@ -80,12 +93,12 @@ def diagnose(
         repair_variances(problem, verdicts.cleaned, state.basis.gaps, plane[1:]),
     )
 
-    across = cases.predictor_distances(problem, state)
-    up = at_least(cases.residual_distances(verdicts.unrepaired, state.errors.correlation), bad_rows, _cutoff(q))
+    across = cases.predictor_distances(problem, state.suspects)
+    up = at_least(cases.residual_distances(verdicts.unrepaired, state.errors.correlation), bad_rows, cutoff(q))
     doubted = verdicts.residuals if problem.verified is None else np.where(problem.verified, np.nan, verdicts.residuals)
     flags = (bad_rows > 0.5) | cases.too_many_flags(doubted) | remote
-    flags &= (up > _cutoff(q)) | (across > _cutoff(m))
-    total, cutoff = cases.total_deviations(verdicts.residuals, flags)
+    flags &= (up > cutoff(q)) | (across > cutoff(m))
+    total, limit = cases.total_deviations(verdicts.residuals, flags)
     return Diagnostics(
         expected=np.hstack([verdicts.expected, state.coefficients[0] + exog @ state.coefficients[1:]]),
         cell_residuals=verdicts.residuals,
@@ -95,7 +108,7 @@ def diagnose(
         residual_distance=up,
         predictor_distance=across,
         total_deviation=total,
-        deviation_cutoff=cutoff,
+        deviation_cutoff=limit,
         resid_cov=state.errors.correlation * np.outer(deviations, deviations),
         rsquared=rsquared(
             fitted,

@@ -26,7 +26,7 @@ def flag_blocks(z: Floats, strict: bool | None = False) -> Iterator[tuple[Indice
 def column_blocks(z: Floats) -> list[Indices]:
     """The columns of standardised `z` (n, d): all in one group, or groups grown around one column each."""
     d = z.shape[1]
-    if d <= MAX_WHOLE:
+    if d <= min(max(len(z), 2 * BLOCK_SIZE), MAX_WHOLE):
         return [np.arange(d)]
     unit = zero_missing(psi(z[subsample(len(z), 2000)]))
     unit = ratio(unit, np.linalg.norm(unit, axis=0))

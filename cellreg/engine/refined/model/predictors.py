@@ -82,9 +82,10 @@ class PredictorModel:
         hidden = np.isnan(rows.z)
         odds = self.log_odds(rows, self.given(rows.z, hidden))
         asked = np.flatnonzero((odds > threshold).any(1))
-        for block, precision in zip(self.blocks, self.precisions, strict=True):
-            for part in chunks(len(asked), len(block)):
-                at, some, alone = np.ix_(asked[part], block), rows.take(asked[part]), self.shapes.heaped[block]
+        for part in chunks(len(asked), max(map(len, self.blocks), default=1)):
+            some = rows.take(asked[part])
+            for block, precision in zip(self.blocks, self.precisions, strict=True):
+                at, alone = np.ix_(asked[part], block), self.shapes.heaped[block]
                 cost = 2 * (threshold[at] - np.where(alone, odds[at], rows.offset[at] - _T_CONSTANT))
                 z, gain = rows.z[at], Gain(GOOD_DF, np.ones(len(block)), cost, alone)
                 # Hiding the cells that are far out on their own first keeps them from casting blame on others.

@@ -23,6 +23,9 @@ class ResponseScale:
     limits: Floats  # (q,) a floor or ceiling at which the values pile up; NaN where there is none
     coarse: Flags  # (q,) ratings, counts and those with a limit: their skew is no outlier, so they get the mean
 
+    def take(self, columns: Flags) -> "ResponseScale":
+        return ResponseScale(*(each[columns] for each in vars(self).values()))
+
     def apply(self, y: Floats) -> Floats:
         return np.clip((y - self.centre) / self.scale, -MOST_DEVIATIONS, MOST_DEVIATIONS)
 

@@ -1,0 +1,30 @@
+"""The constants of docs/wide.md. *Chosen* ones were set by judgement, *derived* ones follow from a distribution."""
+
+# Which tables have many responses
+FEWEST_MANY, ALWAYS_MANY = 10, 100  # chosen: between these, responses are many if they outnumber half the rows
+LEAST_SPARE, MOST_TERMS = 3, 200  # chosen: the residual degrees of freedom, and the design columns
+
+# A response cell (W1)
+BAD_SCALE = 5.0  # chosen: of the Cauchy distribution of a bad cell's error, in the good ones' deviations
+LIGHTEST_TAILS = 30.0  # chosen: the degrees of freedom of a good error, however well its variance is known
+FIRST_RATE, LEAST_RATE, MOST_RATE = 0.02, 0.002, 0.2  # chosen: the share of bad cells, which is learnt
+START_REACH, MARGIN_REACH = (
+    2.5,
+    5.0,
+)  # chosen: in deviations of the error and of the column, where a first weight halves
+START_ROUNDS, ROUNDS = 4, 3  # chosen for speed
+
+# A row (W2)
+QUIETEST = 0.75  # chosen: a row's least relative scale; a smaller one would draw the plane toward the row
+CLEAR_ROW = 3.0  # chosen: in standard errors, from which one row's log scale counts though the others are alike
+BAD_ROW = 2.5  # chosen: the relative scale of a flagged row
+MOST_FACTORS, ROWS_PER_FACTOR = 20, 10  # chosen
+PROXIES = 4  # chosen: the responses' components that are asked about a suspect predictor
+
+# Sparse fits
+STEP, PATIENCE, SMALLEST = 0.85, 5, 1e-3  # chosen: the path of penalties, and after how many worse ones it ends
+SPARSE_ROUNDS = 3  # chosen for speed
+NEIGHBOURS, NODE_PENALTY = (
+    20,
+    1.0,
+)  # chosen: the columns from which one is predicted; and times √(log P / n), the lasso's

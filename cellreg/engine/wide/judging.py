@@ -1,0 +1,118 @@
+"""(W1) and (W2): judge each cell of many responses by its error when it is left out of its own regression."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cellreg.engine.numerics.arrays import Flags, Floats, chunks, eigh, ratio, stable_inverse, zero_missing
+from cellreg.engine.numerics.univariate import MAD_FACTOR, median
+from cellreg.engine.refined.constants import SENSITIVITY, SOFTENING
+from cellreg.engine.wide import constants
+from cellreg.engine.wide.mixture import bad_chances
+from cellreg.engine.wide.moderation import fit_prior
+from cellreg.parallel import Workers
+
+LEAST_TRUST = 1e-6  # so that a level whose cells all look bad keeps an estimate, with a huge error
+MAD_EFFICIENCY = 0.37
+
+
+def products(design: Floats) -> Floats:
+    """Each row's outer product with itself, (n, k * k)."""
+    return (design[:, :, None] * design[:, None]).reshape(len(design), -1)
+
+
+def regress(design: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Each complete response (n, q) under its own `weights`: the fitted values, and their variances over the errors'."""
+    (fitted, reach), k, pairs = np.empty((2, *y.shape)), design.shape[1], products(design)
+    for part in chunks(y.shape[1], k * k + len(y)):
+        inverses = stable_inverse((weights[:, part].T @ pairs).reshape(-1, k, k))
+        fitted[:, part] = design @ np.einsum("jab,bj->aj", inverses, design.T @ (weights[:, part] * y[:, part]))
+        reach[:, part] = pairs @ inverses.reshape(-1, k * k).T
+    return fitted, reach
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The responses (n, q), standardised, and what is known of them beforehand."""
+
+    y: Floats  # 0 where missing
+    seen: Flags
+    doubted: Flags
+    precisions: Floats  # (n, q) or (n, 1) relative
+    units: Floats  # (q,) in which variances are compared
+    least: Floats  # (q,) error scales
+
+
+@dataclass(frozen=True)
+class Judged:
+    badness: Floats  # (n, q); 0 where missing
+    errors: Floats  # (n, q) of a cell when left out, over their deviations; NaN where missing
+    df: Floats  # (q,) of those
+    expected: Floats  # (n, q) a cell's value when left out
+    deviations: Floats  # (q,) of the errors
+    row_scales: Floats  # (n,)
+    rate: float
+
+
+def judge(design: Floats, cells: Cells, workers: Workers, start: Judged | None = None) -> Judged:
+    """Under the `design` (n, k). Without a `start`, the first rounds use milder weights and a median scale."""
+    y, seen = cells.y, cells.seen
+    # Two cells that contradict each other, and nothing else, are told apart by their column.
+    margin = seen / (1 + cells.doubted * ((y - median(np.where(seen, y, np.nan).T)) / constants.MARGIN_REACH) ** 2)
+    trust, scales, rate = margin, np.ones(len(y)), constants.FIRST_RATE
+    if start is not None:
+        trust, scales, rate = seen * np.maximum(1 - start.badness, LEAST_TRUST), start.row_scales, start.rate
+    for index in workers.track(range(-constants.START_ROUNDS * (start is None), constants.ROUNDS), "judging cells"):
+        precisions = cells.precisions / scales[:, None] ** 2
+        fitted, reach = regress(design, y, trust * precisions)
+        left = np.maximum(1 - trust * precisions * reach, 1e-9)
+        misses = (y - fitted) / left
+        errors = np.where(seen, misses / np.sqrt(1 / precisions + reach / left), np.nan)
+        shares = trust * left
+        if index < 0:
+            df = MAD_EFFICIENCY * np.maximum(seen.sum(0) - design.shape[1], 0)
+            squares = (MAD_FACTOR * zero_missing(median(np.where(left > 0.01, np.abs(errors), np.nan).T))) ** 2 * df
+            own = own_df = 0.0
+        else:
+            own = trust * precisions * (y - fitted) * misses
+            squares, df, own_df = (own * left).sum(0), shares.sum(0), trust  # type: ignore[assignment]
+        prior, sizes = fit_prior(squares * cells.units**2, df), cells.units**2
+        variances, _ = prior.moderate(np.maximum(squares - own, 0) * sizes, np.maximum(df - own_df, 0))
+        errors /= np.sqrt(np.maximum(variances / sizes, cells.least**2))
+        df_left = np.maximum(df + prior.df - 1, 2)
+        if index < 0:
+            trust = margin / (1 + cells.doubted * zero_missing(errors / constants.START_REACH) ** 2)
+        else:
+            badness, rate = bad_chances(errors, df_left, cells.doubted, rate)
+            trust = seen * np.maximum(1 - badness, LEAST_TRUST)
+        if -constants.START_ROUNDS < index < constants.ROUNDS - 1:
+            scales = _row_scales(np.where(left > 0.01, errors, np.nan), scales)
+    deviations = np.maximum(np.sqrt(prior.moderate(squares * sizes, df)[0] / sizes), cells.least)
+    return Judged(badness, errors, df_left, np.where(left > 0.01, y - misses, fitted), deviations, scales, rate)
+
+
+def _row_scales(errors: Floats, scales: Floats) -> Floats:
+    """One step from the rows' `scales` (n,), given their standardised `errors` (n, q). Only clear differences count."""
+    seen, sizes = errors == errors, zero_missing(np.log(np.abs(errors) + SOFTENING) / SENSITIVITY)
+    counts = seen.sum(1)
+    means = ratio(sizes.sum(1), counts)
+    noise = ((sizes - means[:, None]) ** 2 * seen).sum() / max(counts.sum(), 1) / np.maximum(counts, 1e-9)
+    known = counts > 0
+    if not known.any():
+        return scales
+    logs = np.where(known, np.log(scales) + means - np.median((np.log(scales) + means)[known]), 0)
+    between = max(float(np.mean((logs**2 - 1.5 * noise)[known])), 0)
+    kept = np.maximum(
+        ratio(between + 0 * noise, between + noise), 1 - ratio(constants.CLEAR_ROW**2 * noise, logs**2, 1)
+    )
+    return np.maximum(np.exp(logs * kept), constants.QUIETEST)
+
+
+def factor_scores(z: Floats, most: int, clear: bool = True) -> Floats:
+    """The leading components (n, f) of standardised `z` (n, q); if `clear`, only those that noise would not give."""
+    n, q = z.shape
+    values, axes = eigh(z @ z.T if n <= q else z.T @ z)
+    values, axes = values[::-1][:most], axes[:, ::-1][:, :most]
+    edge = 1.1 * np.mean(z**2) * (np.sqrt(n) + np.sqrt(q)) ** 2  # Marchenko and Pastur's
+    kept = values > (edge if clear else 1e-9 * values[:1])
+    return np.sqrt(n) * (axes[:, kept] if n <= q else z @ axes[:, kept] / np.sqrt(values[kept]))

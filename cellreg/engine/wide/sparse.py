@@ -1,0 +1,218 @@
+"""Sparse effects: a lasso on the repaired rows, whose held-out errors judge the responses and the suspect predictors."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cellreg.engine.estimate import Bootstrap, Cleaned, StudentErrors
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices, compress, ratio, symmetric_root, zero_missing
+from cellreg.engine.numerics.conditional import FAR_ALONE
+from cellreg.engine.numerics.distances import shrunken_correlation
+from cellreg.engine.numerics.distributions import CELL_CUTOFF, logistic
+from cellreg.engine.numerics.fixed_effects import fixed_basis
+from cellreg.engine.numerics.standardise import FARTHEST
+from cellreg.engine.numerics.univariate import MAD_FACTOR, median
+from cellreg.engine.outliers import cases
+from cellreg.engine.outliers.cells import at_least
+from cellreg.engine.outliers.cleaner import make_cleaner, overruled
+from cellreg.engine.outliers.diagnostics import Diagnostics, Inspection, cutoff, repair_variances, rsquared
+from cellreg.engine.outliers.noise import fit_margins, gaussian_noise
+from cellreg.engine.problem import Options, Problem, deal_folds
+from cellreg.engine.refined.constants import FIRST_THRESHOLDS, LEAST_SIZE, MOST_EVIDENCE, TAME
+from cellreg.engine.refined.model.bad_cells import fit_bad_cells, learn_shifts
+from cellreg.engine.refined.model.gaps import GapModel, fit_gap_model
+from cellreg.engine.refined.model.predictors import fit_predictor_model
+from cellreg.engine.refined.model.responses import ResponseScale, scale_responses
+from cellreg.engine.refined.model.shapes import fit_shapes
+from cellreg.engine.refined.suspects import Suspects, find_suspects
+from cellreg.engine.wide import constants
+from cellreg.engine.wide.debias import debias, own_parts
+from cellreg.engine.wide.mixture import bad_chances, log_densities, normal_scores, skewed_verdicts
+from cellreg.engine.wide.selection import Selection, select
+from cellreg.parallel import Workers
+
+
+@dataclass(frozen=True)
+class Sparse:
+    suspects: Suspects
+    evidence: Floats  # (n, m) the responses' log likelihood ratio for a suspect being bad
+    gaps: GapModel
+    cleaned: Cleaned
+    exog: Floats  # (n, P) cleaned
+    scale: ResponseScale
+    means: Flags  # (q,)
+    badness: Floats  # (n, q)
+    scores: Floats  # (n, q) normal
+    weights: Floats  # (n, q) in the fit
+    deviations: Floats  # (q,) of the held-out errors, in units of `scale`
+    selection: Selection
+
+    @property
+    def coefficients(self) -> Floats:
+        """Shape (1 + P, q), the intercept first."""
+        out = self.selection.coefficients * self.scale.scale
+        out[0] += self.scale.centre
+        return out
+
+    @property
+    def correlation(self) -> Floats:
+        """Of the errors (q, q)."""
+        z = zero_missing(np.clip(self.scores, -FAR_ALONE, FAR_ALONE)) * (self.badness < 0.5)
+        return shrunken_correlation(z.T @ z / len(z) + 1e-9 * np.eye(z.shape[1]), len(z))
+
+    def resample(self) -> Bootstrap:
+        problem, plane, x = self.suspects.problem, self.coefficients, self.exog
+        rows = self.weights.mean(1) + 1e-9
+        own = (
+            own_parts((x - problem.intercept * np.average(x, 0, rows)) * np.sqrt(rows)[:, None])
+            / np.sqrt(rows)[:, None]
+        )
+        corrected, roots, planes, df = plane.copy(), [], [], []
+        for j, weights in enumerate(self.weights.T):
+            root, shares = np.sqrt(weights)[:, None], problem.intercept * weights / weights.sum()
+            origin, errors = shares @ x, zero_missing(problem.endog[:, j] - plane[0, j] - x @ plane[1:, j]) * root[:, 0]
+            count, chosen = ((1 - self.badness[:, j]) * (weights > 0)).sum(), plane[1:, j] != 0
+            spare = max(count - chosen.sum() - problem.intercept, count / 10)
+            units = np.arange(len(x)) if self.means[j] and problem.clusters is None else problem.clusters
+            centred = (x - origin) * root
+            corrected[1:, j], spread = debias(centred, (own - shares @ own) * root, plane[1:, j], errors, spare, units)
+            corrected[0, j] -= origin @ (corrected[1:, j] - plane[1:, j])
+            size = np.sqrt(errors @ errors / spare)
+            level = problem.intercept * root[:, 0] / weights.sum()
+            height = level * size if units is None else np.bincount(units, level * errors) * np.sqrt(count / spare)
+            roots.append(compress(np.column_stack([height - spread @ origin, spread])))
+            # A prediction rests on the selected terms alone.
+            kept = np.zeros(centred.shape)
+            kept[:, chosen] = np.linalg.pinv(centred[:, chosen], 1e-8).T * size
+            planes.append(compress(np.column_stack([level * size - kept @ origin, kept])))
+            df.append(spare if problem.clusters is None else min(spare, problem.clusters.max()))
+        student = StudentErrors(
+            np.array(roots), np.array(df, dtype=float), symmetric_root(self.correlation), np.array(planes)
+        )
+        return Bootstrap("debiased lasso", corrected, np.empty((0, *plane.shape)), 0.0, True, 0, student=student)
+
+    def inspect(self) -> Inspection:
+        suspects, problem, plane = self.suspects, self.suspects.problem, self.coefficients
+        model, chances = suspects.model, logistic(suspects.log_odds + self.evidence) * suspects.cells
+        misfits = model.residuals(suspects.scored, suspects.odd, chances < 0.5)
+        margins = fit_margins(misfits, (1 - chances) * ~suspects.gaps, np.maximum(model.shapes.heaped, LEAST_SIZE))
+        scores, badness = np.hstack([margins.scores(misfits), self.scores]), np.hstack([chances, self.badness])
+        residuals, (m, q) = at_least(scores, badness, CELL_CUTOFF), (chances.shape[1], len(self.means))
+        across, up = (
+            cases.predictor_distances(problem, suspects),
+            cases.residual_distances(residuals[:, m:], self.correlation),
+        )
+        doubted = residuals if problem.verified is None else np.where(problem.verified, np.nan, residuals)
+        flags = cases.too_many_flags(doubted) & ((up > cutoff(q)) | (across > cutoff(m)))
+        fitted, deviations = plane[0] + self.exog @ plane[1:], self.deviations * self.scale.scale
+        expected = model.moments(suspects.scored, suspects.odd, np.ones(chances.shape, dtype=bool))[0].reshape(
+            chances.shape
+        )
+        added = repair_variances(problem, self.cleaned, self.gaps, plane[1:])
+        believed = (self.badness < 0.5) * (problem.weights * problem.sampling_weights)[:, None]
+        diagnostics = Diagnostics(
+            np.hstack([expected, fitted]),
+            residuals,
+            (1 - badness) * (residuals == residuals),
+            1 - self.badness.min(1),
+            flags,
+            up,
+            across,
+            *cases.total_deviations(residuals, flags),
+            self.correlation * np.outer(deviations, deviations),
+            rsquared(fitted, problem.endog - fitted, added, believed, problem.intercept),
+            gaussian_noise(deviations, self.exog.shape[1]),
+        )
+        cleaner = make_cleaner(suspects, chances > 0.5, self.evidence)
+        known, verdicts = overruled(cleaner, problem, (chances > 0.5) | suspects.gaps)
+        return Inspection(replace(cleaner, known=known, verdicts=verdicts), self.gaps, self.exog, diagnostics)
+
+
+def fit_sparse(problem: Problem, options: Options, workers: Workers) -> Sparse:
+    """Alternate between the lasso and the verdicts on the cells."""
+    suspects, rows, folds = _find_suspects(problem), np.arange(len(problem.endog)), deal_folds(problem, options)
+    scale = scale_responses(problem.endog, problem.exog[:, : constants.MOST_TERMS], problem.intercept)
+    y = np.clip(scale.apply(problem.endog), -FARTHEST, FARTHEST)
+    doubted = (y == y) & ~problem.verified_responses & (problem.endog != scale.limits)
+    means = np.where(options.target == "auto", scale.coarse, options.target == "mean")
+    badness = 1.0 * (doubted & (np.abs(y - scale.middle) > np.where(means, TAME, FAR_ALONE)))
+    gaps = fit_gap_model(suspects.design(suspects.likely), problem.continuous, y - scale.middle)
+    evidence, rate, precise = np.zeros(suspects.cells.shape), constants.FIRST_RATE, np.ones(y.shape)
+    selection: Selection | None = None
+    for index in range(constants.SPARSE_ROUNDS):
+        # At first every suspect is repaired, so that none can earn its column a slope that then confirms it.
+        bad = suspects.cells & (suspects.log_odds + evidence > (0 if index else -np.inf))
+        cleaned = Cleaned(*suspects.repaired(rows, bad | suspects.gaps))
+        exog = gaps.fill(problem.design(rows, cleaned.values))[0]
+        weights = (problem.weights * problem.sampling_weights)[:, None] * (1 - badness) * (y == y) * precise
+        selection = select(problem, exog, zero_missing(y), weights, scale.scale, folds, options, workers)
+        if index == constants.SPARSE_ROUNDS - 1:
+            break
+        errors, slopes = y - selection.held_out, selection.coefficients[1:]
+        added = repair_variances(problem, cleaned, gaps, slopes) * problem.weights[:, None]
+        sizes = np.abs(errors) * np.sqrt(problem.weights)[:, None]
+        deviations, df = np.fmax(MAD_FACTOR * median(sizes.T), scale.least), np.maximum((y == y).sum(0) / 2, 3)
+        for _ in range(3):
+            precise = deviations**2 / (deviations**2 + added)
+            standard = errors * np.sqrt(precise * problem.weights[:, None]) / deviations
+            badness, rate = bad_chances(standard, df, doubted, rate)
+            good = (1 - badness) * (y == y)
+            deviations = np.maximum(
+                deviations * np.sqrt(ratio((good * zero_missing(standard) ** 2).sum(0), good.sum(0), 1)), scale.least
+            )
+        scores = normal_scores(standard, df)
+        if means.any():
+            share = constants.LEAST_RATE + float(ratio(bad.sum(), bad.size)) * bool(index)
+            parts = problem.endog[:, means], scale.take(means), (standard * deviations)[:, means], badness[:, means]
+            badness[:, means], scores[:, means] = skewed_verdicts(*parts, doubted[:, means], share)
+        evidence = _ask(
+            suspects, bad, selection, folds, errors, (deviations**2 + added) / problem.weights[:, None], df, rate
+        )
+        shifts = (
+            learn_shifts(suspects.log_odds - suspects.shifts, evidence, suspects.cells) if bad.size else suspects.shifts
+        )
+        suspects = replace(
+            suspects, shifts=shifts, log_odds=suspects.log_odds + (shifts - suspects.shifts) * suspects.cells
+        )
+    assert selection is not None
+    return Sparse(
+        suspects, evidence, gaps, cleaned, exog, scale, means, badness, scores, weights, deviations, selection
+    )
+
+
+def _find_suspects(problem: Problem) -> Suspects:
+    x, discrete = problem.variables, problem.exog[:, problem.discrete]
+    none = np.zeros(x.shape, dtype=bool)
+    shapes = fit_shapes(x, none, np.full((2, x.shape[1]), np.nan))
+    model = fit_predictor_model(x, discrete, fixed_basis(discrete), shapes, none, FIRST_THRESHOLDS[1:])
+    strays = fit_bad_cells(x, 1.0 * none, np.ones(len(x), dtype=bool), none[0])
+    return find_suspects(problem, model, strays, np.zeros(x.shape[1]))
+
+
+def _ask(
+    suspects: Suspects,
+    bad: Flags,
+    selection: Selection,
+    folds: Indices,
+    errors: Floats,
+    variances: Floats,
+    df: Floats,
+    rate: float,
+) -> Floats:
+    """The log likelihood ratios (n, m) for each suspect being bad, from held-out `errors` (n, q) with the `bad` repaired."""
+    problem, (rows, columns) = suspects.problem, np.nonzero(suspects.cells)
+    repairs, doubts = suspects.model.moments(suspects.scored, suspects.odd, suspects.cells)
+    slopes = np.array([problem.by_variable(each[1:]) for each in selection.by_fold])[folds[rows], columns]
+    change = np.clip(problem.variables[rows, columns] - repairs, -1e100, 1e100)[:, None] * slopes
+    added, repaired = (doubts[:, None] * slopes) ** 2, bad[rows, columns, None]
+    kept, variances = errors[rows] - repaired * change, np.maximum(variances[rows] - repaired * added, variances.min(0))
+
+    def log_likelihood(misses: Floats, spread: Floats) -> Floats:
+        return np.logaddexp(*log_densities(misses / np.sqrt(spread), df, rate)) - np.log(spread) / 2
+
+    out = np.zeros(bad.shape)
+    with np.errstate(invalid="ignore"):
+        out[rows, columns] = np.nansum(
+            log_likelihood(kept + change, variances + added) - log_likelihood(kept, variances), axis=1
+        )
+    return np.clip(out, -MOST_EVIDENCE, MOST_EVIDENCE)
