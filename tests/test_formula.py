@@ -215,9 +215,9 @@ def test_too_many_columns_are_refused_before_they_are_made(right):
         tracemalloc.stop()
 
 
-@pytest.mark.parametrize(("width", "right"), [(10_001, "."), (300, ".^3")])
+@pytest.mark.parametrize(("width", "right"), [(50_001, "."), (300, ".^3")])
 def test_too_many_terms(width, right):
-    with pytest.raises(CellRegError, match="limit is 10,000"):
+    with pytest.raises(CellRegError, match="limit is [15]0,000"):
         layout(f"`0` ~ {right}", pd.DataFrame(np.ones((3, width))))
 
 

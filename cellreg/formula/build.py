@@ -10,6 +10,7 @@ from cellreg.errors import CellRegError, warn
 from cellreg.formula import admission, coding, roles, scope, ties
 from cellreg.formula.checks import (
     FEW_RESPONSES,
+    MAX_PREDICTORS,
     as_written,
     check_cells,
     check_response_count,
@@ -125,7 +126,7 @@ def _named_frame(data: Any, what: str, prefix: str) -> Frame:
     if count == 0:
         raise CellRegError(f"{what} has no columns. Give at least one.")
     if what == "exog":
-        check_width(count, what)
+        check_width(count, what, MAX_PREDICTORS)
     unnamed = table.columns.tolist() == list(range(count))
     return Frame(table, [f"{prefix}{j + 1}" for j in range(count)] if unnamed else None)
 
@@ -134,7 +135,7 @@ def _build(
     request: Request, left: Frame, right: Frame, index: pd.Index, namespace: Mapping[str, Any], sampling: Sampling
 ) -> tuple[Design, Table]:
     check_response_count(len(request.responses))
-    check_width(len(request.terms))
+    check_width(len(request.terms), limit=MAX_PREDICTORS)
     expressions = list(dict.fromkeys(expression for term in request.terms for expression in term))
     position = {expression: i for i, expression in enumerate(expressions)}
     terms = [[position[expression] for expression in term] for term in request.terms]

@@ -8,18 +8,19 @@ from typing import Any
 
 from cellreg.errors import CellRegError
 
-MAX_COLUMNS = 50_000  # of the design
+MAX_COLUMNS = 10_000  # that factors, splines and interactions may make
+MAX_PREDICTORS = 50_000
 MAX_RESPONSES = 100_000
 FEW_RESPONSES = 10  # among more, one that cannot be fitted need not stop the others
 MAX_CELLS = 400_000_000  # of the design, which then takes 3.2 GB
 
 
-def check_width(count: int, cause: str = "The model") -> None:
+def check_width(count: int, cause: str = "The model", limit: int = MAX_COLUMNS) -> None:
     """Refuse `count` design columns if they are more than any fit can take."""
-    if count > MAX_COLUMNS:
+    if count > limit:
         raise CellRegError(
-            f"{cause} needs at least {count:,} columns, and the limit is {MAX_COLUMNS:,} design columns. Select fewer "
-            "columns first, drop interactions, or merge the levels of large factors."
+            f"{cause} needs at least {count:,} columns, and the limit is {limit:,}. Select fewer columns first, drop "
+            "interactions, or merge the levels of large factors."
         )
 
 

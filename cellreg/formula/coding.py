@@ -87,6 +87,7 @@ def plan(
     blocks: list[Block] = []
     labels: list[str] = []
     groups: list[str] = []
+    plain = 0  # numbers that are design columns as they stand
     # patsy tracks what is already spanned for each set of numeric factors. In the empty set, that is the intercept.
     spanned: dict[frozenset[int], set[Any]] = defaultdict(set)
     main_effect: set[Any] = set()
@@ -101,6 +102,7 @@ def plan(
             blocks.append(Block(term, [(term[0], "values")], len(labels), len(labels) + 1))
             labels.append(group)
             groups.append(group)
+            plain += 1
             continue
         check_width(math.prod(len(factors[i].levels) or widths[i] for i in term), f"The term '{group}'")
         if len(term) - len(numeric) > _MOST_CROSSED:
@@ -109,12 +111,11 @@ def plan(
             present = [i for i in term if i in numeric or i in full]
             coded = [_code(factors[i], widths[i], contrasts.get(i), full.get(i, False)) for i in present]
             stop = len(labels) + math.prod(len(names) for _, names in coded)
-            check_width(stop, f"With the term '{group}' the model")
+            check_width(stop - plain, f"With the term '{group}' the model")
             parts = [(i, coding) for i, (coding, _) in zip(present, coded, strict=True)]
             blocks.append(Block(term, parts, len(labels), stop))
             groups += [group] * (stop - len(labels))
             labels += [":".join(names[::-1]) for names in itertools.product(*(names for _, names in coded[::-1]))]
-    check_width(len(labels))
     return blocks, labels, groups
 
 

@@ -15,7 +15,9 @@ START_REACH, MARGIN_REACH = (
 START_ROUNDS, ROUNDS = 4, 3  # chosen for speed
 
 # A row (W2)
-QUIETEST = 0.75  # chosen: a row's least relative scale; a smaller one would draw the plane toward the row
+QUIETEST = 0.5  # chosen: a row's least relative scale
+NOISY_ROW = 1.5, 2.5  # chosen: the relative scales between which a row comes to be weighted by its precision
+GROSS_ROW = 4.0  # chosen: the scale from which that is so even if the row is not noisy without the design
 CLEAR_ROW = 3.0  # chosen: in standard errors, from which one row's log scale counts though the others are alike
 BAD_ROW = 2.5  # chosen: the relative scale of a flagged row
 MOST_FACTORS, ROWS_PER_FACTOR = 20, 10  # chosen

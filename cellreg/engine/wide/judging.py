@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Flags, Floats, chunks, eigh, ratio, stable_inverse, zero_missing
+from cellreg.engine.numerics.arrays import Flags, Floats, chunks, eigh, stable_inverse, zero_missing
 from cellreg.engine.numerics.univariate import MAD_FACTOR, median
-from cellreg.engine.refined.constants import SENSITIVITY, SOFTENING
 from cellreg.engine.wide import constants
 from cellreg.engine.wide.mixture import bad_chances
 from cellreg.engine.wide.moderation import fit_prior
+from cellreg.engine.wide.rows import RowScales, first_scales
 from cellreg.parallel import Workers
 
 LEAST_TRUST = 1e-6  # so that a level whose cells all look bad keeps an estimate, with a huge error
@@ -50,7 +50,7 @@ class Judged:
     df: Floats  # (q,) of those
     expected: Floats  # (n, q) a cell's value when left out
     deviations: Floats  # (q,) of the errors
-    row_scales: Floats  # (n,)
+    rows: RowScales
     rate: float
 
 
@@ -58,23 +58,25 @@ def judge(design: Floats, cells: Cells, workers: Workers, start: Judged | None =
     """Under the `design` (n, k). Without a `start`, the first rounds use milder weights and a median scale."""
     y, seen = cells.y, cells.seen
     # Two cells that contradict each other, and nothing else, are told apart by their column.
-    margin = seen / (1 + cells.doubted * ((y - median(np.where(seen, y, np.nan).T)) / constants.MARGIN_REACH) ** 2)
-    trust, scales, rate = margin, np.ones(len(y)), constants.FIRST_RATE
-    if start is not None:
-        trust, scales, rate = seen * np.maximum(1 - start.badness, LEAST_TRUST), start.row_scales, start.rate
+    offsets = np.where(seen, y, np.nan) - median(np.where(seen, y, np.nan).T)
+    margin = seen / (1 + cells.doubted * zero_missing(offsets / constants.MARGIN_REACH) ** 2)
+    if start is None:
+        trust, rows, rate = margin, first_scales(offsets * np.sqrt(cells.precisions)), constants.FIRST_RATE
+    else:
+        trust, rows, rate = seen * np.maximum(1 - start.badness, LEAST_TRUST), start.rows, start.rate
     for index in workers.track(range(-constants.START_ROUNDS * (start is None), constants.ROUNDS), "judging cells"):
-        precisions = cells.precisions / scales[:, None] ** 2
+        precisions = cells.precisions / rows.variances
         fitted, reach = regress(design, y, trust * precisions)
         left = np.maximum(1 - trust * precisions * reach, 1e-9)
         misses = (y - fitted) / left
-        errors = np.where(seen, misses / np.sqrt(1 / precisions + reach / left), np.nan)
+        errors = np.where(seen, misses / np.sqrt(rows.own**2 / cells.precisions + reach / left), np.nan)
         shares = trust * left
         if index < 0:
             df = MAD_EFFICIENCY * np.maximum(seen.sum(0) - design.shape[1], 0)
             squares = (MAD_FACTOR * zero_missing(median(np.where(left > 0.01, np.abs(errors), np.nan).T))) ** 2 * df
             own = own_df = 0.0
         else:
-            own = trust * precisions * (y - fitted) * misses
+            own = trust * zero_missing(errors) ** 2
             squares, df, own_df = (own * left).sum(0), shares.sum(0), trust  # type: ignore[assignment]
         prior, sizes = fit_prior(squares * cells.units**2, df), cells.units**2
         variances, _ = prior.moderate(np.maximum(squares - own, 0) * sizes, np.maximum(df - own_df, 0))
@@ -86,26 +88,9 @@ def judge(design: Floats, cells: Cells, workers: Workers, start: Judged | None =
             badness, rate = bad_chances(errors, df_left, cells.doubted, rate)
             trust = seen * np.maximum(1 - badness, LEAST_TRUST)
         if -constants.START_ROUNDS < index < constants.ROUNDS - 1:
-            scales = _row_scales(np.where(left > 0.01, errors, np.nan), scales)
+            rows = rows.updated(np.where(left > 0.01, errors, np.nan), design)
     deviations = np.maximum(np.sqrt(prior.moderate(squares * sizes, df)[0] / sizes), cells.least)
-    return Judged(badness, errors, df_left, np.where(left > 0.01, y - misses, fitted), deviations, scales, rate)
-
-
-def _row_scales(errors: Floats, scales: Floats) -> Floats:
-    """One step from the rows' `scales` (n,), given their standardised `errors` (n, q). Only clear differences count."""
-    seen, sizes = errors == errors, zero_missing(np.log(np.abs(errors) + SOFTENING) / SENSITIVITY)
-    counts = seen.sum(1)
-    means = ratio(sizes.sum(1), counts)
-    noise = ((sizes - means[:, None]) ** 2 * seen).sum() / max(counts.sum(), 1) / np.maximum(counts, 1e-9)
-    known = counts > 0
-    if not known.any():
-        return scales
-    logs = np.where(known, np.log(scales) + means - np.median((np.log(scales) + means)[known]), 0)
-    between = max(float(np.mean((logs**2 - 1.5 * noise)[known])), 0)
-    kept = np.maximum(
-        ratio(between + 0 * noise, between + noise), 1 - ratio(constants.CLEAR_ROW**2 * noise, logs**2, 1)
-    )
-    return np.maximum(np.exp(logs * kept), constants.QUIETEST)
+    return Judged(badness, errors, df_left, np.where(left > 0.01, y - misses, fitted), deviations, rows, rate)
 
 
 def factor_scores(z: Floats, most: int, clear: bool = True) -> Floats:

@@ -22,6 +22,7 @@ from cellreg.engine.wide import constants
 from cellreg.engine.wide.judging import LEAST_TRUST, Cells, Judged, factor_scores, judge, products, regress
 from cellreg.engine.wide.mixture import normal_scores, skewed_verdicts
 from cellreg.engine.wide.moderated import Moderated, moderated_fit
+from cellreg.engine.wide.rows import RowScales
 from cellreg.parallel import Workers
 
 MOST_FULL = 400  # columns, for which a full covariance still gives intervals
@@ -69,7 +70,7 @@ class Many:
     means: Flags
     judged: Judged  # given the design and the factors
     scores: Floats  # (n, u) the cells' normal scores
-    row_scales: Floats  # (n,) given the design alone
+    rows: RowScales  # given the design alone
     factors: Floats  # (n, f)
     fit: Moderated
 
@@ -100,9 +101,9 @@ class Many:
         (m, q), state = (found.values.shape[1], len(self.usable)), self.proxy.learnt
         scores = at_least(self.scores, judged.badness, CELL_CUTOFF)
         residuals = np.hstack([found.residuals[:, :m], self.widened(scores)])
-        flags = (self.row_scales > constants.BAD_ROW) | _crowded(judged.badness, scores == scores)
-        up = cutoff(q) * np.maximum(self.row_scales / constants.BAD_ROW, 1.001 * flags)
-        total, limit = cases.total_deviations(residuals * judged.row_scales[:, None], flags)
+        flags = (self.rows.excess[:, 0] > constants.BAD_ROW) | _crowded(judged.badness, scores == scores)
+        up = cutoff(q) * np.maximum(self.rows.excess[:, 0] / constants.BAD_ROW, 1.001 * flags)
+        total, limit = cases.total_deviations(residuals * judged.rows.excess, flags)
         plane, deviations = self.coefficients, self.fit.deviations * scale.scale
         fitted, y = plane[0, self.usable] + self.exog @ plane[1:, self.usable], problem.endog[:, self.usable]
         believed = (judged.badness < 0.5) * (~flags * problem.weights * problem.sampling_weights)[:, None]
@@ -112,7 +113,7 @@ class Many:
             expected=np.hstack([found.expected, self.widened(scale.centre + scale.scale * judged.expected)]),
             cell_residuals=residuals,
             cell_weights=np.hstack([1 - found.badness[:, :m], self.widened((1 - judged.badness) * (y == y), 0)]),
-            case_weights=np.minimum(self.row_scales**-2, 1),
+            case_weights=self.rows.weights[:, 0],
             case_flags=flags,
             residual_distance=up,
             predictor_distance=cases.predictor_distances(problem, state.suspects),
@@ -150,19 +151,21 @@ def fit_many(problem: Problem, options: Options, workers: Workers) -> Many:
     cells = Cells(y, seen, doubted, problem.weights[:, None], np.clip(units, 1e-30, 1e30), scale.least)
     first = judge(design, cells, workers)
     trust = seen * np.maximum(1 - first.badness, LEAST_TRUST)
-    counted = trust * cells.precisions / first.row_scales[:, None] ** 2
+    counted = trust * cells.precisions / first.rows.variances
     fitted = regress(design, y, counted)[0]
     added = np.zeros((len(y), 1))
     if (verdicts.badness[:, :m] > 0.5).any() or np.isnan(problem.exog).any():
         slopes = state.basis.axes @ np.linalg.lstsq(design, fitted, rcond=None)[0]
         added = repair_variances(problem, verdicts.cleaned, state.basis.gaps, slopes) / first.deviations**2
-    z = np.clip((y - fitted) * np.sqrt(counted) / first.deviations, -BOUND, BOUND)
+    z = np.clip((y - fitted) * np.sqrt(trust * cells.precisions) / first.rows.own / first.deviations, -BOUND, BOUND)
     most = min(len(y) // constants.ROWS_PER_FACTOR, constants.MOST_FACTORS, (len(y) - design.shape[1]) // 4)
     factors = factor_scores(ratio(z, np.sqrt(np.mean(z**2, axis=0))), min([most, *(options.ranks or [])]))
-    judged, row_variances = first, first.row_scales[:, None] ** 2 / cells.precisions
+    judged, row_variances = first, first.rows.variances / cells.precisions
     if factors.size or added.any():
         cells = replace(cells, precisions=1 / (1 / cells.precisions + added))
-        judged = judge(np.hstack([design, factors * np.sqrt(row_variances)]), cells, workers, first)
+        judged = judge(
+            np.hstack([design, factors * first.rows.own / np.sqrt(problem.weights)[:, None]]), cells, workers, first
+        )
     scores = normal_scores(judged.errors, judged.df)
     means = np.where(options.target == "auto", scale.coarse, options.target == "mean")
     if means.any():
@@ -171,18 +174,11 @@ def fit_many(problem: Problem, options: Options, workers: Workers) -> Many:
         parts = raw[:, means], scale.take(means), errors, judged.badness[:, means], doubted[:, means]
         judged.badness[:, means], scores[:, means] = skewed_verdicts(*parts, rate)
     variances = np.broadcast_to(row_variances + added, y.shape)
-    # A mean gives every row its due, but for a bad one.
-    even = (
-        problem.weights
-        * problem.sampling_weights
-        / np.where(first.row_scales > constants.BAD_ROW, first.row_scales, 1) ** 2
-    )
-    weights = np.where(means, even[:, None] * row_variances / variances, 1 / variances)
+    rows = (problem.weights * problem.sampling_weights)[:, None] * first.rows.weights
+    weights = np.where(means, rows * row_variances, 1) / variances
     trust = seen * np.maximum(1 - judged.badness, LEAST_TRUST)
     fit = moderated_fit(design, cells, trust, weights, variances, problem.clusters)
-    return Many(
-        problem, proxy, verdicts, cleaner, exog, usable, scale, means, judged, scores, first.row_scales, factors, fit
-    )
+    return Many(problem, proxy, verdicts, cleaner, exog, usable, scale, means, judged, scores, first.rows, factors, fit)
 
 
 def _fit_proxy(problem: Problem, options: Options, z: Floats) -> Refined:
