@@ -210,7 +210,9 @@ def _build(
     raw = columns_to_keep(responses, factors + offsets, blocks, left, right)
     origins = {each.label: list(each.columns.values()) for each in responses + factors if each.column is None}
     given = left.types | right.types
-    types = {name: given[name] for each in responses + factors + offsets for name in each.numeric if name in given}
+    types = {
+        name: given[name] for each in responses + factors + offsets for name in each.columns.values() if name in given
+    }
     parts = *design.fixed_parts(values, right), weights, clusters, survey, time, sampling.names
     arrays = index.copy(deep=True), endog, exog, source_values, used
     return design, Table(*arrays, *parts, raw=raw, origins=origins, offset=offset, types=types)

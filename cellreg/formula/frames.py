@@ -15,6 +15,7 @@ from cellreg.formula.labels import tidy_labels
 from cellreg.formula.number_text import parses, refuse_numbers_as_text
 
 _NUMBER_TYPES = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+_NULLABLE = {"str", "string", "boolean"}
 _DATE_TYPES = {*DATES, *DURATIONS, "time"}
 
 
@@ -88,9 +89,13 @@ class Frame:
 
     @property
     def types(self) -> dict[str, str]:
-        """The type of each numeric column that is not float64."""
+        """The type of each column of numbers or text that `series` gives in another."""
         pairs = zip(self.names, self._data.dtypes.tolist(), strict=True)
-        return {name: str(dtype) for name, dtype in pairs if dtype.kind in "fiu" and dtype != np.float64}
+        return {
+            name: str(dtype)
+            for name, dtype in pairs
+            if (dtype.kind in "fiu" and dtype != np.float64) or str(dtype) in _NULLABLE
+        }
 
     def warn_of_infinities(self) -> None:
         """Issue one warning for all the infinite values that `numbers` has met."""

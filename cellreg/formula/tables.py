@@ -72,7 +72,7 @@ class Table:
     offset : ndarray, shape (n, 1), or None
         What each response holds besides the terms' effects. `endog` includes it.
     types : dict
-        The type of each numeric column that the user did not give as float64.
+        The type of each column that the user gave in another than the table holds it in.
     """
 
     index: pd.Index

@@ -1,6 +1,7 @@
 """The cells that the user knows to be right."""
 
 from collections.abc import Iterable
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -75,7 +76,9 @@ def _positions(labels: list[Any], index: pd.Index) -> list[int]:
     for label in labels:
         if label not in places:
             match = nearest(str(label), map(str, flat[:20_000]))
-            hint = f" Did you mean {flat[[places[match]]].tolist()[0]!r}?" if match else ""
+            if flat.dtype.kind in "iuf" and isinstance(label, Real):
+                match = str(flat[np.abs(flat.to_numpy() - float(label)).argmin()])
+            hint = f" The nearest is {flat[[places[match]]].tolist()[0]!r}." if match else ""
             raise CellRegError(
                 f"In verified: the data have no row {label!r}.{hint} Rows go by their label in the index."
             )

@@ -118,7 +118,7 @@ def _fit_table(fit: FitFacts, bootstrap: BootstrapFacts | None) -> Table:
     if fit.method != "refined":  # the refinement has a rank only in its start
         left.insert(3, ("Rank:", f"{fit.rank} ({fit.rank_source})"))
     if fit.verified_cells:
-        right.append(("Verified cells:", _share(fit.verified_cells, fit.cells)))
+        right.append(("Verified:", _share(fit.verified_cells, fit.cells)))
     if fit.clusters:
         right.append(("Clusters:", str(fit.clusters)))
     if "time" in fit.given:

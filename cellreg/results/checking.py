@@ -97,6 +97,7 @@ def refit(res: "CellMRResults", **changes: Any) -> "CellMRResults":
     """
     fit, caller = res._fit, sys._getframe(1)
     formula, data = changes.pop("formula", fit.design.formula), changes.pop("data", None)
+    saved = data is None and fit.data is None
     if data is None:
         data = _own_data(fit, formula == fit.design.formula)
     elif (data := to_pandas(data, "the data")) is None:
@@ -112,7 +113,12 @@ def refit(res: "CellMRResults", **changes: Any) -> "CellMRResults":
     else:
         used = {name: each for name, each in fit.design.captured.items() if name in str(formula)}
         source = Source(formula, data, names | scope.resolve(used, formula))
-    return type(res)(fit_source(source, arguments | changes))
+    try:
+        return type(res)(fit_source(source, arguments | changes))
+    except CellRegError as error:
+        if saved and "is not a column of the data" in str(error):
+            raise CellRegError(f"{error} This fit holds only its model's columns, so give data= too.") from None
+        raise
 
 
 def _own_data(fit: Fit, same_formula: bool) -> pd.DataFrame:

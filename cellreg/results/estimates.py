@@ -41,10 +41,9 @@ def target(res: "CellMRResults") -> pd.Series:
 
 def selected(res: "CellMRResults") -> pd.DataFrame:
     """Terms × responses: true where the fit keeps the term. Ridge keeps all that were not set aside."""
-    values, layout = res.params, res._fit.design.layout
-    kept = values.notna() & ((values != 0) | (res._fit.options.penalty == "ridge"))
-    kept.iloc[: layout.intercept] = values.iloc[: layout.intercept].notna()
-    return kept
+    values = all_terms(res, res._fit.estimate.coefficients)
+    always = (np.array(term_names(res)) == "Intercept")[:, None] | (res._fit.options.penalty == "ridge")
+    return by_term(res, (values == values) & ((values != 0) | always))
 
 
 def params(res: "CellMRResults") -> pd.DataFrame:

@@ -1,5 +1,7 @@
 """The columns as the user gave them: with the cells' residuals, and with their bad cells replaced."""
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 
@@ -33,7 +35,10 @@ def given_columns(fit: Fit) -> pd.DataFrame:
     """The model's columns, responses first, in the user's own types."""
     data = model_columns(fit.design, fit.table)
     if fit.data is None:
-        return data.astype(fit.table.types) if fit.table.types else data
+        for name, kind in fit.table.types.items():
+            with suppress(TypeError, ValueError):  # such as a type that needs a library which is not installed
+                data[name] = data[name].astype(kind).mask(data[name].isna())
+        return data
     places = {str(name): place for place, name in enumerate(fit.data.columns)}
     return fit.data.iloc[:, [places[name] for name in data]].copy()
 

@@ -7,7 +7,7 @@ _OUTLIERS = "Use diagnostics for the rows, and outlying_cells() for the cells."
 
 INSTEAD = {
     "model": "For statsmodels' tables, such as summary_col, give one response, as in res['y'].",
-    "rsquared_adj": "Use rsquared, which is among the good cells.",
+    "rsquared_adj": "Use rsquared, or that of one response, as in res['y'].rsquared_adj.",
     "f_test": "Use wald_test().",
     "compare_f_test": "Use compare().",
     "compare_lr_test": "Use compare().",

@@ -45,6 +45,12 @@ class ResponseResults:
         return max(self._whole.df_resid - self._whole.nobs + self.nobs, 0.0)
 
     @property
+    def rsquared_adj(self) -> float:
+        """`rsquared`, adjusted for the number of coefficients."""
+        total = self.nobs - ("Intercept" in self.params)
+        return 1 - (1 - self.rsquared) * total / self.df_resid if self.df_resid else float("nan")
+
+    @property
     def model(self) -> SimpleNamespace:
         """The names that statsmodels' tables ask for."""
         terms = self.params.index.tolist()

@@ -10,7 +10,7 @@ from cellreg.engine.numerics.conditional import FAR_ALONE
 from cellreg.engine.numerics.distances import shrunken_correlation
 from cellreg.engine.numerics.distributions import CELL_CUTOFF, logistic
 from cellreg.engine.numerics.fixed_effects import fixed_basis
-from cellreg.engine.numerics.standardise import FARTHEST
+from cellreg.engine.numerics.standardise import FARTHEST, positive_scale
 from cellreg.engine.numerics.univariate import MAD_FACTOR, median
 from cellreg.engine.outliers import cases
 from cellreg.engine.outliers.cells import at_least
@@ -18,7 +18,7 @@ from cellreg.engine.outliers.cleaner import make_cleaner, overruled
 from cellreg.engine.outliers.diagnostics import Diagnostics, Inspection, cutoff, repair_variances, rsquared
 from cellreg.engine.outliers.noise import fit_margins, gaussian_noise
 from cellreg.engine.problem import Options, Problem, deal_folds
-from cellreg.engine.refined.constants import FIRST_THRESHOLDS, LEAST_SIZE, MOST_EVIDENCE, TAME
+from cellreg.engine.refined.constants import FAR, FIRST_THRESHOLDS, LEAST_SIZE, MOST_EVIDENCE, TAME
 from cellreg.engine.refined.model.bad_cells import fit_bad_cells, learn_shifts
 from cellreg.engine.refined.model.gaps import GapModel, fit_gap_model
 from cellreg.engine.refined.model.predictors import fit_predictor_model
@@ -182,8 +182,12 @@ def fit_sparse(problem: Problem, options: Options, workers: Workers) -> Sparse:
 
 def _find_suspects(problem: Problem) -> Suspects:
     x, discrete = problem.variables, problem.exog[:, problem.discrete]
-    none = np.zeros(x.shape, dtype=bool)
-    shapes = fit_shapes(x, none, np.full((2, x.shape[1]), np.nan))
+    none, offsets = np.zeros(x.shape, dtype=bool), x - median(x.T)
+    # A column that by chance has many bad cells on one side must not bend toward them. A real tail comes back by degrees.
+    far = np.abs(offsets) > FAR_ALONE * positive_scale(offsets.T, 1e-300)
+    for _ in range(3):
+        shapes = fit_shapes(x, far & ~problem.verified_variables, np.full((2, x.shape[1]), np.nan))
+        far &= np.abs(shapes.scores(x)[0]) > FAR
     model = fit_predictor_model(x, discrete, fixed_basis(discrete), shapes, none, FIRST_THRESHOLDS[1:])
     strays = fit_bad_cells(x, 1.0 * none, np.ones(len(x), dtype=bool), none[0])
     return find_suspects(problem, model, strays, np.zeros(x.shape[1]))
