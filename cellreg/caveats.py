@@ -28,11 +28,14 @@ _MISFITS = {
     "spread": "the errors of {} have an uneven spread",
     "singular": "the predictors {} are almost collinear",
     "gaps": "half or more of the values are missing in {}",
+    "dropout": "the gaps in {} depend on other columns",
+    "few rows": "the rows are too few to show that cellMR's model holds, or for cellBoot to be steady",
+    "few clusters": "the clusters are too few for cellBoot to be steady",
     "discrete gaps": "a discrete predictor has gaps",
     "rejected": "over a third of the values in {} count as outliers",
     "twins": "most rows are near copies of others",
     "convergence": "cellMR did not converge",
-    "capture": "bad cells have drawn its plane far from the one that the good cells follow",
+    "capture": "bad cells draw cellMR's plane far from the one that the good cells follow",
 }
 
 

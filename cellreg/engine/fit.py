@@ -105,15 +105,21 @@ def fit(problem: Problem, options: Options, workers: Workers) -> Outcome | WideO
             published = cellmr(refined.table, options, workers, refined.screening)
         else:
             published = cellmr(prepare(problem), options, workers)
-        if published.converged or options.refine is False:
+        shapely = all(kind.startswith("few") for kind in misfits)
+        if refined is not None and shapely and _astray(refined, published.coefficients, published.ridge):
+            misfits = {"capture": []}
+        elif not published.converged and options.refine is None:
+            misfits = {"convergence": []}
+        if options.refine is False or not misfits:
+            # Who asks for cellMR on a short table is warned by cellBoot, should that be unsteady.
+            misfits = {kind: columns for kind, columns in misfits.items() if not kind.startswith("few")}
             refined = refined and replace(refined, means=np.zeros_like(refined.means))
-            if refined is not None and not misfits and _astray(refined, published.coefficients, published.ridge):
-                misfits = {"capture": []}  # bad cells are no reason to leave cellMR, but the user must know
             return Outcome(problem, order, options, _describe(published, refined, misfits, order), published, refined)
-        misfits = {"convergence": []}
     assert refined is not None
     # Under the paper's model the typical plane is the mean's.
-    refined = replace(refined, compared=options.target == "auto" and bool(misfits) and not refined.means.all())
+    refined = replace(
+        refined, compared=options.target == "auto" and not misfits.keys() <= {"few rows"} and not refined.means.all()
+    )
     return Outcome(problem, order, options, _describe(None, refined, misfits, order), None, refined)
 
 

@@ -140,11 +140,13 @@ class Options:
     full: bool = False  # the errors get a full covariance, however many the responses: a saved fit may have had one
 
 
-def deal_folds(problem: Problem, options: Options) -> Indices:
+def deal_folds(problem: Problem, options: Options, repeat: int = 0) -> Indices:
     """Each row's fold (n,), dealt at random. A cluster stays together."""
     n = len(problem.endog)
     units = np.arange(n) if problem.clusters is None else np.unique(problem.clusters, return_inverse=True)[1]
     count = units.max() + 1
     folds = min(options.folds, count)
-    position = np.argsort(np.random.default_rng(options.seed).permutation(count))
+    position = np.argsort(
+        np.random.default_rng(repeat if options.settings.steady_choice else options.seed).permutation(count)
+    )
     return (np.searchsorted(np.arange(folds) * count // folds, position, side="right") - 1)[units]

@@ -10,6 +10,9 @@ class Settings:
     drawn_gaps: bool = True  # each gap is drawn from its distribution given the row, before cellCov
     shared_start: bool = True  # the folds share DDC and MacroPCA, and a long table is tuned on a subsample
     shared_weights: bool = True  # (13) scores all candidates under the same weights
+    steady_choice: bool = (
+        True  # the folds owe nothing to the seed, a short table has several sets, and ties go to the plain
+    )
     conditional_cleaning: bool = True  # cells are cleaned and flagged by the rest of their row, not by (12)
     shared_effects: bool = True  # the slopes have no part along an exact relation among the predictors
     # cellBoot
@@ -20,7 +23,7 @@ class Settings:
     whole_rows: bool = True  # it may weight whole rows
     shared_simulation: bool = True  # one pooled simulation and one de-shrinkage serve all resamples
     linearised: bool = True  # where that is accurate, a resample's correction is linear in its moments
-    stretch: bool = True  # the resamples spread a little more
+    stretch: bool = True  # the resamples spread a little more, and have Student's tails
     least_ridge: bool = True  # they take the least penalty that the data allow, and are jackknifed if rows are few
 
 

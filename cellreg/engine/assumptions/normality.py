@@ -8,6 +8,7 @@ import numpy as np
 from cellreg.engine.numerics.arrays import Flags, Floats, ratio, zero_missing
 from cellreg.engine.numerics.distributions import chi2_cdf, normal_quantile
 from cellreg.engine.numerics.fixed_effects import fixed_basis
+from cellreg.engine.numerics.univariate import median
 from cellreg.engine.refined.constants import BAD_RATE
 from cellreg.engine.refined.state import State
 
@@ -15,6 +16,8 @@ LEVEL = 0.004  # of each kind of test, over all columns
 NORMAL_TAILS = 0.1226  # the L-kurtosis of a Gaussian
 HARMLESS = np.array([[0.03], [0.02]])  # an L-skewness and an excess L-kurtosis, however many rows show them
 NO_GAUSSIAN = 5.0  # in deviations: a good cell this far out is no Gaussian's
+FEWEST_ROWS, FEWEST_CLUSTERS = 80, 20  # with fewer, the tests here are blind, and cellBoot is unsteady
+FEWEST_GAPS = 10
 MOST_MISSING, MOST_CONDITION = 0.5, 1e4
 
 
@@ -55,10 +58,31 @@ def find_misfits(state: State) -> dict[str, list[int]]:
         "spread": np.append(none_x, (state.spread.pvalues < LEVEL / 6 / q) & inexact & ~state.scale.coarse),
         "singular": np.append(_nearly_singular(x[:, : problem.p], m), none_y),
         "gaps": sparse & np.append(modelled, ~none_y),
+        "dropout": _selective(
+            np.hstack([problem.variables, problem.endog])[rows], problem.exog[rows][:, problem.discrete]
+        ),
     }
     out = {reason: np.flatnonzero(columns).tolist() for reason, columns in found.items() if columns.any()}
     if np.isnan(problem.exog[:, problem.discrete]).any(1).mean() > BAD_RATE:  # cellMR fills them with a mean
         out["discrete gaps"] = []
+    if rows.sum() < FEWEST_ROWS or (problem.clusters is not None and problem.clusters.max() + 1 < FEWEST_CLUSTERS):
+        out["few rows" if rows.sum() < FEWEST_ROWS else "few clusters"] = []
+    return out
+
+
+def _selective(values: Floats, discrete: Floats) -> Flags:
+    """The columns of `values` (n, d) whose gaps clearly depend on another column, or on the `discrete` ones (n, r)."""
+    gaps, others = np.isnan(values), np.hstack([values, discrete])
+    asked, out = np.flatnonzero(gaps.sum(0) >= FEWEST_GAPS), np.zeros(values.shape[1], dtype=bool)
+    if not len(asked):
+        return out
+    offsets, seen = others - median(others.T), 1.0 * (others == others)
+    bounded = zero_missing(np.tanh(ratio(offsets, 2 * median(np.where(offsets == 0, np.nan, np.abs(offsets)).T))))
+    bounded = ratio(bounded - ratio(bounded.sum(0), seen.sum(0)), bounded.std(0)) * seen
+    counts = gaps[:, asked].T @ seen
+    variances = counts * (1 - ratio(counts, seen.sum(0))) * ratio((bounded**2).sum(0), seen.sum(0))
+    scores = ratio(np.abs(gaps[:, asked].T @ bounded), np.sqrt(variances)) * (counts >= FEWEST_GAPS / 2)
+    out[asked] = scores.max(1) > normal_quantile(1 - LEVEL / 2 / scores.size)
     return out
 
 

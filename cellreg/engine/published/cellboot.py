@@ -1,7 +1,7 @@
 """Section 4.3, cellBoot: the bootstrap distribution of every coefficient."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from cellreg.engine.published.coefficients import assemble, raw_intercepts, raw_
 from cellreg.engine.published.fixed_noise import FixedResampler, fixed_resampler
 from cellreg.engine.published.resamplers import IndirectResampler, draw_counts, indirect_resampler
 from cellreg.engine.screening.flagging import iterate, start_from_root
+from cellreg.engine.screening.shifted import find_shift
 from cellreg.engine.settings import Settings
 from cellreg.parallel import Workers
 
@@ -24,6 +25,7 @@ MOST_UNITS = 2000  # the rows of a longer table are resampled in as many random 
 SCREENING_SCHEDULE: tuple[float, ...] = (0.1, 0, 0, 0)
 SCREENING_ROWS = 10_000  # a longer table is screened in random parts
 FAR_CELL = 4.0  # in conditional deviations
+DF_SHARE, FEWEST_DF = 0.7, 4  # of the residual degrees of freedom, in a robust estimate's variance
 MAX_CONDITION = 1e5  # the paper's, below which it needs no penalty
 
 
@@ -69,7 +71,7 @@ def cellboot(fit: CellMR, options: Options, workers: Workers) -> Bootstrap:
         clusters = np.random.default_rng([options.seed, 5]).permutation(n) % MOST_UNITS
     if clusters is not None:
         resampler = resampler.by_units(clusters)
-    # Percentile intervals lack Bessel's correction and Student's tails; this stands in for both.
+    # Percentile intervals lack Bessel's correction.
     stretch, fixed, anchor = 1 + 3 / resampler.size * settings.stretch, None, None
     if fit.fixed_step is not None:
         fixed = fixed_resampler(table.basis, fit.fixed_step, problem.clusters)
@@ -99,8 +101,15 @@ def cellboot(fit: CellMR, options: Options, workers: Workers) -> Bootstrap:
         found = workers.map(_resample, [(resampler, fixed, regression, *part) for part in parts], "bootstrap")
         name, (rest, slopes, noise, converged) = "cellBoot", (np.concatenate(each) for each in zip(*found, strict=True))
     (centre_rest,), (centre_slopes,) = regression(centre[None])
-    origin, rest = fit.origin(ridge), centre_rest + stretch * (rest - centre_rest) + noise
-    draws = assemble(problem, rest, centre_slopes + stretch * (slopes - centre_slopes), origin)
+    rng, tails = np.random.default_rng([options.seed, 8]), np.ones((1, 1, 1))
+    if settings.stretch and name == "cellBoot":
+        df = max(DF_SHARE * (resampler.size - p * (clusters is None) - table.basis.vectors.shape[1]), FEWEST_DF)
+        tails = np.sqrt(df / rng.chisquare(df, (len(rest), 1, 1)))
+    origin, rest = fit.origin(ridge), centre_rest + tails * (stretch * (rest - centre_rest) + noise)
+    draws = assemble(problem, rest, centre_slopes + tails * stretch * (slopes - centre_slopes), origin)
+    if not problem.intercept:  # what the columns miss of the intercept that they stand in for is an error too
+        root = fit.origin_errors(ridge)
+        draws[:, 1:] += tails * (rng.standard_normal((len(draws), len(root))) @ root)[..., None] * centre_rest[0]
     draws[~np.isfinite(draws).all((1, 2))] = np.nan
     corrected = assemble(problem, centre_rest, centre_slopes, origin)
     return Bootstrap(name, corrected, draws, target, resampler.converged, int((~converged).sum()))
@@ -129,6 +138,10 @@ def _without_far_outliers(fit: CellMR, rows: Indices) -> tuple[Floats, Indices]:
         # The next part starts from this one's covariance, and so needs only one round.
         mean, root = verdict.models.means[0], symmetric_root(np.linalg.inv(verdict.models.precisions[0]))
         schedule = schedule[-1:]
+        if shift := find_shift(z, np.arange(z.shape[1]), verdict, fit.table.problem.p):
+            regular = ~shift.members(z)
+            verdict = iterate(z, replace(verdict, kept=verdict.kept & regular), (0,))
+            verdict = replace(verdict, kept=verdict.kept & regular)
         spreads = np.sqrt(verdict.cells.variances * verdict.inflation)
         z[verdict.cells.hidden & (np.abs(z - verdict.expected) > FAR_CELL * spreads)] = np.nan
         table[part], kept[part] = z, verdict.kept & ~np.isnan(z).all(1)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cellreg.engine.estimate import Weights
-from cellreg.engine.numerics.arrays import Flags, Floats, Indices, compress, row_dot, subsample, zero_missing
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices, compress, ratio, row_dot, subsample, zero_missing
 from cellreg.engine.numerics.distances import calibrate
 from cellreg.engine.numerics.distributions import CELL_CUTOFF
 from cellreg.engine.numerics.mscale import mscale
@@ -59,16 +59,29 @@ class CellMR:
 
     def origin(self, ridge: float) -> Floats:
         """The proportions (P,) in which the columns stand in for an intercept that the model lacks; see `assemble`."""
+        if self.table.problem.intercept or self.filled is None:
+            return np.zeros(len(self.table.problem.continuous))
+        return imitate_intercept(*self._design(ridge))
+
+    def origin_errors(self, ridge: float) -> Floats:
+        """A root (r, P) of the covariance of `origin`."""
+        design, penalties = self._design(ridge)
+        units, (n, size) = ratio(np.ones(1), np.linalg.norm(design, axis=0)), design.shape
+        bread = np.linalg.pinv((design * units).T @ (design * units) + np.diag(n * penalties * units**2), 1e-12)
+        misses = (1 - design @ imitate_intercept(design, penalties)) * np.sqrt(n / max(n - size, 1))
+        return compress(misses[:, None] * (design * units) @ bread) * units
+
+    def _design(self, ridge: float) -> tuple[Floats, Floats]:
+        """The cleaned design (n, P), and its columns' penalties (P,)."""
+        assert self.filled is not None
         problem, standardiser, fixed = self.table.problem, self.table.standardiser, self.table.fixed
-        if problem.intercept or self.filled is None:
-            return np.zeros(len(problem.continuous))
         design, penalties, p = np.empty(problem.exog.shape), np.zeros(len(problem.continuous)), problem.p
         design[:, problem.continuous] = (
             standardiser.baseline(fixed)[..., :p] + standardiser.scale[:p] * self.filled.values
         )
         design[:, ~problem.continuous] = standardiser.fixed_means + zero_missing(fixed - standardiser.fixed_means)
         penalties[problem.continuous] = ridge * (standardiser.scale[:p] / self.units) ** 2
-        return imitate_intercept(design, penalties)
+        return design, penalties
 
     @property
     def coefficients(self) -> Floats:
@@ -101,9 +114,9 @@ def _fit(table: Prepared, options: Options, workers: Workers, screening: Screeni
         screening = screen(draw_gaps(z) if settings.drawn_gaps else z, by_position=not settings.ordered_rows)
     rank, ridge, cv = ranks[0], float(penalties[0]), np.empty((0, 3))
     if p and any(grid is None or len(grid) > 1 for grid in (options.ranks, options.penalties)):
-        fold = deal_folds(problem.take(np.arange(len(table.z))[rows]), options)
-        cv = tuning.tune(screening, z, units, fold, ranks, penalties, p, settings, workers)
-        rank, ridge = tuning.best(cv)
+        part, repeats = problem.take(np.arange(len(table.z))[rows]), tuning.repeats(len(z), settings)
+        deals = np.array([deal_folds(part, options, repeat) for repeat in range(repeats)])
+        cv, (rank, ridge) = tuning.tune(screening, z, units, deals, ranks, penalties, p, settings, workers)
     start, filled_in = macropca(screening, rank), screening.data
     del screening  # a million rows leave no room to spare
     scatter = cellcov(filled_in, start, rank)

@@ -6,7 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Floats, Indices, chunks, ratio, row_dot, subsample, transpose, zero_missing
+from cellreg.engine.numerics.arrays import (
+    Flags,
+    Floats,
+    Indices,
+    chunks,
+    ratio,
+    row_dot,
+    subsample,
+    transpose,
+    zero_missing,
+)
 from cellreg.engine.numerics.mscale import mscale
 from cellreg.engine.numerics.ridge import path_from_root
 from cellreg.engine.numerics.tanh import weight, weight_between
@@ -23,6 +33,9 @@ MAX_TUNING_ROWS = 2000  # a longer table is tuned on a subsample
 # The rank, over the rows, up to which the folds share one MacroPCA. Beyond it, imputed cells leak held-out rows.
 MAX_SHARED_START = 1 / 3
 CLOSE = 1.1
+REPEATED_ROWS, MOST_REPEATS = 160, 6  # a short table's folds are dealt again, until so many rows were held out
+PLENTY = 12  # rows for each predictor, from which a penalty must clearly win
+MARGINS = 1.0, 2.0  # in standard errors of a difference: by which a rank, and such a penalty, must win
 SHARED_RANGE = (1.7, 3.5)  # in deviations: where the weights that candidates share fall from 1 to 0
 
 
@@ -42,13 +55,18 @@ class Target:
     y_units: Floats  # (q,) and errors count in these
 
 
-def make_folds(fold: Indices, equal: bool) -> Folds:
-    """From each row's `fold` (n,). Training sets of `equal` size make one batch, at the cost of a row or so each."""
-    labels = np.unique(fold)
-    train = [np.flatnonzero(fold != each) for each in labels]
+def make_folds(deals: Indices, equal: bool) -> Folds:
+    """From each row's fold in some `deals` (repeats, n). Training sets of `equal` size make one batch."""
+    held = [fold == each for fold in np.atleast_2d(deals) for each in np.unique(fold)]
+    train = [np.flatnonzero(~each) for each in held]
     if equal:
         train = [rows[subsample(len(rows), min(map(len, train)))] for rows in train]
-    return Folds(train, [np.flatnonzero(fold == each) for each in labels])
+    return Folds(train, [np.flatnonzero(each) for each in held])
+
+
+def repeats(n: int, settings: Settings) -> int:
+    """How often the folds of n rows are dealt."""
+    return min(max(REPEATED_ROWS // n, 1), MOST_REPEATS) if settings.steady_choice else 1
 
 
 def max_rank(n: int, d: int) -> int:
@@ -68,19 +86,22 @@ def tune(
     screening: Screening,
     z: Floats,
     units: Floats,
-    fold: Indices,
+    deals: Indices,
     ranks: list[int],
     penalties: Floats,
     p: int,
     settings: Settings,
     workers: Workers,
-) -> Floats:
-    """The table (candidates, 3) of rank, penalty and criterion, for the rows `z` (n, d) in these folds."""
+) -> tuple[Floats, tuple[int, float]]:
+    """The table (candidates, 3) of rank, penalty and criterion, and the choice. The rows `z` (n, d) have these folds.
+
+    `deals` (repeats, n) holds one set of folds or several.
+    """
     n, d = z.shape
     if settings.shared_start and n > max(MAX_TUNING_ROWS, 10 * d):
         rows = subsample(n, max(MAX_TUNING_ROWS, 10 * d))
-        z, fold, screening = z[rows], fold[rows], screen(screening.data[rows])
-    folds = make_folds(fold, settings.shared_start)
+        z, deals, screening = z[rows], deals[:, rows], screen(screening.data[rows])
+    folds = make_folds(deals, settings.shared_start)
     if settings.conditional_cleaning:
         x = fill_bad_cells(z[:, :p]).values
     else:
@@ -90,21 +111,45 @@ def tune(
     target = Target(x, z[:, p:], units[:p], units[p:])
     tasks = [(screening, rank, folds, target, penalties, settings) for rank in ranks]
     residuals = np.concatenate(workers.map(rank_residuals, tasks, "cross-validation"))
-    scores = shared_criterion(residuals) if settings.shared_weights else paper_criterion(residuals, folds.test)
-    return np.column_stack([np.repeat(ranks, len(penalties)), np.tile(penalties, len(ranks)), scores])
+    candidates = np.column_stack([np.repeat(ranks, len(penalties)), np.tile(penalties, len(ranks))])
+    if settings.shared_weights:
+        losses = shared_losses(residuals).reshape(len(candidates), len(deals), -1).sum(1)
+    else:
+        starts = np.repeat(np.arange(len(deals)), len(folds.test) // len(deals)) * len(z)
+        losses = paper_criterion(residuals, [start + rows for start, rows in zip(starts, folds.test, strict=True)])[
+            :, None
+        ]
+    table = np.column_stack([candidates, losses.sum(1)])
+    rank, penalty = candidates[_choose(candidates, losses, p, settings.steady_choice and settings.shared_weights)]
+    return table, (int(rank), float(penalty))
 
 
-def best(table: Floats) -> tuple[int, float]:
-    """The rank and penalty of least criterion; of those equal up to rounding, the first."""
-    scores = table[:, 2]
-    rank, penalty, _ = table[np.argmax(scores <= scores.min() * (1 + 1e-9))]
-    return int(rank), float(penalty)
+def _choose(candidates: Floats, losses: Floats, p: int, steady: bool) -> int:
+    """By each row's part in the criterion, `losses` (candidates, n). Of those equal up to rounding, the first.
+
+    A `steady` choice leaves rank p, at which the subspace is the regression plane, only for a clear gain. So it does
+    the least penalty, where rows are plenty.
+    """
+    scores, n = losses.sum(1), losses.shape[1]
+    best = int(np.argmax(scores <= scores.min() * (1 + 1e-9)))
+    if not steady:
+        return best
+
+    def behind(margin: float) -> Flags:
+        return scores - scores[best] > margin * np.sqrt(n) * (losses - losses[best]).std(1) + 1e-9 * scores[best]
+
+    ranks, penalties = candidates.T
+    allowed = np.ones(len(scores), dtype=bool)
+    if n >= PLENTY * p:
+        allowed = penalties == penalties[~behind(MARGINS[1])].min()
+        best = int(np.argmin(np.where(allowed, scores, np.inf)))
+    return int(np.lexsort([scores, np.abs(ranks - p - 0.1), behind(MARGINS[0]) | ~allowed])[0])
 
 
 def rank_residuals(
     screening: Screening, rank: int, folds: Folds, target: Target, penalties: Floats, settings: Settings
 ) -> Floats:
-    """Out-of-fold residuals (penalties, q, n) of cellMR at this rank."""
+    """Out-of-fold residuals (penalties, q, repeats * n) of cellMR at this rank."""
     z = screening.data
     if not settings.shared_start:
         fits = [cellcov(z[rows], macropca(screen(z[rows]), rank), rank) for rows in folds.train]
@@ -113,14 +158,14 @@ def rank_residuals(
     else:
         parts = (screening.restricted(rows) for rows in folds.train)
         fits = [cellcov(part.data, macropca(part, rank), rank, np.arange(len(part.data))[None]) for part in parts]
-    out, tests = np.empty((len(penalties), *target.y.T.shape)), iter(folds.test)
+    out, tests, done = np.empty((len(penalties), target.y.shape[1], sum(map(len, folds.test)))), iter(folds.test), 0
     for fit in fits:
         path = path_from_root(fit.mean, fit.root, target.x_units)
         for index in range(len(fit.mean)):
             rows = next(tests)
-            out[..., rows] = transpose(
-                (target.y[rows] - path.predict(index, target.x[rows], penalties)) * target.y_units
-            )
+            errors = (target.y[rows] - path.predict(index, target.x[rows], penalties)) * target.y_units
+            out[..., done - done % len(z) + rows] = transpose(errors)
+            done += len(rows)
     return out
 
 
@@ -136,8 +181,8 @@ def paper_criterion(residuals: Floats, folds: Sequence[Indices | slice] = (slice
     return errors.mean(0).filled(0).mean(-1)
 
 
-def shared_criterion(residuals: Floats) -> Floats:
-    """The same under milder weights, averaged over the candidates that (13) puts close to the best.
+def shared_losses(residuals: Floats) -> Floats:
+    """Each row's part (candidates, n) in the same, under milder weights that those close to the best share.
 
     A candidate's own weights are noisy, and hide much of a biased fit's error.
     """
@@ -148,7 +193,8 @@ def shared_criterion(residuals: Floats) -> Floats:
         weight_between(np.abs(_standardised(close[part])), *SHARED_RANGE).sum(0)
         for part in chunks(len(close), close[0].size, 1 << 16)
     )
-    return np.concatenate([_weighted_errors(residuals[part], np.asarray(shared), 0).mean(-1) for part in parts])
+    shares = ratio(np.asarray(shared), np.sum(shared, axis=-1, keepdims=True))
+    return np.concatenate([(shares * zero_missing(residuals[part]) ** 2).mean(1) for part in parts])
 
 
 def _standardised(values: Floats) -> Floats:
