@@ -205,7 +205,7 @@ def _fit(z: Floats, p: int, rank: int) -> tuple[CellMR, IndirectResampler]:
     """cellMR of the table, and cellBoot's resampler for it."""
     options = Options([rank], [0], folds=10, standardize=True, refine=False, n_boot=0, seed=0)
     fit = cellmr(prepare(plain_problem(z[:, :p], z[:, p:])), options, Workers(1))
-    return fit, prepare_resampler(fit, options.settings, np.random.default_rng(0))[0]
+    return fit, prepare_resampler(fit, replace(options.settings, completed=False), np.random.default_rng(0))[0]
 
 
 def _sandwich(

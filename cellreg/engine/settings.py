@@ -17,6 +17,7 @@ class Settings:
     shared_effects: bool = True  # the slopes have no part along an exact relation among the predictors
     # cellBoot
     screening: bool = True  # far cells and rows, and rows without a response, are set aside first
+    completed: bool = True  # those cells and the gaps are then drawn given their rows, and the resamples widened for it
     low_rank: bool = True  # FastCellCov has a rank of its own
     late_weights: bool = True  # its cell weights start to fall at 2.5 deviations, under wider scales
     centred_case_weights: bool = True  # its case weights measure from the median misfit, not from 0

@@ -1,12 +1,12 @@
 """Section 4.3, cellBoot: the bootstrap distribution of every coefficient."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from cellreg.engine.estimate import Bootstrap
-from cellreg.engine.numerics.arrays import Flags, Floats, Indices, chunks, symmetric_root, zero_missing
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices, chunks, zero_missing
 from cellreg.engine.numerics.fixed_point import unpack
 from cellreg.engine.numerics.ridge import matching_ridge, path_from_cov
 from cellreg.engine.numerics.standardise import Standardiser
@@ -15,16 +15,12 @@ from cellreg.engine.published.cellmr import CellMR
 from cellreg.engine.published.coefficients import assemble, raw_intercepts, raw_slopes
 from cellreg.engine.published.fixed_noise import FixedResampler, fixed_resampler
 from cellreg.engine.published.resamplers import IndirectResampler, draw_counts, indirect_resampler
-from cellreg.engine.screening.flagging import iterate, start_from_root
-from cellreg.engine.screening.shifted import find_shift
+from cellreg.engine.published.sample import take_sample
 from cellreg.engine.settings import Settings
 from cellreg.parallel import Workers
 
 TASK_SIZE = 50  # resamples; each task has its own seed, so that the workers do not matter
 MOST_UNITS = 2000  # the rows of a longer table are resampled in as many random blocks
-SCREENING_SCHEDULE: tuple[float, ...] = (0.1, 0, 0, 0)
-SCREENING_ROWS = 10_000  # a longer table is screened in random parts
-FAR_CELL = 4.0  # in conditional deviations
 DF_SHARE, FEWEST_DF = 0.7, 4  # of the residual degrees of freedom, in a robust estimate's variance
 MAX_CONDITION = 1e5  # the paper's, below which it needs no penalty
 
@@ -117,35 +113,8 @@ def cellboot(fit: CellMR, options: Options, workers: Workers) -> Bootstrap:
 
 def prepare_resampler(fit: CellMR, settings: Settings, rng: np.random.Generator) -> tuple[IndirectResampler, Indices]:
     """Step 2: FastCellCov, tuned and corrected on the table of `fit`; and the rows that it uses."""
-    # FastCellCov would count a row without responses in some covariances and not in others.
-    rows = np.arange(len(fit.table.z))[fit.table.rows(answered=settings.screening)]
-    z, rows = _without_far_outliers(fit, rows) if settings.screening else (fit.table.z[rows], rows)
-    return indirect_resampler(z, fit.rank, rng, fit.table.problem.p, settings), rows
-
-
-def _without_far_outliers(fit: CellMR, rows: Indices) -> tuple[Floats, Indices]:
-    """Drop the rows, and blank the cells, that lie far out under the full covariance.
-
-    FastCellCov's case weights miss a cluster of outliers, and its low rank misses a response that is far off for
-    its predictors but ordinary in its column.
-    """
-    table, kept = fit.table.z[rows], np.empty(len(rows), dtype=bool)
-    mean, root, schedule = fit.mean, fit.root, SCREENING_SCHEDULE
-    parts = math.ceil(len(rows) / max(SCREENING_ROWS, 100 * table.shape[1]))
-    for part in map(np.sort, np.array_split(np.random.default_rng(0).permutation(len(rows)), parts)):
-        z = table[part]
-        verdict = iterate(z, start_from_root(z, mean, root, fit.weights.cells[rows[part]]), schedule)
-        # The next part starts from this one's covariance, and so needs only one round.
-        mean, root = verdict.models.means[0], symmetric_root(np.linalg.inv(verdict.models.precisions[0]))
-        schedule = schedule[-1:]
-        if shift := find_shift(z, np.arange(z.shape[1]), verdict, fit.table.problem.p):
-            regular = ~shift.members(z)
-            verdict = iterate(z, replace(verdict, kept=verdict.kept & regular), (0,))
-            verdict = replace(verdict, kept=verdict.kept & regular)
-        spreads = np.sqrt(verdict.cells.variances * verdict.inflation)
-        z[verdict.cells.hidden & (np.abs(z - verdict.expected) > FAR_CELL * spreads)] = np.nan
-        table[part], kept[part] = z, verdict.kept & ~np.isnan(z).all(1)
-    return table[kept], rows[kept]
+    sample = take_sample(fit, settings)
+    return indirect_resampler(sample, fit.rank, rng, fit.table.problem.p, settings), sample.rows
 
 
 def _ridges(cov_x: Floats, fit: CellMR, n: int, free: Floats | None) -> tuple[float, float]:

@@ -12,6 +12,7 @@ from cellreg.engine.published import fastcellcov
 from cellreg.engine.published.fastcellcov import FastCellCov, moments, weighted_sums
 from cellreg.engine.published.indirect import Simulator, invert, literal_simulator, make_simulator, nearest_admissible
 from cellreg.engine.published.macropca import screen
+from cellreg.engine.published.sample import Sample
 from cellreg.engine.settings import DEFAULT, Settings
 
 MAX_AUXILIARY_RANK = 3
@@ -46,16 +47,19 @@ class IndirectResampler:
     simulator: Simulator
     offset: Floats  # (d + 1, d) the large simulation's bias less the small one's
     converged: bool
+    owners: Indices  # (n,) the sample's row behind each; one with drawn cells comes twice, at half weight
+    widening: Floats | None  # (d, d) as in `Sample`, on the estimator's scale
     sums: Floats | None = None  # (units, 2, d + 1, d) where rows are resampled together
     gain: float | None = None  # of the corrected moments over FastCellCov's; None to invert for each resample
 
     @property
     def size(self) -> int:
         """The rows or units that are resampled."""
-        return len(self.rows if self.sums is None else self.sums)
+        return int(self.owners.max()) + 1 if self.sums is None else len(self.sums)
 
     def by_units(self, units: Indices) -> "IndirectResampler":
         """A resampler of whole `units` (n,), which are numbered from 0. It keeps only their sums."""
+        units = units[self.owners]
         members = np.split(np.argsort(units, kind="stable"), np.cumsum(np.bincount(units))[:-1])
         sums = [
             weighted_sums(self.values[at], None if self.cells is None else self.cells[at], self.rows[at])
@@ -109,6 +113,9 @@ class IndirectResampler:
         """The moments (b, d + 1, d) for the row `counts` (b, n), NaN where a column is empty, and which converged."""
         sums = self._sums(counts)
         auxiliary = moments(sums)
+        if self.widening is not None:
+            mean, cov = unpack(auxiliary - self.auxiliary)
+            auxiliary = self.auxiliary + pack(mean @ self.widening.T, self.widening @ cov @ self.widening.T)
         change = (self.gain or STEP_GAIN) * (auxiliary - self.auxiliary)
         solutions, converged = self.solution + change, np.ones(len(counts), dtype=bool)
         if self.gain is None:
@@ -123,7 +130,7 @@ class IndirectResampler:
         if self.sums is not None:
             return np.tensordot(counts, self.sums, 1)
         if self.estimator.settings.shared_simulation:
-            return weighted_sums(self.values, self.cells, self.rows * counts)
+            return weighted_sums(self.values, self.cells, self.rows * counts[:, self.owners])
         picks = np.array([np.repeat(np.arange(self.size), each) for each in counts.astype(int)])
         return weighted_sums(self.values[picks], *self.estimator.weights(self.values[picks], self.observed[picks]))
 
@@ -140,9 +147,10 @@ def draw_counts(n: int, count: int, rng: np.random.Generator) -> Floats:
 
 
 def indirect_resampler(
-    z: Floats, rank: int, rng: np.random.Generator, p: int, settings: Settings = DEFAULT
+    sample: Sample, rank: int, rng: np.random.Generator, p: int, settings: Settings = DEFAULT
 ) -> IndirectResampler:
-    """Tune and correct FastCellCov on the standardised `z` (n, d), which has p predictors and was fitted at `rank`."""
+    """Tune and correct FastCellCov on a `sample`, which has p predictors and was fitted at `rank`."""
+    z, twice = sample.z, sample.filled
     d, learnt = z.shape[1], subsample(len(z), MAX_TUNING_ROWS if settings.shared_simulation else len(z))
     if settings.low_rank:
         rank = min(max(d // 5, 1), MAX_AUXILIARY_RANK, d - 1, len(z) // 3)
@@ -150,7 +158,9 @@ def indirect_resampler(
     values, observed = zero_missing(estimator.standardise(z)), ~np.isnan(z)
     if settings.whole_rows and _whole_rows_suffice(estimator, values, observed, p, rng):
         estimator = replace(estimator, whole_rows=True)
+    owners, values = np.append(np.arange(len(z)), twice), np.vstack([values, estimator.standardise(sample.mirrored)])
     cells, rows = estimator.weights(values, None if observed.all() else 1.0 * observed)
+    rows = rows / np.bincount(owners)[owners]
     auxiliary = moments(weighted_sums(values, cells, rows))
 
     samples = min(SIMULATED_SAMPLES, max(MAX_SIMULATED_CELLS // z.size, 4))
@@ -168,9 +178,9 @@ def indirect_resampler(
     if settings.shared_simulation:
         small = make_simulator(estimator, observed, few, rng)
         offset = (solution - small.bias(solution))[0] - auxiliary
-    return IndirectResampler(
-        estimator, values, 1.0 * observed, cells, rows, auxiliary, solution[0], small, offset, bool(converged[0])
-    )
+    widening = None if sample.widening is None else sample.widening * estimator.scales / estimator.scales[:, None]
+    parts = estimator, values, 1.0 * observed, cells, rows, auxiliary, solution[0], small, offset
+    return IndirectResampler(*parts, bool(converged[0]), owners, widening)
 
 
 def _whole_rows_suffice(

@@ -1,11 +1,10 @@
 """Fill in the bad and missing cells of a standardised table, for the steps of cellMR that need complete rows."""
 
-import zlib
 from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Flags, Floats, chunks, symmetric_root
+from cellreg.engine.numerics.arrays import Flags, Floats, chunks, symmetric_root, zero_missing
 from cellreg.engine.numerics.conditional import condition, hide_beyond
 from cellreg.engine.screening.blocks import flag_blocks
 from cellreg.engine.screening.flagging import fold_moments, mean_and_cov, shrink
@@ -40,14 +39,18 @@ def far_cells(z: Floats) -> Flags:
     return fill_bad_cells(z).variances > 0
 
 
+def column_normals(z: Floats) -> Floats:
+    """Fixed standard normal values (n, d). Each column of `z` takes its own by its shape, not by its place or units."""
+    places = np.argsort(np.argsort(zero_missing(np.tanh(z) ** 2).sum(0).round(6), kind="stable"))
+    return np.random.default_rng(0).standard_normal(z.shape)[:, places]
+
+
 def draw_gaps(z: Floats) -> Floats:
     """The standardised table `z` (n, d) with each gap drawn from its distribution, given the row's good cells."""
     gaps = np.isnan(z)
     if not gaps.any():
         return z
-    # Each column's own ranks seed its draws, so that neither its place nor its units matter.
-    seeds = [zlib.crc32(np.argsort(each[:1000].round(6), kind="stable").astype("<i8").tobytes()) for each in z.T]
-    out, normals = z.copy(), np.column_stack([np.random.default_rng(seed).standard_normal(len(z)) for seed in seeds])
+    out, normals = z.copy(), column_normals(z)
     for block, sample, verdict in flag_blocks(z, strict=None):
         mean, cov = mean_and_cov(fold_moments(sample, verdict)[1].sum(0))
         cov = shrink(cov, verdict.models.shrinkage)
