@@ -8,6 +8,8 @@ from cellreg.engine.refined.state import State
 
 LEAST_CORRELATION = 0.25  # of paired rows' residuals
 TWINS = 0.1  # rows this close in every predictor, in deviations
+SAME_STEP = 0.11  # months differ by as much
+SERIAL = 2.5  # in standard errors; a series is the one case where the correlation is expected
 MOST_COLUMNS = 30
 
 
@@ -25,6 +27,15 @@ def has_replicates(state: State, places: Indices) -> bool:
     sawtooth = (np.abs(rising.sum(0)) > (CLEAR - 1) * np.sqrt(np.abs(rising).sum(0) / 3)).any()
     if not (by_response or sawtooth) and _alike(_without_curve(errors, given), given, slice(None)):
         return True
+    for column in x.T:  # a series, in any order of the rows; its slow waves are the very thing to find
+        order = np.argsort(column, kind="stable")
+        steps = np.diff(column[order])
+        if (
+            steps[0] > 0
+            and np.mean(np.abs(steps - steps[0]) <= SAME_STEP * steps[0]) > 0.8
+            and _alike(errors, order, slice(None), SERIAL)
+        ):
+            return True
     for column in x.T:
         order = np.argsort(column, kind="stable")
         tied = np.diff(column[order]) == 0
@@ -54,11 +65,11 @@ def has_twins(state: State) -> bool:
 def _errors(state: State) -> Floats:
     """The bounded standardised errors (n, q) of the good cells."""
     errors: Floats = state.fit.residuals[state.fit.best] / (state.errors.scales * state.rows.spreads)
-    return np.clip(errors, -2, 2) * state.believed * (state.errors.scales > 1e-4) * ~state.scale.coarse
+    return np.clip(errors, -2, 2) * state.believed * (state.errors.scales > 1e-4)
 
 
-def _alike(errors: Floats, order: Indices, paired: Indices | slice) -> bool:
+def _alike(errors: Floats, order: Indices, paired: Indices | slice, clear: float = CLEAR) -> bool:
     """Whether the `errors` (n, q) go together in the `paired` neighbours of `order`."""
     first, second = errors[order[:-1][paired]], errors[order[1:][paired]]
     correlation = ratio((first * second).sum(0), (first**2 + second**2).sum(0) / 2).mean()
-    return len(first) >= len(order) / 3 and correlation > max(LEAST_CORRELATION, CLEAR / np.sqrt(len(first)))
+    return len(first) >= len(order) / 3 and correlation > max(LEAST_CORRELATION, clear / np.sqrt(len(first)))

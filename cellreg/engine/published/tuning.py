@@ -127,8 +127,8 @@ def tune(
 def _choose(candidates: Floats, losses: Floats, p: int, steady: bool) -> int:
     """By each row's part in the criterion, `losses` (candidates, n). Of those equal up to rounding, the first.
 
-    A `steady` choice leaves rank p, at which the subspace is the regression plane, only for a clear gain. So it does
-    the least penalty, where rows are plenty.
+    A `steady` choice leaves the plain one only for a clear gain. That is rank p, at which the subspace is the
+    regression plane, or the lowest if the rows cannot bear p; and the least penalty, where rows are plenty.
     """
     scores, n = losses.sum(1), losses.shape[1]
     best = int(np.argmax(scores <= scores.min() * (1 + 1e-9)))
@@ -143,7 +143,7 @@ def _choose(candidates: Floats, losses: Floats, p: int, steady: bool) -> int:
     if n >= PLENTY * p:
         allowed = penalties == penalties[~behind(MARGINS[1])].min()
         best = int(np.argmin(np.where(allowed, scores, np.inf)))
-    return int(np.lexsort([scores, np.abs(ranks - p - 0.1), behind(MARGINS[0]) | ~allowed])[0])
+    return int(np.lexsort([scores, np.abs(ranks - (p + 0.1) * (p in ranks)), behind(MARGINS[0]) | ~allowed])[0])
 
 
 def rank_residuals(
