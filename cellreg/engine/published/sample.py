@@ -7,15 +7,25 @@ import numpy as np
 
 from cellreg.engine.numerics.arrays import Floats, Indices, symmetric_root
 from cellreg.engine.numerics.conditional import condition, hidden_scatter
+from cellreg.engine.numerics.distributions import normal_cdf, t_quantile
 from cellreg.engine.published.cellmr import CellMR
 from cellreg.engine.screening.filling import column_normals
-from cellreg.engine.screening.flagging import Verdict, fold_moments, iterate, mean_and_cov, shrink, start_from_root
+from cellreg.engine.screening.flagging import (
+    Verdict,
+    fold_moments,
+    iterate,
+    mean_and_cov,
+    shrink,
+    start_from_root,
+    univariate_start,
+)
 from cellreg.engine.screening.shifted import find_shift
 from cellreg.engine.settings import Settings
 
 SCREENING_SCHEDULE: tuple[float, ...] = (0.1, 0, 0, 0)
 SCREENING_ROWS = 10_000  # a longer table is screened in random parts
-FAR_CELL = 4.0  # in conditional deviations
+FAR_CELL = 4.0  # a normal score
+SHORT = 50  # rows
 ROWS_TO_FILL = 3  # for each column; with fewer the covariance is too rough to fill a cell by
 EM_ROUNDS = 6
 
@@ -41,17 +51,20 @@ def take_sample(fit: CellMR, settings: Settings) -> Sample:
     table, kept = fit.table.z[rows], np.ones(len(rows), dtype=bool)
     (n, d), mean, root, schedule = table.shape, fit.mean, fit.root, SCREENING_SCHEDULE
     fill, mirror, lost = settings.completed and n >= ROWS_TO_FILL * d, np.empty(table.shape), np.zeros((d, d))
+    far = t_quantile(max(n - d, n / 2) / 2, normal_cdf(FAR_CELL))
     parts = np.array_split(np.random.default_rng(0).permutation(n), math.ceil(n / max(SCREENING_ROWS, 100 * d)))
     for part in map(np.sort, parts if settings.screening else ()):
         z = table[part]
-        verdict = _screen(
-            z, start_from_root(z, mean, root, fit.weights.cells[rows[part]]), schedule, fit.table.problem.p
+        # cellCov of a few rows often closes in on some of them by chance, and the others would stay hidden for ever.
+        start = (
+            univariate_start(z, False) if n < SHORT else start_from_root(z, mean, root, fit.weights.cells[rows[part]])
         )
+        verdict = _screen(z, start, schedule, fit.table.problem.p)
         # The next part starts from this one's covariance, and so needs only one round.
         mean, root = verdict.models.means[0], symmetric_root(np.linalg.inv(verdict.models.precisions[0]))
         schedule = schedule[-1:]
         spreads = np.sqrt(verdict.cells.variances * verdict.inflation)
-        z[verdict.cells.hidden & (np.abs(z - verdict.expected) > FAR_CELL * spreads)] = np.nan
+        z[verdict.cells.hidden & (np.abs(z - verdict.expected) > far * spreads)] = np.nan
         table[part], mirror[part], kept[part] = z, z, verdict.kept & ~np.isnan(z).all(1)
         if fill and np.isnan(z[kept[part]]).any():
             table[part], mirror[part], share = _complete(z, verdict, kept[part])

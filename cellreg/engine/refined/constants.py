@@ -13,6 +13,7 @@ HEAP_SCORE = 2.0  # chosen: the farthest that a heap's score lies, well inside t
 OUTERMOST_SCORE = 1.6  # derived: of the last quantile that is fitted; 5% of bad cells on one side stay beyond it
 ROWS_BEYOND = 4  # chosen: in a short column, the least number of rows beyond that quantile
 CLEAR_BEND = 2.1  # derived: three times the 0.7 of a quantile's standard error that a fitted line leaves
+BLUNT_END = 0.02  # chosen: the chance that a Gaussian column ends as near its centre, below which a short one bends
 BENDS = np.array([0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1, 1.25, 1.5, 1.8, 2.2])  # a grid; a lognormal's is its log sd
 
 # Their joint model (1)

@@ -124,6 +124,8 @@ def fit_refined(problem: Problem, options: Options) -> Refined:
 
 def _choose(first: State, second: State) -> tuple[State, State | None]:
     """The better of two fits; and the other, if it differs and is about as likely."""
+    if (first.believed == second.believed).all() and ((first.x_badness > 0.5) == (second.x_badness > 0.5)).all():
+        return first, None  # one fit, reached by two ways; a choice between them would turn on rounding
     lead = first.fit.log_likelihood.sum() - second.fit.log_likelihood.sum()
     if clearly_likelier(second, first) or (lead < 0 and not clearly_likelier(first, second)):
         first, second, lead = second, first, -lead

@@ -31,7 +31,8 @@ def iterate(state: State, options: Options) -> State:
     for index in range(MOST_PASSES):
         before, state = state, _learn_errors(_learn_cells(state, index < SHAPE_PASSES).search(1).step())
         widening = np.abs(np.log(state.rows.spreads / before.rows.spreads)).mean()
-        if index and max(distance(state, before.solution), widening * 3) < PASS_TOLERANCE:
+        lengthening = abs(1 / state.errors.df - 1 / before.errors.df)
+        if index and max(distance(state, before.solution), widening * 3, lengthening * 8) < PASS_TOLERANCE:
             break
     return _rebased(state, options)
 

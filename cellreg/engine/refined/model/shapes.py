@@ -8,7 +8,15 @@ import numpy as np
 from cellreg.engine.numerics.arrays import Flags, Floats, ratio, zero_missing
 from cellreg.engine.numerics.distributions import normal_cdf, normal_quantile
 from cellreg.engine.numerics.univariate import commonest, quantiles
-from cellreg.engine.refined.constants import BENDS, CLEAR_BEND, HEAP_SCORE, HEAP_SHARE, OUTERMOST_SCORE, ROWS_BEYOND
+from cellreg.engine.refined.constants import (
+    BENDS,
+    BLUNT_END,
+    CLEAR_BEND,
+    HEAP_SCORE,
+    HEAP_SHARE,
+    OUTERMOST_SCORE,
+    ROWS_BEYOND,
+)
 
 NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 NODE_WEIGHTS /= NODE_WEIGHTS.sum()
@@ -124,6 +132,9 @@ def fit_shapes(x: Floats, bad: Flags, clusters: Floats) -> Shapes:
     misfit = smooth - smooth.mean(1, keepdims=True) - slope[:, None] * z
     straight = (np.abs(misfit) <= CLEAR_BEND * errors).all(1)
 
+    # In a short column a skew shows best in how near its other end lies, which no bad cell can bring about.
+    nearest = ratio(np.abs(limits - centre).min(0), slope)
+    straight &= (reach[:, 0] >= OUTERMOST_SCORE) | (normal_cdf(nearest) ** n[:, 0] > BLUNT_END)
     sides = np.array([-offsets[:, 4::-1], offsets[:, 6:]])
     shapes = _stretch(z[:, None, 6:], BENDS[:, None])
     # Relative errors, so that an outermost quantile among bad cells cannot bend the whole map.
