@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from cellreg.engine.published.resamplers import indirect_resampler
+from cellreg.engine.published.sample import Sample
+
 
 @dataclass
 class Regression:
@@ -48,3 +51,9 @@ def coverage(ends, truth):
     """Whether each interval of `conf_int` holds its coefficient, shaped like `truth` (terms, responses)."""
     flat = truth.T.ravel()
     return ((ends["lower"] <= flat) & (flat <= ends["upper"])).to_numpy().reshape(truth.T.shape).T
+
+
+def resampler_of(z, *arguments):
+    """cellBoot's resampler of the standardised rows as they are, without screening."""
+    rows = np.arange(len(z))
+    return indirect_resampler(Sample(z, rows, rows[:0], z[:0], None), *arguments)

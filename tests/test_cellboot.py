@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from regressions import coverage, regression, standardised
+from regressions import coverage, regression, resampler_of, standardised
 
 from cellreg import CellMR, CellRegError, CellRegWarning, cellmr
 from cellreg.engine.published import cellboot, fastcellcov, indirect, resamplers
@@ -50,7 +50,7 @@ def test_the_shortcut_agrees_with_the_literal_iteration(missing):
         standardised(regression(200, 3, 2, cells=0.05, missing=missing).data.dropna(how="all")),
         np.random.default_rng(0),
     )
-    resampler = resamplers.indirect_resampler(z, 2, rng, 3)
+    resampler = resampler_of(z, 2, rng, 3)
     model, observed = resampler.estimator, np.tile(resampler.values != 0, (100, 1))
     assert model.whole_rows == (missing == 0)
     normals = rng.standard_normal(observed.shape)
@@ -80,7 +80,7 @@ def test_linearised_resamples_agree_with_full_inversions(missing, monkeypatch):
     z, rng = standardised(regression(400, 3, 2, cells=0.05, missing=missing).data), np.random.default_rng(0)
     monkeypatch.setattr(resamplers, "MIN_RESAMPLE_ROWS", 5000)
     monkeypatch.setattr(resamplers, "RESAMPLE_TOLERANCE", 0.01)
-    full = resamplers.indirect_resampler(z, 2, rng, 3)
+    full = resampler_of(z, 2, rng, 3)
     linear, counts = full.linearised(slopes_on_three, rng), resamplers.draw_counts(400, 60, rng)
     assert linear.gain > 1
     found, exact = (slopes_on_three(each.resample(counts)[0]) for each in (linear, full))
@@ -90,12 +90,12 @@ def test_linearised_resamples_agree_with_full_inversions(missing, monkeypatch):
 
 def test_few_rows_many_gaps_and_a_correction_that_is_not_linear_keep_the_full_inversion():
     rng = np.random.default_rng(0)
-    few = resamplers.indirect_resampler(standardised(regression(40, 3, 2).data), 2, rng, 3)
+    few = resampler_of(standardised(regression(40, 3, 2).data), 2, rng, 3)
     assert few.linearised(slopes_on_three, rng).gain is None
     z = standardised(regression(400, 3, 2).data)
-    many, gapped = resamplers.indirect_resampler(z, 2, rng, 3), z.copy()
+    many, gapped = resampler_of(z, 2, rng, 3), z.copy()
     gapped[::2, -1] = np.nan
-    assert resamplers.indirect_resampler(gapped, 2, rng, 3).linearised(slopes_on_three, rng).gain is None
+    assert resampler_of(gapped, 2, rng, 3).linearised(slopes_on_three, rng).gain is None
 
     def erratic(moments):
         return np.sin(3000 * slopes_on_three(moments))
@@ -106,7 +106,7 @@ def test_few_rows_many_gaps_and_a_correction_that_is_not_linear_keep_the_full_in
 def test_the_correction_removes_the_weights_bias():
     cov = 0.7 ** np.abs(np.subtract.outer(range(4), range(4)))
     z = np.random.default_rng(1).multivariate_normal(np.zeros(4), cov, 40_000)
-    resampler = resamplers.indirect_resampler(z, 1, np.random.default_rng(2), 2)
+    resampler = resampler_of(z, 1, np.random.default_rng(2), 2)
     uncorrected = resampler.auxiliary[1:] * np.outer(resampler.estimator.scales, resampler.estimator.scales)
     assert np.abs(resampler.centre[1:] - cov).max() < 0.02 < np.abs(uncorrected - cov).max()
 

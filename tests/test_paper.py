@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from regressions import regression, standardised
+from regressions import regression, resampler_of, standardised
 
 from cellreg import CellRegError, cellmr
 from cellreg.engine.numerics.mscale import mscale
 from cellreg.engine.numerics.tanh import weight
-from cellreg.engine.published import fastcellcov, indirect, resamplers
+from cellreg.engine.published import fastcellcov, indirect
 from cellreg.engine.published.cellcov import cellcov
 from cellreg.engine.published.ddc import robust_slope
 from cellreg.engine.published.fastcellcov import moments, weighted_sums
@@ -99,7 +99,7 @@ def test_fastcellcov_as_printed(data):
 
 def test_a_resample_solves_the_indirect_equation_with_separate_samples():
     z = standardised(regression(100, 2, 1, correlation=0.7).data)
-    resampler = resamplers.indirect_resampler(z, 1, np.random.default_rng(0), 2, PAPER)
+    resampler = resampler_of(z, 1, np.random.default_rng(0), 2, PAPER)
     model, rows = resampler.estimator, np.sort(np.random.default_rng(1).integers(100, size=100))
     (found,), _ = resampler.resample(1.0 * np.bincount(rows, minlength=100)[None])
     theta, root = indirect.project(

@@ -18,6 +18,7 @@ from cellreg.engine.settings import Settings
 
 # The fit's own weights start to fall at 1.5. Here that would widen the intervals by a quarter, and gain no coverage.
 CELL_RANGE = (2.5, 4.0)
+FEW_ROWS = 18  # with so few, every cutoff is doubled
 SUBSPACE_LEVELS = np.array([0.99, 0.99999])  # of chi-squared, between which the subspace weight falls to 0
 CASE_SCORES = (3.0, 6.0)  # robust z-scores of the root mean squared residual, between which the case weight does
 
@@ -122,6 +123,9 @@ def tune(screening: Screening, rank: int, settings: Settings) -> FastCellCov:
     z = screening.data
     fit = cellcov(z, macropca(screening, rank), rank)
     centre, scales = fit.mean[0], np.maximum(np.linalg.norm(fit.root[0], axis=0), 0.1)
+    # A tuning that few rows make too tight would hold in every resample, and take good rows out of all of them.
+    margin = 1 + (FEW_ROWS / len(z)) ** 2 * settings.late_weights
+    scales = scales * margin
     # DDC works on its own unit scale, which agrees with this one up to noise that the deshrinkage absorbs.
     weights, slopes = screening.neighbours.matrices()
     connected = (weights > 0).sum(0) > settings.late_weights  # else a column without neighbours predicts itself
@@ -141,7 +145,7 @@ def tune(screening: Screening, rank: int, settings: Settings) -> FastCellCov:
         score_centre=np.zeros(rank),
         residual_precision=ones,
         case_range=ones[:2],
-        subspace_range=chi2_quantile(max(rank, 1), SUBSPACE_LEVELS),
+        subspace_range=chi2_quantile(max(rank, 1), SUBSPACE_LEVELS) * margin**4,
         deshrinkage=ones,
         settings=settings,
     )
@@ -149,10 +153,10 @@ def tune(screening: Screening, rank: int, settings: Settings) -> FastCellCov:
     gaps = np.where(observed > 0, 0, np.nan)
     predicted = model._predict(values, observed)[0]
     (deshrinkage,) = _deshrinkage(values, observed, predicted)
-    precision = _precision(values + gaps - predicted * deshrinkage)
+    precision = _precision(values + gaps - predicted * deshrinkage) / margin
     model = replace(model, deshrinkage=deshrinkage, prediction_precision=precision)
     residuals = model._project(model._impute(values, observed), values)[0]
-    model = replace(model, residual_precision=_precision(residuals + gaps))
+    model = replace(model, residual_precision=_precision(residuals + gaps) / margin)
     if not settings.late_weights:  # the paper takes both scales from cellPCA's residuals
         residual_scales = fit.pca.cell_scales[0]
         model = replace(model, prediction_precision=1 / residual_scales, residual_precision=scales / residual_scales)
@@ -163,7 +167,7 @@ def tune(screening: Screening, rank: int, settings: Settings) -> FastCellCov:
         return replace(model, case_range=max(float(mscale(misfit**2)), 1e-12) * np.array([B, C]))
     middle = median(misfit)
     spread = max(MAD_FACTOR * float(median(np.abs(misfit - middle))), 1e-3)
-    return replace(model, case_range=(middle + spread * np.array(CASE_SCORES)) ** 2)
+    return replace(model, case_range=(middle + margin**2 * spread * np.array(CASE_SCORES)) ** 2)
 
 
 def _precision(residuals: Floats) -> Floats:
