@@ -50,6 +50,7 @@ def test_weights_act_as_in_weighted_least_squares(df):
         fit.get_prediction(data[["a"]][:5])
 
 
+@pytest.mark.filterwarnings("ignore:The weights do not behave")
 def test_weight_zero_leaves_a_row_out(df):
     weights = df.w * (df.g != "v")
     fit, without = cellmr("y ~ a + g", df, weights=weights), cellmr("y ~ a + g", df[weights > 0], weights="w")
@@ -65,7 +66,7 @@ def test_weight_zero_leaves_a_row_out(df):
         ({"weights": np.ones(5)}, r"shape \(5,\).*360 rows"),
         ({"weights": "W"}, "Did you mean w"),
         ({"weights": "g"}, "'g' must hold numbers"),
-        ({"weights": "w", "refine": False}, "need the refinement"),
+        ({"weights": "w", "refine": False}, "only the refinement does"),
         ({"clusters": [None] + ["a", "b"] * (N // 2 - 1) + [" "]}, "no label in 2 rows"),
         ({"clusters": np.zeros(N)}, "one cluster"),
         ({"clusters": pd.Series(np.arange(N), np.arange(N)[::-1])}, "different row indexes"),
@@ -89,7 +90,7 @@ def test_clusters_give_the_errors_of_clustered_least_squares(df, refine):
 
 
 def test_repeated_measures_without_clusters_warn(df):
-    with pytest.warns(CellRegWarning, match="replicates or repeated measures"):
+    with pytest.warns(CellRegWarning, match="like replicates"):
         cellmr("y ~ a", df.assign(y=df.a + df.e + np.random.default_rng(0).normal(size=60)[df.id]), refine=True)
 
 

@@ -119,6 +119,7 @@ def test_blocks_of_rows_give_the_errors_that_single_rows_do(monkeypatch):
     assert 0 < np.abs(errors[0] / errors[1] - 1).max() < 0.2
 
 
+@pytest.mark.filterwarnings("ignore:cellMR's numbers cannot be trusted", "ignore:These estimates describe")
 @pytest.mark.parametrize("refine", [False, True])
 @pytest.mark.parametrize("scenario", ["clean", "mixed"])
 def test_intervals_cover_in_the_papers_design(scenario, refine):
@@ -193,7 +194,7 @@ def test_failed_resamples_are_counted_and_stay_visible(monkeypatch):
         return out, converged
 
     monkeypatch.setattr(resamplers.IndirectResampler, "resample", without_the_first_row)
-    fit = cellmr("y1 ~ x1", regression(60).data, n_boot=100)
+    fit = cellmr("y1 ~ x1", regression(60).data, n_boot=100, refine=False)
     with pytest.warns(CellRegWarning, match="resamples failed") as caught:
         assert np.isfinite(fit.conf_int()).all().all()
     failed = fit.boot_params.isna().all(axis=1).sum()
@@ -203,7 +204,7 @@ def test_failed_resamples_are_counted_and_stay_visible(monkeypatch):
 
 def test_resamples_that_do_not_converge_are_reported(monkeypatch):
     monkeypatch.setattr(indirect, "MAX_STEPS", 1)
-    fit = cellmr("y1 ~ x1 + x2", regression(40).data, n_boot=50)
+    fit = cellmr("y1 ~ x1 + x2", regression(40).data, n_boot=50, refine=False)
     with pytest.warns(CellRegWarning) as caught:
         fit.conf_int()
     assert any("of the 50 resamples did not converge" in str(each.message) for each in caught)

@@ -39,13 +39,14 @@ def test_more_predictors_than_rows(p, refine):
 
 
 def test_a_response_with_many_gaps_keeps_its_slopes_and_its_variance():
-    case = regression(1500, 4, 3, seed=2)
-    case.data.loc[::2, "y1"] = np.nan
-    with pytest.warns(CellRegWarning, match="values are missing in 'y1'"):
-        fit = cellmr(case.formula, case.data, rank=1, ridge=0, refine=False)
-    assert fit.params["y1"].iloc[1:] @ case.params[1:, 0] / np.sum(case.params[1:, 0] ** 2) == pytest.approx(
-        1, abs=0.12
-    )
+    shares = []
+    for seed in range(4):
+        case = regression(1500, 4, 3, seed=seed)
+        case.data.loc[::2, "y1"] = np.nan
+        with pytest.warns(CellRegWarning, match="values are missing in 'y1'"):
+            fit = cellmr(case.formula, case.data, rank=1, ridge=0, refine=False)
+        shares.append(fit.params["y1"].iloc[1:] @ case.params[1:, 0] / np.sum(case.params[1:, 0] ** 2))
+    assert np.mean(shares) == pytest.approx(1, abs=0.08)
     assert fit.resid_cov.loc["y1", "y1"] == pytest.approx(0.25, rel=0.35)
 
 
@@ -104,7 +105,6 @@ def test_cross_validation_finds_the_high_rank_that_a_cluster_calls_for():
     assert sample.error(fit.params) < 1.5
 
 
-@pytest.mark.filterwarnings("ignore:The refinement was fitted")
 def test_arrays_give_the_formulas_fit_and_labels_carry_over():
     data = load_pulpfiber().rename(lambda row: f"sheet {row}")
     fit = cellmr("Y1+Y2+Y3+Y4 ~ .", data=data)

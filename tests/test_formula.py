@@ -146,14 +146,15 @@ def test_the_callers_functions_and_constants(df):
         ("g ~ x", "'g' is not numeric"),
         ("Y1*Y2 ~ x", "Join responses with '\\+' only"),
         ("Y1 - Y2 ~ x", "inside I"),
-        (". ~ x", "cannot stand on the left"),
+        (". ~ x", "'.' makes 'g' a response"),
         ("cbind() ~ x", "no response"),
         ("poly(Y1, 2) ~ x", "several columns"),
         ("Y1 + Y1 ~ x", "same label: 'Y1'"),
         ("Y1 + Y2 ~ x + Y2", "'Y2' is on both sides"),
         ("log(Y1) ~ x:Y1", "on both sides"),
-        ("Y1 ~ 1", "no predictor"),
-        ("Y1 ~ x + offset(z)", r"offset\(\) is not supported"),
+        ("Y1 ~ 0", "no predictor"),
+        ("Y1 ~ x:offset(z)", "offset cannot be part of an interaction"),
+        (". ~ .", "only one side"),
         ("Y1 ~ s(x)", "use bs"),
         ("Y1 ~ x + (1 | g)", "random effects"),
         ("Y1 ~ x + (x || g)", "random effects"),
@@ -215,7 +216,7 @@ def test_too_many_columns_are_refused_before_they_are_made(right):
         tracemalloc.stop()
 
 
-@pytest.mark.parametrize(("width", "right"), [(50_001, "."), (300, ".^3")])
+@pytest.mark.parametrize(("width", "right"), [(50_002, "."), (300, ".^3")])
 def test_too_many_terms(width, right):
     with pytest.raises(CellRegError, match="limit is [15]0,000"):
         layout(f"`0` ~ {right}", pd.DataFrame(np.ones((3, width))))

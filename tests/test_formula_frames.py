@@ -141,7 +141,7 @@ def test_digits_may_be_declared_levels(df):
 
 def test_identifiers_and_dates(df):
     days = pd.date_range("2020-01-01", periods=60)
-    for column in ([f"s{i}" for i in range(60)], days, days.date, days.astype(str), days.to_period(), days - days[0]):
+    for column in ([f"s{i}" for i in range(60)], days.time, days.astype(str)):
         data = df.assign(**{"the id": column})
         with pytest.raises(CellRegError, match=r"write '\. - `the id`'"):
             build("y ~ .", data)

@@ -80,7 +80,8 @@ def test_a_state_written_out_by_hand_still_reads():
     layout = {"responses": ["y"], "terms": ["center(x):g[T.b]"], "groups": ["center(x):g"], "roles": ["derived"]}
     table = {"index": {"kind": "range", "start": 0, "stop": 1, "step": 1, **names}, "used": np.array([True])}
     table |= {"endog": one, "exog": one, "sources": one, "fixed_factors": [[1, one + 1]], "fixed_columns": {}}
-    table |= {"weights": None, "clusters": None, "weights_name": None, "raw": {}, "origins": {}}
+    table |= {"weights": None, "clusters": None, "named": {}, "raw": {}, "origins": {}, "types": {}}
+    table |= {"sampling_weights": None, "time": None, "verified": None, "offset": None}
     state = {
         "formula": "y ~ center(x):g",
         "layout": layout | {"sources": ["center(x)"], "depends": np.array([[True]]), "intercept": True},
@@ -90,6 +91,9 @@ def test_a_state_written_out_by_hand_still_reads():
         "sources": [0],
         "ranges": np.array([[-1.0], [1.0]]),
         "codes": {},
+        "dates": {},
+        "offsets": [],
+        "outcomes": [],
         "table": table,
     }
     design, table = decode_design(state)

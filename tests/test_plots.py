@@ -236,7 +236,7 @@ def test_cv_plot(res):
     for curve, (_, rows) in zip(curves, res.cv.groupby("rank"), strict=True):
         np.testing.assert_allclose([ridges, curve.get_ydata()], [rows.ridge, rows.criterion])
     ((x, y),) = chosen.get_xydata()
-    assert ridges[int(x)] == res.ridge and y == pytest.approx(res.cv.criterion.min())
+    assert ridges[int(x)] == res.ridge and y == res.cv.set_index(["rank", "ridge"]).criterion[res.rank, res.ridge]
 
 
 def test_cv_plot_over_ranks_alone_or_nothing(wide):
@@ -343,6 +343,7 @@ def crossed():
 
 @pytest.mark.parametrize(("formula", "by"), [("y ~ g * x + h + arm", "g"), ("y ~ x * arm + h + g", "arm")])
 @pytest.mark.parametrize("own", [True, False])
+@pytest.mark.filterwarnings("ignore:These estimates describe")  # the formulas lack a term
 def test_the_effect_plot_has_a_curve_for_each_level_that_interacts(crossed, formula, by, own):
     fit = cellmr(formula, crossed, refine=True, n_boot=200)
     figure = fit.effect_plot("x", ax=None if own else pyplot.subplots()[1])
@@ -364,7 +365,7 @@ def test_the_effect_plot_has_a_curve_for_each_level_that_interacts(crossed, form
 def test_the_effect_plot_of_crossed_factors_shows_the_cell_means(crossed):
     data = crossed.assign(y=crossed.y - np.where(crossed.g == "_u", 2, -1) * crossed.x - crossed.arm)
     data = data[(data.g == "_u") | (data.h != "r")]
-    with pytest.warns(CellRegWarning, match="collinear"):
+    with pytest.warns(CellRegWarning, match="There is no row where"):
         figure = cellmr("y ~ g * h", data, refine=True, n_boot=200).effect_plot("h")
     for bars, (_, rows) in zip(figure.axes[0].containers, data.groupby("g"), strict=True):
         np.testing.assert_allclose(bars[0].get_ydata().astype(float), rows.groupby("h").y.mean(), atol=0.06)

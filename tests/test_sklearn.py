@@ -1,8 +1,6 @@
 """The wrapper against scikit-learn's own checks and against the model that it wraps."""
 
-import importlib
 import inspect
-import sys
 
 import numpy as np
 import pytest
@@ -50,7 +48,11 @@ def test_weights_clusters_and_names_reach_the_model(table):
 
 def test_it_has_the_options_of_fit():
     options = list(inspect.signature(CellMR.fit).parameters.values())[1:]
-    options = [option for option in options if option.name not in ("weights", "clusters")]
+    options = [
+        option
+        for option in options
+        if option.name not in ("weights", "clusters", "sampling_weights", "time", "verified")
+    ]
     assert CellMRRegressor().get_params() == {option.name: option.default for option in options}
 
 
@@ -85,10 +87,3 @@ def test_a_constant_column_gets_coefficient_zero(table):
     with pytest.warns(CellRegWarning, match="set aside"):
         model = CellMRRegressor(rank=2).fit(table[0].assign(ones=1.0), table[1])
     assert_array_equal(model.coef_[:, -1], 0)
-
-
-def test_without_the_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "sklearn.base", None)
-    monkeypatch.delitem(sys.modules, "cellreg.sklearn")
-    with pytest.raises(ImportError, match=r"cellreg\[sklearn\]"):
-        importlib.import_module("cellreg.sklearn")

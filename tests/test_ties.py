@@ -7,7 +7,6 @@ import statsmodels.formula.api as smf
 
 from cellreg import CellRegError, CellRegWarning, cellmr
 
-pytestmark = pytest.mark.filterwarnings("ignore:The refinement was fitted")
 N = 300
 
 
@@ -70,7 +69,7 @@ def test_technical_replicates_are_noticed_and_are_no_exact_fit(sets):
     x = (rng := np.random.default_rng(0)).normal(size=(sets, 3))
     samples = np.column_stack([x, x @ [2, 1, -1] + rng.normal(size=sets)]).repeat(4, 0)
     data = pd.DataFrame(rng.normal(samples, 0.02), columns=list("abcy")).sample(frac=1, random_state=0)
-    with pytest.warns(CellRegWarning, match="look like replicates.*clusters="):
+    with pytest.warns(CellRegWarning, match="like replicates.*clusters="):
         fit = cellmr("y ~ .", data)
     np.testing.assert_allclose(fit.params_corrected.y, smf.ols("y ~ a + b + c", data).fit().params, atol=0.25)
 

@@ -118,6 +118,7 @@ def test_a_heap_at_a_detection_limit_is_told_until_it_has_its_own_term(share, fa
     assert cellmr("y ~ x", data.assign(y=data.x + e / 2)).params.y.x == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:These estimates describe")  # about the curve
 def test_a_sorted_table_or_a_curve_is_not_taken_for_replicates():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"x": rng.normal(size=300).round(1)}).assign(y=lambda d: d.x + rng.normal(size=300))

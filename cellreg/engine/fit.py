@@ -100,19 +100,18 @@ def fit(problem: Problem, options: Options, workers: Workers) -> Outcome | WideO
     misfits = {} if refined is None else find_misfits(refined.learnt)
     if refined is not None and has_twins(refined.learnt):
         misfits["twins"] = []
+    if options.refine is False or options.ranks:  # who sets cellMR's rank means to use it; cellBoot warns if unsteady
+        misfits = {kind: columns for kind, columns in misfits.items() if not kind.startswith("few")}
     if refined is None or options.refine is False or (options.refine is None and not misfits):
         if refined is not None and refined.table.problem is problem:
             published = cellmr(refined.table, options, workers, refined.screening)
         else:
             published = cellmr(prepare(problem), options, workers)
-        shapely = all(kind.startswith("few") for kind in misfits)
-        if refined is not None and shapely and _astray(refined, published.coefficients, published.ridge):
+        if refined is not None and not misfits and _astray(refined, published.coefficients, published.ridge):
             misfits = {"capture": []}
         elif not published.converged and options.refine is None:
             misfits = {"convergence": []}
         if options.refine is False or not misfits:
-            # Who asks for cellMR on a short table is warned by cellBoot, should that be unsteady.
-            misfits = {kind: columns for kind, columns in misfits.items() if not kind.startswith("few")}
             refined = refined and replace(refined, means=np.zeros_like(refined.means))
             return Outcome(problem, order, options, _describe(published, refined, misfits, order), published, refined)
     assert refined is not None

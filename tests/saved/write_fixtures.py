@@ -31,3 +31,16 @@ for name, options in (
     fit = cellmr("y1 + y2 ~ x1 + x2 + x3", data.assign(w=1 + np.arange(48) % 3), n_boot=40, **options)
     fit.get_prediction(data.assign(w=2)).summary_frame(0.2).to_csv(folder / f"{name}-intervals.csv", index=False)
     fit.save(folder / f"{name}.fit")
+
+# What the first two formats had no room for.
+rng = np.random.default_rng(0)
+wide = pd.DataFrame(rng.normal(size=(48, 30)).round(3), data.index).add_prefix("v")
+extra = data.assign(w=1 + np.arange(48) % 3, day=pd.date_range("2020-01-01", periods=48))
+for name, formula, rows, options in (
+    ("study", "y1 ~ x1 + day + offset(x2)", extra, {"sampling_weights": "w", "time": "day", "verified": ["x1"]}),
+    ("many", ". ~ g + x3", wide.join(data[["g", "x3"]]), {}),
+    ("sparse", "y1 + y2 ~ .", wide.join(data), {"penalty": "group"}),
+):
+    fit = cellmr(formula, rows, n_boot=40, **options)
+    fit.tidy().to_csv(folder / f"{name}-tidy.csv", index=False)
+    fit.save(folder / f"{name}.fit")

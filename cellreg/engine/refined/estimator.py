@@ -13,6 +13,7 @@ from cellreg.engine.published import tuning
 from cellreg.engine.published.cellmr import check_ranks
 from cellreg.engine.published.macropca import Screening, screen
 from cellreg.engine.refined.constants import RIVAL_DISTANCE, RIVAL_ODDS
+from cellreg.engine.refined.model.responses import scale_responses
 from cellreg.engine.refined.penalties import choose_ridges
 from cellreg.engine.refined.solve import iterate
 from cellreg.engine.refined.start.joint import find_doubts
@@ -109,8 +110,9 @@ def fit_refined(problem: Problem, options: Options) -> Refined:
     most = min(tuning.max_rank(*z.shape), len(z) // 2, tuning.MAX_DEFAULT_RANK)
     rank = max(check_ranks(options.ranks, z)) if options.ranks else min(p + 1, most)
     screening = screen(z, by_position=False)
-    doubts = find_doubts(table, screening, rank)
-    state, *others = first_states(table.problem, doubts, _relations(table), options)
+    scale = scale_responses(table.problem.endog, table.problem.exog, problem.intercept)
+    doubts = find_doubts(table, screening, rank, bool(scale.coarse.any()))
+    state, *others = first_states(table.problem, scale, doubts, _relations(table), options)
     state, rival = iterate(state, options), None
     if others and len(rows) <= SHORT_ROWS:
         state, rival = _choose(state, iterate(others[0], options))

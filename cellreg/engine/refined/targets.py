@@ -83,6 +83,7 @@ class Yardstick:
         errors = zero_missing(rows.errors - self.middle)
         slipped = errors - 0.9 * (y + scale.centre / scale.scale)
         wide = np.log(wide_density((y - self.centre) / self.width) * unit / self.width)
+        wide += rows.state.strays.log_densities(y)[1]  # a clump is no tail
         beyond = (rows.state.problem.endog - scale.limits) * self.inward < 0
         return ScaledCells(errors / unit, slipped / unit, wide + BEYOND_LIMIT * beyond)
 

@@ -43,18 +43,15 @@ def scale_responses(y: Floats, exog: Floats, intercept: bool) -> ResponseScale:
     limits = np.full(len(centre), np.nan)
     # An end is taken among the values that are not wild, so that one bad cell cannot hide a floor.
     tame = np.where(np.abs(offsets.T) < 4 * scale, y, np.nan)
-    # A heap may be a limit too if only a few strays lie beyond it.
+    # A heap may be a limit too if only a few strays lie beyond it, and the predictors lead to it.
     strays = np.minimum((y < value).sum(0), (y > value).sum(0))
     beyond = (strays < np.minimum(LIMIT_SHARE * observed, count / 3)) & (count >= 2 * LIMIT_SHARE * observed)
-    for end in (
-        np.where(beyond & (strays > 0) & (step <= COARSE_STEP * scale), value, np.nan),
-        np.fmax.reduce(tame),
-        np.fmin.reduce(tame),
-    ):
+    inside = np.where(beyond & (strays > 0) & (step <= COARSE_STEP * scale), value, np.nan)
+    for end, near in (inside, 0), (np.fmax.reduce(tame), NEAR), (np.fmin.reduce(tame), NEAR):
         piled = (y == end).sum(0) >= np.maximum(LIMIT_SHARE * observed, 4)
         for j in np.flatnonzero(piled):
             low, middle, high = np.nanquantile(np.where(y[:, j] == end[j], np.nan, y[:, j]), [0.16, 0.5, 0.84])
-            if abs(end[j] - middle) <= NEAR * (high - low) / 2 or _linked(y[:, j] == end[j], exog):
+            if abs(end[j] - middle) < near * (high - low) / 2 or _linked(y[:, j] == end[j], exog):
                 limits[j] = end[j]
     counts = (step == 1) & (np.fmin.reduce(tame) == 0)
     least = step / 2 / scale + ROUNDING_ERROR * (1 + 1e-7 * np.abs(centre) / scale)

@@ -31,8 +31,11 @@ class Doubts:
     cluster: BadCluster
 
 
-def find_doubts(table: Prepared, screening: Screening, rank: int) -> Doubts:
-    """Let cellCov at `rank` and a strict filter compete on the screened rows of `table`."""
+def find_doubts(table: Prepared, screening: Screening, rank: int, coarse: bool) -> Doubts:
+    """Let cellCov at `rank` and a strict filter compete on the screened rows of `table`.
+
+    A `coarse` response puts good rows into tight clusters, so none is then taken for shifted.
+    """
     z, fit = screening.data, cellcov(screening.data, macropca(screening, rank), rank)
     blocks, votes = column_blocks(z), np.zeros(len(z))
     hidden, shift = np.empty(z.shape, dtype=bool), None
@@ -43,7 +46,7 @@ def find_doubts(table: Prepared, screening: Screening, rank: int) -> Doubts:
         verdict = iterate(part, found[int(np.argmin([trimmed_loss(part, each) for each in found]))], (0, 0))
         hidden[:, block] = verdict.cells.hidden & (part == part)
         votes += verdict.kept
-        shift = shift or find_shift(z, block, verdict, table.problem.p)
+        shift = None if coarse else shift or find_shift(z, block, verdict, table.problem.p)
     rows, none = table.rows(), np.zeros(table.z.shape, dtype=bool)
     out = Doubts(none.copy(), none[:, 0].copy(), none.copy(), BadCluster(table.standardiser, shift))
     out.hidden[rows], out.dropped[rows] = hidden, votes < min(len(blocks) / 2, np.median(votes))

@@ -21,7 +21,7 @@ from cellreg.engine.refined.constants import (
 from cellreg.engine.refined.model.bad_cells import fit_bad_cells
 from cellreg.engine.refined.model.gaps import fit_gap_model
 from cellreg.engine.refined.model.predictors import fit_predictor_model
-from cellreg.engine.refined.model.responses import ResponseScale, scale_responses
+from cellreg.engine.refined.model.responses import ResponseScale
 from cellreg.engine.refined.model.shapes import fit_shapes
 from cellreg.engine.refined.model.spread import even_spread
 from cellreg.engine.refined.posterior import Errors
@@ -32,14 +32,16 @@ from cellreg.engine.refined.state import State, make_rows
 from cellreg.engine.refined.suspects import Suspects, find_suspects
 
 
-def first_states(problem: Problem, doubts: Doubts, relations: Floats, options: Options) -> list[State]:
+def first_states(
+    problem: Problem, scale: ResponseScale, doubts: Doubts, relations: Floats, options: Options
+) -> list[State]:
     """One state, or two with rival planes, the preferred one first. The design has the exact `relations` (P, r).
 
     The `doubts` take every long tail for bad cells. So only their clumps, and their far cells if those are many, are
     kept out of the columns' shapes, and only where the responses speak against them.
     """
     x, discrete, p = problem.variables, problem.exog[:, problem.discrete], problem.p
-    groups, scale = fixed_basis(discrete), scale_responses(problem.endog, problem.exog, problem.intercept)
+    groups = fixed_basis(discrete)
     hidden, far = (np.pad(each[:, :p], ((0, 0), (0, x.shape[1] - p))) for each in (doubts.hidden, doubts.far))
     hidden, far = hidden & ~problem.verified_variables, far & ~problem.verified_variables
     strays = fit_bad_cells(x, 1.0 * hidden, ~doubts.dropped, hidden.any(0))
