@@ -224,3 +224,15 @@ def test_responses_that_are_off_only_for_their_predictors_do_not_shift_the_inter
     fit = cellmr("y ~ .", data, n_boot=100)
     assert fit.params_corrected.loc["Intercept", "y"] == pytest.approx(0, abs=0.03)
     assert fit.bse.to_numpy().max() < 0.012
+
+
+def test_bad_cells_among_related_predictors_cost_little_precision():
+    widths, covered = [], []
+    for seed in range(4):
+        clean, spoilt = (regression(300, 8, 3, seed=seed, correlation=0.9, cells=share) for share in (0, 0.1))
+        ends = [
+            cellmr(each.formula, each.data, rank=8, refine=False, n_boot=200).conf_int(0.1) for each in (clean, spoilt)
+        ]
+        widths.append(np.median((ends[1].upper - ends[1].lower) / (ends[0].upper - ends[0].lower)))
+        covered.append(coverage(ends[1], spoilt.params))
+    assert np.mean(widths) < 1.5 and 0.83 < np.mean(covered) < 0.97

@@ -11,7 +11,6 @@ from cellreg.engine.refined.model.bad_cells import learn_shifts
 from cellreg.simulate import paper_design
 
 
-@pytest.mark.filterwarnings("ignore:These estimates describe", "ignore:.*piles up")  # a near clump is both
 @pytest.mark.parametrize(("scenario", "gamma"), [("cellwise", 6), ("mixed", 6), ("casewise", 3), ("cellwise", 3)])
 def test_it_is_near_the_fit_without_the_bad_cells(scenario, gamma):
     errors = []

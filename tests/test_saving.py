@@ -131,3 +131,22 @@ def test_damaged_foreign_and_newer_files_are_refused(fit, tmp_path):
     path.write_bytes(content[: len(content) // 2])
     with pytest.raises(CellRegError, match="truncated"):
         cellreg.load(path)
+
+
+@pytest.mark.parametrize("name", ["study", "many", "sparse"])
+def test_the_newer_kinds_of_fit_open_with_the_numbers_they_had(name):
+    opened, known = cellreg.load(SAVED / f"format3/{name}.fit"), pd.read_csv(SAVED / f"format3/{name}-tidy.csv")
+    np.testing.assert_allclose(opened.tidy().iloc[:, 2:], known.iloc[:, 2:])
+    cleaned = opened.cleaned()
+    assert cleaned.notna().all().all() and np.isfinite(opened.predict(cleaned, clean=False)).all().all()
+
+
+@pytest.mark.filterwarnings("ignore::cellreg.CellRegWarning")
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_newer_members_work_on_older_fits(version):
+    opened = cellreg.load(SAVED / f"format{version}/refined.fit")
+    data = pd.read_csv(SAVED / f"format{version}/data.csv", index_col=0)
+    assert opened.target.eq("typical").all() and opened.cleaned().notna().all().all()
+    assert opened.marginal_means("g").shape == (6, 6) and opened.sensitivity()["mean"].notna().all()
+    fresh = cellreg.cellmr(opened.formula, data, refine=True, n_boot=40)
+    np.testing.assert_allclose(opened.refit().params, fresh.params, atol=1e-6)

@@ -1,0 +1,113 @@
+"""Sparse fits: against scikit-learn's lasso, the optimality conditions, least squares and planted truth."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from sklearn.linear_model import Lasso, MultiTaskLasso
+
+from cellreg import CellMR, CellRegError, cellmr
+from cellreg.engine.wide import lasso
+from cellreg.sklearn import CellMRRegressor
+
+
+def sparse_table(n=100, p=200, q=1, seed=0):
+    rng, slopes = np.random.default_rng(seed), np.zeros((p, q))
+    slopes[:5] = rng.choice([-1, 1], (5, q))
+    x = rng.normal(size=(n, p))
+    return x, x @ slopes + rng.normal(size=(n, q)), slopes, rng
+
+
+@pytest.mark.parametrize(("penalty", "peer"), [("lasso", Lasso), ("group", MultiTaskLasso)])
+def test_with_every_column_verified_it_is_scikit_learns(penalty, peer):
+    x, y, _, _ = sparse_table(p=40, q=2)
+    names = [f"x{j + 1}" for j in range(40)] + ["y1", "y2"]
+    fit = CellMR(y, x).fit(penalty=penalty, ridge=0.15, standardize=False, verified=names)
+    plain = peer(alpha=0.15, tol=1e-10).fit(x, y)
+    assert_allclose(fit.params, np.vstack([plain.intercept_, plain.coef_.T]), atol=2e-3)
+    # With few columns the debiased estimate is least squares.
+    for j, name in enumerate(fit.params):
+        classical = sm.OLS(y[:, j], sm.add_constant(x)).fit()
+        assert_allclose(fit.params_corrected[name], classical.params, atol=1e-6)
+        assert_allclose(fit.bse[name], classical.bse, rtol=0.25)
+
+
+def test_terms_of_several_columns_and_gaps_meet_the_optimality_conditions():
+    x, y, _, rng = sparse_table(p=20, q=2)
+    groups, weights = (
+        [np.array([0, 7, 8]), np.array([10, 11])],
+        rng.uniform(0.5, 1, y.shape) * (rng.random(y.shape) > 0.1),
+    )
+    fit = lasso.Lasso.of(x, y, weights, groups, True)
+    fit.solve(0.2)
+    residuals = weights * (y - fit.coefficients[0] - x @ fit.slopes) / weights.max(1).sum()
+    assert (
+        fit.converged and np.abs(residuals.sum(0)).max() < 1e-3 and fit.slopes[7].all() and not fit.slopes[10:12].any()
+    )
+    for term in groups + [np.array([j]) for j in np.setdiff1d(range(20), np.concatenate(groups))]:
+        pull, limit, size = x[:, term].T @ residuals, 0.2 * np.sqrt(len(term)), np.linalg.norm(fit.slopes[term])
+        assert np.abs(pull - limit * fit.slopes[term] / size).max() < 3e-3 if size else np.linalg.norm(pull) <= limit
+
+
+def test_bad_cells_and_gaps_leave_the_selection_and_the_intervals():
+    x, y, slopes, rng = sparse_table(120, 500)
+    bad = rng.random((120, 501)) < 0.04
+    values = np.hstack([x, y]) + bad * rng.choice([-9, 9], bad.shape) * np.append(np.ones(500), 2.5)
+    values[~bad & (rng.random(bad.shape) < 0.02)] = np.nan
+    fit = pickle.loads(pickle.dumps(CellMR(values[:, 500], values[:, :500]).fit(penalty="lasso")))
+    ends = fit.conf_int(0.1).to_numpy()[1:]
+    covered = (ends[:, 0] < slopes[:, 0]) & (slopes[:, 0] < ends[:, 1])
+    assert (
+        fit.selected.y1[:6].all() and fit.selected.y1.sum() < 60 and np.sum((fit.params[1:] - slopes) ** 2).item() < 0.9
+    )
+    assert 0.86 < covered[5:].mean() < 0.96 and covered[:5].sum() >= 3
+    assert fit.cell_flags.to_numpy()[bad].mean() > 0.98 and fit.cell_flags.to_numpy()[~bad].mean() < 0.02
+    assert fit.ridge == fit.cv.ridge[fit.cv.criterion.idxmin()]
+    text = str(fit.summary())
+    assert "Lasso:" in text and "debiased" in text and len(fit.summary().tables[1].data) == 1 + fit.selected.y1.sum()
+
+
+@pytest.mark.parametrize("penalty", ["lasso", "group"])
+def test_a_factor_and_a_spline_are_kept_or_dropped_whole_whatever_their_coding(penalty):
+    x, y, _, rng = sparse_table(150, 30, 2)
+    data = pd.DataFrame(x).add_prefix("x").assign(g=rng.choice(list("abcd"), 150), h=rng.choice(list("uvw"), 150))
+    data = data.assign(y=y[:, 0] + 2 * (data.g == "b") + data.x9**2, z=y[:, 1])
+    first, second = (
+        cellmr(f"y + z ~ . - g - x9 + {g} + bs(x9, df=4)", data, penalty=penalty, ridge=0.08)
+        for g in ("C(g)", "C(g, Sum)")
+    )
+    terms = first.selected.groupby(first.selected.index.str.replace(r"\[.*", "", regex=True))
+    assert (terms.nunique() == 1).all().all() and terms.all().y[["C(g)", "bs(x9, df=4)"]].all() and not terms.all().y.h
+    assert first.selected.y.equals(first.selected.z) == (penalty == "group")
+    assert_allclose(first.fittedvalues, second.fittedvalues, atol=0.1)
+    assert first.wald_test_terms().pvalue["C(g)"] < 1e-4
+
+
+def test_clusters_widen_the_intervals():
+    x, y, _, rng = sparse_table(40, 20)
+    x, y = x.repeat(5, 0) + 0.3 * rng.normal(size=(200, 20)), y.repeat(5, 0) + 0.3 * rng.normal(size=(200, 1))
+    alone, together = (
+        CellMR(y, x).fit(penalty="lasso", ridge=0.1, clusters=each) for each in (None, np.arange(200) // 5)
+    )
+    assert (together.bse / alone.bse).y1.median() > 1.2
+
+
+def test_the_estimator_predicts_new_rows_with_bad_cells():
+    x, y, slopes, _ = sparse_table(200, 60)
+    model, new = CellMRRegressor(penalty="lasso").fit(x[:150], y[:150, 0]), x[150:].copy()
+    new[:5, 0] = 50
+    with pytest.warns(UserWarning, match="5 in 'x1'"):
+        assert np.sqrt(np.mean((model.predict(new) - x[150:] @ slopes[:, 0]) ** 2)) < 0.7
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"refine": False}, "only the refinement"), ({"time": np.arange(100)}, "no time="), ({"ridge": 0}, "above 0")],
+)
+def test_what_a_sparse_fit_refuses(options, message):
+    x, y, _, _ = sparse_table()
+    with pytest.raises(CellRegError, match=message):
+        CellMR(y, x).fit(penalty="lasso", **options)
