@@ -39,13 +39,13 @@ def mm(values: np.ndarray, p: int) -> np.ndarray:
     return np.column_stack([RLMDetSMM(y, x).fit().params for y in values[:, p:].T])
 
 
-def cellreg(values: np.ndarray, p: int, resamples: int = 0, plain: bool = False, **options: Any) -> Any:
+def cellreg(values: np.ndarray, p: int, resamples: int = 0, path: str = "", **options: Any) -> Any:
     import pandas as pd
 
     from cellreg import cellmr
     from cellreg.engine import kernels
 
-    kernels.native = None if plain else kernels.native
+    kernels.native = kernels.load(path or kernels.path)
     names = [f"x{j}" for j in range(p)] + [f"y{j}" for j in range(values.shape[1] - p)]
     data = pd.DataFrame(values, columns=names, copy=False)
     return cellmr(" + ".join(names[p:]) + " ~ .", data, n_boot=resamples or 1000, **options)

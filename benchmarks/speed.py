@@ -1,4 +1,4 @@
-"""Time, peak memory and error, on one thread. `python benchmarks/speed.py [usual] [scale] [large] [workers] [start]`"""
+"""Time, peak memory and error, on one thread. `python benchmarks/speed.py [usual] [peers] [scale] ...`"""
 
 import json
 import os
@@ -9,7 +9,9 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from functools import partial
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -22,6 +24,7 @@ from sklearn.covariance import MinCovDet
 from threadpoolctl import threadpool_limits
 
 from cellreg import CellMRResults, cellmr
+from cellreg.datasets import load_nci60
 from cellreg.engine import kernels
 from cellreg.simulate import Sample, paper_design
 
@@ -80,15 +83,6 @@ def unit(data: pd.DataFrame) -> float:
     return seconds(partial(MinCovDet(random_state=0).fit, data.select_dtypes("number").to_numpy()))
 
 
-def units(samples: list[Table], finish: Callable[[CellMRResults], Any], repeats: int, **options: Any) -> float:
-    """The median over runs, each between two of MinCovDet, since a shared machine's speed drifts."""
-    ratios = []
-    for formula, data in samples * repeats:
-        before, taken = unit(data), seconds(lambda table=(formula, data): finish(cellmr(*table, **options)))
-        ratios.append(2 * taken / (before + unit(data)))
-    return float(np.median(ratios))
-
-
 def mixed(n: int, p: int, seed: int = 0) -> Sample:
     return paper_design(n, p, scenario="mixed", gamma=6, random_state=seed)
 
@@ -102,52 +96,110 @@ def spoilt(source: str) -> Table:
     return tables.TABLES[source], tables.spoil(tables.split(source, rng)[0], tables.load(source)[0], rng)
 
 
-def usual() -> None:
-    """in units of MinCovDet's time on the same table, beside the peers"""
+@dataclass(frozen=True)
+class Work:
+    name: str
+    tables: list[Table]
+    finish: Callable[[CellMRResults], Any]
+    options: dict[str, Any] = field(default_factory=dict)
+    unit_table: pd.DataFrame | None = None  # for a table that MinCovDet cannot fit
 
-    def row(work: str, samples: list[Table], finish: Callable[[CellMRResults], Any], repeats: int) -> dict[str, Any]:
-        out = {"work": work, "unit, s": float(np.median([unit(data) for _, data in samples * 2]))}
-        out |= {"default": units(samples, finish, repeats), "refined": units(samples, finish, repeats, refine=True)}
-        with patch.object(kernels, "native", None):
-            out["default, no kernels"] = units(samples[:2], finish, 1)
-        (formula, data), peers = samples[0], {"RLM": "rlm", "MM": "mm", "cellMCD": "cellmcd"}
-        out["lmrob"] = float(
-            np.median([lmrob(*each) / unit(each[1]) for each in samples[: 1 if "." in formula else 5]])
-        )
-        responses = formula.split(" ~ ")[0].split(" + ")
-        values = pd.get_dummies(data.drop(columns=responses), drop_first=True).join(data[responses]).to_numpy(float)
-        for name, method in peers.items():
-            slow = method == "cellmcd" and len(data) > 100
-            found = {} if slow else run(method, values, values.shape[1] - len(responses))
-            out[name] = found.get("fit", np.nan) / out["unit, s"]
-        return out
 
-    def rows() -> Iterator[dict[str, Any]]:
-        for n, p in (100, 10), (100, 25), (400, 10), (400, 30):
-            samples = [((sample := mixed(n, p, seed)).formula, sample.data) for seed in range(5)]
-            if n == 100:
-                yield row(f"n = {n}, p = q = {p}: fit and flags", samples, CellMRResults.outlying_cells, 3)
-            else:
-                yield row(f"n = {n}, p = q = {p}: fit and 1,000 resamples", samples, CellMRResults.conf_int, 1)
-        yield row("a spoilt real table of 300 rows: fit and summary", list(map(spoilt, REAL)), summary, 3)
-        sample = everyday(100_000)
-        out = {"work": "n = 100,000, p = 20, q = 3: fit and 1,000 resamples", "unit, s": unit(sample.data)}
-        for name, options in {
-            "default": {},
-            "refined": {"refine": True},
-            "default, no kernels": {"plain": True},
-        }.items():
-            found = ours(sample, resamples=1000, **options)
-            out[name] = (found["fit"] + found["intervals"]) / out["unit, s"]
-        rlm = run("rlm", sample.data.to_numpy(), 20)["fit"] / out["unit, s"]
-        yield out | {"lmrob": np.nan, "RLM": rlm, "MM": np.nan, "cellMCD": np.nan}
+def simulated(n: int, p: int) -> list[Table]:
+    return [((sample := mixed(n, p, seed)).formula, sample.data) for seed in range(5)]
 
+
+def genes(count: int) -> Table:
+    """The NCI-60 genes if CELLREG_DATA names them, and else as many simulated ones."""
+    rng = np.random.default_rng(0)
+    found = load_nci60().gene.to_numpy() if os.environ.get("CELLREG_DATA") else rng.standard_t(5, (59, 22_283))
+    data = pd.DataFrame(found[:, :count]).add_prefix("g")
+    return ". ~ arm + age", pd.concat(
+        [data, pd.DataFrame({"arm": np.arange(59) % 2, "age": rng.normal(size=59)})], axis=1
+    )
+
+
+def works() -> Iterator[Work]:
     def summary(fit: CellMRResults) -> str:
         return str(fit.summary())
 
+    flags, intervals, params = CellMRResults.outlying_cells, CellMRResults.conf_int, attrgetter("params")
+    for p in 10, 25:
+        yield Work(f"n = 100, p = q = {p}: fit and flags", simulated(100, p), flags)
+    for p in 10, 30:
+        yield Work(f"n = 400, p = q = {p}: fit and 1,000 resamples", simulated(400, p), intervals)
+        yield Work("the same, `refine=True`", simulated(400, p), intervals, {"refine": True})
+    given = {"rank": 10, "ridge": 0.01, "refine": False}
+    yield Work("n = 100, p = q = 10: cellMR's `params` at a given rank and ridge", simulated(100, 10), params, given)
+    yield Work("a spoilt real table of 300 rows: fit and summary", list(map(spoilt, REAL)), summary)
+    wide = [((sample := design(100, 300, 1, "chain", seed, cells=0.05)).formula, sample.data) for seed in range(3)]
+    for penalty in "ridge", "lasso":
+        yield Work(
+            f"n = 100, p = 300: `params` under {penalty}", wide, params, {"penalty": penalty}, mixed(400, 10).data
+        )
+    adjusted = partial(CellMRResults.tidy, adjust="fdr_bh")
+    yield Work("n = 59, 22,283 responses: adjusted p-values", [genes(22_283)], adjusted, {}, mixed(400, 10).data)
+
+
+def units(work: Work, path: str) -> float:
+    """The median over the tables, each timed between two runs of MinCovDet, since a shared machine's speed drifts."""
+    ratios = []
+    for formula, data in work.tables:
+        yardstick = data if work.unit_table is None else work.unit_table
+        with patch.object(kernels, "native", kernels.load(path)):
+            before = unit(yardstick)
+            taken = seconds(lambda table=(formula, data): work.finish(cellmr(*table, **work.options)))
+        ratios.append(2 * taken / (before + unit(yardstick)))
+    return float(np.median(ratios))
+
+
+def usual() -> None:
+    """in units of MinCovDet's time on the same table, for each path of the kernels, beside R's lmrob"""
+
+    def rows() -> Iterator[dict[str, Any]]:
+        for work in works():
+            formula, data = work.tables[0]
+            out = {
+                "work": work.name,
+                "unit, s": min(unit(data if work.unit_table is None else work.unit_table) for _ in "ab"),
+            }
+            out |= {path: units(work, path) for path in paths}
+            peers = [] if work.options or work.unit_table is not None else work.tables[: 1 if "." in formula else 5]
+            yield out | {"lmrob": float(np.median([lmrob(*each) / unit(each[1]) for each in peers] or np.nan))}
+        sample = everyday(100_000)
+        out = {"work": "n = 100,000, p = 20, q = 3: fit and 1,000 resamples", "unit, s": unit(sample.data)}
+        found = {path: ours(sample, resamples=1000, path=path) for path in paths}
+        yield (
+            out
+            | {path: (each["fit"] + each["intervals"]) / out["unit, s"] for path, each in found.items()}
+            | {"lmrob": np.nan}
+        )
+
+    paths = kernels.available()[::-1]
     with threadpool_limits(1):
-        seconds(lambda: summary(cellmr(*spoilt(REAL[0]))))  # so that no import is timed
+        seconds(lambda: str(cellmr(*spoilt(REAL[0]), penalty="lasso").summary()))  # so that no import is timed
         show(rows())
+
+
+def peers() -> None:
+    """Python's robust fits, in the same units; they neither resample nor look for bad cells, but for cellMCD"""
+    methods = {"RLM": "rlm", "MM": "mm", "cellMCD": "cellmcd"}
+    show(
+        {"table": f"n = {n}, p = q = 10"}
+        | {name: run(method, data.to_numpy(), 10).get("fit", np.nan) / unit(data) for name, method in methods.items()}
+        for n, data in [(100, mixed(100, 10).data)]
+    )
+
+
+def responses() -> None:
+    """n = 59: the seconds of a fit with its intervals, and the peak memory, as the responses grow"""
+    found = {
+        q: run("cellreg", genes(q)[1].iloc[:, ::-1].to_numpy(float), 2, resamples=1000) for q in (2000, 6000, 20_000)
+    }
+    show(
+        {"responses": f"{q:,}", "seconds": each["fit"] + each["intervals"], "GB": each["GB"]}
+        for q, each in found.items()
+    )
 
 
 def both_fits(sample: Sample, **options: Any) -> dict[str, float]:
@@ -194,4 +246,4 @@ def start() -> None:
 
 
 if __name__ == "__main__":
-    main(usual, scale, large, workers, start)
+    main(usual, peers, scale, large, responses, workers, start)

@@ -108,7 +108,7 @@ def test_the_cleaned_table_is_the_users_own_but_for_flags_and_gaps(fit, data, tr
 
 def test_an_expression_of_two_columns_is_cleaned_as_its_own(truth):
     data = truth.assign(z=truth.z.mask(truth.id == 0, 99))
-    cleaned = cellmr("I(z - w) ~ k", data, refine=False).cleaned()
+    cleaned = cellmr("I(z - w) ~ k", data).cleaned()
     assert cleaned.z.r0 == 99 and abs(cleaned["I(z - w)"].r0 - (truth.z - truth.w).r0) < 4
 
 

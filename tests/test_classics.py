@@ -69,7 +69,8 @@ def test_the_seed_moves_neither_cellmrs_tuning_nor_its_estimate(name):
 
 @pytest.mark.parametrize("refine", ["auto", False])
 @pytest.mark.filterwarnings("ignore::cellreg.CellRegWarning")
-def test_sixteen_clean_rows_seldom_show_an_effect(refine):
+def test_sixteen_clean_rows_show_no_more_effects_than_the_t_test(refine):
     tables = [pd.DataFrame(np.random.default_rng(seed).normal(size=(16, 3)), columns=list("yab")) for seed in range(25)]
     pvalues = [cellmr("y ~ a + b", table, refine=refine, n_boot=200).pvalues.y[1:] for table in tables]
-    assert np.mean(np.array(pvalues) < 0.05) <= 0.1
+    classical = [sm.OLS(table.y, sm.add_constant(table[["a", "b"]])).fit().pvalues[1:] for table in tables]
+    assert np.sum(np.array(pvalues) < 0.05) <= np.sum(np.array(classical) < 0.05) + 2

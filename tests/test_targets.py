@@ -57,9 +57,8 @@ def test_outliers_that_gather_in_one_level_are_told(rng):
     arm = np.arange(200) % 2
     data = pd.DataFrame({"arm": arm, "y": rng.normal(size=200) + 10 * arm * (rng.random(200) < 0.3)})
     with pytest.warns(CellRegWarning, match="gather where 'arm' is 1"):
-        assert cellmr("y ~ arm", data, target="mean").params.y.arm == pytest.approx(
-            data.groupby("arm").y.mean().diff()[1], abs=0.1
-        )
+        fit = cellmr("y ~ arm", data)
+    assert fit.refit(target="mean").params.y.arm == pytest.approx(data.groupby("arm").y.mean().diff()[1], abs=0.1)
 
 
 def test_sampling_weights_undo_confounding_and_precision_weights_say_that_they_cannot(rng):

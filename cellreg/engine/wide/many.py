@@ -76,7 +76,7 @@ class Many:
 
     def widened(self, values: Floats, filler: float = np.nan) -> Floats:
         """From `values` (..., u) to those (..., q) of all responses."""
-        out = np.full((*values.shape[:-1], len(self.usable)), filler)
+        out = np.full((*values.shape[:-1], len(self.usable)), filler, dtype=values.dtype)
         out[..., self.usable] = values
         return out
 
