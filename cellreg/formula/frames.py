@@ -94,7 +94,7 @@ class Frame:
         return {
             name: str(dtype)
             for name, dtype in pairs
-            if (dtype.kind in "fiu" and dtype != np.float64) or str(dtype) in _NULLABLE
+            if (dtype.kind in "fiu" and dtype != np.float64) or (dtype.kind != "f" and str(dtype) in _NULLABLE)
         }
 
     def warn_of_infinities(self) -> None:

@@ -1,5 +1,7 @@
 """Rows that summarise the others, as at the foot of a spreadsheet, and would be fitted as if they were cases."""
 
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -21,8 +23,9 @@ def warn_of_totals(columns: list[tuple[Frame, str]], index: pd.Index, weights: n
     n = len(index)
     if n < 5 or not columns:
         return
-    numbers = np.column_stack([frame.series(name) for frame, name in columns[:COMPARED]])
-    numbers[np.isinf(numbers)] = np.nan
+    numbers = np.hstack(
+        [frame.numbers([name for _, name in own]) for frame, own in groupby(columns[:COMPARED], itemgetter(0))]
+    )
     labels = _labels(list(dict.fromkeys(frame for frame, _ in columns)), index)
     summaries = _labelled_summaries(numbers, labels)
     numbers[summaries] = np.nan

@@ -118,12 +118,15 @@ def tidy(res: "CellMRResults", alpha: float = 0.05, adjust: str | None = None) -
     DataFrame, shape (q * terms, 8 or 9)
         `response`, `term`, `estimate`, `corrected`, `std_error`, `pvalue`, `lower` and `upper`.
     """
-    ends = res.conf_int(alpha)
-    wide = {"estimate": res.params, "corrected": res.params_corrected, "std_error": res.bse}
-    columns = {name: table.to_numpy().T.ravel() for name, table in (wide | {"pvalue": res.pvalues}).items()}
+    check_alpha(alpha)
+    law, estimate = coefficient_law(res), flatten(res, res._fit.estimate.coefficients)
+    names, terms = response_names(res), term_names(res)
+    columns: dict[str, Any] = {"response": [name for name in names for _ in terms], "term": terms * len(names)}
+    columns |= {"estimate": estimate, "corrected": law.centre, "std_error": law.errors, "pvalue": law.pvalues()}
     if adjust is not None:
         columns["pvalue_adjusted"] = _adjusted(res, adjust, alpha)
-    return pd.DataFrame(columns | {end: ends[end].to_numpy() for end in ends}, ends.index).reset_index()
+    lower, upper = law.intervals(resolvable_alpha(alpha, law.resamples)).T
+    return pd.DataFrame(columns | {"lower": lower, "upper": upper})
 
 
 def _adjusted(res: "CellMRResults", method: str, alpha: float) -> Floats:

@@ -34,7 +34,7 @@ def row_dot(left: Floats, right: Floats) -> Floats:
 def ratio(top: Floats, bottom: Floats, empty: float = 0.0) -> Floats:
     """`top / bottom` where `bottom` is positive, and `empty` elsewhere."""
     positive = np.greater(bottom, 0)
-    if positive.all():
+    if np.count_nonzero(positive) == positive.size:
         return np.asarray(top / bottom)
     return np.where(positive, top / np.where(positive, bottom, 1), empty)
 

@@ -106,7 +106,7 @@ def update_tails(fit: Posterior, errors: Errors, least: Floats) -> Errors:
         weights = fit.shares * (dfs + fit.counts) / (dfs + fit.distances / squares)
         squares = np.maximum(weights @ fit.distances / np.maximum(weights @ fit.counts, 1e-9), 1e-12)[:, None]
     sizes = np.sqrt(squares[:, 0])
-    logs = np.array([fit.weigh(df, size).log_likelihood.sum() for df, size in zip(dfs[:, 0], sizes, strict=True)])
+    logs = fit.log_likelihoods(dfs[:, 0], sizes)
     inverse = float(posterior_mean(INVERSE_DFS, logs - TAIL_PRIOR * INVERSE_DFS))
     # Only the change of size is taken over, since these sizes ignore the degrees of freedom that the fit has used.
     after, before = np.interp([inverse, 1 / errors.df], INVERSE_DFS, sizes)

@@ -91,11 +91,26 @@ class Posterior:
             self.df
         )
 
-    def weigh(self, df: float, size: float = 1.0) -> "Posterior":
-        """Under other degrees of freedom, and with every scale times `size`."""
+    def _logs(self, df: Floats | float, size: Floats | float) -> Floats:
+        """log L of (5), (..., R), under `df` and with every scale times `size`, both (..., 1)."""
         k = np.arange(self.residuals.shape[1] + 1)
-        constants = log_gamma((df + k) / 2) - math.lgamma(df / 2) - k * math.log(df * math.pi * size**2) / 2
-        logs = self.log_rest + constants[self.counts] - (df + self.counts) / 2 * np.log1p(self.distances / df / size**2)
+        constants = log_gamma((df + k) / 2) - log_gamma(df / 2) - k * np.log(df * math.pi * size**2) / 2
+        return (
+            self.log_rest
+            + constants.take(self.counts, -1)
+            - (df + self.counts) / 2 * np.log1p(self.distances / (df * size**2))
+        )
+
+    def log_likelihoods(self, dfs: Floats, sizes: Floats) -> Floats:
+        """Of all rows (g,), under each of these `dfs` and `sizes` (g,)."""
+        logs = self._logs(dfs[:, None], sizes[:, None]).T
+        top = np.maximum.reduceat(logs, self.starts)
+        good = top + np.log(self.by_row(np.exp(logs - top.take(self.rows, 0))))
+        return np.logaddexp(good, self.log_bad_row[:, None]).sum(0)
+
+    def weigh(self, df: float) -> "Posterior":
+        """With the readings' chances, under these degrees of freedom."""
+        logs = self._logs(df, 1.0)
         top = np.maximum.reduceat(logs, self.starts)
         good = top + np.log(self.by_row(np.exp(logs - top[self.rows])))
         total = np.logaddexp(good, self.log_bad_row)

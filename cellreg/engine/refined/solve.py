@@ -24,6 +24,7 @@ from cellreg.engine.refined.model.shapes import fit_shapes
 from cellreg.engine.refined.model.spread import fit_spread
 from cellreg.engine.refined.state import State, make_rows
 from cellreg.engine.refined.suspects import find_suspects
+from cellreg.engine.screening.flagging import SHORT_ROWS
 
 
 def iterate(state: State, options: Options) -> State:
@@ -31,7 +32,7 @@ def iterate(state: State, options: Options) -> State:
     for index in range(MOST_PASSES):
         before, state = state, _learn_errors(_learn_cells(state, index < SHAPE_PASSES).search(1).step())
         widening = np.abs(np.log(state.rows.spreads / before.rows.spreads)).mean()
-        lengthening = abs(1 / state.errors.df - 1 / before.errors.df)
+        lengthening = abs(1 / state.errors.df - 1 / before.errors.df) * (len(state.kept) <= SHORT_ROWS)
         if index and max(distance(state, before.solution), widening * 3, lengthening * 8) < PASS_TOLERANCE:
             break
     return _rebased(state, options)

@@ -32,8 +32,14 @@ class Shift:
 
     def members(self, z: Floats) -> Flags:
         """The rows (n,) of a table that the shift explains far better than bad cells do."""
-        centred = z[:, self.columns] - self.mean
-        return self.losses(centred) - self.losses(centred - self.shift) > BAD_CELLS * ROW_CUTOFF**2
+        centred, out = z[:, self.columns] - self.mean, np.zeros(len(z), dtype=bool)
+        # The search is slow for a row that fits badly, and needless for one that plainly lies with the others.
+        near, far, whole = (
+            np.fmin(each**2, FAR_ALONE**2).sum(-1) for each in (centred, centred - self.shift, self.shift)
+        )
+        rows = np.flatnonzero(far - near < whole / 2)
+        out[rows] = self.losses(centred[rows]) - self.losses(centred[rows] - self.shift) > BAD_CELLS * ROW_CUTOFF**2
+        return out
 
 
 def find_shift(z: Floats, columns: Indices, verdict: Verdict, p: int) -> Shift | None:

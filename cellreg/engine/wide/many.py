@@ -15,7 +15,7 @@ from cellreg.engine.outliers.cleaner import OddsCleaner
 from cellreg.engine.outliers.diagnostics import Diagnostics, Inspection, cutoff, repair_variances, rsquared
 from cellreg.engine.outliers.noise import gaussian_noise
 from cellreg.engine.problem import MIN_OBSERVED, Options, Problem
-from cellreg.engine.refined.constants import BAD_RATE, CASE_LEVEL
+from cellreg.engine.refined.constants import BAD_RATE, CASE_LEVEL, COARSE_STEP
 from cellreg.engine.refined.estimator import Refined, fit_refined
 from cellreg.engine.refined.model.responses import ResponseScale, scale_responses
 from cellreg.engine.wide import constants
@@ -167,7 +167,9 @@ def fit_many(problem: Problem, options: Options, workers: Workers) -> Many:
             np.hstack([design, factors * first.rows.own / np.sqrt(problem.weights)[:, None]]), cells, workers, first
         )
     scores = normal_scores(judged.errors, judged.df)
-    means = np.where(options.target == "auto", scale.coarse, options.target == "mean")
+    # Among thousands of rounded measurements, some look coarse by chance, and should not get another target for that.
+    coarse = scale.coarse & ((scale.coarse.mean() > 0.5) | (scale.rounding > COARSE_STEP))
+    means = np.where(options.target == "auto", coarse, options.target == "mean")
     if means.any():
         errors = np.where(seen, (y - fitted) / np.sqrt(row_variances + added), np.nan)[:, means]
         rate = constants.LEAST_RATE + float(ratio((verdicts.badness[:, :m] > 0.5).sum(), problem.variables.size))

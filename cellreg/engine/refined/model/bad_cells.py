@@ -72,11 +72,14 @@ class BadCluster:
 
     standardiser: Standardiser  # of the continuous predictors and the responses
     shift: Shift | None
+    known: tuple[Problem, Flags] | None = None  # the members among the rows that it was found in
 
     def members(self, problem: Problem) -> Flags:
         """Shape (n,)."""
         if self.shift is None:
             return np.zeros(len(problem.endog), dtype=bool)
+        if self.known is not None and self.known[0] is problem:
+            return self.known[1]
         return self.shift.members(self.standardiser.apply(problem.joint(), problem.exog[:, ~problem.continuous]))
 
 

@@ -4,7 +4,7 @@ That model flags too much on real tables, but withstands far more bad cells than
 time. So it only supplies doubts.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -48,7 +48,9 @@ def find_doubts(table: Prepared, screening: Screening, rank: int, coarse: bool) 
         votes += verdict.kept
         shift = None if coarse else shift or find_shift(z, block, verdict, table.problem.p)
     rows, none = table.rows(), np.zeros(table.z.shape, dtype=bool)
-    out = Doubts(none.copy(), none[:, 0].copy(), none.copy(), BadCluster(table.standardiser, shift))
+    cluster = BadCluster(table.standardiser, shift)
+    cluster = replace(cluster, known=(table.problem, cluster.members(table.problem)))
+    out = Doubts(none.copy(), none[:, 0].copy(), none.copy(), cluster)
     out.hidden[rows], out.dropped[rows] = hidden, votes < min(len(blocks) / 2, np.median(votes))
     out.far[rows] = _shared_far(np.where(hidden & (np.abs(z) > FAR_ALONE), np.abs(z), 0))
     out.dropped[out.cluster.members(table.problem)] = True
