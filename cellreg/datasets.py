@@ -14,6 +14,8 @@ from cellreg.errors import CellRegError
 
 __all__ = ["NCI60", "load_nci60", "load_nutrimouse", "load_pulpfiber", "load_topgear"]
 
+_NCI60_TISSUES = {"breast": 5, "CNS": 6, "colon": 7, "leukaemia": 6, "melanoma": 10, "lung": 8, "ovary": 7}
+_NCI60_TISSUES |= {"prostate": 2, "kidney": 8}
 _NCI60_FILE = "nci60.RData"
 _NCI60_URL = "https://raw.githubusercontent.com/cran/robustHD/4ff3b95281b44c82c8fc456209456f400dac211c/data/nci60.RData"
 _NCI60_SHA256 = "63c5e1220e22f9ab25f0a78c1b5ad20d3963e33aad153018c20eb7e919455a8d"
@@ -78,11 +80,24 @@ class NCI60:
     protein_info: pd.DataFrame
     cell_lines: pd.DataFrame
 
+    @property
+    def tissue(self) -> pd.Series:
+        """The tissue that each row of `gene` and `protein` comes from.
+
+        The source sorts `cell_lines` by name, but not its matrices. So the rows' labels, which are the source's, and
+        `cell_lines` are wrong for many rows: marker genes show the leukaemias (PTPRC) in rows 19 to 24, and the
+        melanomas (MLANA, TYR) in rows 25 to 34. Use this, and not those labels, to compare tissues.
+        """
+        return pd.Series(
+            [name for name, count in _NCI60_TISSUES.items() for _ in range(count)], self.gene.index, name="tissue"
+        )
+
 
 def load_nci60(path: str | os.PathLike[str] | None = None) -> NCI60:
     """Load the NCI-60 data (Shankavaram et al. 2007) of the R package robustHD.
 
     The file is downloaded once and kept in the user's cache folder. This needs ``pip install "cellreg[nci60]"``.
+    The source mislabels many rows, so take their tissues from `NCI60.tissue`.
 
     Parameters
     ----------

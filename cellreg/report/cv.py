@@ -16,7 +16,7 @@ MARKERS = "os^vDPX<>"
 TALLEST = 100  # times the least criterion
 
 
-def cv_plot(table: pd.DataFrame, rank: int, ridge: float, ax: Any) -> Figure:
+def cv_plot(table: pd.DataFrame, rank: int, ridge: float, ax: Any, penalty: str = "ridge") -> Figure:
     """Draw a curve over the penalties for each rank; with one penalty, one curve over the ranks."""
     canvas = make_canvas(ax, (6.4, 4.0))
     panel = canvas.panels[0]
@@ -27,17 +27,20 @@ def cv_plot(table: pd.DataFrame, rank: int, ridge: float, ax: Any) -> Figure:
     colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.85, curves.shape[1]))
     for i, (value, curve) in enumerate(curves.items()):
         style: dict[str, Any] = {"color": colours[i], "marker": MARKERS[i % len(MARKERS)], "markersize": 3.5}
-        panel.plot(x, curve.to_numpy(), linewidth=1.1, label=f"{across} {value:g}", **style)
+        panel.plot(
+            x, curve.to_numpy(), linewidth=1.1, label=f"{across} {value:g}" if penalty == "ridge" else penalty, **style
+        )
 
     best = table[(table["rank"] == rank) & (table["ridge"] == ridge)]
-    title = f"Chosen: rank {rank}, ridge {ridge:.4g}"
+    title = "Chosen: " + f"rank {rank}, " * (penalty == "ridge") + f"{penalty} {ridge:.4g}"
     if best.empty:
         best = table.nsmallest(1, "criterion")
         title = f"Chosen: rank {best['rank'].iloc[0]}, ridge {best['ridge'].iloc[0]:.4g}; ridge {ridge:.2g} was forced"
     ring: dict[str, Any] = {"markersize": 12, "markerfacecolor": "none", "color": "#b2182b", "markeredgewidth": 1.6}
     panel.plot(curves.index.get_indexer(best[along]), best["criterion"].to_numpy(), "o", label="chosen", **ring)
 
-    panel.set_xlabel(f"{'Ridge penalty' if along == 'ridge' else 'Rank'} (candidates, evenly spaced)", fontsize=FONT)
+    name = f"{penalty.capitalize()} penalty" if along == "ridge" else "Rank"
+    panel.set_xlabel(f"{name} (candidates, evenly spaced)", fontsize=FONT)
     panel.set_ylabel("Cross-validated error" + _fit_axis(panel, table["criterion"]), fontsize=FONT)
     panel.set_title(title, fontsize=FONT)
     place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False} if canvas.own else {}

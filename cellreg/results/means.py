@@ -47,7 +47,7 @@ def marginal_means(res: "CellMRResults", term: str, by: Any = None, alpha: float
         the mean undetermined.
     """
     fit = res._fit
-    data = cleaned_columns(fit)[fit.table.used].rename(columns=str)
+    data = cleaned_columns(fit, responses=False)[fit.table.used].rename(columns=str)
     if absent := [name for name in fit.design.inputs if name not in data]:
         raise CellRegError(f"This fit was saved without the column {listing(absent)}. Use refit(data=...) first.")
     factors = {each.column: each.levels for each in fit.design.factors if each.column and each.levels}

@@ -3,6 +3,7 @@
 matplotlib loads when a plot is first asked for.
 """
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -145,7 +146,7 @@ def cv_plot(res: "CellMRResults", *, ax: Any = None) -> "Figure":
         )
     from cellreg.report.cv import cv_plot
 
-    return cv_plot(res.cv, res.rank, res.ridge, ax)
+    return cv_plot(res.cv, res.rank, res.ridge, ax, res._fit.options.penalty)
 
 
 def diagnostic_plot(res: "CellMRResults", responses: Any = None, *, ax: Any = None) -> "Figure":
@@ -195,6 +196,8 @@ def effect_plot(res: "CellMRResults", term: str, responses: Any = None, *, ax: A
     effect, cells, q = find_effect(res._fit, term), res.cell_flags[res._fit.table.used], len(response_names(res))
     own = cells.iloc[:, :-q].filter([effect.name]).any(axis=1)
     flags = cells.to_numpy()[:, -q:] | own.to_numpy()[:, None]
+    if (kind := res._fit.design.dates.get(effect.name)) and effect.levels is None:
+        effect = replace(effect, name=f"{effect.name} (days{' since 1970' * (kind == 'date')})")
     return effect_plot(effect, chosen, response_names(res), flags, note, ax)
 
 

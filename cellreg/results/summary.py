@@ -48,13 +48,13 @@ def summary(res: "CellMRResults", alpha: float = 0.05, inference: bool = True) -
         params = params.iloc[:, strongest_responses(res, TOP_RESPONSES)]
         notes.append(
             f"Shown: the {TOP_RESPONSES} of {shape[1]:,} responses with the largest slope over its standard error. "
-            "Their p-values do not allow for that choice: tidy(adjust='fdr_bh') has all responses, with ones that do."
+            "tidy(adjust='fdr_bh') has all responses, with p-values that allow for their number."
         )
     if fit.options.penalty != "ridge" and shape[0] > MOST_TERMS:
         params = params[res.selected.any(axis=1)]
         notes.append(
-            f"Shown: the {len(params):,} of {shape[0]:,} terms that were selected. Their p-values do not allow for "
-            "that choice: tidy(adjust='fdr_bh') has all terms, with ones that do."
+            f"Shown: the {len(params):,} of {shape[0]:,} terms that were selected. tidy(adjust='fdr_bh') has "
+            "all terms, with p-values that allow for their number."
         )
     if inference:
         table, found, test = res.tidy(alpha), resampled(res), overall_test(res)

@@ -65,6 +65,16 @@ def too_many_flags(residuals: Floats) -> Flags:
     return crowded
 
 
+def crowded_rows(bad: Flags, seen: Flags) -> Flags:
+    """The rows (n,) of a wide table with clearly more than three times the usual share of `bad` cells, and a tenth.
+
+    Among thousands of cells, the least difference between rows would pass the test of `too_many_flags`.
+    """
+    counts, trials = bad.sum(1), seen.sum(1)
+    usual = max(float(np.median(ratio(counts, trials))), BAD_RATE)
+    return binomial_tail(counts, trials, min(max(3 * usual, 0.1), 0.9)) < CASE_LEVEL
+
+
 def total_deviations(residuals: Floats, flagged_rows: Flags) -> tuple[Floats, float]:
     """The paper's (6) over standard normal `residuals` (n, d), and its cutoff."""
     sizes, root = np.abs(residuals), zero_missing(np.clip(residuals[subsample(len(residuals), 500)], -2.5, 2.5))

@@ -6,7 +6,7 @@ import numpy as np
 
 from cellreg.engine.estimate import Bootstrap, StudentErrors
 from cellreg.engine.numerics.arrays import Flags, Floats, chunks, eigh, ratio, zero_missing
-from cellreg.engine.numerics.distributions import CELL_CUTOFF, binomial_tail
+from cellreg.engine.numerics.distributions import CELL_CUTOFF
 from cellreg.engine.numerics.fixed_effects import fixed_basis
 from cellreg.engine.numerics.standardise import FARTHEST
 from cellreg.engine.outliers import cases
@@ -15,7 +15,7 @@ from cellreg.engine.outliers.cleaner import OddsCleaner
 from cellreg.engine.outliers.diagnostics import Diagnostics, Inspection, cutoff, repair_variances, rsquared
 from cellreg.engine.outliers.noise import gaussian_noise
 from cellreg.engine.problem import MIN_OBSERVED, Options, Problem
-from cellreg.engine.refined.constants import BAD_RATE, CASE_LEVEL, COARSE_STEP
+from cellreg.engine.refined.constants import COARSE_STEP
 from cellreg.engine.refined.estimator import Refined, fit_refined
 from cellreg.engine.refined.model.responses import ResponseScale, scale_responses
 from cellreg.engine.wide import constants
@@ -101,7 +101,9 @@ class Many:
         (m, q), state = (found.values.shape[1], len(self.usable)), self.proxy.learnt
         scores = at_least(self.scores, judged.badness, CELL_CUTOFF)
         residuals = np.hstack([found.residuals[:, :m], self.widened(scores)])
-        flags = (self.rows.excess[:, 0] > constants.BAD_ROW) | _crowded(judged.badness, scores == scores)
+        flags = (self.rows.excess[:, 0] > constants.BAD_ROW) | cases.crowded_rows(
+            judged.badness > 0.5, scores == scores
+        )
         up = cutoff(q) * np.maximum(self.rows.excess[:, 0] / constants.BAD_ROW, 1.001 * flags)
         total, limit = cases.total_deviations(residuals * judged.rows.excess, flags)
         plane, deviations = self.coefficients, self.fit.deviations * scale.scale
@@ -124,13 +126,6 @@ class Many:
             noise=gaussian_noise(self.widened(deviations), self.exog.shape[1]),
         )
         return Inspection(self.cleaner, state.basis.gaps, self.exog, diagnostics)
-
-
-def _crowded(badness: Floats, seen: Flags) -> Flags:
-    """The rows (n,) with clearly more than three times the usual share of bad cells, and over a tenth."""
-    counts, trials = (badness > 0.5).sum(1), seen.sum(1)
-    usual = max(float(np.median(ratio(counts, trials))), BAD_RATE)
-    return binomial_tail(counts, trials, min(max(3 * usual, 0.1), 0.9)) < CASE_LEVEL
 
 
 def fit_many(problem: Problem, options: Options, workers: Workers) -> Many:

@@ -102,8 +102,7 @@ class Sparse:
             cases.predictor_distances(problem, suspects),
             cases.residual_distances(residuals[:, m:], self.correlation),
         )
-        doubted = residuals if problem.verified is None else np.where(problem.verified, np.nan, residuals)
-        flags = cases.too_many_flags(doubted) & ((up > cutoff(q)) | (across > cutoff(m)))
+        flags = cases.crowded_rows(badness > 0.5, residuals == residuals) & ((up > cutoff(q)) | (across > cutoff(m)))
         fitted, deviations = plane[0] + self.exog @ plane[1:], self.deviations * self.scale.scale
         expected = model.moments(suspects.scored, suspects.odd, np.ones(chances.shape, dtype=bool))[0].reshape(
             chances.shape
