@@ -174,3 +174,13 @@ def test_common_mistakes_get_advice():
         CellMR(np.zeros((24, 100_001)), design)
     with pytest.raises(CellRegError, match="limit under a full covariance is 10,000"):
         CellMR(rng.normal(size=(24, 10_001)), design).fit(refine=False)
+
+
+def test_a_gene_that_is_on_in_most_of_a_group_is_found_and_one_that_is_on_at_random_is_not():
+    genes, design, rng = experiment(60, 600)
+    design["arm"] = 1 * (design.index < 10)
+    on = rng.random(genes.shape) < 0.25 * (np.arange(600) >= 300)
+    on[:9, 100:120] = True
+    fit = CellMR(0.05 * genes.iloc[:, 100:] + (on * rng.normal(8, 1.5, on.shape))[:, 100:], design).fit()
+    assert_allclose(fit.params.loc["arm"][:20], 7.2, atol=1.8)
+    assert fit.pvalues.loc["arm"][:20].max() < 1e-10 and fit.pvalues.loc["arm"][200:].min() > 1e-5

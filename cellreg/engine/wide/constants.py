@@ -12,6 +12,7 @@ START_REACH, MARGIN_REACH = (
     2.5,
     5.0,
 )  # chosen: in deviations of the error and of the column, where a first weight halves
+CROWD_LEVEL = 0.001  # chosen: the chance of as many bad cells, below which they are the response's own spread
 START_ROUNDS, ROUNDS = 4, 3  # chosen for speed
 
 # A row (W2)

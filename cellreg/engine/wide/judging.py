@@ -1,10 +1,20 @@
 """(W1) and (W2): judge each cell of many responses by its error when it is left out of its own regression."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Flags, Floats, chunks, eigh, stable_inverse, zero_missing
+from cellreg.engine.numerics.arrays import (
+    Flags,
+    Floats,
+    Indices,
+    chunks,
+    eigh,
+    label_sums,
+    stable_inverse,
+    zero_missing,
+)
+from cellreg.engine.numerics.distributions import binomial_tail
 from cellreg.engine.numerics.univariate import MAD_FACTOR, median
 from cellreg.engine.wide import constants
 from cellreg.engine.wide.mixture import bad_chances
@@ -91,6 +101,26 @@ def judge(design: Floats, cells: Cells, workers: Workers, start: Judged | None =
             rows = rows.updated(np.where(left > 0.01, errors, np.nan), design)
     deviations = np.maximum(np.sqrt(prior.moderate(squares * sizes, df)[0] / sizes), cells.least)
     return Judged(badness, errors, df_left, np.where(left > 0.01, y - misses, fitted), deviations, rows, rate)
+
+
+def widen_crowded(cells: Cells, judged: Judged, groupings: list[Indices]) -> tuple[Cells, Judged]:
+    """Start again, on a wider scale, where a response has too many far cells for them to be errors.
+
+    That is more than the table's rate makes plausible, in all rows or at a level of one of the `groupings` (n,), or
+    most of a level's. So a gene that is on in some samples and off in the others keeps both kinds.
+    """
+    bad, crowded = judged.badness > 0.5, np.zeros(len(judged.df), dtype=bool)
+    for labels in [np.zeros(len(bad), dtype=int), *groupings]:
+        counts, trials = label_sums(1.0 * bad, labels), label_sums(1.0 * cells.seen, labels)
+        some = counts > 1
+        unlikely = (
+            binomial_tail(counts[some], trials[some], max(judged.rate, constants.FIRST_RATE)) < constants.CROWD_LEVEL
+        )
+        some[some] = unlikely | (counts > trials / 2)[some]
+        crowded |= some.any(0)
+    sizes = np.abs(cells.y - judged.expected) * np.sqrt(cells.precisions) / judged.rows.own
+    least = np.where(crowded, median(np.where(bad, sizes, np.nan).T) / constants.START_REACH, 0)
+    return replace(cells, least=np.maximum(cells.least, least)), replace(judged, badness=judged.badness * ~crowded)
 
 
 def factor_scores(z: Floats, most: int, clear: bool = True) -> Floats:

@@ -17,9 +17,19 @@ from cellreg.engine.outliers.noise import gaussian_noise
 from cellreg.engine.problem import MIN_OBSERVED, Options, Problem
 from cellreg.engine.refined.constants import COARSE_STEP
 from cellreg.engine.refined.estimator import Refined, fit_refined
+from cellreg.engine.refined.model.levels import term_levels
 from cellreg.engine.refined.model.responses import ResponseScale, scale_responses
 from cellreg.engine.wide import constants
-from cellreg.engine.wide.judging import LEAST_TRUST, Cells, Judged, factor_scores, judge, products, regress
+from cellreg.engine.wide.judging import (
+    LEAST_TRUST,
+    Cells,
+    Judged,
+    factor_scores,
+    judge,
+    products,
+    regress,
+    widen_crowded,
+)
 from cellreg.engine.wide.mixture import normal_scores, skewed_verdicts
 from cellreg.engine.wide.moderated import Moderated, moderated_fit
 from cellreg.engine.wide.rows import RowScales
@@ -144,23 +154,20 @@ def fit_many(problem: Problem, options: Options, workers: Workers) -> Many:
     )
     units = scale.scale / np.median(scale.scale)
     cells = Cells(y, seen, doubted, problem.weights[:, None], np.clip(units, 1e-30, 1e30), scale.least)
-    first = judge(design, cells, workers)
+    widened, first = widen_crowded(cells, judge(design, cells, workers), [levels for _, levels in term_levels(problem)])
     trust = seen * np.maximum(1 - first.badness, LEAST_TRUST)
     counted = trust * cells.precisions / first.rows.variances
     fitted = regress(design, y, counted)[0]
-    added = np.zeros((len(y), 1))
+    added, deviations = np.zeros((len(y), 1)), np.maximum(first.deviations, widened.least)
     if (verdicts.badness[:, :m] > 0.5).any() or np.isnan(problem.exog).any():
         slopes = state.basis.axes @ np.linalg.lstsq(design, fitted, rcond=None)[0]
-        added = repair_variances(problem, verdicts.cleaned, state.basis.gaps, slopes) / first.deviations**2
-    z = np.clip((y - fitted) * np.sqrt(trust * cells.precisions) / first.rows.own / first.deviations, -BOUND, BOUND)
+        added = repair_variances(problem, verdicts.cleaned, state.basis.gaps, slopes) / deviations**2
+    z = np.clip((y - fitted) * np.sqrt(trust * cells.precisions) / first.rows.own / deviations, -BOUND, BOUND)
     most = min(len(y) // constants.ROWS_PER_FACTOR, constants.MOST_FACTORS, (len(y) - design.shape[1]) // 4)
     factors = factor_scores(ratio(z, np.sqrt(np.mean(z**2, axis=0))), min([most, *(options.ranks or [])]))
-    judged, row_variances = first, first.rows.variances / cells.precisions
-    if factors.size or added.any():
-        cells = replace(cells, precisions=1 / (1 / cells.precisions + added))
-        judged = judge(
-            np.hstack([design, factors * first.rows.own / np.sqrt(problem.weights)[:, None]]), cells, workers, first
-        )
+    row_variances = first.rows.variances / cells.precisions
+    widened = replace(widened, precisions=1 / (1 / cells.precisions + added))
+    judged = judge(np.hstack([design, factors * first.rows.own / np.sqrt(cells.precisions)]), widened, workers, first)
     scores = normal_scores(judged.errors, judged.df)
     # Among thousands of rounded measurements, some look coarse by chance, and should not get another target for that.
     coarse = scale.coarse & ((scale.coarse.mean() > 0.5) | (scale.rounding > COARSE_STEP))
