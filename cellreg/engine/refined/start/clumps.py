@@ -57,9 +57,11 @@ def bad_clumps(state: State, clumped: Flags) -> Flags:
         against += ratio(
             np.array([(pull * followed - axes @ solution) ** 2 / doubt, followed**2 * size]), np.array(noise)
         )
-    asked = clumped.any(0) & axes.any(1)
-    bad = asked & (against[0] > chi2_quantile(len(responses), CLUMP_LEVEL)) & (against[0] > 2 * against[1])
+    # Related responses repeat each other's evidence, so they count as fewer (Satterthwaite).
+    overlap = (state.errors.correlation[np.ix_(responses, responses)] ** 2).sum() / len(responses)
+    asked, against, df = clumped.any(0) & axes.any(1), against / overlap, len(responses) / overlap
+    bad = asked & (against[0] > chi2_quantile(df, CLUMP_LEVEL)) & (against[0] > 2 * against[1])
     # One fault tends to strike all columns alike, and a column with little effect has no voice of its own.
     genuine, stray = against[:, asked].sum(1)
-    together = asked.sum() > 2 and genuine > max(chi2_quantile(len(responses) * asked.sum(), CLUMP_LEVEL), 1.3 * stray)
+    together = asked.sum() > 2 and genuine > max(chi2_quantile(df * asked.sum(), CLUMP_LEVEL), 1.3 * stray)
     return axes.any(1) if together and np.median(against[0, asked] - against[1, asked]) > 0 else bad
