@@ -45,6 +45,8 @@ bench-statistics: .venv/dev
 	$(BIN)/python benchmarks/detection.py
 	$(BIN)/python benchmarks/intervals.py
 	$(BIN)/python benchmarks/real_tables.py
+	$(BIN)/python benchmarks/targets.py
+	$(BIN)/python benchmarks/omics.py
 	$(BIN)/python benchmarks/wide.py
 	$(BIN)/python benchmarks/analysis.py
 	$(BIN)/python benchmarks/departures.py

@@ -16,9 +16,10 @@ from cellreg.engine.settings import DEFAULT, PAPER, Settings
 from cellreg.parallel import Workers
 from cellreg.simulate import Sample, paper_design
 
-FIT = ["drawn_gaps", "shared_start", "shared_weights", "conditional_cleaning"]
+FIT = ["drawn_gaps", "shared_start", "shared_weights", "steady_choice", "conditional_cleaning"]
 INTERVALS = [
     "screening",
+    "completed",
     "low_rank",
     "late_weights",
     "centred_case_weights",
