@@ -155,7 +155,8 @@ def cellmr(
     n_boot : int
         The number of resamples. They are drawn when intervals or tests are first asked for.
     random_state : int or None
-        Seeds the folds and the resamples; None takes a fresh seed. NumPy's global state is never touched.
+        Seeds the resamples, and the folds of ``paper=True``. None takes a fresh seed. NumPy's global state is never
+        touched.
     n_jobs : int or None
         Workers, as in joblib. The numbers do not depend on it.
     progress : bool or None

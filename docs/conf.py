@@ -15,8 +15,8 @@ html_theme, html_title = "furo", "cellreg"
 html_static_path, html_css_files, html_copy_source = ["static"], ["manual.css"], False
 
 NAVIGATION = {
-    "Start": ["vignettes/quickstart", "docs/reporting", "vignettes/analysis"],
-    "Guides": ["docs/formulas", "docs/diagnostics", "docs/inference", "docs/parallel"],
+    "Start": ["vignettes/quickstart", "docs/reporting", "vignettes/analysis", "vignettes/omics"],
+    "Guides": ["docs/formulas", "docs/targets", "docs/diagnostics", "docs/inference", "docs/wide", "docs/parallel"],
     "Methods": ["docs/method", "docs/refinement", "docs/benchmarks"],
     "The paper's studies": ["vignettes/genomics", "vignettes/simulation", "vignettes/influence"],
     "Reference": ["docs/api", "docs/reference", "data/README"],

@@ -8,13 +8,14 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+from printed import assert_same_output
 
 import cellreg
 
 ROOT = Path(__file__).resolve().parents[1]
 # The studies take minutes, so `make vignettes-quick` runs those.
 PAGES = [*sorted(ROOT.glob("docs/*.md")), ROOT / "vignettes/quickstart.md", ROOT / "vignettes/analysis.md"]
-BLOCK = re.compile(r"```python\n(.*?)\n```", re.DOTALL)
+BLOCK = re.compile(r"```python\n(.*?)\n```(?:\s*```text\n(.*?)```)?", re.DOTALL)
 pytestmark = pytest.mark.filterwarnings("ignore::cellreg.CellRegWarning")
 matplotlib.use("agg")
 
@@ -22,9 +23,14 @@ matplotlib.use("agg")
 @pytest.mark.parametrize(
     "page", [each for each in PAGES if BLOCK.search(each.read_text("utf-8"))], ids=lambda p: p.stem
 )
-def test_a_page_can_be_pasted_as_it_stands(page, tmp_path, monkeypatch):
+def test_a_page_can_be_pasted_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(BLOCK.findall(page.read_text("utf-8"))), names := {"__name__": "__main__"})
+    names = {"__name__": "__main__"}
+    for code, shown in BLOCK.findall(page.read_text("utf-8")):
+        exec(code, names)
+        printed = capsys.readouterr().out
+        if shown:
+            assert_same_output(printed, re.sub(r"(?m)^CellRegWarning: .*", "", shown))
     assert isinstance(names["res"], cellreg.CellMRResults)
 
 

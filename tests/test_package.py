@@ -5,10 +5,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
+from printed import assert_same_output
 
 README = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
-NUMBER = re.compile(r"-?\d+\.?\d*")
 
 
 def run(code, folder):
@@ -24,8 +23,4 @@ def test_importing_loads_nothing_heavy(tmp_path):
 
 def test_the_readme_example_prints_what_the_readme_shows(tmp_path):
     code, shown = re.search(r"```python\n(.*?)```\s*```text\n(.*?)```", README, re.DOTALL).groups()
-    printed = run(code, tmp_path)
-    assert NUMBER.sub("", printed).split() == NUMBER.sub("", shown).split()
-    np.testing.assert_allclose(
-        *(np.array(NUMBER.findall(text), float) for text in (printed, shown)), rtol=0.02, atol=2e-3
-    )
+    assert_same_output(run(code, tmp_path), shown)

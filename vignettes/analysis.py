@@ -95,4 +95,27 @@ print(np.exp(res.get_prediction(new).summary_frame(alpha=0.1).drop(columns="mean
 # `res.style().to_excel("check.xlsx")` writes the same as a sheet. The worst cells are these:
 
 # %%
-print(res.outlying_cells().head(6).round(2).to_string(index=False))
+flagged = res.outlying_cells()
+print(flagged.head(8).round(2).to_string(index=False))
+
+# %% [markdown]
+# ## Correct, vouch, and fit again
+#
+# No car weighs 210 kg, so that cell is blanked. The plug-in cars' figures are real but follow another rule, so they stay
+# outliers. Suppose that the makers confirm every flagged power: then those cells are verified, and count as they stand.
+
+# %%
+fixed = cars.assign(Weight=cars["Weight"].mask(cars["Weight"] < 300))
+final = res.refit(data=fixed, verified=flagged[flagged["column"] == "log(BHP)"])
+print(final.cleaned().loc[flagged["row"].head(4), ["MPG", "Weight", "BHP"]].round())
+
+# %% [markdown]
+# ## The table for the paper
+#
+# These are miles per gallon for a typical car of average weight and power, with 95% intervals. `to_latex` would write
+# the same for a manuscript, and [the methods paragraph](../docs/reporting.md#for-a-methods-section) goes with it.
+
+# %%
+means = final.marginal_means("Fuel", by="DriveWheel").set_index(["DriveWheel", "Fuel"])
+means = np.exp(means[["mean", "lower", "upper"]])
+print(means.apply(lambda row: "{:.1f} ({:.1f} to {:.1f})".format(*row), axis=1).unstack().to_string())

@@ -21,7 +21,7 @@ import matplotlib
 import page
 
 HERE = Path(__file__).resolve().parent
-NAMES = ["quickstart", "analysis", "genomics", "simulation", "influence"]
+NAMES = ["quickstart", "analysis", "omics", "genomics", "simulation", "influence"]
 
 
 def cells(source: str) -> Iterator[tuple[str, int, str]]:

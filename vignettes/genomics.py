@@ -12,8 +12,8 @@
 #
 # The paper says neither which of RELA's six probes it used, nor how it ranked the genes. Here the probe is `RELA_14`,
 # and the genes are the 50 of largest mean absolute winsorised correlation with the proteins. **This reading was found
-# by searching for agreement with the paper.** It matched best of 22 that were tried, under an earlier version of this
-# package. So agreement is no independent evidence, and [the last table](#other-readings) shows how other readings fare.
+# by searching for agreement with the paper.** It matched best of 22 that were tried.
+# So agreement is no independent evidence, and [the last table](#other-readings) shows how other readings fare.
 
 # %% tags=["hide"]
 import math
@@ -80,7 +80,8 @@ fits = {name: CellMR(proteins, genes[chosen]).fit(**options | TUNING) for name, 
 # ## Which cell lines stand out?
 #
 # A line to the right has unusual genes, and one near the top has proteins that its genes do not explain. The four that
-# the paper discusses are named: its cases 5 (breast), 20 (lung), 38 (melanoma) and 51 (prostate).
+# the paper discusses are its cases 5, 20, 38 and 51. They are named by the source's labels, [which are out of
+# order](omics.md): by their genes, case 20 is a leukaemia and case 38 a lung line.
 
 # %% tags=["hide"]
 cases = list(genes.index[[case - 1 for case in claims.CASES if case <= len(genes)]])
@@ -108,7 +109,7 @@ page.table(pd.DataFrame(overview).T.rename_axis("fit").reset_index())
 if nci60 is not None:
     gap = fits["cellMR"].resid.loc[cases[-1]]
     page.say(
-        f"The prostate line {cases[-1]} has ordinary genes, yet far less MLH1 and PRKCI than they suggest: by "
+        f"Case 51, a prostate line, has ordinary genes, yet far less MLH1 and PRKCI than they suggest: by "
         f"{-gap['MLH1']:.1f} and {-gap['PRKCI']:.1f} in the data's units, under cellMR. A protein can be lost after "
         "its RNA is made, so such a line is worth a look, and need not be an error."
     )
@@ -222,8 +223,9 @@ beaten = fair.index[fair.drop(columns="medians").min(axis=1) < fair["medians"]]
 outcome = f"some method beats them at {len(beaten)} of the" if len(beaten) else "no method beats them at any of the"
 page.say(f"The medians use no gene at all. With the genes ranked inside each fold, {outcome} {len(fair)} levels of α.")
 page.say(
-    "`paper` penalises in the data's units, and the other two on the standardised scale. Where all predictors share "
-    "one unit, as here, try `standardize=False` too."
+    "`paper` penalises in the data's units, and the other two on the standardised scale. cellMR's rank matters most here. "
+    "From rank 8 on, the MCD inside its subspace rests on too few lines, and it predicts worse than ridge; so a high rank "
+    "[must win clearly](../docs/method.md#departures-from-the-paper)."
 )
 
 # %% [markdown]
