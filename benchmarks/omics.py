@@ -1,4 +1,6 @@
-"""Many responses beside R's limma, and sparse effects beside a plain lasso. `python benchmarks/omics.py [many] [sparse]`
+"""Many responses beside R's limma, and sparse effects beside a plain lasso.
+
+`python benchmarks/omics.py [many] [sparse]`
 
 The NCI-60 rows need the data, as `load_nci60` finds them; limma's columns need R with that package.
 """

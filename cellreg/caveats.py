@@ -206,8 +206,9 @@ def _many_caveats(fit: Fit) -> list[str]:
     y, out = fit.problem.endog, []
     if aside := list(compress(fit.design.layout.responses, np.isnan(fit.estimate.coefficients[0]))):
         out.append(
-            f"{counted(len(aside), 'response')} of {y.shape[1]:,} could not be fitted, and so have NaN: {listing(aside, 4)}. "
-            "Each is constant, nearly empty, or missing in a whole level. Leave them out to avoid this."
+            f"{counted(len(aside), 'response')} of {y.shape[1]:,} could not be fitted, and so have NaN: "
+            f"{listing(aside, 4)}. Each is constant, nearly empty, or missing in a whole level. Leave them out to "
+            "avoid this."
         )
     some = y[:, subsample(y.shape[1], 2000)]
     centres, spreads = median(some.T), median(np.abs(some - median(some.T)).T)
@@ -216,9 +217,9 @@ def _many_caveats(fit: Fit) -> list[str]:
         logs = np.log([centres[varied], spreads[varied]])
         if np.ptp(np.quantile(logs[0], [0.1, 0.9])) > np.log(5) and np.corrcoef(logs)[0, 1] > 0.8:
             out.append(
-                "The responses look like raw counts or intensities: their spread grows with their size. Their long tails "
-                "then pass for bad cells, and the tests lose power. Take logarithms first, as with np.log2(counts + 1), "
-                "after scaling the samples to a common total."
+                "The responses look like raw counts or intensities: their spread grows with their size. Their long "
+                "tails then pass for bad cells, and the tests lose power. Take logarithms first, as with "
+                "np.log2(counts + 1), after scaling the samples to a common total."
             )
     return out
 

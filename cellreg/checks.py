@@ -46,7 +46,8 @@ def check_data(problem: Problem, layout: Layout, options: Options) -> None:
     _check_counts(problem, names)
     for j in np.flatnonzero(~usable):
         raise CellRegError(
-            f"The response '{layout.responses[j]}' is constant or nearly empty, so there is nothing to explain. Leave it out."
+            f"The response '{layout.responses[j]}' is constant or nearly empty, so there is nothing to explain. Leave "
+            "it out."
         )
     _check_overlap(problem, names)
     _check_magnitudes(problem, names, terms)
@@ -102,15 +103,16 @@ def _check_limits(problem: Problem, options: Options, many: bool) -> None:
     if options.penalty != "ridge":
         if q > MAX_SPARSE_RESPONSES or n * size * q > MAX_SPARSE_CELLS:
             raise CellRegError(
-                f"A sparse fit is limited to {MAX_SPARSE_RESPONSES} responses, and to {MAX_SPARSE_CELLS:,} for rows times "
-                f"design columns times responses; this one has {n:,} by {size:,} by {q:,}. Fit fewer responses at once."
+                f"A sparse fit is limited to {MAX_SPARSE_RESPONSES} responses, and to {MAX_SPARSE_CELLS:,} for rows "
+                f"times design columns times responses; this one has {n:,} by {size:,} by {q:,}. Fit fewer responses "
+                "at once."
             )
         if problem.time is not None:
             raise CellRegError("A sparse fit takes no time=. Give clusters= blocks of neighbouring rows, or use ridge.")
         if not size or (0 in (options.penalties or []) and size >= n / 2):
             raise CellRegError(
-                f"A sparse fit of {size:,} design columns on {n:,} rows needs a predictor, and a penalty above 0. Leave "
-                "ridge as None, or penalty as 'ridge'."
+                f"A sparse fit of {size:,} design columns on {n:,} rows needs a predictor, and a penalty above 0. "
+                "Leave ridge as None, or penalty as 'ridge'."
             )
     elif not many and size + q > MAX_FULL_COLUMNS:
         remedy = "For sparse effects among many predictors, give penalty='lasso'."

@@ -27,7 +27,7 @@ class Source:
 
     def read(self, sampling: Sampling) -> tuple[Design, Table]:
         if self.formula is None and isinstance(self.data, tuple):
-            return formulas.from_arrays(*self.data, sampling=sampling)
+            return formulas.from_arrays(self.data[0], self.data[1], sampling)
         return formulas.from_formula(self.formula, self.data, self.names, sampling)  # type: ignore[arg-type]
 
 

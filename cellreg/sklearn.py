@@ -110,7 +110,7 @@ class CellMRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         predictors = self._named(exog, X.index if isinstance(X, pd.DataFrame) else None)
         responses = pd.DataFrame(endog, predictors.index, _response_names(y, endog.size // len(endog), set(predictors)))
         given = {"weights": sample_weight, "clusters": clusters, "sampling_weights": sampling_weights, "time": time}
-        by_row = {name: np.asarray(each) for name, each in given.items() if each is not None}
+        by_row: dict[str, Any] = {name: np.asarray(each) for name, each in given.items() if each is not None}
         self.results_ = CellMR(responses, predictors).fit(**by_row, verified=verified, **self.get_params())
         params = self.results_.params.fillna(0).to_numpy(copy=True)
         params = params[:, 0] if endog.ndim == 1 else params

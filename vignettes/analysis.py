@@ -101,12 +101,13 @@ print(flagged.head(8).round(2).to_string(index=False))
 # %% [markdown]
 # ## Correct, vouch, and fit again
 #
-# No car weighs 210 kg, so that cell is blanked. The plug-in cars' figures are real but follow another rule, so they stay
-# outliers. Suppose that the makers confirm every flagged power: then those cells are verified, and count as they stand.
+# No car weighs 210 kg, so that cell is blanked. The plug-in cars' figures are real but follow another rule, so they
+# stay outliers. Suppose that the Caterham proves to be that light, and the Defender that thirsty: those cells are
+# verified.
 
 # %%
 fixed = cars.assign(Weight=cars["Weight"].mask(cars["Weight"] < 300))
-final = res.refit(data=fixed, verified=flagged[flagged["column"] == "log(BHP)"])
+final = res.refit(data=fixed, verified=flagged[flagged["row"].isin(["Caterham CSR", "Land Rover Defender"])])
 print(final.cleaned().loc[flagged["row"].head(4), ["MPG", "Weight", "BHP"]].round())
 
 # %% [markdown]

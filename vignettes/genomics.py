@@ -223,9 +223,9 @@ beaten = fair.index[fair.drop(columns="medians").min(axis=1) < fair["medians"]]
 outcome = f"some method beats them at {len(beaten)} of the" if len(beaten) else "no method beats them at any of the"
 page.say(f"The medians use no gene at all. With the genes ranked inside each fold, {outcome} {len(fair)} levels of α.")
 page.say(
-    "`paper` penalises in the data's units, and the other two on the standardised scale. cellMR's rank matters most here. "
-    "From rank 8 on, the MCD inside its subspace rests on too few lines, and it predicts worse than ridge; so a high rank "
-    "[must win clearly](../docs/method.md#departures-from-the-paper)."
+    "`paper` penalises in the data's units, and the other two on the standardised scale. cellMR's rank matters most "
+    "here. At ranks above 3 it predicts worse than ridge, yet on so few lines its criterion hardly tells them apart; "
+    "so a high rank [must win clearly](../docs/method.md#departures-from-the-paper)."
 )
 
 # %% [markdown]

@@ -34,13 +34,14 @@ if os.environ.get("CELLREG_DATA") or page.run.mode != "quick":
 if nci60 is not None:
     names = (nci60.gene_info["Symbol"].fillna("") + " " + nci60.gene_info.index).str.strip()
     genes = nci60.gene.set_axis(list(names), axis=1).iloc[:, : page.pick(300, None)]
-    tissue, protein, level = nci60.tissue, nci60.protein["CDH1"], "melanoma"
+    tissue, protein, level = nci60.tissue, nci60.protein["KRT8"], "melanoma"
     genes, tissue, protein = (
         each.set_axis([f"{name} {i + 1}" for i, name in enumerate(nci60.tissue)]) for each in (genes, tissue, protein)
     )
     page.say(
-        "`genes` has a row for each line, named here by its tissue and position. The tissues are `load_nci60().tissue`: "
-        "the source's own labels are out of order, and by them no tissue would have a gene of its own."
+        "`genes` has a row for each line, named here by its tissue and position. The tissues are "
+        "`load_nci60().tissue`: the source's own labels are out of order, and by them no tissue would have a gene of "
+        "its own."
     )
 else:
     mice = load_nutrimouse()
@@ -93,15 +94,15 @@ for name in tissue.value_counts().index[: page.pick(1, 4)].tolist() + ["a random
     counts |= {"spoilt: moderated t": plain_spoilt, "spoilt: cellreg": ours_spoilt}
     rows.append({"lines": name} | {key: f"{each.sum():,}" for key, each in counts.items()})
 page.say(
-    "The table counts the genes in which one tissue differs from all others, beside moderated t tests as limma runs them. "
-    "In the last two columns, 4% of the cells were moved by 5 to 10 deviations."
+    "The table counts the genes in which one tissue differs from all others, beside moderated t tests as limma runs "
+    "them. In the last two columns, 4% of the cells were moved by 5 to 10 deviations."
 )
 page.table(pd.DataFrame(rows))
 
 # %% [markdown]
-# The two lists differ on the data as they are. A gene that is on in only one or two lines of a tissue moves that tissue's
-# mean, so the moderated t test can find it. To cellreg those are outlying cells, and the typical line does not differ. In
-# return, a far value elsewhere no longer hides a steady difference.
+# The two lists differ on the data as they are. A gene that is on in only one or two lines of a tissue moves that
+# tissue's mean, so the moderated t test can find it. To cellreg those are outlying cells, and the typical line does not
+# differ. In return, a far value elsewhere no longer hides a steady difference.
 #
 # ## The flagged cells
 
@@ -110,8 +111,8 @@ print(f"{res.cell_flags.to_numpy().mean():.1%} of the cells; the lines {res.case
 print(res.outlying_cells().head(5).round(1).to_string(index=False))
 
 # %% [markdown]
-# Most are no errors of measurement, but genes that a single cell line has switched on or lost. They are findings in their own
-# right, and they stay out of the comparison of tissues.
+# Most are no errors of measurement, but genes that a single cell line has switched on or lost. They are findings in
+# their own right, and they stay out of the comparison of tissues.
 #
 # ## A protein from all genes
 
@@ -138,7 +139,7 @@ errors = {
     for name, x in {"as they are": genes, "4% spoilt": spoilt}.items()
 }
 page.say(
-    f"The protein is {protein.name}. Below is its mean absolute error in {len(folds)} folds. Each fold judges the cells, chooses "
-    "the penalty and selects the genes without its held-out lines."
+    f"The protein is {protein.name}. Below is its mean absolute error in {len(folds)} folds. Each fold judges the "
+    "cells, chooses the penalty and selects the genes without its held-out lines."
 )
 page.table(pd.DataFrame(errors).T.rename_axis("genes").reset_index())

@@ -1,6 +1,7 @@
 """Learn a design from the training data."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -213,9 +214,9 @@ def _build(
     types = {
         name: given[name] for each in responses + factors + offsets for name in each.columns.values() if name in given
     }
-    parts = *design.fixed_parts(values, right), weights, clusters, survey, time, sampling.names
+    parts: tuple[Any, ...] = *design.fixed_parts(values, right), weights, clusters, survey, time, sampling.names
     arrays = index.copy(deep=True), endog, exog, source_values, used
-    return design, Table(*arrays, *parts, raw=raw, origins=origins, offset=offset, types=types)
+    return design, replace(Table(*arrays, *parts), raw=raw, origins=origins, offset=offset, types=types)
 
 
 def _measurements(factors: list[Factor]) -> list[str]:

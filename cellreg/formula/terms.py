@@ -79,7 +79,7 @@ def parse(formula: str, frame: Frame, reserved: set[str], time: str | None = Non
         intercept = None
     else:
         found, intercept = expansion.total(_tree(right, frame.names))
-    terms, shifts = sorted(found.values(), key=len), []
+    terms, shifts = sorted(found.values(), key=len), list[Expression]()
     if offsets:
         terms, shifts = _split_offsets(terms, expansion.written, frame.names)
     if not terms and not (intercept or (shifts and intercept is None)):

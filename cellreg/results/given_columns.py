@@ -68,10 +68,10 @@ def cleaned_columns(fit: Fit, responses: bool = True) -> pd.DataFrame:
             name, columns[label] = label, pd.Series(observed[:, j])
         columns[name] = _replaced(columns[name], at, values)
         done.add(name)
-    for factor, j in _lone_numbers(fit):
+    for name, j in _lone_numbers(fit):
         known, at = np.unique(fit.table.exog[:, j]), rows[np.isnan(fit.table.exog[rows, j])]
         nearest = known[np.nanargmin(np.abs(fit.inspection.exog[at, j, None] - known), axis=1)]
-        columns[factor] = _replaced(columns[factor], at, nearest)
+        columns[name] = _replaced(columns[name], at, nearest)
     names = [*data.columns, *list(columns)[data.shape[1] :]]
     return pd.DataFrame(columns).set_axis(data.index).set_axis(pd.Index(names, tupleize_cols=False), axis=1)
 

@@ -56,7 +56,7 @@ def tvalues(res: "CellMRResults") -> pd.DataFrame:
 
 
 def pvalues(res: "CellMRResults") -> pd.DataFrame:
-    """The alpha at which each interval just reaches 0, shaped like `params`. Resamples give 2 / (n_boot + 1) at least."""
+    """The alpha at which each interval just reaches 0, shaped like `params`. Resampled: 2 / (n_boot + 1) or more."""
     return like_params(res, coefficient_law(res).pvalues())
 
 

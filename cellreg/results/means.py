@@ -106,7 +106,7 @@ def _mean(column: pd.Series, weights: Floats) -> Any:
 def _averaged_design(
     fit: Fit, shown: dict[str, list[Any]], factors: dict[str, list[Any]], held: dict[str, Any]
 ) -> tuple[Floats, float]:
-    """The design (combinations, P) of the `shown` levels, and the offset. Each term needs a grid of its own factors only."""
+    """The design (combinations, P) of the `shown` levels, and the offset. Each term has a grid of its own."""
     design, grids = fit.design, dict[tuple[str, ...], list[int]]()
     for block in design.blocks:
         inside = {name for i in block.term for name in design.factors[i].columns.values()}

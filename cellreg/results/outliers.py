@@ -26,7 +26,7 @@ def cell_residuals(res: "CellMRResults") -> pd.DataFrame:
 
 
 def cell_flags(res: "CellMRResults") -> pd.DataFrame:
-    """True where `cell_residuals` is beyond ±2.576, as in about 1% of good cells. A missing or verified one never is."""
+    """True where `cell_residuals` is beyond ±2.576, as in about 1% of good cells; never if missing or verified."""
     return _by_cell(res, res._fit.cell_flags, False)
 
 

@@ -60,7 +60,8 @@ def summary(res: "CellMRResults", alpha: float = 0.05, inference: bool = True) -
         table, found, test = res.tidy(alpha), resampled(res), overall_test(res)
         table = table[table["response"].isin(params.columns) & table["term"].isin(params.index)]
         count = None if fit.analytic else len(found.good_draws)
-        least, overall = smallest_pvalue(count) if count else 1e-4, test and (test.statistic, test.df, test.pvalue)
+        least = smallest_pvalue(count) if count else 1e-4
+        overall = None if test is None else (test.statistic, test.df, test.pvalue)
         bootstrap = BootstrapFacts(found.name, table, alpha, count, least, found.ridge, bootstrap_caveats(fit), overall)
     missing, sampling = np.isnan(fit.diagnostics.cell_residuals), vars(fit.table)
     verified = fit.problem.verified

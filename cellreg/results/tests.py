@@ -61,7 +61,8 @@ def wald_test(res: "CellMRResults", hypothesis: Any) -> WaldResults:
     if np.linalg.norm(scaled - span @ (span.T @ scaled)) > 1e-8 * np.linalg.norm(scaled):
         raise CellRegError("The constraints contradict each other, so they cannot all hold. Remove one.")
     check_support(res, span.shape[1], "This joint test")
-    return WaldResults(*joint_law(res, matrix).wald(null, len(null))[:, 0].tolist(), span.shape[1])
+    statistic, pvalue = joint_law(res, matrix).wald(null, len(null))[:, 0].tolist()
+    return WaldResults(statistic, pvalue, span.shape[1])
 
 
 def wald_test_terms(res: "CellMRResults", by_response: bool = False) -> pd.DataFrame:
@@ -107,7 +108,8 @@ def zero_in_all(res: "CellMRResults", matrix: Floats, subject: str) -> WaldResul
         law = joint_law(res, in_every_response(matrix, len(fitted))[fitted.repeat(len(matrix))])
     else:
         law = response_law(res, matrix)
-    return WaldResults(*law.wald(np.zeros(count), count)[:, 0].tolist(), count)
+    statistic, pvalue = law.wald(np.zeros(count), count)[:, 0].tolist()
+    return WaldResults(statistic, pvalue, count)
 
 
 def overall_test(res: "CellMRResults") -> WaldResults | None:

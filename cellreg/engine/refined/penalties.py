@@ -84,7 +84,7 @@ def cross_validate(
 
 
 def _ridge_path(design: Floats, shares: Floats, penalty: Floats, ridges: Floats) -> tuple[Floats, Floats]:
-    """The rows (n, k) on axes that diagonalise both their sums of squares and the penalty; and the gains (k, ridges)."""
+    """The rows (n, k) on axes that diagonalise their sums of squares and the penalty; and the gains (k, ridges)."""
     gram = (design.T * shares) @ design
     pivot = np.trace(gram) / max(np.trace(penalty), 1e-300) + 1e-100
     whiten = inverse(

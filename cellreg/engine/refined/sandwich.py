@@ -50,7 +50,7 @@ class Linearisation:
         return (self.terms.reshape(n, q, -1) * np.sqrt(1 + self.leverages)[..., None]).reshape(n, -1)
 
     def leverage_of(self, labels: Indices) -> tuple[Floats, Floats]:
-        """For the units with these `labels` (n,): their sums (u, k) of the design, and their means' leverages (u, q)."""
+        """For the units with `labels` (n,): their sums (u, k) of the design, and their means' leverages (u, q)."""
         sums, counts = label_sums(self.design, labels), np.bincount(labels)[:, None]
         reach = np.column_stack([row_dot(sums @ each, sums) for each in self.inverses])
         return sums, np.minimum(reach * label_sums(self.weights, labels) / counts**2, 1)

@@ -1,4 +1,4 @@
-"""Which rows' terms go together in the sandwich: none, those of a cluster (12), or those that are close in time (13)."""
+"""Which rows' terms go together in the sandwich: none, those of a cluster (12), or those close in time (13)."""
 
 from dataclasses import dataclass
 
@@ -81,7 +81,8 @@ def choose_units(problem: Problem, learnt: State, found: Linearisation) -> Units
     labels = learnt.problem.clusters
     if labels is None:
         return Independent() if problem.time is None else Serial()
-    # Whole clusters allow for any serial correlation. Few of them have more to say as series, if each has its own level.
+    # Whole clusters allow for any serial correlation. Few of them have more to say as series, if each has its own
+    # level.
     if problem.time is not None and labels.max() + 1 <= MOST_SERIES:
         vectors = fixed_basis(learnt.problem.exog[:, problem.discrete]).vectors
         if np.allclose((label_sums(vectors, labels) ** 2).sum(1), np.bincount(labels), rtol=0.01):

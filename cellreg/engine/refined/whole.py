@@ -34,7 +34,7 @@ def training_rows(problem: Problem) -> Indices:
 
 
 def read_all(state: State, problem: Problem, order: Indices | None = None) -> Iterator[tuple[Indices, State]]:
-    """The rows of `problem` in chunks, each weighed under the model of `state`. In an `order`, a cluster stays whole."""
+    """The rows of `problem` in chunks, each weighed under `state`. In an `order`, a cluster stays whole."""
     n, learnt = len(problem.endog), state.suspects
     if n == len(state.rows.y):
         yield np.arange(n), state

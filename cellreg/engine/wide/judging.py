@@ -32,7 +32,7 @@ def products(design: Floats) -> Floats:
 
 
 def regress(design: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Each complete response (n, q) under its own `weights`: the fitted values, and their variances over the errors'."""
+    """Each response (n, q) under its own `weights`: the fitted values, and their variances over the errors'."""
     (fitted, reach), k, pairs = np.empty((2, *y.shape)), design.shape[1], products(design)
     for part in chunks(y.shape[1], k * k + len(y)):
         inverses = stable_inverse((weights[:, part].T @ pairs).reshape(-1, k, k))
@@ -87,7 +87,7 @@ def judge(design: Floats, cells: Cells, workers: Workers, start: Judged | None =
             own = own_df = 0.0
         else:
             own = trust * zero_missing(errors) ** 2
-            squares, df, own_df = (own * left).sum(0), shares.sum(0), trust  # type: ignore[assignment]
+            squares, df, own_df = (own * left).sum(0), shares.sum(0), trust
         prior, sizes = fit_prior(squares * cells.units**2, df), cells.units**2
         variances, _ = prior.moderate(np.maximum(squares - own, 0) * sizes, np.maximum(df - own_df, 0))
         errors /= np.sqrt(np.maximum(variances / sizes, cells.least**2))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cellreg.engine.estimate import Bootstrap, StudentErrors
-from cellreg.engine.numerics.arrays import Flags, Floats, chunks, eigh, ratio, zero_missing
+from cellreg.engine.numerics.arrays import Flags, Floats, chunks, eigh, ratio, triangular_root, zero_missing
 from cellreg.engine.numerics.distributions import CELL_CUTOFF
 from cellreg.engine.numerics.fixed_effects import fixed_basis
 from cellreg.engine.numerics.standardise import FARTHEST
@@ -100,7 +100,7 @@ class Many:
     def resample(self) -> Bootstrap:
         basis, fit, centre = self.proxy.learnt.basis, self.fit, self.coefficients
         roots = fit.roots @ basis.coefficients(np.eye(len(fit.solution))).T * self.scale.scale[:, None, None]
-        errors = fit.errors if len(fit.errors) <= fit.errors.shape[1] else np.linalg.qr(fit.errors, "r")
+        errors = fit.errors if len(fit.errors) <= fit.errors.shape[1] else triangular_root(fit.errors)
         lengths = np.linalg.norm(errors, axis=0)
         loadings = np.where(lengths > 0, ratio(errors, lengths), len(errors) ** -0.5)
         student = StudentErrors(self.widened(roots.T).T, self.widened(fit.df, 1), self.widened(loadings, 0).T)
@@ -174,7 +174,7 @@ def fit_many(problem: Problem, options: Options, workers: Workers) -> Many:
     means = np.where(options.target == "auto", coarse, options.target == "mean")
     if means.any():
         errors = np.where(seen, (y - fitted) / np.sqrt(row_variances + added), np.nan)[:, means]
-        rate = constants.LEAST_RATE + float(ratio((verdicts.badness[:, :m] > 0.5).sum(), problem.variables.size))
+        rate = constants.LEAST_RATE + int((verdicts.badness[:, :m] > 0.5).sum()) / max(problem.variables.size, 1)
         parts = raw[:, means], scale.take(means), errors, judged.badness[:, means], doubted[:, means]
         judged.badness[:, means], scores[:, means] = skewed_verdicts(*parts, rate)
     variances = np.broadcast_to(row_variances + added, y.shape)

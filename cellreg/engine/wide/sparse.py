@@ -1,4 +1,4 @@
-"""Sparse effects: a lasso on the repaired rows, whose held-out errors judge the responses and the suspect predictors."""
+"""Sparse effects: a lasso on the repaired rows, whose held-out errors judge the responses and the suspects."""
 
 from dataclasses import dataclass, replace
 
@@ -182,7 +182,8 @@ def fit_sparse(problem: Problem, options: Options, workers: Workers) -> Sparse:
 def _find_suspects(problem: Problem) -> Suspects:
     x, discrete = problem.variables, problem.exog[:, problem.discrete]
     none, offsets = np.zeros(x.shape, dtype=bool), x - median(x.T)
-    # A column that by chance has many bad cells on one side must not bend toward them. A real tail comes back by degrees.
+    # A column that by chance has many bad cells on one side must not bend toward them. A real tail comes back by
+    # degrees.
     far = np.abs(offsets) > FAR_ALONE * positive_scale(offsets.T, 1e-300)
     for _ in range(3):
         shapes = fit_shapes(x, far & ~problem.verified_variables, np.full((2, x.shape[1]), np.nan))
@@ -202,7 +203,7 @@ def _ask(
     df: Floats,
     rate: float,
 ) -> Floats:
-    """The log likelihood ratios (n, m) for each suspect being bad, from held-out `errors` (n, q) with the `bad` repaired."""
+    """The log likelihood ratios (n, m) for bad, from held-out `errors` (n, q) with the `bad` suspects repaired."""
     problem, (rows, columns) = suspects.problem, np.nonzero(suspects.cells)
     repairs, doubts = suspects.model.moments(suspects.scored, suspects.odd, suspects.cells)
     slopes = np.array([problem.by_variable(each[1:]) for each in selection.by_fold])[folds[rows], columns]

@@ -59,7 +59,7 @@ class Tails:
 
 
 def fit_tails(cells: ScaledCells, counted: Floats, doubted: Floats, good: Floats, least: Floats, rate: float) -> Tails:
-    """By scoring steps, from the cells (n, q) that seem `good` at first. Only `doubted` ones of those `counted` can be bad.
+    """By scoring steps over the `counted` cells (n, q), from those that seem `good`. Only `doubted` ones can be bad.
 
     No scale falls below `least` (q,), and the share of bad cells leans toward `rate`.
     """
