@@ -18,6 +18,7 @@ from cellreg.options import beyond_cellmr
 WILD_SPREAD = 3.0  # a standard error over the one that the middle 80% of the resamples suggest
 UNCONVERGED = 0.01  # of the resamples; fewer cannot move a percentile much
 FEWEST_COMPARED, RAW_SIZE = 30, 100  # responses, and a value that no logarithm reaches
+HEAP = 4  # how much commoner a limit is than the next value
 MIDDLE_80 = 2.563  # of a standard normal
 
 _MISFITS = {
@@ -63,6 +64,14 @@ def method_note(fit: Fit) -> str:
     needed_by = beyond_cellmr(fit.table, fit.options.target, fit.options.penalty)
     why = _reasons(fit) if chosen else f"it alone takes {needed_by}" if needed_by else "refine=True asks for it"
     return f"The refinement was fitted in place of cellMR, since {why}. It is no part of the published method."
+
+
+def cluster_note(fit: Fit) -> str:
+    """Of rows that were set aside together; empty if there are none."""
+    return (
+        f"{fit.estimate.shifted:,} rows lie close together and off the plane of the others, and are set aside. If they "
+        "are a real subgroup, these estimates do not describe it: add a column that marks it."
+    ) * bool(fit.estimate.shifted)
 
 
 def fit_caveats(fit: Fit) -> list[str]:
@@ -191,11 +200,15 @@ def _limit_caveats(fit: Fit) -> list[str]:
         return _many_caveats(fit)
     out = []
     for name, column, limit in zip(fit.design.layout.responses, fit.problem.endog.T, fit.estimate.limits, strict=True):
-        if not np.isnan(limit) and len(np.unique(column[column == column])) > MOST_LEVELS:  # else a scale or a 0/1
+        values, counts = np.unique(column[column == column], return_counts=True)
+        if np.isnan(limit) or len(values) <= MOST_LEVELS:  # a scale or a 0/1
+            continue
+        at = np.searchsorted(values, limit)
+        if counts[at] > HEAP * np.sort(counts[max(at - 1, 0) : at + 2])[-2]:  # else the zeros of a count
             end = "floor" if np.sum(column > limit) >= np.sum(column < limit) else "ceiling"
             out.append(
                 f"'{name}' piles up at a {end} of {limit:g}, in {np.mean(column[column == column] == limit):.0%} "
-                f"of the rows. Its slopes describe the values as recorded, {end} included. If the {end} hides other "
+                f"of the rows. The estimates describe the values as recorded, {end} included. If the {end} hides other "
                 "values, as a detection limit does, their slopes are steeper, and need a censored regression."
             )
     return out
@@ -207,8 +220,8 @@ def _many_caveats(fit: Fit) -> list[str]:
     if aside := list(compress(fit.design.layout.responses, np.isnan(fit.estimate.coefficients[0]))):
         out.append(
             f"{counted(len(aside), 'response')} of {y.shape[1]:,} could not be fitted, and so have NaN: "
-            f"{listing(aside, 4)}. Each is constant, nearly empty, or missing in a whole level. Leave them out to "
-            "avoid this."
+            f"{listing(aside, 4)}. Each is constant, nearly empty, or missing in nearly all of a level. Leave them out "
+            "to avoid this."
         )
     some = y[:, subsample(y.shape[1], 2000)]
     centres, spreads = median(some.T), median(np.abs(some - median(some.T)).T)

@@ -79,8 +79,18 @@ def make_problem(design: Design, table: Table, used: Flags) -> Problem:
         terms=np.unique(np.array(layout.groups, dtype=str), return_inverse=True)[1][columns],
         clusters=None if table.clusters is None else table.clusters[rows],
         time=None if table.time is None else table.time[rows],
-        verified=None if table.verified is None else table.verified[rows],
+        verified=None if (trusted := _trusted(layout, table)) is None else trusted[rows],
     )
+
+
+def _trusted(layout: Layout, table: Table) -> Flags | None:
+    """The verified cells (n, m + q), and those of the column that orders the rows in time."""
+    if "time" not in table.named:
+        return table.verified
+    clock = np.array([table.origins.get(name, [name]) == [table.named["time"]] for name in variable_names(layout)])
+    if not clock.any():
+        return table.verified
+    return np.tile(clock, (len(table.index), 1)) | (False if table.verified is None else table.verified)
 
 
 def typical_weight(table: Table) -> float:

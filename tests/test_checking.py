@@ -138,3 +138,25 @@ def test_refit_ignores_later_changes_to_the_frame_and_works_for_arrays(truth):
 def test_the_estimator_takes_verified_columns(truth):
     model = CellMRRegressor(target="mean", ridge=0).fit(truth[["x", "k"]], truth.y, verified=["x", "k", "y"])
     assert_allclose(model.coef_, smf.ols("y ~ x + k", truth).fit().params[1:], rtol=1e-6)
+
+
+def test_rows_that_changed_their_labels_do_not_get_the_others_weights(truth):
+    data = truth.reset_index(drop=True)
+    fit = cellmr("z ~ k + day", data, sampling_weights=data.w.to_numpy())
+    assert fit.refit(data=data.drop(0)).nobs == 149
+    with pytest.raises(CellRegError, match="other labels.*sampling_weights="):
+        fit.refit(data=data.drop(0).reset_index(drop=True))
+
+
+@pytest.mark.parametrize(("term", "bad"), [("I(1 / x)", 0.05), ("I(x ** 2)", -50)])
+def test_a_cell_is_cleaned_to_the_branch_that_its_column_lies_on(term, bad):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.uniform(3, 7, 80), "y": rng.normal(size=80)})
+    data.loc[3, "x"] = bad
+    assert 3 < cellmr(f"y ~ {term}", data, target="typical").cleaned().x[3] < 7
+
+
+def test_the_time_is_never_repaired(truth):
+    late = truth.assign(day=truth.day.mask(truth.index == "r1", pd.Timestamp("2035-01-01")))
+    assert cellmr("k ~ day", late, target="typical").cell_flags.day.r1
+    assert not cellmr("k ~ day", late, time="day", target="typical").cell_flags.day.any()

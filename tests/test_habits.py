@@ -126,3 +126,20 @@ def test_dates_work_inside_functions(data):
     options = {"target": "typical", "refine": True}
     for dated, plain in ("bs(start, 3)", "bs(t, 3)"), ("I(end - start)", "span"):
         assert_allclose(*(cellmr(f"y ~ {right}", data, **options).params for right in (dated, plain)))
+
+
+def test_a_main_effect_beside_its_interaction_says_where_it_is_tested(data):
+    with pytest.warns(CellRegWarning, match=r"'g', 'h' holds only.*C\(g, Sum\)"):
+        plain = cellmr("y ~ g * h + x", data, target="typical").wald_test_terms()
+    summed = cellmr("y ~ C(g, Sum) * C(h, Sum) + x", data, target="typical").wald_test_terms()
+    assert summed.statistic.iloc[-1] == pytest.approx(plain.statistic.iloc[-1], rel=0.2)
+
+
+def test_a_table_of_shrunken_coefficients_warns(data):
+    with pytest.warns(CellRegWarning, match="belong to params_corrected"):
+        summary_col([cellmr("y ~ g + x", data, penalty="lasso", ridge=0.5, target="typical")["y"]])
+
+
+def test_a_level_given_for_alpha_warns(fit):
+    with pytest.warns(CellRegWarning, match="give alpha=0.05"):
+        fit.conf_int(0.95)

@@ -27,7 +27,7 @@ def test_the_tables_come_from_the_draws(fit):
     assert tidy.loc[("y2", "x1")].tolist()[:4] == [table.loc["x1", "y2"] for table in wide]
 
 
-@pytest.mark.parametrize("alpha", [0.01, 0.05, 0.2, 0.5, 0.9])
+@pytest.mark.parametrize("alpha", [0.01, 0.05, 0.2, 0.5, 0.7])
 def test_pvalues_agree_with_the_intervals(fit, alpha):
     table = fit.tidy(alpha)
     assert (table["pvalue"] < alpha).equals((table["lower"] > 0) | (table["upper"] < 0))

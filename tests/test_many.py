@@ -184,3 +184,28 @@ def test_a_gene_that_is_on_in_most_of_a_group_is_found_and_one_that_is_on_at_ran
     fit = CellMR(0.05 * genes.iloc[:, 100:] + (on * rng.normal(8, 1.5, on.shape))[:, 100:], design).fit()
     assert_allclose(fit.params.loc["arm"][:20], 7.2, atol=1.8)
     assert fit.pvalues.loc["arm"][:20].max() < 1e-10 and fit.pvalues.loc["arm"][200:].min() > 1e-5
+
+
+@pytest.mark.parametrize("code", [9999, 1e12])
+def test_a_wild_cell_costs_no_more_than_a_gap(code):
+    genes, design, _ = experiment(q=60)
+    errors = [
+        CellMR(genes.assign(g0=genes.g0.mask(genes.index == 3, each) / 5), design).fit().bse.g0
+        for each in (code, np.nan)
+    ]
+    assert_allclose(*errors, rtol=0.05)
+
+
+def test_a_response_whose_rows_cannot_show_a_slope_is_set_aside():
+    genes, design, _ = experiment(q=60)
+    genes.loc[genes.index[design.arm == 1][1:], "g0"] = np.nan
+    with pytest.warns(CellRegWarning, match="could not be fitted.*'g0'"):
+        assert cellmr(". ~ arm * age", genes.join(design)).params.g0.isna().all()
+
+
+def test_with_clusters_responses_are_not_compared():
+    genes, design, _ = experiment(n=60, q=60)
+    fit = CellMR(genes, design).fit(clusters=np.arange(60) // 3)
+    assert fit.t_test("g0:arm = 0, g1:arm = 0").sd == pytest.approx(fit.bse.loc["arm"][:2].to_numpy())
+    with pytest.raises(CellRegError, match="between responses"):
+        fit.t_test("g0:arm = g1:arm")

@@ -111,3 +111,26 @@ def test_what_a_sparse_fit_refuses(options, message):
     x, y, _, _ = sparse_table()
     with pytest.raises(CellRegError, match=message):
         CellMR(y, x).fit(penalty="lasso", **options)
+
+
+@pytest.mark.parametrize("target", ["mean", "typical"])
+def test_opposed_responses_have_opposed_coefficients(target):
+    x, y, _, rng = sparse_table(n=50, p=60)
+    fit = CellMR(np.hstack([y, 0.3 * rng.normal(size=y.shape) - y]), x).fit(penalty="lasso", target=target)
+    covariance = fit.cov_params().loc[("y1", "x9"), ("y2", "x9")]
+    assert covariance / fit.bse.loc["x9"].prod() < -0.7
+
+
+def test_a_prediction_allows_for_clusters():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"site": np.arange(200) // 10, "x": rng.normal(size=200)})
+    data["y"] = data.x + rng.normal(size=20)[data.site] + 0.3 * rng.normal(size=200)
+    fit = cellmr("y ~ x", data, penalty="lasso", clusters="site")
+    assert fit.get_prediction({"x": [0.0]}).se_mean.y[0] == pytest.approx(fit.bse.y.Intercept, rel=0.1)
+
+
+def test_a_second_population_in_a_predictor_is_kept():
+    x, _, _, rng = sparse_table(n=400, p=6)
+    x[:100, 0] = 8.3
+    fit = CellMR(x[:, :2].sum(1) + rng.normal(size=400), x).fit(penalty="lasso")
+    assert fit.cell_flags.x1.sum() < 10 and fit.params_corrected.iloc[1, 0] == pytest.approx(1, abs=0.05)

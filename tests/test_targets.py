@@ -53,10 +53,12 @@ def test_each_response_gets_its_own_target(rng):
     assert_allclose(fit.sensitivity().least_squares[:2], smf.ols("count ~ x", data).fit().params)
 
 
-def test_outliers_that_gather_in_one_level_are_told(rng):
-    arm = np.arange(200) % 2
+@pytest.mark.parametrize(("seed", "told"), [(1, "gather where 'arm' is 1"), (0, "on average")])  # or a long tail
+@pytest.mark.filterwarnings("ignore:.*So they are taken as real")
+def test_outliers_that_gather_in_one_level_are_told(seed, told):
+    rng, arm = np.random.default_rng(seed), np.arange(200) % 2
     data = pd.DataFrame({"arm": arm, "y": rng.normal(size=200) + 10 * arm * (rng.random(200) < 0.3)})
-    with pytest.warns(CellRegWarning, match="gather where 'arm' is 1"):
+    with pytest.warns(CellRegWarning, match=f'{told}.*target="mean"'):
         fit = cellmr("y ~ arm", data)
     assert fit.refit(target="mean").params.y.arm == pytest.approx(data.groupby("arm").y.mean().diff()[1], abs=0.1)
 
@@ -116,7 +118,8 @@ def test_an_empty_cell_is_tested_on_what_can_be_estimated(rng, empty):
         fit = cellmr("y ~ A * B", data.assign(y=data.y + rng.normal(size=60)))
     assert f"no row where 'A' is '{empty[0]}' and 'B' is 'v'" in str(caught[-1].message)
     fit = pickle.loads(pickle.dumps(fit))
-    test = fit.wald_test_terms().loc["A:B"]
+    with pytest.warns(CellRegWarning, match="reference level"):
+        test = fit.wald_test_terms().loc["A:B"]
     assert test.df == 1 and test.statistic == pytest.approx(fit.compare("~ A + B").statistic)
     assert np.isfinite(fit.predict(data)).all().all()
     with pytest.warns(CellRegWarning, match="arbitrary"):

@@ -70,8 +70,12 @@ def test_technical_replicates_are_noticed_and_are_no_exact_fit(sets):
     samples = np.column_stack([x, x @ [2, 1, -1] + rng.normal(size=sets)]).repeat(4, 0)
     data = pd.DataFrame(rng.normal(samples, 0.02), columns=list("abcy")).sample(frac=1, random_state=0)
     with pytest.warns(CellRegWarning, match="like replicates.*clusters="):
-        fit = cellmr("y ~ .", data)
-    np.testing.assert_allclose(fit.params_corrected.y, smf.ols("y ~ a + b + c", data).fit().params, atol=0.25)
+        fit = cellmr("y ~ .", data, target="typical")
+    ours, classical = (
+        np.linalg.norm(each - [0, 2, 1, -1])
+        for each in (fit.params_corrected.y, smf.ols("y ~ a + b + c", data).fit().params)
+    )
+    assert ours < classical + 0.2 and fit.resid_cov.y.y > 0.1
 
 
 @pytest.mark.parametrize(

@@ -31,6 +31,7 @@ class Estimate:
     gathered: Floats  # as from `find_gathered`, with the row's place among those given
     lone_level: Floats  # as from `find_lone_level`, likewise
     unlike_precisions: bool  # the weights do not behave as precisions
+    shifted: int = 0  # about so many rows were set aside as one bad cluster
     many: bool = False  # the responses are so many that their errors have a few factors, and no full covariance
 
 

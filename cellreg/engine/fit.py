@@ -24,6 +24,7 @@ from cellreg.engine.published.cellmr import CellMR, cellmr
 from cellreg.engine.refined.estimator import Refined, fit_refined
 from cellreg.engine.refined.model.gaps import plain_gaps
 from cellreg.engine.refined.penalties import can_interpolate
+from cellreg.engine.refined.state import State
 from cellreg.engine.settings import PAPER
 from cellreg.engine.wide.many import Many, fit_many, has_many
 from cellreg.engine.wide.sparse import Sparse, fit_sparse
@@ -158,6 +159,10 @@ def _astray(refined: Refined, coefficients: Floats, ridge: float) -> bool:
     return bool((distance > np.maximum(ASTRAY[0], ASTRAY[1] * np.sqrt(len(state.solution) / counts))).any())
 
 
+def _shifted_rows(state: State, total: int) -> int:
+    return round(total * np.mean(state.cluster.members(state.problem) & ~state.kept))
+
+
 def _describe(
     published: CellMR | None, refined: Refined | None, misfits: dict[str, list[int]], order: Indices
 ) -> Estimate:
@@ -198,4 +203,5 @@ def _describe(
         gathered=gathered,
         lone_level=lone_level,
         unlike_precisions=refined is not None and unlike_precisions(refined),
+        shifted=0 if published or state is None else _shifted_rows(state, len(order)),
     )

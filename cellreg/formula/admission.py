@@ -20,6 +20,7 @@ from cellreg.formula.syntax import Expression
 from cellreg.formula.terms import Request
 
 _UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)?|")
+_DATE = re.compile(r"\d{4}-\d\d-\d\d\b|\d\d?[./]\d\d?[./]\d\d(\d\d)?\b")
 _ROW_NUMBER = re.compile(r"id|index|level_0|row\.?names|x|\.\.\.1|column1", re.IGNORECASE)
 
 
@@ -30,7 +31,7 @@ def check_sides(responses: list[Factor], predictors: list[Factor]) -> None:
         if on_right.issuperset(response.columns.values()):
             raise CellRegError(
                 f"The response '{response.label}' is on both sides of the model. Remove "
-                f"{listing(list(response.columns.values()))} from the predictors."
+                f"{listing(list(response.columns.values()))} from the predictors. For a lag, make it a column first."
             )
 
 
@@ -73,6 +74,11 @@ def check_text(
                 refuse_numbers_as_text(frame.series(name), name)
             # A named factor is the user's choice, unless no level occurs twice.
             if levels == observed > 2 or (name in request.unnamed and levels > max(observed / 2, 5)):
+                if name is not None and all(_DATE.match(str(level)) for level in factor.levels[:20]):
+                    raise CellRegError(
+                        f"'{name}' holds dates as text, such as {factor.levels[0]!r}. Convert it with pd.to_datetime "
+                        f"to use it as a number. {_leave_out([name], request) * (name in request.unnamed)}".strip()
+                    )
                 causes[i] = f"'{factor.label}' looks like an identifier ({levels:,} levels in {observed:,} rows)"
             elif name is not None and frame.series(name).dtype == object:
                 warn_of_strays(name, Counter(each for each in frame.series(name).tolist() if isinstance(each, str)))

@@ -54,10 +54,10 @@ def from_formula(
         One row for each row of `data`.
     """
     if not isinstance(formula, str):
-        raise CellRegError(
-            f"The formula must be text, such as 'Y1 + Y2 ~ .'; got {type(formula).__name__}. For arrays, use "
-            "CellMR(endog, exog)."
+        remedy = (
+            "The formula comes first, then the data" if isinstance(data, str) else "For arrays, use CellMR(endog, exog)"
         )
+        raise CellRegError(f"The formula must be text, such as 'Y1 + Y2 ~ .'; got {type(formula).__name__}. {remedy}.")
     table = to_pandas(data, "the data")
     if table is None:
         remedy = "Call its .collect() first" if hasattr(data, "collect") else "For arrays, use CellMR(endog, exog)"

@@ -11,8 +11,8 @@ HALVINGS = 60
 def invert(factor: Factor, column: np.ndarray, targets: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The values (r,) at which the factor of one `column` (n,) gives `targets` (r,).
 
-    Of several such values, each is the one nearest to what the column has in these `rows` (r,). Where there is none,
-    it is the value that comes closest.
+    Of several such values, each is the one nearest to what the column has in these `rows` (r,), or to the column's
+    bulk if that lies outside it. Where there is none, it is the value that comes closest.
     """
 
     def at(values: np.ndarray) -> np.ndarray:
@@ -24,9 +24,14 @@ def invert(factor: Factor, column: np.ndarray, targets: np.ndarray, rows: np.nda
     beyond = [known[0] - np.ptp(known) * steps, known[-1] + np.ptp(known) * steps, known[0] / 4 / steps[4:]]
     grid = np.unique(np.concatenate([known, *beyond, [0]]))
     grid = grid[~np.isnan(at(grid))]
-    offsets, near = at(grid) - targets[:, None], np.nan_to_num(column[rows], nan=known[20])
-    crossing = np.sign(offsets[:, :-1]) != np.sign(offsets[:, 1:])
-    place = np.where(crossing, np.abs((grid[:-1] + grid[1:]) / 2 - near[:, None]), np.inf).argmin(1)
+    heights, middles = at(grid), (grid[:-1] + grid[1:]) / 2
+    offsets, near = heights - targets[:, None], np.clip(np.nan_to_num(column[rows], nan=known[20]), *known[[4, -5]])
+    # The sign changes across a pole too, as of 1 / x.
+    steady = (at(middles) >= np.minimum(heights[:-1], heights[1:])) & (
+        at(middles) <= np.maximum(heights[:-1], heights[1:])
+    )
+    crossing = (np.sign(offsets[:, :-1]) != np.sign(offsets[:, 1:])) & steady
+    place = np.where(crossing, np.abs(middles - near[:, None]), np.inf).argmin(1)
     low, high = grid[place], grid[place + 1]
     side = np.sign(at(low) - targets)
     for _ in range(HALVINGS):

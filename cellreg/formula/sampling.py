@@ -112,6 +112,8 @@ def read_clusters(given: Any, frame: Frame, index: pd.Index, used: np.ndarray) -
 def _column(given: Any, what: str, frame: Frame, index: pd.Index) -> tuple[str, pd.Series]:
     if isinstance(given, str):
         if given not in frame.position:
+            if given in index.names:
+                raise CellRegError(f"In {what}: '{given}' is in the index. Make it a column, with data.reset_index().")
             raise CellRegError(f"In {what}: {unknown_column(given, frame.names)}")
         return given, frame.series(given)
     table = array_to_pandas(given, what)

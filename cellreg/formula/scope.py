@@ -42,6 +42,7 @@ _UNSUPPORTED = {
     "s": "For a smooth term, use bs(x, df=5) or cr(x, df=5, constraints='center').",
     "lo": "For a smooth term, use bs(x, df=5).",
     "ns": "For a natural spline, use cr(x, df=4, constraints='center').",
+    "lag": "Make the lag a column first, as in data['before'] = data['x'].shift(1).",
     "relevel": "Choose the reference level with C(g, Treatment('b')).",
     "interaction": "Write an interaction as a:b.",
     "ifelse": "Use np.where(condition, a, b).",

@@ -14,7 +14,7 @@ from cellreg.formula.tables import Table
 
 _FORMS = (
     "Give a list of columns, a frame with 'row' and 'column' as from outlying_cells(), or a frame of True and False "
-    "like cell_flags."
+    "like cell_flags. For whole rows, take theirs from outlying_cells()."
 )
 
 
@@ -27,7 +27,8 @@ def read_verified(given: Any, table: Table, judged: list[str], columns: Iterable
         return None
     marks, known = _marks(given, table.index), {*columns, *judged}
     for name in marks.keys() - known:
-        raise CellRegError(f"In verified: {unknown_column(name, sorted(known))}")
+        hint = f" {_FORMS}" * (name in table.index[:20_000].map(str))
+        raise CellRegError(f"In verified: {unknown_column(name, sorted(known))}{hint}")
     out = np.zeros((len(table.index), len(judged)), dtype=bool)
     for j, label in enumerate(judged):
         behind = table.origins.get(label, [label])
@@ -47,7 +48,8 @@ def _marks(given: Any, index: pd.Index) -> dict[str, np.ndarray]:
             names = list(names)
             if all(isinstance(name, str | int | np.integer) and not isinstance(name, bool) for name in names):
                 return dict.fromkeys(map(str, names), np.ones(len(index), dtype=bool))
-        raise CellRegError(f"Cannot read verified, which is {type(given).__name__} {given!r:.60}. {_FORMS}")
+        shown = "" if hasattr(given, "shape") else f" {given!r:.60}"
+        raise CellRegError(f"Cannot read verified, which is {type(given).__name__}{shown}. {_FORMS}")
     values = frame.to_numpy(dtype=object)
     if (
         frame.shape[1]

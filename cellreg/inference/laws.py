@@ -34,8 +34,8 @@ class Drawn:
         return hypotheses.tail_pvalues(self.draws, self.centre, df) + 0 * self.centre
 
     def family_pvalues(self, family: int) -> Floats:
-        out = self.centre.copy()
-        for at in self._families(family):
+        out = self.pvalues()
+        for at in self._families(family) if family > 1 else ():
             out[at] = hypotheses.joint_pvalues(self.draws[:, at], self.centre[at])
         return out
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -47,17 +48,22 @@ def effect_plot(effect: "Effect", responses: Indices, names: list[str], flags: F
     for panel, j, title in zip(canvas.panels, responses, shorten([names[j] for j in responses]), strict=True):
         _draw(panel, effect, rows, j, flags[rows, j])
         panel.set_xlabel(shorten([effect.name], 40)[0], fontsize=FONT, **LITERAL)
+        if effect.dated:
+            _name_dates(panel)
         panel.set_ylabel(title, fontsize=FONT, **LITERAL)
     repaired = not effect.levels and (np.abs(effect.cleaned - effect.observed) > 0).any()
     styles = {"partial residual": REGULAR, "flagged cell": FLAGGED} | ({"its repair": REPAIR} if repaired else {})
     legend(canvas, {name: Line2D([], [], **style) for name, style in styles.items()})
     if effect.by:
         _name_groups(canvas, effect, heading, labels)
-    canvas.caption(_caption(effect) + note)
+    beyond = any(
+        np.size(line.get_xydata()) for each in canvas.panels for line in each.lines if line.get_gid() == "beyond"
+    )
+    canvas.caption(_caption(effect, beyond) + note)
     return canvas.figure
 
 
-def _caption(effect: "Effect") -> str:
+def _caption(effect: "Effect", beyond: bool) -> str:
     held = [
         f"{name} = {level}" for name, level in zip(shorten(effect.held), shorten(effect.held.values()), strict=True)
     ]
@@ -66,7 +72,8 @@ def _caption(effect: "Effect") -> str:
     at = f" at {', '.join(held)}" if held else ""
     shown = f"\nShown: the {len(effect.curves)} largest of {len(effect.curves) + effect.omitted} groups"
     return (
-        f"Fit with 95% limits{at}; other predictors at typical values. Triangles lie beyond the frame."
+        f"Fit with 95% limits{at}; other predictors at typical values."
+        + " Triangles lie beyond the frame." * beyond
         + shown * bool(effect.omitted)
     )
 
@@ -130,3 +137,10 @@ def _name_levels(panel: Axes, positions: Floats, levels: Sequence[str]) -> None:
     else:
         slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
         panel.set_xticks(positions, shorten(levels, 16), fontsize=SMALL, **slant, **LITERAL)
+
+
+def _name_dates(panel: Axes) -> None:
+    """The positions are days since 1970, as Matplotlib counts them too."""
+    locator = AutoDateLocator(maxticks=7)
+    panel.xaxis.set_major_locator(locator)
+    panel.xaxis.set_major_formatter(ConciseDateFormatter(locator))

@@ -63,7 +63,7 @@ def forest_plot(
         panel.set_yticks(range(len(names)), names, **LITERAL)
         panel.tick_params(axis="y", length=0, labelleft=leftmost)
 
-    scale = "Coefficients" if units is None else "Standardised coefficients"
+    scale = "Coefficients" if units is None else "Robustly standardised coefficients"
     kind = {"linearised": "multiplier bootstrap"}.get(bootstrap, "cellBoot" if "cellBoot" in bootstrap else bootstrap)
     caption = f"{scale} with {'simultaneous ' * simultaneous}{formats.level(alpha)} {kind} intervals"
     if canvas.own:

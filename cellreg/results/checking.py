@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from pandas.util import hash_pandas_object
 
 from cellreg.engine import fit as engine
 from cellreg.engine.numerics.arrays import Floats, ratio
@@ -71,8 +72,9 @@ def style(res: "CellMRResults", rows: Any = None) -> "Styler":
 def cleaned(res: "CellMRResults") -> pd.DataFrame:
     """The model's columns in their own units and types, with flagged cells and gaps replaced by expected values.
 
-    All other cells, and rows that were left out of the fit, are as they were. The table is for looking at, and for
-    other tools: a fit to it would be too sure, since the replacements have no error.
+    That includes flagged cells which the fit itself kept. All other cells, and rows that were left out of the fit, are
+    as they were. The table is for looking at, and for other tools: a fit to it would be too sure, since the
+    replacements have no error.
 
     Returns
     -------
@@ -146,6 +148,15 @@ def _arguments(fit: Fit, formula: str, data: pd.DataFrame, changes: dict[str, An
     out = fit.asked | {"penalty": options.penalty, "rank": options.ranks, "ridge": options.penalties}
     out |= {"folds": options.folds, "paper": options.settings == PAPER, "n_boot": options.n_boot}
     out |= {"random_state": options.seed, "n_jobs": fit.workers.n_jobs, "progress": fit.workers.progress}
+    by_label = [what for what in BY_ROW if table.named.get(what) not in columns and getattr(table, what) is not None]
+    by_label += ["verified"] * (
+        table.verified is not None and (table.verified.any(0) > table.verified.all(0)).any().item()
+    )
+    if (kept := [what for what in by_label if what not in changes]) and data is not fit.data and _relabelled(fit, data):
+        raise CellRegError(
+            f"The new data's rows have other labels than before, so the fit's {kept[0]} would go to the wrong rows. "
+            f"Keep the index, or give {kept[0]}= too."
+        )
     for what in BY_ROW:
         values = getattr(table, what)
         if table.named.get(what) in columns:
@@ -164,9 +175,25 @@ def _arguments(fit: Fit, formula: str, data: pd.DataFrame, changes: dict[str, An
         if not marks.index.equals(data.index):
             marks = _aligned(marks, data, "verified", fill=False)
             marks[whole] = True
-        kept = [name in formula.replace("`", "") if name in table.origins else name in columns for name in marks]
-        out["verified"] = marks.loc[:, kept]
+        present = [name in formula.replace("`", "") if name in table.origins else name in columns for name in marks]
+        out["verified"] = marks.loc[:, present]
     return out
+
+
+def _relabelled(fit: Fit, data: pd.DataFrame) -> bool:
+    """Whether rows of the fit turn up in `data` under other labels, as after reset_index."""
+    old, new = given_columns(fit).rename(columns=str), data.rename(columns=str)
+    shared = [name for name in old if name in new and old[name].dtype == new[[name]].dtypes.iloc[0]]
+    if not shared:
+        return False
+    before, after = (
+        pd.DataFrame(
+            {key: hash_pandas_object(each[shared], index=key == "placed").to_numpy() for key in ("alone", "placed")}
+        )
+        for each in (old, new)
+    )
+    distinct = before["alone"].drop_duplicates(keep=False)  # a corrected row may well equal one of several others
+    return bool((after["alone"].isin(distinct) & ~after["placed"].isin(before["placed"])).any())
 
 
 def _aligned(values: Any, data: pd.DataFrame, what: str, fill: bool | None = None) -> Any:

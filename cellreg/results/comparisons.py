@@ -36,18 +36,42 @@ def pair_contrasts(fit: Fit, term: str) -> tuple[list[str], Floats]:
         raise CellRegError(
             f"'{factor.label}' has {len(factor.levels)} levels, and the limit is {MOST_LEVELS}. Use t_test for some."
         )
-    if crossed := [
-        design.layout.groups[each.start] for each in design.blocks if named[0] in each.term and each is not block
-    ]:
+    if design.layout.groups[block.start] in tested_at_zero(fit):
+        crossed = [
+            design.layout.groups[each.start] for each in design.blocks if named[0] in each.term and each is not block
+        ]
         warn(
             f"'{factor.label}' is also in {listing(list(dict.fromkeys(crossed)))}, so its levels are compared where "
-            "the other variables of that term are 0, or at their reference level. Centre those, or use t_test."
+            "the other variables of that term are 0, or at their reference level. To compare them on average, write "
+            "the other factors as C(g, Sum) and centre the numbers. marginal_means() shows the levels' means."
         )
     pairs, coding = list(combinations(range(len(factor.levels)), 2)), level_coding(block, factor)
     matrix = np.zeros((len(pairs), len(design.layout.terms)))
     matrix[:, block.start : block.stop] = [coding[second] - coding[first] for first, second in pairs]
     labels = [f"{factor.levels[second]} - {factor.levels[first]}" for first, second in pairs]
     return labels, np.column_stack([np.zeros(len(pairs)), matrix[:, fitted_columns(design.layout)]])
+
+
+def tested_at_zero(fit: Fit) -> list[str]:
+    """The terms that interact with a variable whose 0 lies off its centre, as a reference level does."""
+    design, exog = fit.design, fit.table.exog[fit.table.used]
+
+    def centred(factor: int) -> bool:
+        block = main_effect(design, factor)
+        if block is None:
+            return False
+        columns = exog[:, block.start : block.stop]
+        return bool(((np.nanmin(columns, 0) < 0) & (np.abs(np.nanmean(columns, 0)) < np.nanstd(columns, 0) / 2)).all())
+
+    crossed = [set(each.term) for each in design.blocks if len(each.term) > 1]
+    return [
+        *dict.fromkeys(
+            design.layout.groups[each.start]
+            for each in design.blocks
+            if each.term
+            and any(set(each.term) < term and not all(map(centred, term - set(each.term))) for term in crossed)
+        )
+    ]
 
 
 def nested_contrasts(fit: Fit, smaller: Fit | str, names: Mapping[str, Any]) -> Floats:

@@ -11,10 +11,14 @@ from cellreg.inference import hypotheses
 from cellreg.inference.laws import Law
 from cellreg.options import check_alpha
 
+LIKE_A_LEVEL = 0.75  # an alpha above this is most likely a confidence level, as R takes it
+
 
 def resolvable_alpha(alpha: float, resamples: float) -> float:
     """Check `alpha`, and warn where it lies beyond the most extreme resample."""
     alpha = check_alpha(alpha)
+    if alpha > LIKE_A_LEVEL:
+        warn(f"alpha={alpha:g} gives {1 - alpha:.0%} intervals. For {alpha:.0%} intervals, give alpha={1 - alpha:.3g}.")
     if alpha < hypotheses.smallest_pvalue(resamples):
         warn(
             f"{resamples} resamples cannot resolve alpha={alpha:g}, so the intervals are too narrow. Fit with "

@@ -46,6 +46,7 @@ class Effect:
     observed: Floats  # (n,)
     cleaned: Floats  # (n,)
     partial: Floats  # (n, q) the row's curve there, plus the residual
+    dated: bool = False  # the positions are days since 1970
 
 
 def find_effect(fit: Fit, term: Any) -> Effect:

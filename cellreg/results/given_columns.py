@@ -43,17 +43,19 @@ def given_columns(fit: Fit) -> pd.DataFrame:
     return fit.data.iloc[:, [places[name] for name in data]].copy()
 
 
-def cleaned_columns(fit: Fit, responses: bool = True) -> pd.DataFrame:
+def cleaned_columns(fit: Fit, as_fitted: bool = False) -> pd.DataFrame:
     """The same, with each flagged or missing cell of the used rows as the rest of its row implies.
 
-    Without `responses`, only the columns that a prediction needs.
+    `as_fitted` gives only the columns that a prediction needs, and replaces only the cells that the fit replaced.
     """
     design, rows, data = fit.design, np.flatnonzero(fit.table.used), given_columns(fit)
-    data = data if responses else data.loc[:, data.columns.map(str).isin(design.inputs)]
+    data = data.loc[:, data.columns.map(str).isin(design.inputs)] if as_fitted else data
     columns = {str(name): column.reset_index(drop=True) for name, column in data.items()}
     observed, expected = observed_cells(design.layout, fit.table), fit.expected
     wanted = (fit.cell_flags | np.isnan(observed[rows])) & ~np.isnan(expected)
-    wanted[:, -len(design.layout.responses) :] &= responses
+    if as_fitted:
+        wanted &= fit.diagnostics.cell_weights < 0.5
+        wanted[:, -len(design.layout.responses) :] = False
     labels, done = variable_names(design.layout), set()
     expressions = {each.label: each for each in design.factors + design.outcomes if each.column is None}
     for j in sorted(np.flatnonzero(wanted.any(0)).tolist(), key=lambda j: labels[j] not in columns):

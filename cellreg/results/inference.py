@@ -13,7 +13,7 @@ from cellreg.errors import CellRegError
 from cellreg.options import MAX_BOOTSTRAP_VALUES, check_alpha
 from cellreg.results.contrasts import resolvable_alpha
 from cellreg.results.estimates import MAX_COVARIANCE_SIDE, all_terms, by_term, response_names, term_names
-from cellreg.results.laws import coefficient_law, flatten, resampled, unit_count
+from cellreg.results.laws import check_across, coefficient_law, flatten, resampled, unit_count
 
 if TYPE_CHECKING:
     from cellreg.results.results import CellMRResults
@@ -94,6 +94,7 @@ def cov_params(res: "CellMRResults") -> pd.DataFrame:
             f"The covariance of {len(index):,} coefficients is beyond the limit of {MAX_COVARIANCE_SIDE:,}. "
             "Use bse for the standard errors, and t_test() for that of a contrast."
         )
+    check_across(res)
     found = resampled(res)
     if found.student is None:
         return pd.DataFrame(np.atleast_2d(np.cov(flatten(res, found.good_draws), rowvar=False)), index, index)

@@ -63,12 +63,23 @@ def joint_law(res: "CellMRResults", matrix: Floats) -> Law:
     if found.student is None:
         return Drawn(centre, found.good_draws[:, columns, responses] @ weights.T)
     student, involved = found.student, np.unique(responses)
+    if (matrix.any(2).sum(1) > 1).any():
+        check_across(res)
     parts = student.roots[responses, :, columns], student.loadings[responses]
     root = np.array([((row[:, None] * parts[0]).T @ parts[1]).ravel() for row in weights])
     each = np.where(matrix.any(2), student.df, np.inf).min(1)
     if len(involved) > 1:  # the correlations have only the rows' own degrees of freedom
         each = np.where(matrix.any(2).sum(1) > 1, np.minimum(each, max(res.df_resid, 1)), each)
     return Student(centre, root, each, min(len(involved), len(matrix)))
+
+
+def check_across(res: "CellMRResults") -> None:
+    """Refuse what needs the covariances between many responses, which differ within and between clusters."""
+    if res._fit.estimate.many and res._fit.table.clusters is not None:
+        raise CellRegError(
+            "With many responses and clusters, the covariances between responses are not estimated. Test one response "
+            "at a time, or fit the few that you want to compare on their own."
+        )
 
 
 def in_every_response(matrix: Floats, q: int) -> Floats:

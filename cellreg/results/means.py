@@ -28,8 +28,8 @@ _OWN_COLUMNS = "response", "mean", "std_error", "lower", "upper"
 def marginal_means(res: "CellMRResults", term: str, by: Any = None, alpha: float = 0.05) -> pd.DataFrame:
     """Estimate each response at each level of a factor, as R's emmeans does. This runs the bootstrap.
 
-    The levels of the other factors weigh equally, and numbers stand at their means once cleaned. The estimates use
-    `params_corrected`, and are typical values or means as `target` says.
+    The levels of the other factors weigh equally. Numbers and an offset stand at their means, after the fit's repairs.
+    The estimates use `params_corrected`, and are typical values or means as `target` says.
 
     Parameters
     ----------
@@ -47,7 +47,7 @@ def marginal_means(res: "CellMRResults", term: str, by: Any = None, alpha: float
         the mean undetermined.
     """
     fit = res._fit
-    data = cleaned_columns(fit, responses=False)[fit.table.used].rename(columns=str)
+    data = cleaned_columns(fit, as_fitted=True)[fit.table.used].rename(columns=str)
     if absent := [name for name in fit.design.inputs if name not in data]:
         raise CellRegError(f"This fit was saved without the column {listing(absent)}. Use refit(data=...) first.")
     factors = {each.column: each.levels for each in fit.design.factors if each.column and each.levels}
@@ -123,4 +123,4 @@ def _averaged_design(
             raise CellRegError(f"{listing(list(axes))} have over {MOST_CELLS:,} combinations. Merge some levels.")
         table = read_settings(design, [base | dict(zip(axes, cell, strict=True)) for cell in product(*axes.values())])
         out[:, columns] = table.exog[:, columns].reshape(count, -1, len(columns)).mean(1)
-    return out, float(np.nanmean(fit.table.shift[fit.table.used]))
+    return out, float(_mean(pd.Series(fit.table.shift[fit.table.used, 0]), fit.problem.sampling_weights))

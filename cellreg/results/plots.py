@@ -196,9 +196,10 @@ def effect_plot(res: "CellMRResults", term: str, responses: Any = None, *, ax: A
     effect, cells, q = find_effect(res._fit, term), res.cell_flags[res._fit.table.used], len(response_names(res))
     own = cells.iloc[:, :-q].filter([effect.name]).any(axis=1)
     flags = cells.to_numpy()[:, -q:] | own.to_numpy()[:, None]
-    if (kind := res._fit.design.dates.get(effect.name)) and effect.levels is None:
-        effect = replace(effect, name=f"{effect.name} (days{' since 1970' * (kind == 'date')})")
-    return effect_plot(effect, chosen, response_names(res), flags, note, ax)
+    kind = res._fit.design.dates.get(effect.name) if effect.levels is None else None
+    effect = replace(effect, name=effect.name + " (days)" * (kind == "duration"), dated=kind == "date")
+    names = [name + " − offset" * (res._fit.table.offset is not None) for name in response_names(res)]
+    return effect_plot(effect, chosen, names, flags, note, ax)
 
 
 def volcano_plot(res: "CellMRResults", term: str, alpha: float = 0.05, *, labels: int = 10, ax: Any = None) -> "Figure":

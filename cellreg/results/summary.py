@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cellreg.caveats import bootstrap_caveats, fit_caveats, method_note
+from cellreg.caveats import bootstrap_caveats, cluster_note, fit_caveats, method_note
 from cellreg.engine.numerics.arrays import Indices
 from cellreg.inference.hypotheses import smallest_pvalue
 from cellreg.options import check_alpha
@@ -64,13 +64,13 @@ def summary(res: "CellMRResults", alpha: float = 0.05, inference: bool = True) -
         overall = None if test is None else (test.statistic, test.df, test.pvalue)
         bootstrap = BootstrapFacts(found.name, table, alpha, count, least, found.ridge, bootstrap_caveats(fit), overall)
     missing, sampling = np.isnan(fit.diagnostics.cell_residuals), vars(fit.table)
-    verified = fit.problem.verified
+    verified = None if fit.table.verified is None else fit.table.verified[fit.table.used]
     facts = FitFacts(
         formula=fit.design.formula,
         method=res.method,
         penalty=fit.options.penalty,
         shape=shape,
-        notes=[method_note(fit), *notes],
+        notes=[*filter(None, [method_note(fit), cluster_note(fit)]), *notes],
         targets=res.target,
         rsquared=res.rsquared[params.columns],
         clusters=None if fit.table.clusters is None else int(fit.table.clusters.max()) + 1,

@@ -10,12 +10,21 @@ from cellreg.errors import CellRegError, warn
 from cellreg.estimability import inestimable, level_columns
 from cellreg.fitted import fitted_columns
 from cellreg.formula import parse_constraints
+from cellreg.formula.checks import listing
 from cellreg.inference.nesting import constraints
-from cellreg.results.comparisons import design_columns
+from cellreg.results.comparisons import design_columns, tested_at_zero
 from cellreg.results.contrasts import ContrastResults, WaldResults
 from cellreg.results.estimates import response_names, term_names
 from cellreg.results.inference import coefficient_index, slope_flags
-from cellreg.results.laws import check_support, fitted_part, flatten, in_every_response, joint_law, response_law
+from cellreg.results.laws import (
+    check_across,
+    check_support,
+    fitted_part,
+    flatten,
+    in_every_response,
+    joint_law,
+    response_law,
+)
 
 if TYPE_CHECKING:
     from cellreg.results.results import CellMRResults
@@ -61,6 +70,8 @@ def wald_test(res: "CellMRResults", hypothesis: Any) -> WaldResults:
     if np.linalg.norm(scaled - span @ (span.T @ scaled)) > 1e-8 * np.linalg.norm(scaled):
         raise CellRegError("The constraints contradict each other, so they cannot all hold. Remove one.")
     check_support(res, span.shape[1], "This joint test")
+    if matrix.any((0, 2)).sum() > 1:
+        check_across(res)
     statistic, pvalue = joint_law(res, matrix).wald(null, len(null))[:, 0].tolist()
     return WaldResults(statistic, pvalue, span.shape[1])
 
@@ -68,7 +79,8 @@ def wald_test(res: "CellMRResults", hypothesis: Any) -> WaldResults:
 def wald_test_terms(res: "CellMRResults", by_response: bool = False) -> pd.DataFrame:
     """Test each term of the formula: whether all its coefficients, in all responses, are 0.
 
-    A term with an empty cell is tested on the contrasts that the data can show.
+    A term with an empty cell is tested on the contrasts that the data can show. One that is part of an interaction is
+    tested where the interaction's other columns are 0, as in statsmodels; ``C(g, Sum)`` makes that the average.
 
     Parameters
     ----------
@@ -93,6 +105,12 @@ def wald_test_terms(res: "CellMRResults", by_response: bool = False) -> pd.DataF
         elif len(matrix):
             found = zero_in_all(res, matrix, f"The test of '{term}'")
             out[0, place, :2] = found.statistic, found.pvalue
+    if names_at_zero := tested_at_zero(res._fit):
+        warn(
+            f"The test of {listing(names_at_zero)} holds only where the variables that interact with it are 0, or at "
+            "their reference level. For a test on average, as in an analysis of variance, write factors as C(g, Sum) "
+            "and centre the numbers. The interaction's own test is not affected."
+        )
     index = pd.Index(terms, name="term")
     if by_response:
         index = pd.MultiIndex.from_product([names, terms], names=["response", "term"])
@@ -105,6 +123,7 @@ def zero_in_all(res: "CellMRResults", matrix: Floats, subject: str) -> WaldResul
     count = len(matrix) * int(fitted.sum())
     check_support(res, count, subject, BY_RESPONSE if len(fitted) > 1 else "conf_int(simultaneous=True)")
     if res._fit.analytic:
+        check_across(res)
         law = joint_law(res, in_every_response(matrix, len(fitted))[fitted.repeat(len(matrix))])
     else:
         law = response_law(res, matrix)
@@ -116,6 +135,7 @@ def overall_test(res: "CellMRResults") -> WaldResults | None:
     """Of whether all slopes of all responses are 0. None if there are none, or too many for a joint test."""
     try:
         check_support(res, int(slope_flags(res).sum()), "The overall test")
+        check_across(res)
     except CellRegError:
         return None
     matrix = _term_contrasts(res, np.arange(len(res._fit.estimate.coefficients)) > 0)

@@ -62,6 +62,7 @@ _ESTIMATE = Layout(
     gathered="gathered",
     lone_level="lone_level",
     unlike_precisions="unlike_precisions",
+    shifted="shifted",
     many="many",
 )
 _SPREAD = Layout(

@@ -34,6 +34,7 @@ def migrate(old: Record) -> Record:
     found = {"rival": np.empty((0, 0)), "disputed": np.empty(0, int), "heaps": np.empty((0, 4)), "means": means}
     found |= dict.fromkeys(["parting", "gathered", "lone_level"], np.empty(0)) | {
         "unlike_precisions": False,
+        "shifted": 0,
         "many": False,
     }
     refine = old["options"]["refine"]

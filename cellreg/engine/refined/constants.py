@@ -102,5 +102,7 @@ CLEARLY_LIKELIER = 0.4  # tuned: in log likelihood per row, what that plane must
 FIRST_DF, FIRST_ROW_ODDS = 6.0, 0.02  # chosen; both are then learnt
 FIRST_THRESHOLDS = -4.5, -4.5, 0.0  # tuned: log odds, from 2.2 deviations; many near bad cells would mask each other
 FEWEST_IN_CLUMP = 8  # chosen: cells
+USUAL_SHARE = 0.2  # chosen: of bad responses, beyond which a fit pays for them in that contest
+EXCESS_COST = 60.0  # tuned on clean tables of 12 to 24 rows: the log likelihood that it pays, per unit of that share
 RIVAL_ODDS = 3.0  # chosen: the log likelihood, 20 to 1, by which a short table's second fit may trail and still count
 RIVAL_DISTANCE = 1.5  # chosen: in standard errors of a coefficient, from which it is a rival and not the same fit

@@ -17,7 +17,7 @@ from cellreg.engine.refined.model.responses import scale_responses
 from cellreg.engine.refined.penalties import choose_ridges
 from cellreg.engine.refined.solve import iterate
 from cellreg.engine.refined.start.joint import find_doubts
-from cellreg.engine.refined.start.plane import clearly_likelier, first_states
+from cellreg.engine.refined.start.plane import clearly_likelier, first_states, log_score
 from cellreg.engine.refined.state import State
 from cellreg.engine.refined.targets import Mean, Target, Typical, fit_mean
 from cellreg.engine.refined.whole import Solved, for_inference, solve_all, training_rows
@@ -128,7 +128,7 @@ def _choose(first: State, second: State) -> tuple[State, State | None]:
     """The better of two fits; and the other, if it differs and is about as likely."""
     if (first.believed == second.believed).all() and ((first.x_badness > 0.5) == (second.x_badness > 0.5)).all():
         return first, None  # one fit, reached by two ways; a choice between them would turn on rounding
-    lead = first.fit.log_likelihood.sum() - second.fit.log_likelihood.sum()
+    lead = log_score(first) - log_score(second)
     if clearly_likelier(second, first) or (lead < 0 and not clearly_likelier(first, second)):
         first, second, lead = second, first, -lead
     to_coefficients = first.basis.coefficients(np.eye(len(first.solution)))

@@ -12,6 +12,7 @@ from cellreg.engine.screening.flagging import ROW_CUTOFF, Verdict, iterate
 
 FEWEST, MOST_CANDIDATES = 5, 200  # rows
 LEAST_SHARE = 0.035  # of the rows; fewer cannot bend a column's shape, and are found one by one
+WIDEST = 2.0  # the spread of the shifted rows' errors about their own centre, over the others'
 BAD_CELLS = 1.5  # that the shift must spare a row; one column's clump is no cluster of rows
 
 
@@ -67,7 +68,12 @@ def find_shift(z: Floats, columns: Indices, verdict: Verdict, p: int) -> Shift |
     strays = (verdict.cells.hidden & (centred == centred)).sum(1)
     usual = (verdict.cells.distances / np.median(verdict.inflation) + ROW_CUTOFF**2 * strays)[~chosen]
     together = np.median(found.losses(centred[chosen] - found.shift)) < np.quantile(usual, 0.8)
-    off = pull[responses] @ np.linalg.solve(found.precision[np.ix_(responses, responses)], pull[responses])
+    covariance = np.linalg.inv(found.precision[np.ix_(responses, responses)])  # of the errors
+    pulls = zero_missing(centred - chosen[:, None] * found.shift) @ found.precision[:, responses]
+    misses = ((pulls @ covariance) * pulls).sum(1)
+    # A second population may be tight in the predictors too, but its errors are not all the same.
+    together &= np.median(misses[chosen]) < WIDEST**2 * np.median(misses[~chosen])
+    off = pull[responses] @ covariance @ pull[responses]
     doubt = 1 + (found.shift @ pull - off) / len(z)  # of the plane, where the shifted rows lie
     return found if together and off > chi2_quantile(responses.sum(), 0.99) * doubt else None
 

@@ -8,10 +8,8 @@ LEAST_SPARE, MOST_TERMS = 3, 200  # chosen: the residual degrees of freedom, and
 BAD_SCALE = 5.0  # chosen: of the Cauchy distribution of a bad cell's error, in the good ones' deviations
 LIGHTEST_TAILS = 30.0  # chosen: the degrees of freedom of a good error, however well its variance is known
 FIRST_RATE, LEAST_RATE, MOST_RATE = 0.02, 0.002, 0.2  # chosen: the share of bad cells, which is learnt
-START_REACH, MARGIN_REACH = (
-    2.5,
-    5.0,
-)  # chosen: in deviations of the error and of the column, where a first weight halves
+START_REACH = 2.5  # chosen: in deviations of the error, where a first weight halves
+MARGIN_REACH = 5.0  # chosen: the same in deviations of the column
 CROWD_LEVEL = 0.001  # chosen: the chance of as many bad cells, below which they are the response's own spread
 START_ROUNDS, ROUNDS = 4, 3  # chosen for speed
 
@@ -26,8 +24,7 @@ PROXIES = 4  # chosen: the responses' components that are asked about a suspect 
 
 # Sparse fits
 STEP, PATIENCE, SMALLEST = 0.85, 5, 1e-3  # chosen: the path of penalties, and after how many worse ones it ends
+ROWS_PER_COLUMN = 4  # chosen: from which the plain refinement gives the first verdicts on the predictors
 SPARSE_ROUNDS = 3  # chosen for speed
-NEIGHBOURS, NODE_PENALTY = (
-    20,
-    1.0,
-)  # chosen: the columns from which one is predicted; and times √(log P / n), the lasso's
+NEIGHBOURS = 20  # chosen: the columns from which one is predicted
+NODE_PENALTY = 1.0  # chosen: that lasso's penalty, over √(log P / n)

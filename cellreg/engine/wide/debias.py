@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Floats, Indices, chunks, label_sums, ratio
+from cellreg.engine.numerics.arrays import Floats, chunks, ratio
 from cellreg.engine.wide.constants import NEIGHBOURS, NODE_PENALTY
 from cellreg.engine.wide.lasso import descend
 
@@ -11,8 +11,6 @@ def own_parts(x: Floats) -> Floats:
     """What the other columns do not predict of each of the centred `x` (n, P)."""
     n, size = x.shape
     unit = ratio(x, np.sqrt(np.mean(x**2, axis=0)))
-    if size <= n / 2:
-        return np.linalg.pinv(unit, 1e-8).T
     out, penalty = unit.copy(), NODE_PENALTY * np.sqrt(np.log(size) / n)
     for part in chunks(size, size, 1 << 22):
         closeness = np.abs(unit[:, part].T @ unit) / n
@@ -24,13 +22,10 @@ def own_parts(x: Floats) -> Floats:
     return out
 
 
-def debias(
-    x: Floats, own: Floats, slopes: Floats, residuals: Floats, spare: float, units: Indices | None
-) -> tuple[Floats, Floats]:
-    """The slopes (P,), and a root (r, P) of their covariance, for one response with `spare` degrees of freedom.
+def debias(x: Floats, own: Floats, slopes: Floats, residuals: Floats) -> tuple[Floats, Floats]:
+    """One response's slopes (P,), and the influence (n, P) of each row's error on them.
 
-    The design `x` (n, P), its `own` parts and the `residuals` (n,) are centred and weighted. With `units` (n,) the
-    covariance is a sandwich over those; without, the errors have one variance.
+    The design `x` (n, P), its `own` parts and the `residuals` (n,) are centred and weighted.
     """
     chosen = np.flatnonzero(slopes)
     duals = np.linalg.pinv(x[:, chosen], 1e-8).T
@@ -40,9 +35,10 @@ def debias(
     # A column that the selected ones span has no information of its own, and gets a huge error.
     information = np.maximum((rest * x).sum(0), 1e-3 * np.linalg.norm(own, axis=0) * np.linalg.norm(x, axis=0) + 1e-300)
     spanned = np.linalg.norm(rest, axis=0) < 1e-3 * np.linalg.norm(own, axis=0)
-    influence = np.where(spanned, own, rest) / information
-    corrected = slopes + residuals @ own / information
-    if units is None:
-        return corrected, influence * np.sqrt(residuals @ residuals / spare)
-    count = units.max() + 1
-    return corrected, label_sums(influence * residuals[:, None], units) * np.sqrt(len(x) / spare * count / (count - 1))
+    return slopes + residuals @ own / information, np.where(spanned, own, rest) / information
+
+
+def least_squares_influence(x: Floats) -> Floats:
+    """Of each row's error on the slopes of the centred `x` (n, P)."""
+    lengths = np.linalg.norm(x, axis=0)
+    return ratio(np.linalg.pinv(ratio(x, lengths), 1e-8).T, lengths)

@@ -52,6 +52,10 @@ class Cells:
     units: Floats  # (q,) in which variances are compared
     least: Floats  # (q,) error scales
 
+    def trust(self, badness: Floats) -> Floats:
+        """Shape (n, q). The floor falls with the value, or a code such as 99999 would still swell the variance."""
+        return self.seen * np.maximum(1 - badness, LEAST_TRUST / (1 + self.y**2))
+
 
 @dataclass(frozen=True)
 class Judged:
@@ -73,7 +77,7 @@ def judge(design: Floats, cells: Cells, workers: Workers, start: Judged | None =
     if start is None:
         trust, rows, rate = margin, first_scales(offsets * np.sqrt(cells.precisions)), constants.FIRST_RATE
     else:
-        trust, rows, rate = seen * np.maximum(1 - start.badness, LEAST_TRUST), start.rows, start.rate
+        trust, rows, rate = cells.trust(start.badness), start.rows, start.rate
     for index in workers.track(range(-constants.START_ROUNDS * (start is None), constants.ROUNDS), "judging cells"):
         precisions = cells.precisions / rows.variances
         fitted, reach = regress(design, y, trust * precisions)
@@ -96,7 +100,7 @@ def judge(design: Floats, cells: Cells, workers: Workers, start: Judged | None =
             trust = margin / (1 + cells.doubted * zero_missing(errors / constants.START_REACH) ** 2)
         else:
             badness, rate = bad_chances(errors, df_left, cells.doubted, rate)
-            trust = seen * np.maximum(1 - badness, LEAST_TRUST)
+            trust = cells.trust(badness)
         if -constants.START_ROUNDS < index < constants.ROUNDS - 1:
             rows = rows.updated(np.where(left > 0.01, errors, np.nan), design)
     deviations = np.maximum(np.sqrt(prior.moderate(squares * sizes, df)[0] / sizes), cells.least)

@@ -8,7 +8,8 @@ from cellreg.engine.estimate import Bootstrap, StudentErrors
 from cellreg.engine.numerics.arrays import Flags, Floats, chunks, eigh, ratio, triangular_root, zero_missing
 from cellreg.engine.numerics.distributions import CELL_CUTOFF
 from cellreg.engine.numerics.fixed_effects import fixed_basis
-from cellreg.engine.numerics.standardise import FARTHEST
+from cellreg.engine.numerics.standardise import FARTHEST, positive_scale
+from cellreg.engine.numerics.univariate import median
 from cellreg.engine.outliers import cases
 from cellreg.engine.outliers.cells import Verdicts, at_least, judge_cells
 from cellreg.engine.outliers.cleaner import OddsCleaner
@@ -20,16 +21,7 @@ from cellreg.engine.refined.estimator import Refined, fit_refined
 from cellreg.engine.refined.model.levels import term_levels
 from cellreg.engine.refined.model.responses import ResponseScale, scale_responses
 from cellreg.engine.wide import constants
-from cellreg.engine.wide.judging import (
-    LEAST_TRUST,
-    Cells,
-    Judged,
-    factor_scores,
-    judge,
-    products,
-    regress,
-    widen_crowded,
-)
+from cellreg.engine.wide.judging import Cells, Judged, factor_scores, judge, products, regress, widen_crowded
 from cellreg.engine.wide.mixture import normal_scores, skewed_verdicts
 from cellreg.engine.wide.moderated import Moderated, moderated_fit
 from cellreg.engine.wide.rows import RowScales
@@ -56,10 +48,12 @@ def has_many(problem: Problem, options: Options) -> bool:
 
 
 def usable_responses(problem: Problem) -> Flags:
-    """Those (q,) that vary, and are observed in rows enough, at every level."""
+    """Those (q,) that vary, and are observed in rows that determine every coefficient."""
     y, seen, size = problem.endog, problem.endog == problem.endog, problem.exog.shape[1] + problem.intercept
     usable = (seen.sum(0) >= max(MIN_OBSERVED, size + 1)) & (np.fmax.reduce(y) > np.fmin.reduce(y))
-    gapped, vectors = np.flatnonzero(usable & ~seen.all(0)), fixed_basis(problem.exog[:, problem.discrete]).vectors
+    offsets = problem.exog - median(problem.exog.T)
+    tamed = np.arcsinh(offsets / positive_scale(offsets.T, 1e-100))  # a wild cell must not be a direction of its own
+    gapped, vectors = np.flatnonzero(usable & ~seen.all(0)), fixed_basis(tamed).vectors
     for part in chunks(len(gapped), products(vectors[:1]).size):
         grams = (seen[:, gapped[part]].T @ products(vectors)).reshape(-1, vectors.shape[1], vectors.shape[1])
         usable[gapped[part]] = eigh(grams)[0][:, 0] > 1e-9
@@ -155,7 +149,7 @@ def fit_many(problem: Problem, options: Options, workers: Workers) -> Many:
     units = scale.scale / np.median(scale.scale)
     cells = Cells(y, seen, doubted, problem.weights[:, None], np.clip(units, 1e-30, 1e30), scale.least)
     widened, first = widen_crowded(cells, judge(design, cells, workers), [levels for _, levels in term_levels(problem)])
-    trust = seen * np.maximum(1 - first.badness, LEAST_TRUST)
+    trust = cells.trust(first.badness)
     counted = trust * cells.precisions / first.rows.variances
     fitted = regress(design, y, counted)[0]
     added, deviations = np.zeros((len(y), 1)), np.maximum(first.deviations, widened.least)
@@ -180,8 +174,7 @@ def fit_many(problem: Problem, options: Options, workers: Workers) -> Many:
     variances = np.broadcast_to(row_variances + added, y.shape)
     rows = (problem.weights * problem.sampling_weights)[:, None] * first.rows.weights
     weights = np.where(means, rows * row_variances, 1) / variances
-    trust = seen * np.maximum(1 - judged.badness, LEAST_TRUST)
-    fit = moderated_fit(design, cells, trust, weights, variances, problem.clusters)
+    fit = moderated_fit(design, cells, cells.trust(judged.badness), weights, variances, problem.clusters)
     return Many(problem, proxy, verdicts, cleaner, exog, usable, scale, means, judged, scores, first.rows, factors, fit)
 
 

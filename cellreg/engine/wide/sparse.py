@@ -1,11 +1,21 @@
 """Sparse effects: a lasso on the repaired rows, whose held-out errors judge the responses and the suspects."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from cellreg.engine.estimate import Bootstrap, Cleaned, StudentErrors
-from cellreg.engine.numerics.arrays import Flags, Floats, Indices, compress, ratio, symmetric_root, zero_missing
+from cellreg.engine.numerics.arrays import (
+    Flags,
+    Floats,
+    Indices,
+    compress,
+    label_sums,
+    ratio,
+    symmetric_root,
+    zero_missing,
+)
 from cellreg.engine.numerics.conditional import FAR_ALONE
 from cellreg.engine.numerics.distances import shrunken_correlation
 from cellreg.engine.numerics.distributions import CELL_CUTOFF, logistic
@@ -19,6 +29,7 @@ from cellreg.engine.outliers.diagnostics import Diagnostics, Inspection, cutoff,
 from cellreg.engine.outliers.noise import fit_margins, gaussian_noise
 from cellreg.engine.problem import Options, Problem, deal_folds
 from cellreg.engine.refined.constants import FAR, FIRST_THRESHOLDS, LEAST_SIZE, MOST_EVIDENCE, TAME
+from cellreg.engine.refined.estimator import fit_refined
 from cellreg.engine.refined.model.bad_cells import fit_bad_cells, learn_shifts
 from cellreg.engine.refined.model.gaps import GapModel, fit_gap_model
 from cellreg.engine.refined.model.predictors import fit_predictor_model
@@ -26,7 +37,7 @@ from cellreg.engine.refined.model.responses import ResponseScale, scale_response
 from cellreg.engine.refined.model.shapes import fit_shapes
 from cellreg.engine.refined.suspects import Suspects, find_suspects
 from cellreg.engine.wide import constants
-from cellreg.engine.wide.debias import debias, own_parts
+from cellreg.engine.wide.debias import debias, least_squares_influence, own_parts
 from cellreg.engine.wide.mixture import bad_chances, log_densities, normal_scores, skewed_verdicts
 from cellreg.engine.wide.selection import Selection, select
 from cellreg.parallel import Workers
@@ -60,36 +71,56 @@ class Sparse:
         z = zero_missing(np.clip(self.scores, -FAR_ALONE, FAR_ALONE)) * (self.badness < 0.5)
         return shrunken_correlation(z.T @ z / len(z) + 1e-9 * np.eye(z.shape[1]), len(z))
 
-    def resample(self) -> Bootstrap:
-        problem, plane, x = self.suspects.problem, self.coefficients, self.exog
+    @cached_property
+    def own(self) -> Floats:
+        """What the other columns do not predict of each (n, P)."""
         rows = self.weights.mean(1) + 1e-9
-        own = (
-            own_parts((x - problem.intercept * np.average(x, 0, rows)) * np.sqrt(rows)[:, None])
-            / np.sqrt(rows)[:, None]
+        centred = self.exog - self.suspects.problem.intercept * np.average(self.exog, 0, rows)
+        return own_parts(centred * np.sqrt(rows)[:, None]) / np.sqrt(rows)[:, None]
+
+    def resample(self) -> Bootstrap:
+        problem, q = self.suspects.problem, len(self.means)
+        units = np.arange(len(self.exog)) if self.means.any() and problem.clusters is None else problem.clusters
+        corrected, roots, planes, df = zip(*(self._debiased(j, units) for j in range(q)), strict=True)
+
+        def compressed(parts: tuple[Floats, ...]) -> Floats:
+            # A sandwich's terms hold the errors themselves, and so the correlations between the responses.
+            return np.array([*map(compress, parts)] if units is None else np.hsplit(compress(np.hstack(parts)), q))
+
+        loadings = symmetric_root(self.correlation) if units is None else np.ones((q, 1))
+        student, centre = (
+            StudentErrors(compressed(roots), np.array(df), loadings, compressed(planes)),
+            np.array(corrected).T,
         )
-        corrected, roots, planes, df = plane.copy(), [], [], []
-        for j, weights in enumerate(self.weights.T):
-            root, shares = np.sqrt(weights)[:, None], problem.intercept * weights / weights.sum()
-            origin, errors = shares @ x, zero_missing(problem.endog[:, j] - plane[0, j] - x @ plane[1:, j]) * root[:, 0]
-            count, chosen = ((1 - self.badness[:, j]) * (weights > 0)).sum(), plane[1:, j] != 0
-            spare = max(count - chosen.sum() - problem.intercept, count / 10)
-            units = np.arange(len(x)) if self.means[j] and problem.clusters is None else problem.clusters
-            centred = (x - origin) * root
-            corrected[1:, j], spread = debias(centred, (own - shares @ own) * root, plane[1:, j], errors, spare, units)
-            corrected[0, j] -= origin @ (corrected[1:, j] - plane[1:, j])
-            size = np.sqrt(errors @ errors / spare)
-            level = problem.intercept * root[:, 0] / weights.sum()
-            height = level * size if units is None else np.bincount(units, level * errors) * np.sqrt(count / spare)
-            roots.append(compress(np.column_stack([height - spread @ origin, spread])))
-            # A prediction rests on the selected terms alone.
-            kept = np.zeros(centred.shape)
-            kept[:, chosen] = np.linalg.pinv(centred[:, chosen], 1e-8).T * size
-            planes.append(compress(np.column_stack([level * size - kept @ origin, kept])))
-            df.append(spare if problem.clusters is None else min(spare, problem.clusters.max()))
-        student = StudentErrors(
-            np.array(roots), np.array(df, dtype=float), symmetric_root(self.correlation), np.array(planes)
-        )
-        return Bootstrap("debiased lasso", corrected, np.empty((0, *plane.shape)), 0.0, True, 0, student=student)
+        return Bootstrap("debiased lasso", centre, np.empty((0, *centre.shape)), 0.0, True, 0, student=student)
+
+    def _debiased(self, j: int, units: Indices | None) -> tuple[Floats, Floats, Floats, float]:
+        """Response j's coefficients (1 + P,), roots of their covariance and of the sparse plane's, and the df.
+
+        With `units` (n,) the covariances are sandwiches over those; without, the errors have one variance.
+        """
+        problem, plane, x, weights = self.suspects.problem, self.coefficients[:, j], self.exog, self.weights[:, j]
+        root, shares = np.sqrt(weights)[:, None], problem.intercept * weights / weights.sum()
+        origin, errors = shares @ x, zero_missing(problem.endog[:, j] - plane[0] - x @ plane[1:]) * root[:, 0]
+        count, chosen, centred = ((1 - self.badness[:, j]) * (weights > 0)).sum(), plane[1:] != 0, (x - origin) * root
+        kept, used = np.zeros(x.shape), chosen.sum()
+        kept[:, chosen] = least_squares_influence(centred[:, chosen])  # a prediction rests on the selected terms alone
+        if x.shape[1] <= count / 2:
+            influence = least_squares_influence(centred)
+            step = errors @ influence
+            slopes, errors, used = plane[1:] + step, errors - centred @ step, (influence * centred).sum()
+        else:
+            slopes, influence = debias(centred, (self.own - shares @ self.own) * root, plane[1:], errors)
+        spare = max(count - used - problem.intercept, count / 10)
+
+        def spread(of_slopes: Floats) -> Floats:
+            terms = np.column_stack([problem.intercept * root[:, 0] / weights.sum() - of_slopes @ origin, of_slopes])
+            if units is None:
+                return terms * np.sqrt(errors @ errors / spare)
+            return label_sums(terms * errors[:, None], units) * np.sqrt(count / spare * (1 + 1 / units.max()))
+
+        df = spare if problem.clusters is None else min(spare, problem.clusters.max())
+        return np.append(plane[0] - origin @ (slopes - plane[1:]), slopes), spread(influence), spread(kept), float(df)
 
     def inspect(self) -> Inspection:
         suspects, problem, plane = self.suspects, self.suspects.problem, self.coefficients
@@ -129,7 +160,8 @@ class Sparse:
 
 def fit_sparse(problem: Problem, options: Options, workers: Workers) -> Sparse:
     """Alternate between the lasso and the verdicts on the cells."""
-    suspects, rows, folds = _find_suspects(problem), np.arange(len(problem.endog)), deal_folds(problem, options)
+    rows, folds = np.arange(len(problem.endog)), deal_folds(problem, options)
+    suspects, bad = _first_verdicts(problem, options)
     scale = scale_responses(problem.endog, problem.exog[:, : constants.MOST_TERMS], problem.intercept)
     y = np.clip(scale.apply(problem.endog), -FARTHEST, FARTHEST)
     doubted = (y == y) & ~problem.verified_responses & (problem.endog != scale.limits)
@@ -139,8 +171,7 @@ def fit_sparse(problem: Problem, options: Options, workers: Workers) -> Sparse:
     evidence, rate, precise = np.zeros(suspects.cells.shape), constants.FIRST_RATE, np.ones(y.shape)
     selection: Selection | None = None
     for index in range(constants.SPARSE_ROUNDS):
-        # At first every suspect is repaired, so that none can earn its column a slope that then confirms it.
-        bad = suspects.cells & (suspects.log_odds + evidence > (0 if index else -np.inf))
+        bad = suspects.cells & (suspects.log_odds + evidence > 0) if index else bad
         cleaned = Cleaned(*suspects.repaired(rows, bad | suspects.gaps))
         exog = gaps.fill(problem.design(rows, cleaned.values))[0]
         weights = (problem.weights * problem.sampling_weights)[:, None] * (1 - badness) * (y == y) * precise
@@ -177,6 +208,19 @@ def fit_sparse(problem: Problem, options: Options, workers: Workers) -> Sparse:
     return Sparse(
         suspects, evidence, gaps, cleaned, exog, scale, means, badness, scores, weights, deviations, selection
     )
+
+
+def _first_verdicts(problem: Problem, options: Options) -> tuple[Suspects, Flags]:
+    """The suspects, and those (n, m) that the first fit repairs. With rows to spare, the plain refinement says."""
+    (n, size), q = problem.exog.shape, problem.endog.shape[1]
+    if size + q > min(n / constants.ROWS_PER_COLUMN, constants.MOST_TERMS) or not problem.variables.size:
+        suspects = _find_suspects(problem)
+        return suspects, suspects.cells  # all, so that none can earn its column a slope that then confirms it
+    state = fit_refined(problem, replace(options, penalty="ridge", penalties=None, target="typical")).learnt
+    if state.problem is problem:
+        return state.suspects, state.x_badness > 0.5
+    suspects = find_suspects(problem, state.suspects.model, state.suspects.strays, state.suspects.shifts)
+    return suspects, suspects.likely
 
 
 def _find_suspects(problem: Problem) -> Suspects:

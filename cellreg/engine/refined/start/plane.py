@@ -13,10 +13,12 @@ from cellreg.engine.refined.basis import make_basis
 from cellreg.engine.refined.constants import (
     CLEARLY_LIKELIER,
     COARSE_SCALE,
+    EXCESS_COST,
     FIRST_DF,
     FIRST_ROW_ODDS,
     FIRST_THRESHOLDS,
     TRIMMED,
+    USUAL_SHARE,
 )
 from cellreg.engine.refined.model.bad_cells import fit_bad_cells
 from cellreg.engine.refined.model.gaps import fit_gap_model
@@ -113,8 +115,18 @@ def _planes(
 
 def clearly_likelier(one: State, other: State) -> bool:
     """A plane through a cluster of bad rows can be likelier than the true one, but not for the rows that fit best."""
-    first, second = (np.sort(each.fit.log_likelihood)[int(TRIMMED * len(each.kept)) :].mean() for each in (one, other))
-    return bool(first > second + CLEARLY_LIKELIER)
+    first, second = (log_score(each, TRIMMED) for each in (one, other))
+    return first > second + CLEARLY_LIKELIER * (1 - TRIMMED) * len(one.kept)
+
+
+def log_score(state: State, trimmed: float = 0.0) -> float:
+    """The log likelihood without that share of the rows, and a prior against setting very many responses aside.
+
+    Among a dozen good rows, some seven often lie close to a plane by chance.
+    """
+    share = 1 - state.believed.sum() / (state.rows.y == state.rows.y).sum()
+    best = np.sort(state.fit.log_likelihood)[int(trimmed * len(state.kept)) :]
+    return float(best.sum() - EXCESS_COST * max(share - USUAL_SHARE, 0))
 
 
 def _huber(design: Floats, y: Floats, precision: Floats, penalty: Floats, coarse: Flags) -> tuple[Floats, Floats]:
