@@ -74,3 +74,9 @@ def test_sixteen_clean_rows_show_no_more_effects_than_the_t_test(refine):
     pvalues = [cellmr("y ~ a + b", table, refine=refine, n_boot=200).pvalues.y[1:] for table in tables]
     classical = [sm.OLS(table.y, sm.add_constant(table[["a", "b"]])).fit().pvalues[1:] for table in tables]
     assert np.sum(np.array(pvalues) < 0.05) <= np.sum(np.array(classical) < 0.05) + 2
+
+
+@pytest.mark.parametrize("seed", [16, 18, 64])
+def test_a_chance_plane_through_half_of_a_short_table_does_not_win(seed):
+    table = pd.DataFrame(np.random.default_rng(seed).normal(size=(16, 3)), columns=list("yab"))
+    assert (cellmr("y ~ a + b", table).cell_weights.y < 0.5).sum() <= 1

@@ -65,6 +65,7 @@ def test_rounding_error_is_never_significant(n, refine):
 
 
 @pytest.mark.parametrize("sets", [15, 20])  # with 15, a plane through half of them passes for exact at first
+@pytest.mark.filterwarnings("ignore:This short table has a second")
 def test_technical_replicates_are_noticed_and_are_no_exact_fit(sets):
     x = (rng := np.random.default_rng(0)).normal(size=(sets, 3))
     samples = np.column_stack([x, x @ [2, 1, -1] + rng.normal(size=sets)]).repeat(4, 0)

@@ -122,9 +122,11 @@ def clearly_likelier(one: State, other: State) -> bool:
 def log_score(state: State, trimmed: float = 0.0) -> float:
     """The log likelihood without that share of the rows, and a prior against setting very many responses aside.
 
-    Among a dozen good rows, some seven often lie close to a plane by chance.
+    Among a dozen good rows, some seven often lie close to a plane by chance, with the others on both sides of it.
     """
-    share = 1 - state.believed.sum() / (state.rows.y == state.rows.y).sum()
+    misses = (state.rows.y - state.readings.design[state.fit.best] @ state.solution)[~state.believed]
+    high, low = np.sum(misses > 0), np.sum(misses < 0)
+    share = (high + low) * (min(high, low) > 0) / (state.rows.y == state.rows.y).sum()
     best = np.sort(state.fit.log_likelihood)[int(trimmed * len(state.kept)) :]
     return float(best.sum() - EXCESS_COST * max(share - USUAL_SHARE, 0))
 
