@@ -143,7 +143,7 @@ for text in (str(each.message) for each in caught if "shrunken" not in str(each.
     page.say(f"A bootstrap warns: *{text}*")
 kinds = {"one at a time": False, "simultaneous": True}
 counts = {(name, kind): claims.nonzero(fit, joint) for name, fit in fits.items() for kind, joint in kinds.items()}
-page.say(f"Of the {len(chosen)} genes, so many have an interval that excludes 0:")
+page.say(f"The number of genes, among the {len(chosen)}, whose interval excludes 0:")
 page.table(pd.DataFrame(counts).T.rename_axis(["fit", "intervals"]).reset_index())
 
 # %% [markdown]
@@ -246,8 +246,8 @@ else:
     }
     verdicts = {name: [f"{page.verdict(holds)}: {text}" for text, holds in each] for name, each in found.items()}
     page.table(pd.DataFrame({"no.": range(1, len(claims.CLAIMS) + 1), "claim": claims.CLAIMS} | verdicts))
-    totals = ", ".join(f"{name} {sum(holds for _, holds in each)}" for name, each in found.items())
-    page.say(f"Of the {len(claims.CLAIMS)} claims, so many hold: {totals}.")
+    totals = ", ".join(f"{sum(holds for _, holds in each)} for `{name}`" for name, each in found.items())
+    page.say(f"The claims that hold, out of {len(claims.CLAIMS)}, are {totals}.")
 
 # %% [markdown]
 # ### Other readings

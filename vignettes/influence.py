@@ -129,7 +129,8 @@ bounds = pd.concat(largest, names=["contamination", "estimate"])
 bounded = bounds.iloc[:, -1] < 2 * bounds.iloc[:, :-1].max(axis=1)
 page.table(bounds.map("{:,.2f}".format).assign(bounded=bounded.map(page.verdict)).reset_index())
 ours = bounded.drop(TITLES["least_squares"], level="estimate")
-page.say(f"The paper finds all {len(ours)} functions of cellMR and cellBoot bounded. Here {ours.sum()} are.")
+agreement = "and so does this table" if ours.all() else f"but {(~ours).sum()} of them grow here"
+page.say(f"The paper finds all {len(ours)} functions of cellMR and cellBoot bounded, {agreement}.")
 
 # %% [markdown]
 # ## Against the paper's closed forms

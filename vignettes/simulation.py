@@ -146,7 +146,8 @@ margins = {
 
 def judged(margin: pd.Series) -> str:
     holds = margin.dropna() >= 0
-    return f"{page.verdict(holds.all())}: in {holds.sum()} of {len(holds)}" if len(holds) else "not run"
+    count = f"it holds in all {len(holds)}" if holds.all() else f"it fails in {(~holds).sum()} of {len(holds)}"
+    return f"{page.verdict(holds.all())}: {count}" if len(holds) else "not run"
 
 
 verdicts = {claim: {name: judged(table[name]) for name in ["paper", *OURS]} for claim, table in margins.items()}
