@@ -161,3 +161,13 @@ def test_a_fit_that_could_pass_through_its_rows_keeps_an_error_scale(refine):
         found.append(res.cell_flags["y1"])
         assert res.resid_cov.iloc[0, 0] > 0.2 and res.rsquared.iloc[0] < 0.999
     assert np.all(np.array(found)[:, 0]) and np.mean(np.array(found)[:, 1:]) < 0.04
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_slipped_decimal_point_in_a_long_tail_does_not_flatten_the_slope(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.lognormal(0, 2, 2000)
+    x = x[x < 40][:300]
+    y = 0.3 * x + rng.normal(size=300)
+    x[x.argmax()] *= 10
+    assert CellMR(y, x).fit().params.iloc[1, 0] == pytest.approx(0.3, abs=0.05)

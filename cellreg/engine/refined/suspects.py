@@ -10,7 +10,7 @@ from cellreg.engine.numerics.distributions import logistic
 from cellreg.engine.numerics.ragged import Ragged
 from cellreg.engine.problem import Problem
 from cellreg.engine.refined.basis import Basis
-from cellreg.engine.refined.constants import LEAST_RISK, LEVERAGE_BOUND, MOST_ODDS, SUSPECT_ODDS
+from cellreg.engine.refined.constants import LEAST_RISK, LEVERAGE_BOUND, MOST_ODDS, REMOTE, SUSPECT_ODDS
 from cellreg.engine.refined.model.bad_cells import NEVER, BadCells
 from cellreg.engine.refined.model.predictors import PredictorModel, Scored
 from cellreg.engine.refined.readings import Patterns, Readings
@@ -96,7 +96,10 @@ def find_suspects(problem: Problem, model: PredictorModel, strays: BadCells, shi
     """Among any rows. No row's own responses have a say, so they cannot bias the slopes."""
     scored = model.score(problem.variables, problem.exog[:, problem.discrete])
     clumps = strays.log_densities(problem.variables)[1]
-    hidden, odds = model.suspect(scored, SUSPECT_ODDS - clumps)
+    # In a long tail even a slipped decimal point has low odds, yet unasked it would settle the slope alone.
+    shapes = model.shapes
+    remote = (np.abs(problem.variables - shapes.centre) > REMOTE * shapes.widths) & shapes.bends.any(0)
+    hidden, odds = model.suspect(scored, np.where(remote, NEVER, SUSPECT_ODDS - clumps))
     cells = hidden & (scored.z == scored.z) & ~problem.verified_variables
     prior = np.clip(zero_missing(odds), NEVER, MOST_ODDS) + clumps + shifts
     return Suspects(problem, model, strays, shifts, scored, hidden, cells, np.where(cells, prior, 0))
