@@ -124,6 +124,7 @@ def test_damaged_foreign_and_newer_files_are_refused(fit, tmp_path):
         (state | {"cellreg_format": FORMAT + 1}, "newer cellreg.*Upgrade"),
         ({"something": "else"}, "not a saved cellreg fit"),
         (state | {"estimate": {}}, "damaged"),
+        (state | {"imputed": state["imputed"][1:]}, "damaged.*shape"),
     ):
         archive.write(path, changed)
         with pytest.raises(CellRegError, match=message):

@@ -7,6 +7,8 @@ the format: raise `FORMAT`, add a step to `MIGRATIONS`, and keep a fixture of ea
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from cellreg.engine.estimate import Bootstrap, Estimate, StudentErrors
 from cellreg.engine.outliers.diagnostics import Diagnostics, Inspection
 from cellreg.engine.outliers.noise import Noise
@@ -15,7 +17,7 @@ from cellreg.engine.refined.model.gaps import GapModel
 from cellreg.engine.refined.model.spread import Spread
 from cellreg.engine.settings import DEFAULT, PAPER
 from cellreg.errors import CellRegError
-from cellreg.fitted import Fit
+from cellreg.fitted import Fit, fitted_terms, variable_names
 from cellreg.parallel import Workers
 from cellreg.storage import format1, format2
 from cellreg.storage.cleaner_state import decode_cleaner, encode_cleaner
@@ -135,7 +137,7 @@ def from_state(state: dict[str, Any]) -> Fit:
     try:
         for step in range(version, FORMAT):
             state = MIGRATIONS[step](state)
-        return Fit(
+        fit = Fit(
             *decode_design(state["design"]),
             options=_OPTIONS.read(state["options"], settings=PAPER if state["options"]["paper"] else DEFAULT),
             estimate=_ESTIMATE.read(state["estimate"]),
@@ -149,5 +151,22 @@ def from_state(state: dict[str, Any]) -> Fit:
             ),
             resampled=state["bootstrap"] and _BOOTSTRAP.read(state["bootstrap"]),
         )
+        _check_shapes(fit)
     except (KeyError, TypeError) as error:
         raise CellRegError(f"The saved fit is damaged ({error!r}). Restore the file, or fit again.") from None
+    return fit
+
+
+def _check_shapes(fit: Fit) -> None:
+    """The arrays that are reported must fit the model, or they would fail later, far from the cause."""
+    layout, found, n = fit.design.layout, fit.diagnostics, int(np.sum(fit.table.used))
+    plane, cells = (1 + len(fitted_terms(layout)), len(layout.responses)), (n, len(variable_names(layout)))
+    for shape, arrays in (
+        (plane, [fit.estimate.coefficients, *([fit.resampled.corrected] if fit.resampled else [])]),
+        (cells, [found.expected, found.cell_residuals, found.cell_weights]),
+        ((n,), [found.case_weights, found.case_flags, found.residual_distance, found.predictor_distance]),
+        ((len(fit.table.index), len(layout.terms)), [fit.table.exog, fit.inspection.exog]),
+    ):
+        for each in arrays:
+            if np.shape(each) != shape:
+                raise TypeError(f"an array has the shape {np.shape(each)}, and not {shape}")
