@@ -43,7 +43,7 @@ CLEAR = 4.0  # chosen: in standard errors, for a finding that changes the model 
 # Bad cells and rows (3), (4)
 BAD_RATE = 0.01  # chosen: of a predictor's cells, before its own shift is learnt
 SUSPECT_ODDS = -3.3  # derived: the log odds at 2.75 deviations in a Gaussian column; 0.6% of good cells are asked
-REMOTE = 3.5  # chosen: in a bent column's widths, from which a cell has leverage enough to be asked at any odds
+REMOTE = 16.0  # tuned: in a bent column's widths; a cell so far out has the leverage of 250 others, and is always asked
 MOST_ODDS = 4.0  # tuned: the predictors alone never settle that a cell is bad, since the responses may confirm it
 TABLE_SPREAD, COLUMN_SPREAD = 2.0, 1.5  # chosen: the priors of the table's shift, and of a column's about that
 SHARP = 0.8  # derived: the density of a clump, per deviation; a skewed column's tail stays below it, a point has 2.7
