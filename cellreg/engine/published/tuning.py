@@ -36,7 +36,7 @@ CLOSE = 1.1
 REPEATED_ROWS, MOST_REPEATS = 160, 6  # a short table's folds are dealt again, until so many rows were held out
 PLENTY = 12  # rows for each predictor, from which a penalty must clearly win
 MARGINS = 1.0, 2.0  # in standard errors of a difference: by which a rank, and such a penalty, must win
-SHORT = 80  # rows, beyond which the penalty's margin fades: bad cells inflate the slopes, and a penalty is their cure
+SHORT = 80  # rows, beyond which the margins fade, since the criterion is then a better guide than the plain choice
 SHARED_RANGE = (1.7, 3.5)  # in deviations: where the weights that candidates share fall from 1 to 0
 
 
@@ -137,12 +137,13 @@ def _choose(candidates: Floats, losses: Floats, p: int, steady: bool) -> int:
         return best
 
     def behind(margin: float) -> Flags:
-        return scores - scores[best] > margin * np.sqrt(n) * (losses - losses[best]).std(1) + 1e-9 * scores[best]
+        errors = np.sqrt(n) * (losses - losses[best]).std(1)
+        return scores - scores[best] > margin * min(SHORT / n, 1) ** 2 * errors + 1e-9 * scores[best]
 
     ranks, penalties = candidates.T
     allowed = np.ones(len(scores), dtype=bool)
     if n >= PLENTY * p:
-        allowed = penalties == penalties[~behind(MARGINS[1] * min(SHORT / n, 1) ** 2)].min()
+        allowed = penalties == penalties[~behind(MARGINS[1])].min()
         best = int(np.argmin(np.where(allowed, scores, np.inf)))
     return int(np.lexsort([scores, np.abs(ranks - (p + 0.1) * (p in ranks)), behind(MARGINS[0]) | ~allowed])[0])
 
