@@ -66,7 +66,7 @@ page.figure(volcano, "omics-volcano", f"Each gene's effect in {level}, against a
 def moderated_t(values: pd.DataFrame, group: pd.Series) -> np.ndarray:
     """The p-values of Smyth's (2004) test, which believes every cell."""
     means, df = values.groupby(group).mean(), np.full(values.shape[1], len(values) - 2.0)
-    squares = ((values - means.loc[group].to_numpy()) ** 2).sum().to_numpy()
+    squares = ((values - means.to_numpy()[group.to_numpy(int)]) ** 2).sum().to_numpy()
     variances, total = fit_prior(squares, df).moderate(squares, df)
     return 2 * stats.t.sf(means.diff().iloc[1].abs() / np.sqrt(variances * (1 / group.value_counts()).sum()), total)
 
