@@ -9,6 +9,7 @@ from regressions import regression
 
 from cellreg import CellRegWarning, cellmr
 from cellreg.datasets import load_pulpfiber, load_topgear
+from cellreg.simulate import paper_design
 
 quiet = pytest.mark.filterwarnings("ignore::cellreg.CellRegWarning")
 both_methods = pytest.mark.parametrize("refine", [False, True])
@@ -124,3 +125,19 @@ def test_a_sorted_table_or_a_curve_is_not_taken_for_replicates():
     data = pd.DataFrame({"x": rng.normal(size=300).round(1)}).assign(y=lambda d: d.x + rng.normal(size=300))
     for table in data.sort_values(["x", "y"]), data.sort_values("y"), data.eval("y = y + x**2").sort_values("x"):
         assert not cellmr("y ~ x", table, refine=True)._fit.estimate.replicates
+
+
+@quiet
+@pytest.mark.parametrize("seed", [2, 3, 7])
+def test_a_cluster_of_bad_rows_is_found_among_many_columns_with_gaps(seed):
+    sample = paper_design(100, 25, scenario="casewise", gamma=2, missing=0.1, random_state=seed)
+    fit = cellmr(sample.formula, sample.data, refine=True)
+    np.testing.assert_array_equal(fit.case_flags, sample.bad_cases)
+
+
+def test_the_rows_that_remain_are_not_fitted_exactly():
+    """Of 100 rows, about as many are trusted at first as there are predictors."""
+    sample = paper_design(100, 50, scenario="cellwise", gamma=7, missing=0.1, random_state=2)
+    fit = cellmr(sample.formula, sample.data, refine=True)
+    assert fit.ridge > 0 and not fit.case_flags.any()
+    assert sample.error(fit.params) < 11 / 2  # predicting the mean gives 11

@@ -14,6 +14,7 @@ from cellreg.engine.refined.constants import PLENTY
 from cellreg.engine.refined.state import State
 
 LEAST_IF_SATURATED = 1e-3  # where the columns could fit the rows exactly
+NEGLIGIBLE = 1e-4  # a row's weight, over the largest
 MAX_RESPONSES = 16  # beyond these, some speak for all
 
 
@@ -29,7 +30,8 @@ def judging_ridge(
     """The ridge under which cells are judged, in a regression of `y` (n, q) on the `design` (n, k); and any table."""
     if (y == y).sum(0).min() >= PLENTY * (basis.units > 0).sum() and not problem.crowded:
         return 0.0, np.empty((0, 2))
-    table = cross_validate(problem, basis, design, y * units, weights, _default_grid(problem, basis), options.folds)
+    grid = _default_grid(problem, basis, weights)
+    table = cross_validate(problem, basis, design, y * units, weights, grid, options.folds)
     ridges, gram = table[table[:, 0] >= _best(table), 0], design.T @ design / len(design)
     # A fit that all but interpolates may predict best, but its error scale collapses, and good responses look bad.
     for ridge in ridges if can_interpolate(problem, basis) else ():
@@ -46,7 +48,7 @@ def choose_ridges(state: State, options: Options) -> tuple[float, float, Floats]
     weights = state.fit.by_row(equations.weights(state.fit, state.terms)) * ~state.readings.patterns.y[best]
     design, units = state.readings.design[best], 1 if options.standardize else state.scale.scale
     judging, table = judging_ridge(problem, basis, design, state.rows.y, weights, options, units)
-    default, grid = _best(table) if len(table) else 0.0, _default_grid(problem, basis)
+    default, grid = _best(table) if len(table) else 0.0, _default_grid(problem, basis, weights)
     if options.penalties is not None:
         asked = np.array(options.penalties)
         grid = np.unique(np.where((asked == 0) & (grid[0] > 0), default, asked))  # a saturated fit needs a penalty
@@ -95,8 +97,10 @@ def _ridge_path(design: Floats, shares: Floats, penalty: Floats, ridges: Floats)
     return design @ (whiten.T @ axes), 1 / (1 - values + values * ridges / pivot + 1e-12)
 
 
-def _default_grid(problem: Problem, basis: Basis) -> Floats:
-    grid = PENALTIES[LEAST_IF_SATURATED * (problem.crowded or can_interpolate(problem, basis)) <= PENALTIES]
+def _default_grid(problem: Problem, basis: Basis, weights: Floats) -> Floats:
+    """The candidates. An exact fit leaves no residual to cross-validate, and only the rows with `weights` prevent one."""
+    counted = np.count_nonzero(weights > NEGLIGIBLE * weights.max(0), axis=0).min()
+    grid = PENALTIES[LEAST_IF_SATURATED * (problem.crowded or basis.axes.shape[1] > MOST_USED * counted) <= PENALTIES]
     return grid * np.mean((basis.scales[basis.units > 0] / basis.units[basis.units > 0]) ** 2)
 
 

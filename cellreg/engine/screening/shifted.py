@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices, zero_missing
-from cellreg.engine.numerics.conditional import FAR_ALONE, hide_beyond
+from cellreg.engine.numerics.conditional import FAR_ALONE, Conditional, hide_beyond
 from cellreg.engine.numerics.distributions import chi2_quantile
 from cellreg.engine.numerics.univariate import median
 from cellreg.engine.screening.flagging import ROW_CUTOFF, Verdict, iterate
@@ -13,6 +13,7 @@ from cellreg.engine.screening.flagging import ROW_CUTOFF, Verdict, iterate
 FEWEST, MOST_CANDIDATES = 5, 200  # rows
 LEAST_SHARE = 0.035  # of the rows; fewer cannot bend a column's shape, and are found one by one
 WIDEST = 2.0  # the spread of the shifted rows' errors about their own centre, over the others'
+LOOSEST = 1.5  # their squared distances likewise, where many columns make those of the others all alike
 BAD_CELLS = 1.5  # that the shift must spare a row; one column's clump is no cluster of rows
 
 
@@ -28,8 +29,16 @@ class Shift:
 
     def losses(self, centred: Floats) -> Floats:
         """The squared distances (n,) of rows (n, d), in which a bad cell counts as if it lay at the cutoff."""
-        cells = hide_beyond(centred, self.cutoffs, self.precision[None], np.zeros(len(centred), dtype=int))
+        cells = self._judge(centred)
         return cells.distances + ROW_CUTOFF**2 * (cells.hidden & (centred == centred)).sum(1)
+
+    def centred_on(self, centred: Floats) -> "Shift":
+        """With the shift at the mean of these rows (n, d), once their gaps and bad cells are filled."""
+        cells = self._judge(left := centred - self.shift)
+        return replace(self, shift=self.shift + np.where(cells.hidden, cells.expected, left).mean(0))
+
+    def _judge(self, centred: Floats) -> Conditional:
+        return hide_beyond(centred, self.cutoffs, self.precision[None], np.zeros(len(centred), dtype=int))
 
     def members(self, z: Floats) -> Flags:
         """The rows (n,) of a table that the shift explains far better than bad cells do."""
@@ -63,16 +72,22 @@ def find_shift(z: Floats, columns: Indices, verdict: Verdict, p: int) -> Shift |
         if index == 1:  # the model may have bent toward them
             verdict = iterate(z[:, columns], replace(verdict, kept=verdict.kept & ~chosen), (0,))
             found = _unshifted(columns, verdict)
-    centred, pull = z[:, columns] - found.mean, found.precision @ found.shift
+    # The columns' medians ignore their correlations, so the members would all seem to miss their own centre.
+    found = found.centred_on((centred := z[:, columns] - found.mean)[chosen])
+    pull, unfitted = found.precision @ found.shift, len(members) / (len(members) - 1)
     # The far ends of long tails also gain by a shift, but lie much farther apart than good rows do.
     strays = (verdict.cells.hidden & (centred == centred)).sum(1)
     usual = (verdict.cells.distances / np.median(verdict.inflation) + ROW_CUTOFF**2 * strays)[~chosen]
-    together = np.median(found.losses(centred[chosen] - found.shift)) < np.quantile(usual, 0.8)
+    loosest = max(np.quantile(usual, 0.8), LOOSEST * np.median(usual))
+    together = unfitted * np.median(found.losses(centred[chosen] - found.shift)) < loosest
     covariance = np.linalg.inv(found.precision[np.ix_(responses, responses)])  # of the errors
-    pulls = zero_missing(centred - chosen[:, None] * found.shift) @ found.precision[:, responses]
+    # Each row under the model that was fitted without it, or the good ones would seem to fit better than they do.
+    left, pulls = zero_missing(centred - chosen[:, None] * found.shift), np.empty((len(z), responses.sum()))
+    for index, precision in enumerate(verdict.models.precisions / np.median(verdict.inflation)):
+        pulls[verdict.models.of_row == index] = left[verdict.models.of_row == index] @ precision[:, responses]
     misses = ((pulls @ covariance) * pulls).sum(1)
     # A second population may be tight in the predictors too, but its errors are not all the same.
-    together &= np.median(misses[chosen]) < WIDEST**2 * np.median(misses[~chosen])
+    together &= unfitted * np.median(misses[chosen]) < WIDEST**2 * np.median(misses[~chosen])
     off = pull[responses] @ covariance @ pull[responses]
     doubt = 1 + (found.shift @ pull - off) / len(z)  # of the plane, where the shifted rows lie
     return found if together and off > chi2_quantile(responses.sum(), 0.99) * doubt else None
