@@ -98,7 +98,7 @@ def _ridge_path(design: Floats, shares: Floats, penalty: Floats, ridges: Floats)
 
 
 def _default_grid(problem: Problem, basis: Basis, weights: Floats) -> Floats:
-    """The candidates. An exact fit leaves no residual to cross-validate, and only the rows with `weights` prevent one."""
+    """Without the least penalties if the rows that have `weights` could be fitted exactly: all would look perfect."""
     counted = np.count_nonzero(weights > NEGLIGIBLE * weights.max(0), axis=0).min()
     grid = PENALTIES[LEAST_IF_SATURATED * (problem.crowded or basis.axes.shape[1] > MOST_USED * counted) <= PENALTIES]
     return grid * np.mean((basis.scales[basis.units > 0] / basis.units[basis.units > 0]) ** 2)
