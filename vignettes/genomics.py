@@ -222,6 +222,11 @@ fair = curves["inside each fold"].mean()
 beaten = fair.index[fair.drop(columns="medians").min(axis=1) < fair["medians"]]
 outcome = f"some method beats them at {len(beaten)} of the" if len(beaten) else "no method beats them at any of the"
 page.say(f"The medians use no gene at all. With the genes ranked inside each fold, {outcome} {len(fair)} levels of α.")
+wins = [(runs.mean()["cellMR"] < runs.mean()["ridge"]).loc[:0.85] for runs in curves.values()]
+page.say(
+    f"cellMR predicts better than ridge at {wins[0].sum()} of the {len(wins[0])} levels up to 0.85 with the genes "
+    f"ranked on all rows, and at {wins[1].sum()} with them ranked inside each fold."
+)
 page.say(
     "`paper` penalises in the data's units, and the other two on the standardised scale. cellMR's rank matters most "
     "here. At ranks above 3 it predicts worse than ridge, yet on so few lines its criterion hardly tells them apart; "

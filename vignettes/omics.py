@@ -112,7 +112,8 @@ print(res.outlying_cells().head(5).round(1).to_string(index=False))
 
 # %% [markdown]
 # Most are no errors of measurement, but genes that a single cell line has switched on or lost. They are findings in
-# their own right, and they stay out of the comparison of tissues.
+# their own right, and they stay out of the comparison of tissues. The residuals are so large because these genes are
+# off, and all but constant, in the other lines.
 #
 # ## A protein from all genes
 
@@ -143,3 +144,7 @@ page.say(
     "cells, chooses the penalty and selects the genes without its held-out lines."
 )
 page.table(pd.DataFrame(errors).T.rename_axis("genes").reset_index())
+
+# %% [markdown]
+# So few lines leave a difference between two such errors uncertain by about 0.1. In the first table, a coefficient is
+# per unit of its gene, so a gene that hardly varies has a large one.
