@@ -53,7 +53,8 @@ def _rebased(state: State, options: Options) -> State:
 def distance(state: State, solution: Floats) -> float:
     """From the solution of `state` to another (k, q), in standard errors: the root mean square over the coordinates."""
     change = (solution - state.solution) / state.errors.scales
-    return float(np.sqrt(np.einsum("aj,jab,bj->", change, state.curvature, change) / change.size))
+    # A start that believes no row has no curvature, and rounding can leave the sum below 0.
+    return float(np.sqrt(abs(np.einsum("aj,jab,bj->", change, state.curvature, change)) / change.size))
 
 
 def _learn_cells(state: State, reshape: bool) -> State:
