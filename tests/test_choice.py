@@ -9,6 +9,7 @@ from regressions import regression
 
 from cellreg import CellRegWarning, cellmr
 from cellreg.engine import fit as engine
+from cellreg.simulate import paper_design
 
 
 @pytest.mark.parametrize("bad", [{}, {"cells": 0.08}, {"cases": 0.05, "missing": 0.05}])
@@ -16,6 +17,12 @@ def test_gaussian_tables_stay_with_cellmr_whatever_their_outliers(bad):
     case = regression(200, **bad)
     fit = cellmr(case.formula, case.data)
     assert fit.method == "cellMR" and fit.params.equals(cellmr(case.formula, case.data, refine=False).params)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_cluster_of_bad_rows_is_no_uneven_spread(seed):
+    sample = paper_design(100, 25, scenario="casewise", gamma=3, random_state=seed)
+    assert cellmr(sample.formula, sample.data).method == "cellMR"
 
 
 @pytest.mark.parametrize(

@@ -86,10 +86,9 @@ def _learn_errors(state: State) -> State:
     good = np.maximum(state.believed, (state.rows.y == state.rows.y) / (1 + (errors / NEAR_ENOUGH) ** 6))
     # In a long tail, a group that by chance seems wider would admit more of its cells, and so confirm itself.
     long_tail = np.interp(1 / state.errors.df, LONG_TAILS, [0, 1]) * (state.rows.y == state.rows.y)
-    good, errors = (
-        np.maximum(good, long_tail),
-        np.where(state.believed, errors, np.clip(errors, -NEAR_ENOUGH, NEAR_ENOUGH)),
-    )
+    # A cluster of bad rows lies at one end of every predictor, where it would pass for a wider spread.
+    good = np.maximum(good, long_tail) * ~state.cluster.members(problem)[:, None]
+    errors = np.where(state.believed, errors, np.clip(errors, -NEAR_ENOUGH, NEAR_ENOUGH))
     counted, relative = good * covariances.scales**2 / variances, state.rows.spreads * problem.weights[:, None] ** 0.5
     slopes = state.basis.axes @ state.solution
     spread = fit_spread(state.exog, problem.discrete, slopes, relative, errors, counted * (left > LEAST_LEFT))
