@@ -70,7 +70,8 @@ class Outcome:
             )
             state = replace(state, solution=solution, errors=replace(state.errors, scales=scales))
         # The plane that predicts best may pass through the rows, and then its residuals say nothing.
-        plane = state.coefficients if can_interpolate(state.problem, state.basis) else self.estimate.coefficients
+        answered = state.problem.endog == state.problem.endog
+        plane = state.coefficients if can_interpolate(state.basis, answered) else self.estimate.coefficients
         remote = self.published.weights.remote if self.published else False
         diagnostics = diagnose(problem, exog, plane, state, verdicts, sizes, remote)
         return Inspection(cleaner, state.basis.gaps, exog[back], diagnostics.take(back))

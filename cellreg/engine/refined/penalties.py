@@ -5,7 +5,7 @@ Each row is left out in turn, which needs no random folds. Clusters are left out
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Floats, eigh, inverse, ratio, subsample, zero_missing
+from cellreg.engine.numerics.arrays import Flags, Floats, eigh, inverse, ratio, subsample, zero_missing
 from cellreg.engine.numerics.ridge import MOST_USED, PENALTIES
 from cellreg.engine.problem import Options, Problem
 from cellreg.engine.refined import equations
@@ -34,7 +34,7 @@ def judging_ridge(
     table = cross_validate(problem, basis, design, y * units, weights, grid, options.folds)
     ridges, gram = table[table[:, 0] >= _best(table), 0], design.T @ design / len(design)
     # A fit that all but interpolates may predict best, but its error scale collapses, and good responses look bad.
-    for ridge in ridges if can_interpolate(problem, basis) else ():
+    for ridge in ridges if can_interpolate(basis, problem.endog == problem.endog) else ():
         if np.sum(equations.step_matrices(gram[None], ridge * basis.penalty) * gram) <= MOST_USED * len(design):
             return float(ridge), table
     return float(ridges[0]), table
@@ -59,9 +59,9 @@ def choose_ridges(state: State, options: Options) -> tuple[float, float, Floats]
     return judging, default if options.penalties is None else _best(table), table
 
 
-def can_interpolate(problem: Problem, basis: Basis) -> bool:
-    """Whether the design has columns enough to fit some response exactly, or all but."""
-    return bool(basis.axes.shape[1] > MOST_USED * (problem.endog == problem.endog).sum(0).min())
+def can_interpolate(basis: Basis, counted: Flags) -> bool:
+    """Whether the columns could all but fit the `counted` cells (n, q) of some response exactly."""
+    return bool(basis.axes.shape[1] > MOST_USED * counted.sum(0).min())
 
 
 def cross_validate(
@@ -99,8 +99,8 @@ def _ridge_path(design: Floats, shares: Floats, penalty: Floats, ridges: Floats)
 
 def _default_grid(problem: Problem, basis: Basis, weights: Floats) -> Floats:
     """Without the least penalties if the rows that have `weights` could be fitted exactly: all would look perfect."""
-    counted = np.count_nonzero(weights > NEGLIGIBLE * weights.max(0), axis=0).min()
-    grid = PENALTIES[LEAST_IF_SATURATED * (problem.crowded or basis.axes.shape[1] > MOST_USED * counted) <= PENALTIES]
+    saturated = problem.crowded or can_interpolate(basis, weights > NEGLIGIBLE * weights.max(0))
+    grid = PENALTIES[LEAST_IF_SATURATED * saturated <= PENALTIES]
     return grid * np.mean((basis.scales[basis.units > 0] / basis.units[basis.units > 0]) ** 2)
 
 
