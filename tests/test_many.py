@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 from cellreg import CellMR, CellRegError, CellRegWarning, cellmr
@@ -152,7 +151,6 @@ def test_the_reports_show_the_strongest_responses(fit):
     assert [text.get_text() for text in panel.texts] == fit.pvalues.loc["arm"].nsmallest(3).index.tolist()
     for plot in fit.forest_plot, fit.cellmap, fit.outlier_map, fit.diagnostic_plot, lambda: fit.effect_plot("age"):
         plot().canvas.draw()
-    pyplot.close("all")
     with pytest.raises(CellRegError, match="shows one coefficient"):
         fit.volcano_plot("batch")
 

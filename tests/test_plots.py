@@ -60,12 +60,6 @@ def forest_rows(panel):
     return np.array(sorted(rows))
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
-
-
 @pytest.fixture(scope="module")
 def res():
     return cellmr("y0 + y1 ~ .", make_data(), rank=[1, 2], folds=3, n_boot=200)
