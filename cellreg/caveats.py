@@ -50,10 +50,12 @@ def method_note(fit: Fit) -> str:
     """Which method ran, and why."""
     method, chosen = fit.estimate.method, fit.options.refine is None
     if method == "paper":
-        return "This is cellMR with cellBoot as printed, as paper=True asks."
+        return "This is cellMR with cellBoot as printed, as method='paper' asks."
     if method == "cellMR":
         why = (
-            "the good cells look Gaussian, and the errors have an even spread" if chosen else "refine=False asks for it"
+            "the good cells look Gaussian, and the errors have an even spread"
+            if chosen
+            else "method='cellMR' asks for it"
         )
         return f"cellMR was fitted, since {why}."
     if fit.estimate.many:
@@ -62,7 +64,7 @@ def method_note(fit: Fit) -> str:
             "own regression on its good cells, with a moderated t test. It is no part of the published method."
         )
     needed_by = beyond_cellmr(fit.table, fit.options.target, fit.options.penalty)
-    why = _reasons(fit) if chosen else f"it alone takes {needed_by}" if needed_by else "refine=True asks for it"
+    why = _reasons(fit) if chosen else f"it alone takes {needed_by}" if needed_by else "method='refined' asks for it"
     return f"The refinement was fitted in place of cellMR, since {why}. It is no part of the published method."
 
 
@@ -81,10 +83,10 @@ def fit_caveats(fit: Fit) -> list[str]:
     if estimate.misfits and not refined:
         out.append(
             f"cellMR's numbers cannot be trusted on this table, since {_reasons(fit)}. Its slopes may be biased, "
-            "and its intervals wrong. Use refine=True."
+            "and its intervals wrong. Use method='refined'."
         )
     if not estimate.converged:
-        step, remedy = ("The refinement", "give a larger ridge") if refined else ("cellPCA", "use refine=True")
+        step, remedy = ("The refinement", "give a larger ridge") if refined else ("cellPCA", "use method='refined'")
         out.append(f"{step} did not converge, so the estimates are unreliable. Drop odd columns, or {remedy}.")
     if not estimate.crowded and (estimate.collinear.any() or "aside" in layout.roles) and (cell := empty_cell(fit)):
         out.append(
@@ -306,7 +308,8 @@ def bootstrap_caveats(fit: Fit) -> list[str]:
     if result.runaway:
         out.append(
             "The bias correction has run away: params_corrected lies far from the plane that the good cells follow, "
-            "so it and the intervals cannot be trusted. It assumes Gaussian data, and enough rows. Use refine=True."
+            "so it and the intervals cannot be trusted. It assumes Gaussian data, and enough rows. "
+            "Use method='refined'."
         )
     elif not result.converged and refined:
         out.append(
@@ -315,12 +318,12 @@ def bootstrap_caveats(fit: Fit) -> list[str]:
     elif not result.converged:
         out.append(
             "The bias correction did not converge, so the intervals may be off centre. The data may be far from "
-            "Gaussian, or too few: compare with refine=True."
+            "Gaussian, or too few: compare with method='refined'."
         )
     if result.unconverged > UNCONVERGED * count:
         out.append(
             f"{result.unconverged} of the {count} resamples did not converge. They count with their best iterate, so "
-            "the intervals may be off. Compare with refine=True."
+            "the intervals may be off. Compare with method='refined'."
         )
     draws = result.good_draws[:, 1:]
     low, high = np.quantile(draws, [0.1, 0.9], axis=0)
@@ -328,7 +331,7 @@ def bootstrap_caveats(fit: Fit) -> list[str]:
     # The resamples of an exact relation differ by rounding alone.
     wild = (errors > WILD_SPREAD * (high - low) / MIDDLE_80) & (errors > 0.01 * np.abs(result.corrected[1:]))
     if wild.any():
-        remedy = "Add rows or clusters, or drop terms" if refined else "Compare with refine=True"
+        remedy = "Add rows or clusters, or drop terms" if refined else "Compare with method='refined'"
         out.append(
             "A few wild resamples dominate the standard errors of "
             f"{listing(list(compress(fitted_terms(fit.design.layout), wild.any(1))))}, so those and the joint tests "

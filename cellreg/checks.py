@@ -73,14 +73,14 @@ def check_method(problem: Problem, layout: Layout, options: Options) -> None:
             (problem.clusters is not None, "clusters"),
         ):
             if outside:
-                raise CellRegError(f"The paper does not cover {what}. Change the model, or leave paper as False.")
+                raise CellRegError(f"The paper does not cover {what}. Change the model, or leave method as 'auto'.")
     if options.refine is False:
         values, counts = commonest(problem.endog.T)
         for j in np.flatnonzero(2 * counts >= (observed := (~np.isnan(problem.endog)).sum(0))):
             raise CellRegError(
                 f"The response '{layout.responses[j]}' is mostly one value: {values[j]:g} in {counts[j]:,} of "
                 f"{observed[j]:,} rows. Its robust scale is zero, so to cellMR all its other values would be outliers. "
-                "Use refine=True, or a model for binary or count data."
+                "Use method='refined', or a model for binary or count data."
             )
     if not options.standardize and problem.p:
         x = problem.variables[subsample(len(problem.exog), 10_000), : problem.p].T
@@ -89,7 +89,7 @@ def check_method(problem: Problem, layout: Layout, options: Options) -> None:
             raise CellRegError(
                 f"'{names[scales.argmax()]}' varies {scales.max() / scales.min():.0e} times as much as "
                 f"'{names[scales.argmin()]}', which is too much for a penalty in the data's own units. Change the "
-                "units of one, or leave standardize as True and paper as False."
+                "units of one, or leave standardize as True and method as 'auto'."
             )
 
 
@@ -118,8 +118,8 @@ def _check_limits(problem: Problem, options: Options, many: bool) -> None:
         remedy = "For sparse effects among many predictors, give penalty='lasso'."
         if q > size:
             remedy = (
-                "More responses need a design with few columns and at least 3 rows to spare, and none of refine=False, "
-                "ridge= and time=."
+                "More responses need a design with few columns and at least 3 rows to spare, and none of "
+                "method='cellMR', ridge= and time=."
             )
         raise CellRegError(
             f"The model has {size + q:,} design columns and responses, and the limit under a full covariance is "

@@ -15,7 +15,7 @@ from cellreg.fitted import Fit, make_problem, variable_names
 from cellreg.formula import Design, Sampling, Table
 from cellreg.formula.frames import to_pandas
 from cellreg.formula.verified import read_verified
-from cellreg.options import read_options, read_workers
+from cellreg.options import read_method, read_options, read_workers
 from cellreg.parallel import one_blas_thread
 
 
@@ -50,12 +50,13 @@ def fit_source(source: Source, arguments: Mapping[str, Any], plain: tuple[Design
     workers = read_workers(rest.pop("n_jobs"), rest.pop("progress"))
     problem = make_problem(design, table, table.used)
     check_rows(problem)
-    options = read_options(problem, table, **rest)
+    method = read_method(rest.pop("method"), rest.pop("refine"), rest.pop("paper"))
+    options = read_options(problem, table, method=method, **rest)
     check_data(problem, design.layout, options)
     check_method(problem, design.layout, options)
     with one_blas_thread():
         outcome = engine.fit(problem, options, workers)
-    refine = rest["refine"] if isinstance(rest["refine"], str) else bool(rest["refine"])
+    refine = {"cellMR": False, "refined": True}.get(method, "auto")
     asked = {"target": rest["target"], "refine": refine, "standardize": bool(rest["standardize"])}
     fit = Fit(design, table, options, outcome.estimate, workers, asked, data, outcome)
     for caveat in fit_caveats(fit):

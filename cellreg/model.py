@@ -4,10 +4,11 @@ import copy
 import sys
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NoReturn
 
 from cellreg import formula as formulas
 from cellreg.fitting import Source, fit_source, own_copy
+from cellreg.options import refuse_unknown
 from cellreg.results import CellMRResults
 
 
@@ -56,6 +57,7 @@ class CellMR:
     def fit(
         self,
         *,
+        method: Literal["auto", "cellMR", "refined", "paper"] = "auto",
         target: Literal["auto", "mean", "typical"] = "auto",
         penalty: Literal["ridge", "lasso", "group"] = "ridge",
         rank: int | Sequence[int] | None = None,
@@ -73,6 +75,7 @@ class CellMR:
         random_state: int | None = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        **unknown: NoReturn,
     ) -> CellMRResults:
         """Fit the model. The arguments are those of `cellmr`.
 
@@ -80,7 +83,8 @@ class CellMR:
         -------
         CellMRResults
         """
-        arguments = {name: value for name, value in dict(locals()).items() if name != "self"}
+        arguments = {name: value for name, value in dict(locals()).items() if name not in ("self", "unknown")}
+        refuse_unknown(unknown, arguments)
         source = Source(self._formula, self._data, self._names)
         return CellMRResults(fit_source(source, arguments, (self._design, self._table)))
 
@@ -89,6 +93,7 @@ def cellmr(
     formula: str,
     data: Any,
     *,
+    method: Literal["auto", "cellMR", "refined", "paper"] = "auto",
     target: Literal["auto", "mean", "typical"] = "auto",
     penalty: Literal["ridge", "lasso", "group"] = "ridge",
     rank: int | Sequence[int] | None = None,
@@ -106,6 +111,7 @@ def cellmr(
     random_state: int | None = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    **unknown: NoReturn,
 ) -> CellMRResults:
     """Fit a multivariate linear regression that withstands bad cells, bad rows and missing values.
 
@@ -115,6 +121,12 @@ def cellmr(
         An R formula, such as ``"Y1 + Y2 ~ . - id"``. It may call the caller's functions, so it must be trusted.
     data : DataFrame, shape (n, columns)
         A dict of columns, a Polars frame or an Arrow table works too. It is not changed.
+    method : "auto", "cellMR", "refined" or "paper"
+        "cellMR" is the published method with its bias correction, and assumes that the clean data are Gaussian.
+        "refined" is this package's own estimator, for skewed, tied and heteroscedastic data. "auto" fits cellMR where
+        the table suits its model, and the summary says which method ran, and why. "paper" runs cellMR and cellBoot
+        as their authors do, without any departure. It is slow, implies ``standardize=False``, and refuses what the
+        paper does not cover.
     target : "auto", "mean" or "typical"
         "mean" is the least-squares plane of the table without its bad cells. "typical" is the robust centre, which
         is more precise, and is the mean where the errors are symmetric. "auto" takes the mean for ratings, counts and
@@ -133,11 +145,9 @@ def cellmr(
         Penalise, and score the cross-validation, on the robustly standardised scale, so that units do not
         matter. False uses the data's units, as the paper does.
     refine : "auto" or bool
-        False fits cellMR, whose model is Gaussian, and True this package's refinement, which is made for skewed,
-        tied and uneven data. "auto" keeps cellMR where the table fits its model, and the summary says which ran.
+        Another way to give `method`: True is "refined", and False is "cellMR".
     paper : bool
-        Run cellMR and cellBoot as printed, without any departure. It is slow, implies ``refine=False`` and
-        ``standardize=False``, and refuses what the paper does not cover.
+        Another way to give `method`: True is "paper".
     weights : str or array of shape (n,), optional
         Precision weights, or their column: an error's variance is proportional to 1 / weight. Weight 0 leaves a row
         out. They select the refinement.
@@ -155,12 +165,14 @@ def cellmr(
     n_boot : int
         The number of resamples. They are drawn when intervals or tests are first asked for.
     random_state : int or None
-        Seeds the resamples, and the folds of ``paper=True``. None takes a fresh seed. NumPy's global state is never
+        Seeds the resamples, and the folds of ``method="paper"``. None takes a fresh seed. NumPy's global state is never
         touched.
     n_jobs : int or None
         Workers, as in joblib. The numbers do not depend on it.
     progress : bool or None
         Show a progress bar. None shows one for long work in a terminal or notebook.
+    **unknown
+        Any other argument is refused, with a message that says what to write instead.
 
     Returns
     -------
@@ -174,10 +186,11 @@ def cellmr(
     Examples
     --------
     >>> from cellreg.datasets import load_pulpfiber
-    >>> cellmr("Y1 + Y2 + Y3 + Y4 ~ .", data=load_pulpfiber(), refine=True).params.shape
+    >>> cellmr("Y1 + Y2 + Y3 + Y4 ~ .", data=load_pulpfiber(), method="refined").params.shape
     (5, 4)
     """
-    arguments = {name: value for name, value in dict(locals()).items() if name not in ("formula", "data")}
+    arguments = {name: value for name, value in dict(locals()).items() if name not in ("formula", "data", "unknown")}
+    refuse_unknown(unknown, arguments)
     return CellMRResults(fit_source(Source(formula, data, _callers_names()), arguments))
 
 

@@ -12,11 +12,42 @@ from cellreg.engine.published.tuning import max_rank
 from cellreg.engine.settings import DEFAULT, PAPER
 from cellreg.errors import CellRegError
 from cellreg.formula import Table
+from cellreg.formula.checks import nearest
 from cellreg.parallel import Workers
 
+METHODS = ("auto", "cellMR", "refined", "paper")
 MIN_RESAMPLES = 10
 MAX_BOOTSTRAP_COLUMNS = 400
 MAX_BOOTSTRAP_VALUES = 200_000_000
+
+
+_LINEAR = (
+    "The model is linear, and has no link function. For a logistic or Poisson regression use statsmodels.formula.api."
+    "glm; res.cleaned() of a linear fit gives it cleaned predictors. For differences in proportions or in mean counts, "
+    "give target='mean'."
+)
+# What users of R and statsmodels type, and what serves here.
+_INSTEAD = {
+    "family": _LINEAR,
+    "link": _LINEAR,
+    "exposure": _LINEAR,
+    "offset": "Write offset(x) in the formula. The model is linear, so that is subtracted from the response as it is.",
+    "subset": "Select the rows of the data first.",
+    "groups": "Give clusters= for rows that belong together.",
+    "cov_type": "Give clusters= or time= for dependent rows.",
+}
+
+
+class UnknownArgumentError(CellRegError, TypeError):
+    """Bad input, which Python itself would report as a TypeError."""
+
+
+def refuse_unknown(unknown: Iterable[str], known: Iterable[str]) -> None:
+    """Refuse keyword arguments that a fit does not have."""
+    for name in unknown:
+        match = nearest(name, list(known))
+        hint = f"Did you mean {match}?" if match else "See help(cellmr)."
+        raise UnknownArgumentError(f"A fit has no argument '{name}'. {_INSTEAD.get(name, hint)}")
 
 
 def check_bootstrap_size(problem: Problem, n_boot: int) -> None:
@@ -53,8 +84,7 @@ def read_options(
     ridge: Any,
     folds: Any,
     standardize: Any,
-    refine: Any,
-    paper: Any,
+    method: str,
     n_boot: Any,
     random_state: Any,
 ) -> Options:
@@ -74,7 +104,8 @@ def read_options(
             )
     if penalties and min(penalties) < 0:
         raise CellRegError(f"ridge must be 0 or more; got {min(penalties):g}. Leave it as None to cross-validate it.")
-    paper, target = _switch("paper", paper), _choice("target", target, ("auto", "mean", "typical"))
+    paper = method == "paper"
+    target = _choice("target", target, ("auto", "mean", "typical"))
     penalty = _choice("penalty", penalty, ("ridge", "lasso", "group"))
     if table.sampling_weights is not None and target == "typical":
         raise CellRegError(
@@ -85,7 +116,7 @@ def read_options(
         penalties=penalties,
         folds=folds,
         standardize=_switch("standardize", standardize) and not paper,
-        refine=_read_refine(refine, paper, beyond_cellmr(table, target, penalty)),
+        refine=_read_refine(method, beyond_cellmr(table, target, penalty)),
         n_boot=whole_number("n_boot", n_boot, MIN_RESAMPLES),
         seed=read_seed(random_state),
         settings=PAPER if paper else DEFAULT,
@@ -101,20 +132,34 @@ def beyond_cellmr(table: Table, target: str, penalty: str) -> str | None:
     return next((name for name, present in given.items() if present), None)
 
 
-def _read_refine(refine: Any, paper: bool, needed_by: str | None) -> bool | None:
+def read_method(method: Any, refine: Any, paper: Any) -> str:
+    """The one method that `method`, `refine` and `paper` ask for together."""
+    method = _choice("method", method, METHODS)
     automatic = isinstance(refine, str) and refine == "auto"
     if not automatic and not isinstance(refine, bool | np.bool_):
         raise CellRegError(f"refine must be True or False, or 'auto' to choose by the data; got {refine!r}.")
-    if paper and (needed_by or (not automatic and refine)):
-        what = needed_by or "refine=True"
-        raise CellRegError(f"The paper does not cover {what}. Leave that out, or leave paper as False.")
-    if needed_by and not refine:
+    requests = {} if method == "auto" else {f"method={method!r}": method}
+    if _switch("paper", paper):
+        requests["paper=True"] = "paper"
+    if not automatic and refine:
+        requests["refine=True"] = "refined"
+    elif not automatic and "paper" not in requests.values():  # the paper's method is not refined either
+        requests["refine=False"] = "cellMR"
+    if len(set(requests.values())) > 1:
         raise CellRegError(
-            f"cellMR takes no {needed_by}: only the refinement does. Leave refine as 'auto', or give True."
+            f"{' and '.join(requests)} ask for different methods. Give only method=, as 'cellMR', 'refined' or 'paper'."
         )
-    if automatic:
-        return False if paper else True if needed_by else None
-    return bool(refine)
+    return next(iter(requests.values()), "auto")
+
+
+def _read_refine(method: str, needed_by: str | None) -> bool | None:
+    if needed_by and method == "paper":
+        raise CellRegError(f"The paper does not cover {needed_by}. Leave that out, or leave method as 'auto'.")
+    if needed_by and method == "cellMR":
+        raise CellRegError(f"cellMR takes no {needed_by}: only the refinement does. Leave method as 'auto'.")
+    if method == "auto" and not needed_by:
+        return None
+    return method in ("auto", "refined")
 
 
 def _choice(name: str, value: Any, allowed: tuple[str, ...]) -> str:

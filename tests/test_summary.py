@@ -120,7 +120,7 @@ def test_tuning_and_refinement_are_stated(refine):
     assert (shown["Method"], shown["Bootstrap"]) == (("refined", "multiplier") if refine else ("cellMR", "cellBoot"))
     assert "rank" not in str(summary).lower() if refine else shown["Rank"] == f"{res.rank} (cross-validated)"
     assert shown["Ridge"] == f"0 ({'none needed' if refine else 'cross-validated'})" and shown["Resamples"] == "200"
-    assert f"refine={refine} asks for it" in summary.extra_txt and f"{res.rsquared.y:.3f} for y" in summary.extra_txt
+    assert "asks for it" in summary.extra_txt and f"{res.rsquared.y:.3f} for y" in summary.extra_txt
     assert ("corrected" in str(summary)) == ("unpenalised" in summary.extra_txt) == (not refine)
     assert "shrunken" not in summary.extra_txt
 

@@ -43,7 +43,7 @@ def test_a_floor_is_explained_and_a_wild_cell_beside_it_still_goes(rng):
     with pytest.warns(CellRegWarning, match="floor of 0, in 5.*as recorded"):
         fit = cellmr("y ~ x", data.assign(y=data.y.mask(data.index < 6, 40)))
     assert fit.params.y.x == pytest.approx(0.5, abs=0.12) and fit.cell_flags.y[:6].all()
-    with pytest.raises(CellRegError, match="mostly one value.*refine=True"):
+    with pytest.raises(CellRegError, match="mostly one value.*method='refined'"):
         cellmr("y ~ x", data, refine=False)
 
 

@@ -146,7 +146,9 @@ def _arguments(fit: Fit, formula: str, data: pd.DataFrame, changes: dict[str, An
     """Those of the fit, for these `data`."""
     options, table, columns = fit.options, fit.table, set(map(str, data.columns))
     out = fit.asked | {"penalty": options.penalty, "rank": options.ranks, "ridge": options.penalties}
-    out |= {"folds": options.folds, "paper": options.settings == PAPER, "n_boot": options.n_boot}
+    out |= {"folds": options.folds, "paper": options.settings == PAPER, "n_boot": options.n_boot, "method": "auto"}
+    if "method" in changes:  # it replaces the earlier method, in whichever way that was given
+        out |= {"refine": "auto", "paper": False}
     out |= {"random_state": options.seed, "n_jobs": fit.workers.n_jobs, "progress": fit.workers.progress}
     by_label = [what for what in BY_ROW if table.named.get(what) not in columns and getattr(table, what) is not None]
     by_label += ["verified"] * (
