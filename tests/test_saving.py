@@ -151,3 +151,33 @@ def test_the_newer_members_work_on_older_fits(version):
     assert opened.marginal_means("g").shape == (6, 6) and opened.sensitivity()["mean"].notna().all()
     fresh = cellreg.cellmr(opened.formula, data, refine=True, n_boot=40)
     np.testing.assert_allclose(opened.refit().params, fresh.params, atol=1e-6)
+
+
+ESTIMATORS = ["cellmr", "typical", "mean", "responses", "lasso", "group"]
+
+
+def assert_same_rows(opened, name):
+    rows = pd.concat([opened.predict(opened.cleaned().iloc[:8]), opened.cell_residuals.iloc[:8]], axis=1)
+    np.testing.assert_allclose(rows, pd.read_csv(SAVED / f"format3/{name}-rows.csv", index_col=0), atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_every_estimator_opens_from_a_file_and_a_pickle_of_format_3(name):
+    known = pd.read_csv(SAVED / f"format3/{name}-tidy.csv")
+    path = SAVED / f"format3/{name}.fit"
+    for opened in (cellreg.load(path), pickle.loads(path.with_suffix(".pickle").read_bytes())):
+        np.testing.assert_allclose(opened.tidy().iloc[:, 2:], known.iloc[:, 2:])
+        assert_same_rows(opened, name)
+        assert "Intercept" in str(opened.summary())
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_every_estimator_of_format_3_gives_intervals_if_it_was_saved_without_them(name):
+    known = pd.read_csv(SAVED / f"format3/{name}-tidy.csv")
+    opened = cellreg.load(SAVED / f"format3/{name}-unresampled.fit")
+    found = opened.tidy()
+    np.testing.assert_allclose(found["estimate"], known["estimate"], atol=1e-8)
+    assert_same_rows(opened, name)
+    # The intervals come from a new fit, by today's estimator.
+    assert ((found["corrected"] - known["corrected"]).abs() / known["std_error"]).median() < 0.5
+    assert 0.75 < (found["std_error"] / known["std_error"]).median() < 1.33

@@ -44,3 +44,20 @@ for name, formula, rows, options in (
     fit = cellmr(formula, rows, n_boot=40, **options)
     fit.tidy().to_csv(folder / f"{name}-tidy.csv", index=False)
     fit.save(folder / f"{name}.fit")
+
+# Each estimator as a file and a pickle, and as a file from before its bootstrap.
+for name, formula, rows, options in (
+    ("cellmr", "y1 + y2 ~ g + x1 + x2", data, {"refine": False}),
+    ("typical", "y1 + y2 ~ g + x1 + x2", data, {"refine": True}),
+    ("mean", "y1 + y2 ~ g + x1 + x2", data, {"target": "mean"}),
+    ("responses", ". ~ x3", wide.iloc[:, :25].join(data["x3"]), {}),
+    ("lasso", "y1 + y2 ~ .", wide.iloc[:, :8].join(data), {"penalty": "lasso"}),
+    ("group", "y1 + y2 ~ .", wide.iloc[:, :8].join(data), {"penalty": "group"}),
+):
+    fit = cellmr(formula, rows, n_boot=40, **options)
+    fit.save(folder / f"{name}-unresampled.fit")
+    fit.tidy().to_csv(folder / f"{name}-tidy.csv", index=False)
+    new = fit.cleaned().iloc[:8]
+    pd.concat([fit.predict(new), fit.cell_residuals.iloc[:8]], axis=1).to_csv(folder / f"{name}-rows.csv")
+    fit.save(folder / f"{name}.fit")
+    (folder / f"{name}.pickle").write_bytes(pickle.dumps(fit, protocol=4))
