@@ -4,18 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Floats, ratio, zero_missing
-from cellreg.engine.numerics.distributions import (
-    CELL_CUTOFF,
-    log_gamma,
-    normal_cdf,
-    normal_quantile,
-    t_cdf,
-    t_quantile,
-)
+from cellreg.engine.numerics.arrays import Floats, zero_missing
+from cellreg.engine.numerics.distributions import normal_cdf, normal_quantile, t_quantile
+from cellreg.engine.numerics.student import t_log_density, t_normal_scores, t_squared_scale
 from cellreg.engine.numerics.univariate import quantiles
-from cellreg.engine.refined.constants import INVERSE_DFS, TAIL_PRIOR
-from cellreg.engine.refined.equations import posterior_mean
+from cellreg.engine.refined.constants import INVERSE_DFS
+from cellreg.engine.refined.equations import posterior_inverse_df
 from cellreg.engine.refined.model.spread import Spread, even_spread
 
 SCORES = np.linspace(-3, 3, 25)
@@ -68,22 +62,19 @@ class Margins:
 
     def scores(self, errors: Floats) -> Floats:
         """The normal scores of standardised `errors` (n, q). Beyond the cutoff they grow in proportion."""
-        sizes, last = np.abs(errors) / self.sizes, t_quantile(self.dfs, normal_cdf(CELL_CUTOFF))
-        inner = normal_quantile(t_cdf(self.dfs, np.minimum(sizes, last)))
-        return np.copysign(inner * np.maximum(sizes / last, 1), errors)
+        return t_normal_scores(errors / self.sizes, self.dfs)
 
 
 def fit_margins(errors: Floats, weights: Floats, least: Floats) -> Margins:
     """For standardised `errors` (n, q) that count with these `weights`. No size is below `least` (q,)."""
-    squares, totals, logs, sizes = zero_missing(errors) ** 2, weights.sum(0), [], []
-    square = np.ones(len(least))
+    squares = zero_missing(errors.T) ** 2
+    square = np.ones((len(least), 1))
+    logs = []
+    sizes = []
     for df in 1 / INVERSE_DFS:
-        for _ in range(4):
-            tails = weights * (df + 1) / (df + squares / square)
-            square = np.maximum(ratio((tails * squares).sum(0), tails.sum(0), 1), least**2)
-        constant = log_gamma((df + 1) / 2) - log_gamma(df / 2) - np.log(df * square) / 2
-        logs.append(totals * constant - (df + 1) / 2 * (weights * np.log1p(squares / square / df)).sum(0))
-        sizes.append(np.sqrt(square))
-    inverse = posterior_mean(INVERSE_DFS, np.transpose(logs) - TAIL_PRIOR * INVERSE_DFS)
+        square = t_squared_scale(squares, 1, weights.T, df, square, least[:, None] ** 2)
+        logs.append((weights.T * (t_log_density(squares / square, df) - np.log(square) / 2)).sum(1))
+        sizes.append(np.sqrt(square[:, 0]))
+    inverse = posterior_inverse_df(np.transpose(logs))
     found = [np.interp(at, INVERSE_DFS, each) for at, each in zip(inverse, np.transpose(sizes), strict=True)]
     return Margins(np.array(found), 1 / inverse)

@@ -7,6 +7,7 @@ import numpy as np
 from cellreg.engine.numerics.arrays import Floats, diagonal, ratio, row_dot, stable_inverse, weighted_grams
 from cellreg.engine.numerics.distances import shrunken_correlation
 from cellreg.engine.numerics.distributions import chi2_quantile
+from cellreg.engine.numerics.student import t_squared_scale
 from cellreg.engine.refined.constants import INVERSE_DFS, TAIL_PRIOR
 from cellreg.engine.refined.posterior import Errors, Posterior, Rows
 
@@ -90,6 +91,11 @@ def posterior_mean(values: Floats, logs: Floats) -> Floats:
     return weights @ values / weights.sum(-1)
 
 
+def posterior_inverse_df(logs: Floats) -> Floats:
+    """The posterior mean (...) of 1 / df, from the profile log likelihoods (..., g) on the grid `INVERSE_DFS`."""
+    return posterior_mean(INVERSE_DFS, logs - TAIL_PRIOR * INVERSE_DFS)
+
+
 def update_row_odds(fit: Posterior, errors: Errors) -> Errors:
     """The odds of a bad row, under a prior that leans toward few."""
     badness = fit.row_badness[np.isfinite(fit.log_bad_row), None]
@@ -102,12 +108,8 @@ def update_tails(fit: Posterior, errors: Errors, least: Floats) -> Errors:
     total, dfs = max(float(fit.shares @ fit.counts), 1e-9), 1 / INVERSE_DFS[:, None]
     now = max(float(fit.shares * fit.tail_weights @ fit.distances) / total, 1e-12)
     squares = now * chi2_quantile(1, 0.5) ** (1 / dfs - 1 / errors.df)
-    for _ in range(4):
-        weights = fit.shares * (dfs + fit.counts) / (dfs + fit.distances / squares)
-        squares = np.maximum(weights @ fit.distances / np.maximum(weights @ fit.counts, 1e-9), 1e-12)[:, None]
-    sizes = np.sqrt(squares[:, 0])
-    logs = fit.log_likelihoods(dfs[:, 0], sizes)
-    inverse = float(posterior_mean(INVERSE_DFS, logs - TAIL_PRIOR * INVERSE_DFS))
+    sizes = np.sqrt(t_squared_scale(fit.distances, fit.counts, fit.shares, dfs, squares, 1e-12)[:, 0])
+    inverse = float(posterior_inverse_df(fit.log_likelihoods(dfs[:, 0], sizes)))
     # Only the change of size is taken over, since these sizes ignore the degrees of freedom that the fit has used.
     after, before = np.interp([inverse, 1 / errors.df], INVERSE_DFS, sizes)
     return replace(errors, df=1 / inverse, scales=np.maximum(errors.scales * after / before, least))

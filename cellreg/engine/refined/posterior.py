@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices, diagonal, row_dot, run_sums, zero_missing
-from cellreg.engine.numerics.distributions import log_gamma
+from cellreg.engine.numerics.student import t_log_density
 from cellreg.engine.refined.model.covariances import Covariances
 from cellreg.engine.refined.readings import Readings
 
@@ -93,13 +93,7 @@ class Posterior:
 
     def _logs(self, df: Floats | float, size: Floats | float) -> Floats:
         """log L of (5), (..., R), under `df` and with every scale times `size`, both (..., 1)."""
-        k = np.arange(self.residuals.shape[1] + 1)
-        constants = log_gamma((df + k) / 2) - log_gamma(df / 2) - k * np.log(df * math.pi * size**2) / 2
-        return (
-            self.log_rest
-            + constants.take(self.counts, -1)
-            - (df + self.counts) / 2 * np.log1p(self.distances / (df * size**2))
-        )
+        return self.log_rest + t_log_density(self.distances / size**2, df, self.counts) - self.counts * np.log(size)
 
     def log_likelihoods(self, dfs: Floats, sizes: Floats) -> Floats:
         """Of all rows (g,), under each of these `dfs` and `sizes` (g,)."""

@@ -7,6 +7,7 @@ import numpy as np
 from cellreg.engine.numerics.arrays import Flags, Floats, ratio, zero_missing
 from cellreg.engine.numerics.distributions import binomial_tail, logistic
 from cellreg.engine.numerics.standardise import FARTHEST, Standardiser, positive_scale
+from cellreg.engine.numerics.student import t_log_density
 from cellreg.engine.numerics.univariate import median
 from cellreg.engine.problem import Problem
 from cellreg.engine.refined.constants import (
@@ -104,7 +105,7 @@ def log_bad_rows(y: Floats, likely_bad: Flags, observed: Flags, were_bad: Flags)
     Those are raised by many `likely_bad` (n, m) among its `observed` variables, and for rows that `were_bad` before.
     """
     answered, scale = y == y, ROW_SCALES[:, None, None]
-    cells = -1.5 * np.log(2 + (zero_missing(y) / scale) ** 2) - np.log(scale)
+    cells = t_log_density((zero_missing(y) / scale) ** 2, 2.0) - np.log(scale)
     counts, trials = likely_bad.sum(1), observed.sum(1)
     chance = binomial_tail(counts, trials, np.clip(ratio(counts.sum(), trials.sum()), 2 * BAD_RATE, 0.5))
     logs = (

@@ -1,6 +1,5 @@
 """(1) and (3): the model of the predictors alone. It suspects cells and repairs them; no slope rests on it."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +9,7 @@ from cellreg.engine.numerics.conditional import FAR_ALONE, Conditional, Gain, co
 from cellreg.engine.numerics.fixed_effects import FixedBasis, choose_penalties
 from cellreg.engine.numerics.ragged import Ragged
 from cellreg.engine.numerics.standardise import FARTHEST, Standardiser
+from cellreg.engine.numerics.student import t_log_density
 from cellreg.engine.refined.constants import BAD_RATE, GOOD_DF, HEAP_SCORE, ROWS_PER_LEVEL, WIDEST
 from cellreg.engine.refined.model.gaussian import fit_gaussian, given, left_out
 from cellreg.engine.refined.model.shapes import Shapes
@@ -18,7 +18,6 @@ from cellreg.engine.screening.blocks import column_blocks
 from cellreg.engine.screening.outlier_density import wide_density
 
 LEAST_SPREAD = 1e-3  # of a score, given the discrete columns
-_T_CONSTANT = math.lgamma((GOOD_DF + 1) / 2) - math.lgamma(GOOD_DF / 2) - math.log(GOOD_DF * math.pi) / 2
 
 
 @dataclass(frozen=True)
@@ -63,8 +62,7 @@ class PredictorModel:
     def log_odds(self, rows: Scored, cells: Conditional, columns: Indices | slice = slice(None)) -> Floats:
         """That each cell (n, c) of these `columns` is bad, given its conditional mean and variance."""
         residuals, variances = self._misfits(rows, cells, columns)
-        surprise = (GOOD_DF + 1) * np.log1p(residuals**2 / (GOOD_DF * variances)) + np.log(variances)
-        return rows.offset[:, columns] + surprise / 2 - _T_CONSTANT
+        return rows.offset[:, columns] - t_log_density(residuals**2 / variances, GOOD_DF) + np.log(variances) / 2
 
     def _misfits(self, rows: Scored, cells: Conditional, columns: Indices | slice) -> tuple[Floats, Floats]:
         z, alone, unit = rows.z[:, columns], self.shapes.heaped[columns], rows.unit[:, columns]
@@ -86,7 +84,7 @@ class PredictorModel:
             some = rows.take(asked[part])
             for block, precision in zip(self.blocks, self.precisions, strict=True):
                 at, alone = np.ix_(asked[part], block), self.shapes.heaped[block]
-                cost = 2 * (threshold[at] - np.where(alone, odds[at], rows.offset[at] - _T_CONSTANT))
+                cost = 2 * (threshold[at] - np.where(alone, odds[at], rows.offset[at] - t_log_density(0.0, GOOD_DF)))
                 z, gain = rows.z[at], Gain(GOOD_DF, np.ones(len(block)), cost, alone)
                 # Hiding the cells that are far out on their own first keeps them from casting blame on others.
                 cells = search(z, ~(np.abs(z) <= FAR_ALONE), precision[None], np.zeros(len(z), dtype=int), gain)
