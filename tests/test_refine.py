@@ -171,3 +171,12 @@ def test_a_slipped_decimal_point_in_a_long_tail_does_not_flatten_the_slope(seed)
     y = 0.3 * x + rng.normal(size=300)
     x[x.argmax()] *= 10
     assert CellMR(y, x).fit().params.iloc[1, 0] == pytest.approx(0.3, abs=0.05)
+
+
+def test_a_fit_that_runs_out_of_passes_says_so(monkeypatch):
+    case = regression(100, 3, 1, cells=0.05, bend=np.exp)
+    assert cellmr(case.formula, case.data, refine=True).converged
+    monkeypatch.setattr("cellreg.engine.refined.solve.PASS_TOLERANCE", 0.0)
+    monkeypatch.setattr("cellreg.engine.refined.solve.MOST_PASSES", 3)
+    with pytest.warns(CellRegWarning, match="did not converge"):
+        assert not cellmr(case.formula, case.data, refine=True).converged

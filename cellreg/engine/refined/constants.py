@@ -64,8 +64,12 @@ LEAST_RISK = 0.08  # tuned: that chance, however often the responses have confir
 TEMPERED = 1.2  # tuned: the power of a row's spread in its weight; 2 is the likelihood's
 TOLERANCE = 0.02  # chosen: of the last step, in standard errors
 PASS_TOLERANCE = 0.15  # chosen: the same for a pass, which learns all else anew
+LOG_SCALE_TOLERANCE = 0.05  # chosen: of a pass's mean absolute change in the rows' log scales
+INVERSE_DF_TOLERANCE = 0.15 / 8  # chosen: of its change in 1 / df, in a short table
 SHAPE_PASSES = 2  # chosen: that learn the shapes; later a cell at the edge could switch a bend on and off for ever
-MOST_PASSES, MOST_STEPS = 8, 150  # chosen: real tables take 2 to 5 passes
+UNDAMPED_PASSES = 8  # chosen: 97% of the census's fits have converged by then
+MOST_PASSES = 60  # chosen: the slowest of the others that converges takes 40
+MOST_STEPS = 150  # chosen: of the last solution of (6)
 
 # The sandwich (8)
 MOST_LOSS = 0.6  # chosen: of the information in any direction, that the doubt about one row may take

@@ -36,7 +36,8 @@ class Refined:
     learnt: State  # of those rows, under the ridge that judges cells best
     ridge: float  # of the estimate
     ridges: Floats  # (candidates, 2) ridge and criterion; empty where nothing was tuned
-    converged: bool
+    converged: bool  # both the passes over the model and the last solution of (6)
+    mostly_outliers: bool  # over half of the rows, of the predictors' cells or of the responses' are rejected
     rival: State | None  # another fit of a short table, which is about as likely
     means: Flags  # (q,) the responses whose mean is estimated
     compared: bool = False  # whether the others' typical planes are set beside their means
@@ -112,16 +113,29 @@ def fit_refined(problem: Problem, options: Options) -> Refined:
     screening = screen(z, by_position=False)
     scale = scale_responses(table.problem.endog, table.problem.exog, problem.intercept)
     doubts = find_doubts(table, screening, rank, bool(scale.coarse.any()))
-    state, *others = first_states(table.problem, scale, doubts, _relations(table), options)
-    state, rival = iterate(state, options), None
-    if others and len(rows) <= SHORT_ROWS:
-        state, rival = _choose(state, iterate(others[0], options))
+    starts = first_states(table.problem, scale, doubts, _relations(table), options)
+    state, settled = iterate(starts[0], options)
+    rival = None
+    if len(starts) > 1 and len(rows) <= SHORT_ROWS:
+        second, second_settled = iterate(starts[1], options)
+        state, rival = _choose(state, second)
+        settled = second_settled if state is second else settled
     judging, ridge, ridges = choose_ridges(state, options)
-    state, converged = replace(state, ridge=judging).search(1).step(2).solved()
-    # Outliers are a minority by definition.
-    believable = all(np.sum(each > 0.5) <= each.size / 2 for each in (state.fit.row_badness, *state.badness))
-    means = np.where(options.target == "auto", state.scale.coarse, options.target == "mean")
-    return Refined(problem, rows, table, screening, rank, state, ridge, ridges, converged and believable, rival, means)
+    state, solved = replace(state, ridge=judging).search(1).step(2).solved()
+    return Refined(
+        problem=problem,
+        rows=rows,
+        table=table,
+        screening=screening,
+        rank=rank,
+        learnt=state,
+        ridge=ridge,
+        ridges=ridges,
+        converged=settled and solved,
+        mostly_outliers=any(np.sum(each > 0.5) > each.size / 2 for each in (state.fit.row_badness, *state.badness)),
+        rival=rival,
+        means=np.where(options.target == "auto", state.scale.coarse, options.target == "mean"),
+    )
 
 
 def _choose(first: State, second: State) -> tuple[State, State | None]:

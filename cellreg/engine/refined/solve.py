@@ -4,18 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Floats
+from cellreg.engine.numerics.arrays import Flags, Floats
 from cellreg.engine.numerics.fixed_effects import fixed_basis
 from cellreg.engine.problem import Options
 from cellreg.engine.refined import equations
 from cellreg.engine.refined.basis import make_basis
 from cellreg.engine.refined.constants import (
+    INVERSE_DF_TOLERANCE,
     LEAST_LEFT,
+    LOG_SCALE_TOLERANCE,
     LONG_TAILS,
     MOST_PASSES,
     NEAR_ENOUGH,
     PASS_TOLERANCE,
     SHAPE_PASSES,
+    UNDAMPED_PASSES,
 )
 from cellreg.engine.refined.model.bad_cells import fit_bad_cells, learn_shifts
 from cellreg.engine.refined.model.gaps import fit_gap_model
@@ -27,15 +30,28 @@ from cellreg.engine.refined.suspects import find_suspects
 from cellreg.engine.screening.flagging import SHORT_ROWS
 
 
-def iterate(state: State, options: Options) -> State:
-    """Pass over the cells, the coefficients and the errors, until a pass changes little."""
+def iterate(state: State, options: Options) -> tuple[State, bool]:
+    """Pass over the cells, the coefficients and the errors until a pass changes little; and whether that happened."""
     for index in range(MOST_PASSES):
-        before, state = state, _learn_errors(_learn_cells(state, index < SHAPE_PASSES).search(1).step())
-        widening = np.abs(np.log(state.rows.spreads / before.rows.spreads)).mean()
-        lengthening = abs(1 / state.errors.df - 1 / before.errors.df) * (len(state.kept) <= SHORT_ROWS)
-        if index and max(distance(state, before.solution), widening * 3, lengthening * 8) < PASS_TOLERANCE:
-            break
-    return _rebased(state, options)
+        before = state
+        # The tests that gate the scale function can open and close in a cycle, which half steps end.
+        step_size = 1.0 if index < UNDAMPED_PASSES else 0.5
+        state = _learn_cells(state, index < SHAPE_PASSES).search(1).step()
+        state = _learn_errors(state, step_size)
+        if index and _has_settled(state, before, step_size):
+            return _rebased(state, options), True
+    return _rebased(state, options), False
+
+
+def _has_settled(state: State, before: State, step_size: float) -> bool:
+    """The stopping rule. The scale function is judged by the full step that it would have taken."""
+    log_scale_change = np.abs(np.log(state.rows.spreads / before.rows.spreads)).mean() / step_size
+    inverse_df_change = abs(1 / state.errors.df - 1 / before.errors.df)
+    return bool(
+        distance(state, before.solution) < PASS_TOLERANCE
+        and log_scale_change < LOG_SCALE_TOLERANCE
+        and (len(state.kept) > SHORT_ROWS or inverse_df_change < INVERSE_DF_TOLERANCE)
+    )
 
 
 def _rebased(state: State, options: Options) -> State:
@@ -76,21 +92,38 @@ def _learn_cells(state: State, reshape: bool) -> State:
     return replace(state, suspects=suspects, readings=readings, rows=rows, strays=strays, evidence=evidence)
 
 
-def _learn_errors(state: State) -> State:
-    """Fit the errors' spread, and then their tails."""
+def _learn_errors(state: State, step_size: float) -> State:
+    """Fit the errors' spread, moving that share of the way from the present one; and then their tails."""
     fit, problem = state.fit, state.problem
     covariances, left = fit.covariances.take(fit.best), np.maximum(1 - state.leverages, LEAST_LEFT)
     variances = covariances.variances
     errors = fit.residuals[fit.best] / np.sqrt(variances * left)
-    # The far cells of a noisy group would pass for bad ones and hide its spread, so near ones count whatever they seem.
-    good = np.maximum(state.believed, (state.rows.y == state.rows.y) / (1 + (errors / NEAR_ENOUGH) ** 6))
-    # In a long tail, a group that by chance seems wider would admit more of its cells, and so confirm itself.
-    long_tail = np.interp(1 / state.errors.df, LONG_TAILS, [0, 1]) * (state.rows.y == state.rows.y)
-    # A cluster of bad rows lies at one end of every predictor, where it would pass for a wider spread.
-    good = np.maximum(good, long_tail) * ~state.cluster.members(problem)[:, None]
+    counted = np.maximum(_moderate_outliers(errors), _heavy_tailed(state.errors.df))
+    good = np.maximum(state.believed, counted * ~np.isnan(state.rows.y)) * _outside_cluster(state)[:, None]
     errors = np.where(state.believed, errors, np.clip(errors, -NEAR_ENOUGH, NEAR_ENOUGH))
     counted, relative = good * covariances.scales**2 / variances, state.rows.spreads * problem.weights[:, None] ** 0.5
     slopes = state.basis.axes @ state.solution
     spread = fit_spread(state.exog, problem.discrete, slopes, relative, errors, counted * (left > LEAST_LEFT))
-    state = state.with_spread(spread).step()
+    state = state.with_spread(spread.damped(state.spread, step_size)).step()
     return replace(state, errors=equations.update_tails(state.fit, state.errors, state.scale.least))
+
+
+def _moderate_outliers(errors: Floats) -> Floats:
+    """The weights in the scale function of rejected cells with these standardised `errors` (n, q).
+
+    The far cells of a noisy group would pass for outliers and hide its scale, so near ones count whatever they seem.
+    """
+    return 1 / (1 + (errors / NEAR_ENOUGH) ** 6)
+
+
+def _heavy_tailed(df: float) -> float:
+    """The weight in the scale function of any rejected cell.
+
+    In a heavy tail, a group that by chance seems wider would admit more of its cells, and so confirm itself.
+    """
+    return float(np.interp(1 / df, LONG_TAILS, [0, 1]))
+
+
+def _outside_cluster(state: State) -> Flags:
+    """Shape (n,). A cluster of bad rows lies at one end of every predictor, where it would pass for a wider scale."""
+    return ~state.cluster.members(state.problem)

@@ -1,6 +1,6 @@
 """The log scale s of (2): how the errors' spread follows the fitted value, the groups and the other columns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,12 @@ class Spread:
         if self.slopes.any():
             logs += _flatten(exog, self.centre, self.widths) @ self.slopes
         return np.exp(np.clip(logs, -WIDEST, WIDEST))
+
+    def damped(self, previous: "Spread", step_size: float) -> "Spread":
+        """That share of the way from the `previous` one to this. Their knots lie at the same ranks."""
+        heights = step_size * self.heights + (1 - step_size) * previous.heights
+        slopes = step_size * self.slopes + (1 - step_size) * previous.slopes
+        return replace(self, heights=heights, slopes=slopes)
 
 
 def even_spread(size: int, q: int) -> Spread:

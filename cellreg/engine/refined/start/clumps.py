@@ -61,7 +61,16 @@ def bad_clumps(state: State, clumped: Flags) -> Flags:
     overlap = (state.errors.correlation[np.ix_(responses, responses)] ** 2).sum() / len(responses)
     asked, against, df = clumped.any(0) & axes.any(1), against / overlap, len(responses) / overlap
     bad = asked & (against[0] > chi2_quantile(df, CLUMP_LEVEL)) & (against[0] > 2 * against[1])
-    # One fault tends to strike all columns alike, and a column with little effect has no voice of its own.
-    genuine, stray = against[:, asked].sum(1)
-    together = asked.sum() > 2 and genuine > max(chi2_quantile(df * asked.sum(), CLUMP_LEVEL), 1.3 * stray)
-    return axes.any(1) if together and np.median(against[0, asked] - against[1, asked]) > 0 else bad
+    return axes.any(1) if _bad_together(against[:, asked], df) else bad
+
+
+def _bad_together(against: Floats, df: float) -> bool:
+    """The same test, pooled over the statistics (2, c) of c columns.
+
+    One fault tends to strike all columns alike, and a column with little effect has no voice of its own.
+    """
+    count = against.shape[1]
+    genuine, stray = against.sum(1)
+    if count <= 2 or genuine <= max(chi2_quantile(df * count, CLUMP_LEVEL), 1.3 * stray):
+        return False
+    return bool(np.median(against[0] - against[1]) > 0)

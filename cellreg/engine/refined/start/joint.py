@@ -16,7 +16,7 @@ from cellreg.engine.published.macropca import Screening, macropca
 from cellreg.engine.refined.constants import FEWEST_IN_CLUMP, MANY_FAR
 from cellreg.engine.refined.model.bad_cells import BadCluster
 from cellreg.engine.screening.blocks import column_blocks
-from cellreg.engine.screening.flagging import iterate, start_from_root, trimmed_loss, univariate_start
+from cellreg.engine.screening.flagging import Verdict, iterate, start_from_root, trimmed_loss, univariate_start
 from cellreg.engine.screening.shifted import find_shift
 
 # The least shrinkage in each round. A start that knows less of the covariance begins with more.
@@ -43,7 +43,7 @@ def find_doubts(table: Prepared, screening: Screening, rank: int, coarse: bool) 
         part, weights = z[:, block], fit.pca.cell_weights[0][:, block]
         starts = start_from_root(part, fit.mean[0, block], fit.root[0][:, block], weights), univariate_start(part, True)
         found = [iterate(part, start, schedule) for start, schedule in zip(starts, SCHEDULES, strict=True)]
-        verdict = iterate(part, found[int(np.argmin([trimmed_loss(part, each) for each in found]))], (0, 0))
+        verdict = iterate(part, _likeliest(part, found), (0, 0))
         hidden[:, block] = verdict.cells.hidden & (part == part)
         votes += verdict.kept
         shift = None if coarse else shift or find_shift(z, block, verdict, table.problem.p)
@@ -55,6 +55,11 @@ def find_doubts(table: Prepared, screening: Screening, rank: int, coarse: bool) 
     out.far[rows] = _shared_far(np.where(hidden & (np.abs(z) > FAR_ALONE), np.abs(z), 0))
     out.dropped[out.cluster.members(table.problem)] = True
     return out
+
+
+def _likeliest(z: Floats, found: list[Verdict]) -> Verdict:
+    """Of the screenings of `z` (n, d) that were `found` from cellCov and from the strict filter."""
+    return min(found, key=lambda each: trimmed_loss(z, each))
 
 
 def _shared_far(sizes: Floats) -> Flags:

@@ -78,10 +78,8 @@ def _planes(
     y, q, likely = scale.apply(problem.endog), problem.endog.shape[1], suspects.design(suspects.likely)
     gaps = fit_gap_model(likely, problem.continuous, y - scale.middle)
     basis = make_basis(problem, suspects.anchors, likely, gaps, options.standardize, relations)
-    # A predictor that is bad only beside its responses is no suspect, so its row would have full leverage.
-    unseen, bad = (hidden & ~suspects.cells).sum(1), doubts.hidden[:, problem.p :]
-    least = next(count for count in range(unseen.max() + 1) if np.mean(unseen > count) < TRIMMED)
-    distrusted = bad | (doubts.dropped | (unseen > least))[:, None]
+    bad = doubts.hidden[:, problem.p :]
+    distrusted = bad | (doubts.dropped | _leverage_rows(hidden & ~suspects.cells))[:, None]
     distrusted &= ((~distrusted & (y == y)).sum(0) >= MIN_OBSERVED) & ~scale.coarse & ~problem.verified_responses
     strays = fit_bad_cells(y, 1.0 * bad, ~doubts.dropped, ~scale.coarse, np.ones(q))
     rows, design = (
@@ -111,6 +109,16 @@ def _planes(
         if not states or distance(state, states[0].solution) > 1:
             states.append(state.step().search(2).step(2))
     return states[::-1] if clearly_likelier(states[-1], states[0]) else states
+
+
+def _leverage_rows(unsuspected: Flags) -> Flags:
+    """The rows (n,) with most of the `unsuspected` cells (n, m), which look bad only beside their responses.
+
+    Such a cell is not imputed, so its row would have full leverage.
+    """
+    counts = unsuspected.sum(1)
+    least = next(count for count in range(counts.max() + 1) if np.mean(counts > count) < TRIMMED)
+    return counts > least
 
 
 def clearly_likelier(one: State, other: State) -> bool:

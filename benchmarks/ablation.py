@@ -1,0 +1,291 @@
+"""What each heuristic and special case of the refinement buys, by switching it off alone.
+
+`python benchmarks/ablation.py [--every K] [--replications R] [--seed N] [TEXT ...]`
+
+Each sample is fitted with and without the heuristic. A figure is the mean increase, in percent, of the error on
+uncontaminated new rows when the heuristic is switched off, with the standard error of that paired difference. So a
+positive figure speaks for the heuristic. The samples are:
+
+- clean, contaminated: up to 200 rows of a census table, with a random arm of a fifth of the rows among the predictors,
+  as they are and with 5% of the cells contaminated. The error is the mean absolute one.
+- short: 20 rows and up to four numeric predictors of such a table, with 3% contaminated.
+- mean: as the first, with 2% contaminated and target="mean". The error is the root mean square.
+- paper: eight settings of the paper's design, with n = 100 and p = q = 10. The error is the mean square.
+
+"intervals" is the interval score (Gneiting and Raftery) of the 95% intervals for the placebo and the arm, whose true
+coefficients are 0, in percent of their width. "changed" counts the fits whose output moves at all, and "worse" and
+"better" those whose error moves by more than a tenth.
+"""
+
+import argparse
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from types import ModuleType
+from typing import Any
+from unittest import mock
+
+import census
+import numpy as np
+import pandas as pd
+from designs import show
+
+from cellreg import CellRegError, cellmr
+from cellreg.engine.refined import equations, estimator, sandwich, solve, state, suspects, targets
+from cellreg.engine.refined.model import bad_cells, gaussian, predictors, shapes, spread, tails
+from cellreg.engine.refined.start import clumps, joint, plane
+from cellreg.simulate import paper_design
+
+Name = tuple[ModuleType | type, str]
+ALPHA = 0.05
+ARM_SHARE = 0.2
+SHORT_ROWS = 20
+SUITES = ("clean", "contaminated", "short", "mean", "paper")
+PAPER_SETTINGS = [
+    {"scenario": "clean"},
+    *({"scenario": "cellwise", "gamma": gamma} for gamma in (2, 3, 8)),
+    *({"scenario": "casewise", "gamma": gamma} for gamma in (1, 2, 6)),
+    {"scenario": "mixed", "gamma": 4, "missing": 0.1},
+]
+
+
+@dataclass(frozen=True)
+class Switch:
+    """A heuristic, and the replacements that switch it off.
+
+    If it acts only through the functions `within`, a sample on which they return the same is not fitted again.
+    """
+
+    name: str
+    patches: dict[Name, Any]
+    within: list[Name] = field(default_factory=list)
+
+    @contextmanager
+    def off(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            for (owner, attribute), value in self.patches.items():
+                stack.enter_context(mock.patch.object(owner, attribute, value))
+            yield
+
+
+def replacing(name: str, owner: ModuleType, function: str, replacement: Callable[..., Any]) -> Switch:
+    return Switch(name, {(owner, function): replacement}, [(owner, function)])
+
+
+def without_response_clumps(values: Any, badness: Any, kept: Any, clumpy: Any, scale: Any = None) -> Any:
+    """The start gives a `scale` only for the responses."""
+    return bad_cells.fit_bad_cells(values, badness, kept, clumpy & (scale is None), scale)
+
+
+def without_rounding_floor(fit: state.State, inverses: Any, linearise: Any = sandwich.linearise) -> Any:
+    return linearise(replace(fit, scale=replace(fit.scale, rounding=0 * fit.scale.rounding)), inverses)
+
+
+def without_slips(self: tails.Tails, cells: tails.ScaledCells, badness: Any = tails.Tails.badness) -> Any:
+    """All contamination then comes from the wide density."""
+    return badness(self, replace(cells, slipped=cells.slipped + 1e100, wide=cells.wide + np.log(2)))
+
+
+SHAPES = [(plane, "fit_shapes"), (solve, "fit_shapes")]
+CONTAMINATION = [(plane, "fit_bad_cells"), (solve, "fit_bad_cells")]
+BAD_ROWS = [(state, "log_bad_rows")]
+CONTEST = [(plane, "clearly_likelier"), (estimator, "_choose")]
+SUSPECTS = [(plane, "find_suspects"), (solve, "find_suspects")]
+SWITCHES = [
+    # The start
+    replacing("cellCov among the screenings", joint, "_likeliest", lambda z, found: found[1]),
+    replacing("the strict filter among the screenings", joint, "_likeliest", lambda z, found: found[0]),
+    Switch("the first, stricter thresholds", {(plane, "FIRST_THRESHOLDS"): (0.0,)}),
+    replacing("far cells that all columns share", joint, "_shared_far", lambda sizes: sizes < 0),
+    replacing("the cluster of bad rows", joint, "find_shift", lambda *_: None),
+    replacing("clumps among the predictors", plane, "bad_clumps", lambda fit, cells: cells.any(0) & False),
+    replacing("the test that spares genuine clumps", plane, "bad_clumps", lambda fit, cells: cells.any(0)),
+    replacing("that test pooled over columns", clumps, "_bad_together", lambda *_: False),
+    replacing("a second population", plane, "find_clusters", lambda x, _: np.full((2, x.shape[1]), np.nan)),
+    replacing("distrust of leverage rows", plane, "_leverage_rows", lambda cells: cells.any(1) & False),
+    Switch("the contest of two fits", {(plane, "distance"): lambda *_: 0.0}, [(plane, "distance")]),
+    Switch("its margin for the fit to all rows", {(plane, "CLEARLY_LIKELIER"): 0.0}, CONTEST),
+    Switch("its cost of many outliers", {(plane, "EXCESS_COST"): 0.0}, CONTEST),
+    replacing("iterating both fits of a short table", estimator, "_choose", lambda first, _: (first, None)),
+    # The predictors
+    Switch("curved normal scores", {(shapes, "CLEAR_BEND"): 1e100, (shapes, "BLUNT_END"): -1.0}, SHAPES),
+    Switch("the test that keeps them straight", {(shapes, "CLEAR_BEND"): -1.0}, SHAPES),
+    Switch("a short column's blunt end", {(shapes, "BLUNT_END"): -1.0}, SHAPES),
+    Switch("a leap in its last quantile", {(shapes, "_without_leaps"): lambda offsets, z: offsets}, SHAPES),
+    Switch("point masses", {(shapes, "HEAP_SHARE"): 2.0}, SHAPES),
+    Switch("freezing the scores after two passes", {(solve, "SHAPE_PASSES"): 1000}),
+    Switch("the nugget", {(gaussian, "NUGGET"): 1e-8}),
+    Switch("a predictor's scale by group", {(predictors, "ROWS_PER_LEVEL"): 0}, [(predictors, "_regress")]),
+    # The prior odds
+    Switch("the cap on a predictor's odds", {(suspects, "MOST_ODDS"): 50.0}),
+    Switch("remote cells as suspects", {(suspects, "REMOTE"): np.inf}, SUSPECTS),
+    replacing("the columns' shifts", solve, "learn_shifts", lambda prior, *_: np.zeros(prior.shape[1])),
+    replacing("clumps among the responses", plane, "fit_bad_cells", without_response_clumps),
+    Switch("a clump must stand out", {(bad_cells, "SPIKE"): -np.inf}, CONTAMINATION),
+    Switch("row odds from many bad predictors", {(bad_cells, "MOST_ROW_ODDS"): 0.0}, BAD_ROWS),
+    Switch("row odds from the pass before", {(bad_cells, "STICKY"): 0.0}, BAD_ROWS),
+    # The errors and the estimating equations
+    Switch("the scale function", {(spread, "WIDEST"): 0.0}, [(spread.Spread, "at")]),
+    replacing("moderate outliers count toward it", solve, "_moderate_outliers", np.zeros_like),
+    replacing("all outliers do under heavy tails", solve, "_heavy_tailed", lambda df: 0.0),
+    replacing("a cluster of bad rows does not", solve, "_outside_cluster", lambda fit: np.ones_like(fit.kept)),
+    Switch("tempered weights", {(state, "TEMPERED"): 2.0}, [(state.State, "with_spread")]),
+    Switch("the prior on the degrees of freedom", {(equations, "TAIL_PRIOR"): 0.0}),
+    Switch("the leverage bound", {(suspects, "LEVERAGE_BOUND"): np.inf, (targets, "LEVERAGE_BOUND"): np.inf}),
+    Switch("its least probability", {(suspects, "LEAST_RISK"): 0.0}),
+    Switch("a coarse response's least scale", {(plane, "COARSE_SCALE"): 0.0}, [(plane, "_planes")]),
+    # The mean
+    Switch("slipped decimal points", {(tails.Tails, "badness"): without_slips}, [(tails.Tails, "badness")]),
+    Switch("the gradual rejection", {(targets, "SOFTNESS"): 1e9}, [(targets.Mean, "weigh")]),
+    Switch("a coarse response's lenient start", {(targets, "TAME"): 0.0}, [(estimator, "fit_mean")]),
+    Switch("odds beyond a floor or ceiling", {(targets, "BEYOND_LIMIT"): 0.0}, [(targets.Yardstick, "measure")]),
+    replacing("outliers that gather in one level stay", targets, "find_gatherings", lambda *_: []),
+    # The covariance
+    Switch("the variance of uncertain rejections", {(targets, "SETTLED_BAD"): 0.0}, [(targets.Mean, "weigh")]),
+    Switch("the small-group term (14)", {(sandwich, "LUCK"): 0.0}, [(sandwich, "shortfall")]),
+    Switch("the cap on a row's loss of information", {(sandwich, "MOST_LOSS"): 1e100}, [(sandwich, "linearise")]),
+    replacing("the floor for rounding", sandwich, "linearise", without_rounding_floor),
+]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    log_error: float
+    limits: np.ndarray  # (terms, 2) of the intervals whose true coefficient is 0
+
+    @property
+    def widths(self) -> np.ndarray:
+        return self.limits[:, 1] - self.limits[:, 0]
+
+    @property
+    def interval_scores(self) -> np.ndarray:
+        return self.widths + 2 / ALPHA * (np.maximum(self.limits[:, 0], 0) + np.maximum(-self.limits[:, 1], 0))
+
+
+@dataclass(frozen=True)
+class Trial:
+    suite: str
+    run: Callable[[], Outcome]
+
+
+def fit_table(table: census.Table, rows: pd.DataFrame, target: str) -> Outcome:
+    fit = cellmr(table.formula, rows, refine=True, target=target)
+    errors = table.errors(fit.params["y"])
+    error = np.sqrt(np.mean(errors**2)) if target == "mean" else errors.abs().mean()
+    limits = fit.conf_int(ALPHA).loc["y"].filter(regex="placebo|g_arm", axis=0)
+    return Outcome(log_error=float(np.log(error)), limits=limits.to_numpy())
+
+
+def fit_paper(setting: dict[str, Any], seed: int) -> Outcome:
+    sample = paper_design(100, 10, random_state=seed, **setting)
+    fit = cellmr(sample.formula, sample.data, refine=True)
+    return Outcome(log_error=float(np.log(sample.error(fit.params))), limits=np.empty((0, 2)))
+
+
+def make_trials(every: int, replications: int, seed: int) -> Iterator[Trial]:
+    for entry in census.listing(every):
+        rng = census.generator(entry, seed)
+        table = census.load(entry, rng)
+        arm = pd.Categorical(np.where(rng.random(len(table.data)) < ARM_SHARE, "treated", "control"))
+        armed = replace(table, data=table.data.assign(g_arm=arm))
+        short = replace(table, data=table.data.filter(["y", "x0", "x1", "x2", "placebo"]), n=SHORT_ROWS)
+        for suite, chosen, rate, target in (
+            ("clean", armed, 0.0, "auto"),
+            ("contaminated", armed, 0.05, "auto"),
+            ("short", short, 0.03, "auto"),
+            ("mean", armed, 0.02, "mean"),
+        ):
+            yield Trial(suite, partial(fit_table, chosen, chosen.contaminate(chosen.rows, rate, rng), target))
+    for index, setting in enumerate(PAPER_SETTINGS * replications):
+        yield Trial("paper", partial(fit_paper, setting, 1000 * seed + index))
+
+
+def same(first: Any, second: Any) -> bool:
+    """Whether two results are equal, down to their fields."""
+    if first is second:
+        return True
+    if isinstance(first, tuple | list):
+        return len(first) == len(second) and all(map(same, first, second))
+    if hasattr(first, "__dataclass_fields__"):
+        names = first.__dataclass_fields__
+        return type(first) is type(second) and all(same(getattr(first, each), getattr(second, each)) for each in names)
+    return np.asarray(first).tobytes() == np.asarray(second).tobytes()
+
+
+def baseline(trial: Trial, switches: list[Switch]) -> tuple[Outcome, set[str]]:
+    """The outcome with every heuristic, and the names of those that may have acted."""
+    calls = defaultdict(list)
+
+    def recording(name: Name) -> Callable[..., Any]:
+        function = getattr(*name)
+
+        def record(*arguments: Any) -> Any:
+            calls[name].append((arguments, function(*arguments)))
+            return calls[name][-1][1]
+
+        return record
+
+    with Switch("recording", {name: recording(name) for each in switches for name in each.within}).off():
+        outcome = trial.run()
+    acted = set()
+    for switch in switches:
+        with switch.off():
+            unchanged = (
+                same(result, getattr(*name)(*given)) for name in switch.within for given, result in calls[name]
+            )
+            if not switch.within or not all(unchanged):
+                acted.add(switch.name)
+    return outcome, acted
+
+
+def mean_and_error(values: list[float]) -> str:
+    percent = 100 * np.array(values)
+    if not percent.any():
+        return "0"
+    return f"{percent.mean():+.1f} ± {percent.std(ddof=1) / np.sqrt(len(percent)):.1f}"
+
+
+def compare(switch: Switch, fitted: list[tuple[Trial, Outcome, set[str]]]) -> dict[str, Any]:
+    """One row of the table."""
+    increases = defaultdict(list)
+    counts = dict.fromkeys(("changed", "worse", "better"), 0)
+    for trial, before, acted in fitted:
+        with switch.off():
+            after = trial.run() if switch.name in acted else before
+        increase = after.log_error - before.log_error
+        increases[trial.suite].append(increase)
+        if len(before.limits):
+            increases["intervals"].append(np.mean((after.interval_scores - before.interval_scores) / before.widths))
+        counts["changed"] += abs(increase) > 1e-6 or not np.allclose(after.widths, before.widths, rtol=1e-4, atol=0)
+        counts["worse"] += increase > np.log(1.1)
+        counts["better"] += increase < -np.log(1.1)
+    figures = {column: mean_and_error(increases[column]) for column in (*SUITES, "intervals")}
+    return {"switched off": switch.name} | figures | counts
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("texts", nargs="*", metavar="TEXT", help="run the heuristics whose name contains one of these")
+    parser.add_argument("--every", type=int, default=1, metavar="K", help="use every K-th table of the census")
+    parser.add_argument("--replications", type=int, default=10, metavar="R", help="of each setting of the paper")
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    switches = [each for each in SWITCHES if any(text in each.name for text in arguments.texts or [""])]
+    warnings.simplefilter("ignore")
+    fitted = []
+    refused = 0
+    for trial in make_trials(arguments.every, arguments.replications, arguments.seed):
+        try:
+            fitted.append((trial, *baseline(trial, switches)))
+        except CellRegError:  # as where a predictor is constant in 20 rows
+            refused += 1
+    sizes = ", ".join(f"{sum(trial.suite == suite for trial, *_ in fitted)} {suite}" for suite in SUITES)
+    print(f"{len(fitted)} samples: {sizes}. Another {refused} could not be fitted.")
+    show(compare(switch, fitted) for switch in switches)
+
+
+if __name__ == "__main__":
+    main()
