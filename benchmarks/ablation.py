@@ -2,9 +2,9 @@
 
 `python benchmarks/ablation.py [--every K] [--replications R] [--seed N] [TEXT ...]`
 
-Each sample is fitted with and without the heuristic. A figure is the mean increase, in percent, of the error on
-uncontaminated new rows when the heuristic is switched off, with the standard error of that paired difference. So a
-positive figure speaks for the heuristic. The samples are:
+Each sample is fitted with and without the heuristic. A figure is the mean increase in the logarithm of the error on
+uncontaminated new rows when the heuristic is switched off, times 100, with the standard error of that paired
+difference. So it is about a percentage, and a positive figure speaks for the heuristic. The samples are:
 
 - clean, contaminated: up to 200 rows of a census table, with a random arm of a fifth of the rows among the predictors,
   as they are and with 5% of the cells contaminated. The error is the mean absolute one.
@@ -12,9 +12,9 @@ positive figure speaks for the heuristic. The samples are:
 - mean: as the first, with 2% contaminated and target="mean". The error is the root mean square.
 - paper: eight settings of the paper's design, with n = 100 and p = q = 10. The error is the mean square.
 
-"intervals" is the interval score (Gneiting and Raftery) of the 95% intervals for the placebo and the arm, whose true
-coefficients are 0, in percent of their width. "changed" counts the fits whose output moves at all, and "worse" and
-"better" those whose error moves by more than a tenth.
+"width" is the increase in the width of the 95% intervals for the placebo and the arm, whose true coefficients are 0,
+over the census's samples. "misses" is that in the share of those intervals that exclude 0, in percentage points.
+"changed" counts the fits whose output moves at all, and "worse" and "better" those whose error moves by over a tenth.
 """
 
 import argparse
@@ -161,8 +161,8 @@ class Outcome:
         return self.limits[:, 1] - self.limits[:, 0]
 
     @property
-    def interval_scores(self) -> np.ndarray:
-        return self.widths + 2 / ALPHA * (np.maximum(self.limits[:, 0], 0) + np.maximum(-self.limits[:, 1], 0))
+    def misses(self) -> np.ndarray:
+        return (self.limits[:, 0] > 0) | (self.limits[:, 1] < 0)
 
 
 @dataclass(frozen=True)
@@ -258,11 +258,12 @@ def compare(switch: Switch, fitted: list[tuple[Trial, Outcome, set[str]]]) -> di
         increase = after.log_error - before.log_error
         increases[trial.suite].append(increase)
         if len(before.limits):
-            increases["intervals"].append(np.mean((after.interval_scores - before.interval_scores) / before.widths))
+            increases["width"].append(np.mean(np.log(after.widths / before.widths)))
+            increases["misses"].append(after.misses.mean() - before.misses.mean())
         counts["changed"] += abs(increase) > 1e-6 or not np.allclose(after.widths, before.widths, rtol=1e-4, atol=0)
         counts["worse"] += increase > np.log(1.1)
         counts["better"] += increase < -np.log(1.1)
-    figures = {column: mean_and_error(increases[column]) for column in (*SUITES, "intervals")}
+    figures = {column: mean_and_error(increases[column]) for column in (*SUITES, "width", "misses")}
     return {"switched off": switch.name} | figures | counts
 
 
