@@ -86,7 +86,7 @@ def fit_caveats(fit: Fit) -> list[str]:
             "and its intervals wrong. Use method='refined'."
         )
     if not estimate.converged:
-        step, remedy = ("The refinement", "give a larger ridge") if refined else ("cellPCA", "use method='refined'")
+        step, remedy = ("The refinement", "give a larger ridge") if refined else ("cellMR", "use method='refined'")
         out.append(f"{step} did not converge, so the estimates are unreliable. Drop odd columns, or {remedy}.")
     if not estimate.crowded and (estimate.collinear.any() or "aside" in layout.roles) and (cell := empty_cell(fit)):
         out.append(

@@ -17,11 +17,12 @@ from cellreg.engine.numerics.fixed_point import pack, unpack
 from cellreg.engine.numerics.ridge import path_from_cov
 from cellreg.engine.prepared import prepare
 from cellreg.engine.problem import Options, plain_problem
-from cellreg.engine.published.cellboot import prepare_resampler
 from cellreg.engine.published.cellmr import CellMR, cellmr
+from cellreg.engine.published.correction import correct
 from cellreg.engine.published.fastcellcov import FastCellCov, moments, weighted_sums
 from cellreg.engine.published.indirect import Simulator, invert, project
 from cellreg.engine.published.resamplers import IndirectResampler
+from cellreg.engine.settings import DEFAULT
 from cellreg.errors import CellRegError
 from cellreg.options import check_alpha, is_number, read_workers, whole_number
 from cellreg.parallel import Workers, one_blas_thread
@@ -203,9 +204,10 @@ class _Model:
 
 def _fit(z: Floats, p: int, rank: int) -> tuple[CellMR, IndirectResampler]:
     """cellMR of the table, and cellBoot's resampler for it."""
-    options = Options([rank], [0], folds=10, standardize=True, refine=False, n_boot=0, seed=0)
+    settings = replace(DEFAULT, corrected=False, completed=False)
+    options = Options([rank], [0], folds=10, standardize=True, refine=False, n_boot=0, seed=0, settings=settings)
     fit = cellmr(prepare(plain_problem(z[:, :p], z[:, p:])), options, Workers(1))
-    return fit, prepare_resampler(fit, replace(options.settings, completed=False), np.random.default_rng(0))[0]
+    return fit, correct(fit.table, fit.start, rank, settings).resampler
 
 
 def _sandwich(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cellreg.engine.published.resamplers import indirect_resampler
-from cellreg.engine.published.sample import Sample
+from cellreg.engine.published.sample import plain_sample
 
 
 @dataclass
@@ -55,5 +55,4 @@ def coverage(ends, truth):
 
 def resampler_of(z, *arguments):
     """cellBoot's resampler of the standardised rows as they are, without screening."""
-    rows = np.arange(len(z))
-    return indirect_resampler(Sample(z, rows, rows[:0], z[:0], None), *arguments)
+    return indirect_resampler(plain_sample(z, np.arange(len(z))), *arguments)

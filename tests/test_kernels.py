@@ -194,7 +194,7 @@ def test_empty_and_single_axes(name):
     """Whichever axes are empty, a kernel refuses the call or gives results of the shapes that it declares."""
     kernel, answered = getattr(kernels.native, name), 0
     inputs, outputs = ([word.split(":") for word in side.split()] for side in kernel.__doc__.split("->"))
-    constants = {"mscale": MSCALE_CONSTANTS, "outlier_odds": ODDS_CONSTANTS}.get(name, tanh.CONSTANTS)
+    constants = {"mscale": MSCALE_CONSTANTS, "outlier_odds": ODDS_CONSTANTS}.get(name, tanh.CELL_TANH.constants)
     letters = sorted({letter for _, axes in inputs for letter in axes} - {"c"})
     for lengths in itertools.product([0, 1, 3], repeat=len(letters)):
         size = dict(zip(letters, lengths, strict=True))

@@ -15,7 +15,7 @@ from cellreg.engine.numerics.arrays import Floats, Indices
 from cellreg.engine.numerics.collinearity import collinear_columns
 from cellreg.engine.order import order_by_value
 from cellreg.engine.outliers.cells import judge_cells
-from cellreg.engine.outliers.diagnostics import Inspection, diagnose
+from cellreg.engine.outliers.diagnostics import Diagnostics, Inspection, diagnose
 from cellreg.engine.prepared import prepare
 from cellreg.engine.printed_rules import diagnose_as_printed
 from cellreg.engine.problem import Options, Problem
@@ -74,6 +74,8 @@ class Outcome:
         plane = state.coefficients if can_interpolate(state.basis, answered) else self.estimate.coefficients
         remote = self.published.weights.remote if self.published else False
         diagnostics = diagnose(problem, exog, plane, state, verdicts, sizes, remote)
+        if self.published is not None:
+            diagnostics = _with_own_weights(diagnostics, self.published)
         return Inspection(cleaner, state.basis.gaps, exog[back], diagnostics.take(back))
 
 
@@ -143,6 +145,16 @@ def _fit_wide(problem: Problem, order: Indices, options: Options, workers: Worke
     plain |= {"rank": 0, "ridge": found.penalty, "cv": cv, "converged": found.converged, "limits": sparse.scale.limits}
     plain |= {"collinear": collinear_columns(problem.exog, problem.intercept)}
     return WideOutcome(order, Estimate(coefficients=sparse.coefficients, means=sparse.means, **plain), sparse)
+
+
+def _with_own_weights(diagnostics: Diagnostics, fit: CellMR) -> Diagnostics:
+    """With cellMR's own weights. The sources of derived columns have none, and keep those of their classification."""
+    p = fit.table.problem.p
+    q = fit.table.problem.endog.shape[1]
+    cell_weights = diagnostics.cell_weights.copy()
+    cell_weights[:, :p] = fit.weights.cells[:, :p]
+    cell_weights[:, -q:] = fit.weights.cells[:, p:]
+    return replace(diagnostics, cell_weights=cell_weights, case_weights=fit.weights.cases)
 
 
 def _astray(refined: Refined, coefficients: Floats, ridge: float) -> bool:

@@ -33,7 +33,7 @@ def diagnose_as_printed(fit: CellMR, seed: int) -> tuple[BlendCleaner, Cleaned, 
     )
     y_residuals = np.clip(errors / deviations, -FARTHEST, FARTHEST)
 
-    scatter = cellcov(x, macropca(screening, rank), rank)
+    scatter = cellcov(x, macropca(screening, rank), rank, exact=True)
     inside, outside = (part.T @ part for part in np.split(scatter.root[0], [rank]))
     lengths = np.sqrt(np.diag(outside))
     cov_x = inside + shrunken_correlation(outside, len(x)) * np.outer(lengths, lengths)

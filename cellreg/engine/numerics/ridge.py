@@ -26,19 +26,20 @@ class RidgePath:
     cross: Floats  # (batch, m, q) covariances of the components with the responses
     cov_y: Floats  # (batch, q, q)
 
-    def _gains(self, penalties: Floats) -> Floats:
+    def gains(self, penalties: Floats) -> Floats:
+        """One over each eigenvalue plus each penalty; shape (batch, penalties, m)."""
         values = self.eigenvalues[:, None]
         return ratio(1.0 * (values > SINGULAR * values[..., -1:]), values + penalties[:, None])
 
     def coefficients(self, penalty: float) -> tuple[Floats, Floats]:
         """(2): the intercepts (batch, q) and slopes (batch, p, q)."""
-        slopes = self.axes @ (transpose(self._gains(np.array([penalty]))) * self.cross)
+        slopes = self.axes @ (transpose(self.gains(np.array([penalty]))) * self.cross)
         return self.mean_y - (self.mean_x[:, None] @ slopes)[:, 0], slopes
 
     def predict(self, index: int, x: Floats, penalties: Floats) -> Floats:
         """Predictions (penalties, n, q) for the rows `x` (n, p), from one member of the batch."""
         components = (x - self.mean_x[index]) @ self.axes[index]
-        return self.mean_y[index] + (components * self._gains(penalties)[index, :, None]) @ self.cross[index]
+        return self.mean_y[index] + (components * self.gains(penalties)[index, :, None]) @ self.cross[index]
 
     def within(self, free: Floats, units: Floats) -> "RidgePath":
         """The path whose slopes are confined to the span of `free` (p, f), which is orthonormal under the penalty."""
@@ -48,7 +49,7 @@ class RidgePath:
 
     def error_cov(self, penalty: float) -> Floats:
         """(3), shape (batch, q, q)."""
-        return self.cov_y - transpose(self.cross) @ (transpose(self._gains(np.array([penalty]))) * self.cross)
+        return self.cov_y - transpose(self.cross) @ (transpose(self.gains(np.array([penalty]))) * self.cross)
 
 
 def path_from_cov(mean: Floats, cov: Floats, units: Floats) -> RidgePath:

@@ -6,17 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellreg.engine.estimate import Bootstrap
-from cellreg.engine.numerics.arrays import Flags, Floats, Indices, chunks, zero_missing
+from cellreg.engine.numerics.arrays import Flags, Floats, chunks, zero_missing
 from cellreg.engine.numerics.fixed_point import unpack
 from cellreg.engine.numerics.ridge import matching_ridge, path_from_cov
 from cellreg.engine.numerics.standardise import Standardiser
 from cellreg.engine.problem import ROWS_PER_PREDICTOR, Options
 from cellreg.engine.published.cellmr import CellMR
 from cellreg.engine.published.coefficients import assemble, raw_intercepts, raw_slopes
+from cellreg.engine.published.correction import correct
 from cellreg.engine.published.fixed_noise import FixedResampler, fixed_resampler
-from cellreg.engine.published.resamplers import IndirectResampler, draw_counts, indirect_resampler
-from cellreg.engine.published.sample import take_sample
-from cellreg.engine.settings import Settings
+from cellreg.engine.published.resamplers import IndirectResampler, draw_counts
 from cellreg.parallel import Workers
 
 TASK_SIZE = 50  # resamples; each task has its own seed, so that the workers do not matter
@@ -52,7 +51,8 @@ def cellboot(fit: CellMR, options: Options, workers: Workers) -> Bootstrap:
     """Steps 2 and 3, after the `fit` of step 1."""
     table, settings = fit.table, options.settings
     problem, standardiser, p = table.problem, table.standardiser, table.problem.p
-    resampler, rows = prepare_resampler(fit, settings, np.random.default_rng([options.seed, 3]))
+    correction = fit.correction or correct(table, fit.start, fit.rank, settings, options.seed)
+    resampler = correction.resampler
     centre, free, n = (
         resampler.centre,
         table.free_slopes(fit.units) if settings.shared_effects else None,
@@ -62,7 +62,7 @@ def cellboot(fit: CellMR, options: Options, workers: Workers) -> Bootstrap:
 
     clusters = None
     if problem.clusters is not None:
-        clusters = np.unique(problem.clusters[rows], return_inverse=True)[1]
+        clusters = np.unique(problem.clusters[correction.sample.rows], return_inverse=True)[1]
     elif n > max(2, len(centre) / 4) * MOST_UNITS and settings.shared_simulation:
         clusters = np.random.default_rng([options.seed, 5]).permutation(n) % MOST_UNITS
     if clusters is not None:
@@ -109,12 +109,6 @@ def cellboot(fit: CellMR, options: Options, workers: Workers) -> Bootstrap:
     draws[~np.isfinite(draws).all((1, 2))] = np.nan
     corrected = assemble(problem, centre_rest, centre_slopes, origin)
     return Bootstrap(name, corrected, draws, target, resampler.converged, int((~converged).sum()))
-
-
-def prepare_resampler(fit: CellMR, settings: Settings, rng: np.random.Generator) -> tuple[IndirectResampler, Indices]:
-    """Step 2: FastCellCov, tuned and corrected on the table of `fit`; and the rows that it uses."""
-    sample = take_sample(fit, settings)
-    return indirect_resampler(sample, fit.rank, rng, fit.table.problem.p, settings), sample.rows
 
 
 def _ridges(cov_x: Floats, fit: CellMR, n: int, free: Floats | None) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""Section 2, cellMR from end to end: tune, estimate the scatter of the standardised table, and plug it in."""
+"""Section 2, cellMR from end to end: tune, estimate the scatter, correct its bias, and plug it in."""
 
 from dataclasses import dataclass, replace
 
@@ -8,8 +8,9 @@ from cellreg.engine.estimate import Weights
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices, compress, ratio, row_dot, subsample, zero_missing
 from cellreg.engine.numerics.distances import calibrate
 from cellreg.engine.numerics.distributions import CELL_CUTOFF
+from cellreg.engine.numerics.fixed_point import unpack
 from cellreg.engine.numerics.mscale import mscale
-from cellreg.engine.numerics.ridge import PENALTIES, RidgePath, path_from_root
+from cellreg.engine.numerics.ridge import PENALTIES, RidgePath, path_from_cov, path_from_root
 from cellreg.engine.prepared import Prepared
 from cellreg.engine.problem import Options, deal_folds
 from cellreg.engine.published import tuning
@@ -22,7 +23,16 @@ from cellreg.engine.published.coefficients import (
     raw_intercepts,
     raw_slopes,
 )
+from cellreg.engine.published.correction import (
+    FINE_GRID,
+    Correction,
+    can_correct,
+    correct,
+    default_penalties,
+    generalised_cv,
+)
 from cellreg.engine.published.macropca import Screening, macropca, screen
+from cellreg.engine.published.sample import Start
 from cellreg.engine.screening.filling import Filled, draw_gaps, fill_bad_cells
 from cellreg.errors import CellRegError
 from cellreg.parallel import Workers
@@ -49,8 +59,8 @@ class CellMR:
     fixed_step: FixedStep | None
     filled: Filled | None  # the standardised predictors, where the steps after the plug-in need them
     error_cov: Floats  # (q, q)
-    mean: Floats  # (d,) cellCov's, of the standardised table
-    root: Floats  # (m, d) its cross-product is cellCov's scatter
+    start: Start  # cellCov
+    correction: Correction | None  # None where the estimate is cellCov's own plug-in
 
     @property
     def believed(self) -> Flags:
@@ -100,48 +110,157 @@ def cellmr(table: Prepared, options: Options, workers: Workers, screening: Scree
 
 
 def _fit(table: Prepared, options: Options, workers: Workers, screening: Screening | None) -> CellMR:
-    problem, standardiser, settings, p = table.problem, table.standardiser, options.settings, table.problem.p
+    problem = table.problem
+    standardiser = table.standardiser
+    settings = options.settings
+    p = problem.p
     rows = table.rows()
-    z, units = table.z[rows], np.ones(len(standardiser.scale)) if options.standardize else standardiser.scale
-
+    z = table.z[rows]
+    units = np.ones(z.shape[1]) if options.standardize else standardiser.scale
     singular = bool(table.collinear[problem.continuous].any()) or p >= len(table.z)
-    variances = units[:p] ** 2 if p else np.ones(1)
-    forced = FORCED_PENALTY * float(variances.min())
-    penalties = PENALTIES * variances.mean() if options.penalties is None else np.array(options.penalties)
-    penalties = np.unique(np.where(singular & (penalties == 0), forced, penalties))
-    ranks = check_ranks(options.ranks or tuning.default_ranks(len(z), options.folds, p, z.shape[1] - p), z)
+    grids = _Grids(units=units[:p], singular=singular)
+    corrected = settings.corrected and can_correct(problem)
+
     if screening is None or np.isnan(z).any():
         screening = screen(draw_gaps(z) if settings.drawn_gaps else z, by_position=not settings.ordered_rows)
-    rank, ridge, cv = ranks[0], float(penalties[0]), np.empty((0, 3))
-    if p and any(grid is None or len(grid) > 1 for grid in (options.ranks, options.penalties)):
-        part, repeats = problem.take(np.arange(len(table.z))[rows]), tuning.repeats(len(z), settings)
-        deals = np.array([deal_folds(part, options, repeat) for repeat in range(repeats)])
-        cv, (rank, ridge) = tuning.tune(screening, z, units, deals, ranks, penalties, p, settings, workers)
-    start, filled_in = macropca(screening, rank), screening.data
+    rank, ridge, cv = _tune(table, screening, units, grids, corrected, options, workers)
+    filled_in = screening.data
+    first = macropca(screening, rank)
     del screening  # a million rows leave no room to spare
-    scatter = cellcov(filled_in, start, rank)
+    scatter = cellcov(filled_in, first, rank, exact=not settings.shared_start)
+    weights = _weights(scatter, rows, table.z)
+    start = Start(mean=scatter.mean[0], root=compress(scatter.root[0]), cell_weights=weights.cells)
 
-    path, free = path_from_root(scatter.mean, scatter.root, units[:p]), table.free_slopes(units[:p])
-    free = free if settings.shared_effects else None
-    path = path if free is None else path.within(free, units[:p])
+    correction = None
+    converged = scatter.pca.converged
+    if corrected:
+        del scatter, first
+        correction = correct(table, start, rank, settings)
+        converged = correction.resampler.converged
+        weights = _corrected_weights(weights, correction, table)
+        path = path_from_cov(*unpack(correction.resampler.centre[None]), units[:p])
+    else:
+        path = path_from_root(scatter.mean, scatter.root, units[:p])
+    free = table.free_slopes(units[:p]) if settings.shared_effects else None
+    if free is not None:
+        path = path.within(free, units[:p])
+    if correction is not None and p and not len(cv):
+        ridge, cv = _choose_penalty(path, correction, table, rank, grids, options, units[p:])
     if ridge == 0 and _is_singular(path, p if free is None else free.shape[1]):
-        ridge, singular = forced, True
+        ridge = grids.forced
+        singular = True
+
     # D of (11) goes on after the plug-in, which gives the same.
     (intercepts,), (slopes,) = path.coefficients(ridge)
-    error_cov = path.error_cov(ridge)[0] * np.outer(*[standardiser.scale[p:]] * 2)
-    raw, weights, converged = (
-        raw_slopes(standardiser, slopes),
-        _weights(scatter, rows, table.z),
-        scatter.pca.converged,
-    )
-    rest, step, filled = raw_intercepts(standardiser, intercepts, raw), None, None
+    raw = raw_slopes(standardiser, slopes)
+    rest = raw_intercepts(standardiser, intercepts, raw)
+    filled = None
+    step = None
     if table.fixed.size or not problem.intercept:
         filled = _filled_predictors(table.z[:, :p], weights)
         if table.fixed.size:
             step = fixed_step(table.basis, standardiser, table.fixed, table.z[:, p:], filled, slopes)
             rest = step.coefficients
-    moments = error_cov, scatter.mean[0], compress(scatter.root[0])
-    return CellMR(table, units[:p], rank, ridge, singular, cv, converged, weights, raw, rest, step, filled, *moments)
+    return CellMR(
+        table=table,
+        units=units[:p],
+        rank=rank,
+        ridge=ridge,
+        ridge_forced=singular,
+        cv=cv,
+        converged=converged,
+        weights=weights,
+        slopes=raw,
+        rest=rest,
+        fixed_step=step,
+        filled=filled,
+        error_cov=path.error_cov(ridge)[0] * np.outer(standardiser.scale[p:], standardiser.scale[p:]),
+        start=start,
+        correction=correction,
+    )
+
+
+@dataclass(frozen=True)
+class _Grids:
+    """Makes grids of penalties for predictors in these `units` (p,), whose scatter may be `singular`."""
+
+    units: Floats
+    singular: bool
+
+    @property
+    def forced(self) -> float:
+        """The penalty that stands in for 0 if the scatter is singular."""
+        return FORCED_PENALTY * float(np.min(self.units**2)) if len(self.units) else FORCED_PENALTY
+
+    def penalties(self, given: list[float] | None, default: Floats) -> Floats:
+        """The `given` ones, or else the `default` ones, which are on the standardised scale."""
+        variance = np.mean(self.units**2) if len(self.units) else 1.0
+        grid = default * variance if given is None else np.array(given)
+        return np.unique(np.where(self.singular & (grid == 0), self.forced, grid))
+
+
+def _tune(
+    table: Prepared,
+    screening: Screening,
+    units: Floats,
+    grids: _Grids,
+    corrected: bool,
+    options: Options,
+    workers: Workers,
+) -> tuple[int, float, Floats]:
+    """The rank, the penalty, and the table (candidates, 3) of the criterion (13), which is empty if that is not used.
+
+    An estimate that is to be `corrected` owes only its start to the rank, and has a criterion of its own for the
+    penalty. It needs (13) only to choose among ranks that the user gave.
+    """
+    p = table.problem.p
+    rows = table.rows()
+    z = table.z[rows]
+    if corrected:
+        ranks = options.ranks or [tuning.start_rank(*z.shape, p)]
+        penalties = grids.penalties(options.penalties, default_penalties(len(z), p, PENALTIES))
+        wanted = len(ranks) > 1
+    else:
+        ranks = options.ranks or tuning.default_ranks(len(z), options.folds, p, z.shape[1] - p)
+        penalties = grids.penalties(options.penalties, PENALTIES)
+        wanted = any(grid is None or len(grid) > 1 for grid in (options.ranks, options.penalties))
+    check_ranks(ranks, z)
+    if not p or not wanted:
+        return ranks[0], float(penalties[0]), np.empty((0, 3))
+    part = table.problem.take(np.arange(len(table.z))[rows])
+    deals = np.array([deal_folds(part, options, repeat) for repeat in range(tuning.repeats(len(z), options.settings))])
+    cv, (rank, ridge) = tuning.tune(screening, z, units, deals, ranks, penalties, p, options.settings, workers)
+    return rank, ridge, cv
+
+
+def _choose_penalty(
+    path: RidgePath,
+    correction: Correction,
+    table: Prepared,
+    rank: int,
+    grids: _Grids,
+    options: Options,
+    y_units: Floats,
+) -> tuple[float, Floats]:
+    """The penalty of the corrected estimate, and the table (candidates, 3) that shows the choice."""
+    n_rows = len(table.z[table.rows(answered=True)])
+    candidates = grids.penalties(options.penalties, default_penalties(n_rows, table.problem.p, FINE_GRID))
+    if options.penalties is not None and len(candidates) == 1:
+        return float(candidates[0]), np.empty((0, 3))
+    n_effective = max(correction.sample.shares.sum() - table.basis.vectors.shape[1] + 1, n_rows / 4)
+    ridge = float(candidates[generalised_cv(path, n_effective, candidates, y_units).argmin()])
+    shown = np.union1d(grids.penalties(options.penalties, PENALTIES), ridge)
+    criterion = generalised_cv(path, n_effective, shown, y_units)
+    return ridge, np.column_stack([np.full(len(shown), rank), shown, criterion])[np.isfinite(criterion)]
+
+
+def _corrected_weights(weights: Weights, correction: Correction, table: Prepared) -> Weights:
+    """cellPCA's `weights`, with those of the cells and rows replaced by the corrected estimate's own."""
+    cell_weights, case_weights = correction.weights(len(table.z))
+    remote = np.zeros(len(table.z), dtype=bool)
+    remote[table.rows(answered=True)] = True
+    remote[correction.sample.rows] = False
+    return replace(weights, cells=cell_weights, cases=case_weights, remote=remote)
 
 
 def check_ranks(ranks: list[int], z: Floats) -> list[int]:

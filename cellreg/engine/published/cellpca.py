@@ -16,10 +16,11 @@ from cellreg.engine.numerics.arrays import (
     zero_missing,
 )
 from cellreg.engine.numerics.mscale import SMALLEST_SCALE, column_scales, mscale
-from cellreg.engine.numerics.tanh import CONSTANTS, rho_and_weight
+from cellreg.engine.numerics.tanh import CELL_TANH, rho_and_weight
+from cellreg.engine.published.case_weights import case_tanh
 
 TOLERANCE = 1e-3  # on the relative fall of the loss in one round
-MAX_ROUNDS = 500
+MAX_ROUNDS = 1000
 SOLVER_STEPS = 2
 
 
@@ -65,7 +66,7 @@ def cellpca(
 
     losses = []
     while True:
-        case_rho, case_weights = rho_and_weight(deviation / case_scale)  # (10)
+        case_rho, case_weights = case_tanh(data.shape[-1]).rho_and_weight(deviation / case_scale)  # (10)
         losses.append(case_scale[:, 0] ** 2 * row_dot(case_rho, counts) / counts.sum(-1))
         converged = len(losses) > 1 and (losses[-2] - losses[-1]).sum() <= tolerance * losses[-1].sum() + 1e-24
         if converged or len(losses) > MAX_ROUNDS:
@@ -86,6 +87,16 @@ def cellpca(
     )
 
 
+def loss(residuals: Floats) -> Floats:
+    """(5) for each table of `residuals` (batch, n, d) with NaN, under that table's own M-scales."""
+    observed = ~np.isnan(residuals)
+    counts = observed.sum(-1)
+    deviation = cell_terms(zero_missing(residuals), column_scales(residuals), observed)[1]
+    scale = np.fmax(mscale(np.where(counts > 0, deviation, np.nan)), SMALLEST_SCALE)
+    rho = case_tanh(residuals.shape[-1]).rho_and_weight(deviation / scale[:, None])[0]
+    return scale**2 * row_dot(rho, counts) / counts.sum(-1)
+
+
 def _improve(
     residuals: Floats,
     cell_weights: Floats,
@@ -100,7 +111,7 @@ def _improve(
     if kernels.native:
         mask, counts = (residuals[:0] > 0, residuals.shape[-1]) if observed is None else (observed, observed.sum(-1))
         arrays = residuals, cell_weights, basis, columns, case_weights, scales, mask
-        return np.sqrt(kernels.native.improve_subspace(*arrays, steps, CONSTANTS) / np.maximum(counts, 1))
+        return np.sqrt(kernels.native.improve_subspace(*arrays, steps, CELL_TANH.constants) / np.maximum(counts, 1))
     weights = cell_weights * case_weights[..., None]
     gram = transpose(basis) @ (basis * case_weights[..., None])
     step = _least_squares_step(transpose(residuals), transpose(weights), basis, gram, steps)

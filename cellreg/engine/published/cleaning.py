@@ -6,16 +6,18 @@ from typing import Protocol
 import numpy as np
 
 from cellreg.engine.estimate import Cleaned
-from cellreg.engine.numerics.arrays import Floats, subsample, zero_missing
+from cellreg.engine.numerics.arrays import Floats, chunks, subsample, transpose, zero_missing
 from cellreg.engine.numerics.standardise import Standardiser
 from cellreg.engine.numerics.tanh import weight
 from cellreg.engine.published.cellcov import fit_subspace
-from cellreg.engine.published.cellpca import improve_scores
-from cellreg.engine.published.macropca import Screening, macropca, screen
+from cellreg.engine.published.cellpca import improve_scores, loss
+from cellreg.engine.published.macropca import Screening, macropca, principal_subspace, screen
 
 SCORE_ROUNDS = 20
-RANKS = (0, 1, 2, 3, 5, 8)
-MAX_TRIAL_ROWS, SPOILT_SHARE, SPOILT_SIZE = 1000, 0.05, 6.0
+MAX_RANK = 8
+SCREE_ROWS = 1000  # a longer table's rank is chosen on a subsample
+SCREE_SAMPLES = 100
+SCREE_LEVEL = 0.99
 
 
 @dataclass(frozen=True)
@@ -75,14 +77,36 @@ class BlendCleaner:
 
 def fit_subspace_cleaner(screening: Screening, rank: int) -> Subspace:
     """The separate cellPCA of the screened predictors."""
-    pca = fit_subspace(screening.data, macropca(screening, rank), rank)
-    return Subspace(pca.centre[0], pca.loadings[0], pca.cell_scales[0])
+    pca = fit_subspace(screening.data, macropca(screening, rank), rank, exact=True)
+    return Subspace(centre=pca.centre[0], loadings=pca.loadings[0], scales=pca.cell_scales[0])
 
 
 def cleaning_rank(x: Floats) -> int:
-    """The paper gives none. This one best restores the standardised predictors `x` (n, p) once some are spoilt."""
-    x, rng = x[subsample(len(x), MAX_TRIAL_ROWS)], np.random.default_rng(0)
-    spoilt = x + SPOILT_SIZE * rng.choice([-1, 1], x.shape) * (rng.random(x.shape) < SPOILT_SHARE)
-    screening, ranks = screen(x), [rank for rank in RANKS if rank <= min(x.shape) / 3]
-    misses = [fit_subspace_cleaner(screening, rank).blend(spoilt).values - x for rank in ranks]
-    return ranks[int(np.argmin([np.minimum(zero_missing(each) ** 2, 4).mean() for each in misses]))]
+    """The rank of that cellPCA, for standardised predictors `x` (n, p), by the authors' scree test.
+
+    A component is added for as long as it lowers the loss (5) by more than it would in Gaussian noise.
+    """
+    x = x[subsample(len(x), SCREE_ROWS)]
+    max_rank = min(min(x.shape) // 3, MAX_RANK)
+    screening = screen(x)
+    previous = loss(x[None])[0]
+    for rank, threshold in enumerate(_noise_gains(*x.shape, max_rank), start=1):
+        pca = fit_subspace(x, macropca(screening, rank), rank, exact=True)
+        current = loss(np.where(np.isnan(x), np.nan, pca.residuals))[0]
+        if previous - current < threshold:
+            return rank - 1
+        previous = current
+    return max_rank
+
+
+def _noise_gains(n: int, p: int, max_rank: int) -> Floats:
+    """By how much (max_rank,) each principal component lowers the loss in nearly all tables of Gaussian noise."""
+    rng = np.random.default_rng(0)
+    losses = []
+    for part in chunks(SCREE_SAMPLES, n * p):
+        noise = rng.standard_normal((part.stop - part.start, n, p))
+        centre, axes = principal_subspace(noise, max_rank)
+        noise -= centre[:, None]
+        leading = [axes[..., :rank] for rank in range(max_rank + 1)]
+        losses.append([loss(noise - noise @ each @ transpose(each)) for each in leading])
+    return np.quantile(-np.diff(np.hstack(losses), axis=0), SCREE_LEVEL, axis=1)

@@ -49,14 +49,16 @@ class Simulator:
         means, roots = admissible[:, :1].astype(self.normals.dtype), roots.astype(self.normals.dtype)
         count, d = self.normals.shape
         sums = np.zeros((len(parameters), self.samples, 2, d + 1, d))
-        # The de-shrinkage of the paper's FastCellCov needs each sample whole.
-        step = count // self.samples if self.samples > 1 else max(CACHE_CELLS // d, 1000)
+        # Pooled rows can be taken a part at a time; separate samples go side by side.
+        step = count if self.samples > 1 else max(CACHE_CELLS // d, 1000)
         for batch in chunks(len(parameters), count * d, CACHE_CELLS):
-            for index, part in enumerate(chunks(count, 1, step)):
+            for part in chunks(count, 1, step):
                 values = self.normals[part] @ roots[batch]
                 values += means[batch]
-                observed = None if self.observed is None else self.observed[part]
-                sums[batch, index % self.samples] += weighted_sums(values, *self.estimator.weights(values, observed))
+                cells, rows = self.estimator.weights(values, None if self.observed is None else self.observed[part])
+                shape = (len(values), self.samples, -1, d)
+                cells = None if cells is None else cells.reshape(shape)
+                sums[batch] += weighted_sums(values.reshape(shape), cells, rows.reshape(shape[:-1]))
         return admissible - moments(sums).mean(1)
 
 
@@ -67,15 +69,15 @@ def make_simulator(estimator: FastCellCov, observed: Flags, count: int, rng: np.
     normals -= normals.mean(0, dtype=float).astype(np.float32)
     gram = sum(normals[part].T.astype(float) @ normals[part] for part in chunks(count, normals.shape[1]))
     values, axes = eigh(np.asarray(gram) / count)
-    normals = normals @ from_eigen(values**-0.5, axes).astype(np.float32)
+    normals = normals @ (from_eigen(values**-0.5, axes) @ estimator.orientation).astype(np.float32)
     patterns = None if observed.all() else observed[np.resize(rng.permutation(len(observed)), count)].astype(np.float32)
     return Simulator(estimator.single_precision(), normals, patterns)
 
 
-def literal_simulator(estimator: FastCellCov, observed: Flags, samples: int, rng: np.random.Generator) -> Simulator:
-    """The paper's independent `samples`, each with the gaps of the rows `observed` (n, d)."""
-    patterns = np.tile(1.0 * observed, (samples, 1))
-    return Simulator(estimator, rng.standard_normal(patterns.shape), None if observed.all() else patterns, samples)
+def literal_simulator(estimator: FastCellCov, n: int, samples: int, rng: np.random.Generator) -> Simulator:
+    """The paper's independent `samples` of n rows each. As in the authors' code, they have no missing cells."""
+    normals = rng.standard_normal((samples * n, len(estimator.scales)), dtype=np.float32)
+    return Simulator(estimator.single_precision(), normals, None, samples)
 
 
 def invert(

@@ -48,6 +48,8 @@ Scale = Callable[[Floats], Floats]
 class MCD:
     centre: Floats  # (batch, k) after reweighting
     cov: Floats  # (batch, k, k)
+    raw_centre: Floats  # (batch, k) before it
+    raw_cov: Floats  # (batch, k, k)
     subset: Flags  # (batch, n) the h rows of least determinant
 
 
@@ -64,7 +66,9 @@ def mcd(data: Floats, alpha: float, quick: bool = False) -> MCD:
     """
     n, k = data.shape[1:]
     if not k:
-        return MCD(np.zeros((len(data), 0)), np.zeros((len(data), 0, 0)), np.ones(data.shape[:2], dtype=bool))
+        centre = np.zeros((len(data), 0))
+        cov = np.zeros((len(data), 0, 0))
+        return MCD(centre=centre, cov=cov, raw_centre=centre, raw_cov=cov, subset=np.ones(data.shape[:2], dtype=bool))
     size = min(subset_size(alpha, n, k), n)
     rows = subsample(n, MAX_START_ROWS)
     scale = qn_scale if n <= MAX_QN_ROWS and not quick else tau_scale
@@ -86,9 +90,15 @@ def mcd(data: Floats, alpha: float, quick: bool = False) -> MCD:
 
     cov = cov * _consistency(size / n, k) * _small_sample(_RAW, alpha, n, k)
     kept = squared_distances(z, centre, cov) < chi2_quantile(k, 0.975)
-    centre, cov = _moments(z, kept)
+    reweighted_centre, reweighted_cov = _moments(z, kept)
     factor = np.where(kept.all(-1), 1, _consistency(0.975, k) * _small_sample(_REWEIGHTED, alpha, n, k))
-    return MCD((origin + unit * centre[:, None])[:, 0], cov * factor[:, None, None] * unit * transpose(unit), subset)
+    return MCD(
+        centre=origin[:, 0] + unit[:, 0] * reweighted_centre,
+        cov=reweighted_cov * factor[:, None, None] * unit * transpose(unit),
+        raw_centre=origin[:, 0] + unit[:, 0] * centre,
+        raw_cov=cov * unit * transpose(unit),
+        subset=subset,
+    )
 
 
 def squared_distances(data: Floats, centre: Floats, cov: Floats) -> Floats:

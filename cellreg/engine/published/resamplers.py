@@ -16,7 +16,8 @@ from cellreg.engine.published.sample import Sample
 from cellreg.engine.settings import DEFAULT, Settings
 
 MAX_AUXILIARY_RANK = 3
-SIMULATED_SAMPLES = 25  # the paper's H, for the observed sample
+SIMULATED_SAMPLES = 25  # the paper's H, for the observed sample under a shared simulation
+AUTHORS_SAMPLES = 40  # H in the authors' code
 MAX_SIMULATED_CELLS = 10_000_000  # beyond this H falls, to 4 at least
 RESAMPLE_ROWS_PER_COLUMN, MIN_RESAMPLE_ROWS = 15, 300  # simulated for the change from the sample to a resample
 STEP_GAIN = 1.3  # FastCellCov moves by about three quarters of a change in the covariance
@@ -129,10 +130,7 @@ class IndirectResampler:
     def _sums(self, counts: Floats) -> Floats:
         if self.sums is not None:
             return np.tensordot(counts, self.sums, 1)
-        if self.estimator.settings.shared_simulation:
-            return weighted_sums(self.values, self.cells, self.rows * counts[:, self.owners])
-        picks = np.array([np.repeat(np.arange(self.size), each) for each in counts.astype(int)])
-        return weighted_sums(self.values[picks], *self.estimator.weights(self.values[picks], self.observed[picks]))
+        return weighted_sums(self.values, self.cells, self.rows * counts[:, self.owners])
 
     def _finish(self, solutions: Floats) -> Floats:
         mean, cov = unpack(nearest_admissible(solutions))
@@ -150,37 +148,62 @@ def indirect_resampler(
     sample: Sample, rank: int, rng: np.random.Generator, p: int, settings: Settings = DEFAULT
 ) -> IndirectResampler:
     """Tune and correct FastCellCov on a `sample`, which has p predictors and was fitted at `rank`."""
-    z, twice = sample.z, sample.filled
-    d, learnt = z.shape[1], subsample(len(z), MAX_TUNING_ROWS if settings.shared_simulation else len(z))
-    if settings.low_rank:
-        rank = min(max(d // 5, 1), MAX_AUXILIARY_RANK, d - 1, len(z) // 3)
-    estimator = fastcellcov.tune(screen(z[learnt], by_position=not settings.ordered_rows), rank, settings)
-    values, observed = zero_missing(estimator.standardise(z)), ~np.isnan(z)
-    if settings.whole_rows and _whole_rows_suffice(estimator, values, observed, p, rng):
+    z = sample.z
+    n, d = z.shape
+    estimator = _tuned_estimator(sample, rank, settings)
+    values = zero_missing(estimator.standardise(z))
+    observed = ~np.isnan(z)
+    if settings.whole_rows and (observed.all() or _whole_rows_suffice(estimator, values, observed, p, rng)):
         estimator = replace(estimator, whole_rows=True)
-    owners, values = np.append(np.arange(len(z)), twice), np.vstack([values, estimator.standardise(sample.mirrored)])
+    owners = np.append(np.arange(n), sample.filled)
+    values = np.vstack([values, estimator.standardise(sample.mirrored)])
     cells, rows = estimator.weights(values, None if observed.all() else 1.0 * observed)
-    rows = rows / np.bincount(owners)[owners]
+    rows = rows * (sample.shares / np.bincount(owners))[owners]
     auxiliary = moments(weighted_sums(values, cells, rows))
+    target = auxiliary + pack(np.zeros(d), sample.draw_error / np.outer(estimator.scales, estimator.scales))
 
-    samples = min(SIMULATED_SAMPLES, max(MAX_SIMULATED_CELLS // z.size, 4))
     few = max(RESAMPLE_ROWS_PER_COLUMN * d, MIN_RESAMPLE_ROWS)
     if settings.shared_simulation:
-        large = make_simulator(estimator, observed, max(samples * len(z), 4 * few), rng)
+        samples = min(SIMULATED_SAMPLES, max(MAX_SIMULATED_CELLS // z.size, 4))
+        large = make_simulator(estimator, observed, max(samples * n, 4 * few), rng)
     else:
-        large = literal_simulator(estimator, observed, SIMULATED_SAMPLES, rng)
-    tolerance = 0.01 * d / math.sqrt(len(z))
-    solution = auxiliary[None]
-    if len(z) > MAX_TUNING_ROWS and settings.shared_simulation:  # a good start saves steps with the large simulation
-        solution = invert(make_simulator(estimator, observed, len(z) // 4, rng), solution, solution, tolerance)[0]
-    solution, converged = invert(large, auxiliary[None], solution, tolerance, STEP_GAIN)
-    small, offset = large, np.zeros(auxiliary.shape)
+        large = literal_simulator(estimator, n, AUTHORS_SAMPLES, rng)
+    tolerance = 0.01 * d / math.sqrt(n)
+    solution = target[None]
+    if n > MAX_TUNING_ROWS and settings.shared_simulation:  # a good start saves steps with the large simulation
+        solution = invert(make_simulator(estimator, observed, n // 4, rng), solution, solution, tolerance)[0]
+    solution, converged = invert(large, target[None], solution, tolerance, STEP_GAIN)
+    small = large
+    offset = target - auxiliary
     if settings.shared_simulation:
         small = make_simulator(estimator, observed, few, rng)
         offset = (solution - small.bias(solution))[0] - auxiliary
-    widening = None if sample.widening is None else sample.widening * estimator.scales / estimator.scales[:, None]
-    parts = estimator, values, 1.0 * observed, cells, rows, auxiliary, solution[0], small, offset
-    return IndirectResampler(*parts, bool(converged[0]), owners, widening)
+    return IndirectResampler(
+        estimator=estimator,
+        values=values,
+        observed=1.0 * observed,
+        cells=cells,
+        rows=rows,
+        auxiliary=auxiliary,
+        solution=solution[0],
+        simulator=small,
+        offset=offset,
+        converged=bool(converged[0]),
+        owners=owners,
+        widening=None if sample.widening is None else sample.widening * estimator.scales / estimator.scales[:, None],
+    )
+
+
+def _tuned_estimator(sample: Sample, rank: int, settings: Settings) -> FastCellCov:
+    n, d = sample.z.shape
+    rows = subsample(n, MAX_TUNING_ROWS if settings.shared_simulation else n)
+    z = sample.z[rows]
+    if settings.low_rank:
+        rank = min(max(d // 5, 1), MAX_AUXILIARY_RANK, d - 1, n // 3)
+    if settings.screening:
+        return fastcellcov.tune(z, fastcellcov.classical_structure(z, sample.shares[rows], rank), settings)
+    screening = screen(z, by_position=not settings.ordered_rows)
+    return fastcellcov.tune(z, fastcellcov.robust_structure(screening, rank, not settings.shared_start), settings)
 
 
 def _whole_rows_suffice(

@@ -1,22 +1,28 @@
-"""The sample that cellBoot resamples: without its far outliers, and with their cells and the gaps filled in."""
+"""The sample that is corrected and resampled: without its far outliers, and with its missing cells filled in."""
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Floats, Indices, symmetric_root
-from cellreg.engine.numerics.conditional import condition, hidden_scatter
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices, ratio, symmetric_root, zero_missing
+from cellreg.engine.numerics.conditional import FAR_ALONE, condition, hidden_scatter
+from cellreg.engine.numerics.distances import calibrate
 from cellreg.engine.numerics.distributions import normal_cdf, t_quantile
-from cellreg.engine.published.cellmr import CellMR
+from cellreg.engine.prepared import Prepared
+from cellreg.engine.published.fastcellcov import descent
 from cellreg.engine.screening.filling import column_normals
 from cellreg.engine.screening.flagging import (
+    ROW_CUTOFF,
     Verdict,
+    first_verdict,
     fold_moments,
     iterate,
+    judge,
     mean_and_cov,
     shrink,
     start_from_root,
+    trimmed_loss,
     univariate_start,
 )
 from cellreg.engine.screening.shifted import find_shift
@@ -24,60 +30,124 @@ from cellreg.engine.settings import Settings
 
 SCREENING_SCHEDULE: tuple[float, ...] = (0.1, 0, 0, 0)
 SCREENING_ROWS = 10_000  # a longer table is screened in random parts
-FAR_CELL = 4.0  # a normal score
+FAR_CELL = np.array([3.4, 4.4])  # normal scores, between which a cell's weight falls from 1 to 0
+FAR_ROW = (ROW_CUTOFF - 0.6, ROW_CUTOFF)  # the same for a row's distance
 SHORT = 50  # rows
-ROWS_TO_FILL = 3  # for each column; with fewer the covariance is too rough to fill a cell by
-EM_ROUNDS = 6
+ROWS_TO_FILL = 3  # for each column; with fewer, the covariance by which cells are filled in is shrunk
+MAX_EM_ROUNDS = 50
+EM_TOLERANCE = 0.01  # of a round's largest change in the covariance, in standard errors
+
+
+@dataclass(frozen=True)
+class Start:
+    """cellCov of the standardised table, from which the screening starts."""
+
+    mean: Floats  # (d,)
+    root: Floats  # (m, d) its cross-product is the scatter
+    cell_weights: Floats  # (N, d) of all the table's rows
 
 
 @dataclass(frozen=True)
 class Sample:
     z: Floats  # (n, d) standardised; NaN only where the cells are not filled in
     rows: Indices  # (n,) in the table
+    shares: Floats  # (n,) the weight that the screening left to each row
+    retained: Floats  # (n, d) and to each cell; 0 where it is missing
     filled: Indices  # (g,) the rows of `z` with cells that were drawn
-    mirrored: Floats  # (g, d) those rows with the opposite draws, so that the draws' luck cancels
+    mirrored: Floats  # (g, d) those rows with the opposite draws, so that the draws' mean is 0
+    draw_error: Floats  # (d, d) the draws' expected covariance, less the one that they happen to have
     widening: Floats | None  # (d, d) T = (I - C K)⁻¹, for what filled cells hide of a resample's change
 
 
-def take_sample(fit: CellMR, settings: Settings) -> Sample:
-    """Drop the rows, and blank the cells, that lie far out under the full covariance.
+def plain_sample(z: Floats, rows: Indices) -> Sample:
+    """The standardised `rows` (n,) of a table, `z` (n, d), as they are."""
+    return Sample(
+        z=z,
+        rows=rows,
+        shares=np.ones(len(z)),
+        retained=1.0 * ~np.isnan(z),
+        filled=rows[:0],
+        mirrored=z[:0],
+        draw_error=np.zeros((z.shape[1], z.shape[1])),
+        widening=None,
+    )
+
+
+def take_sample(table: Prepared, start: Start, settings: Settings) -> Sample:
+    """Take the weight off the rows and cells that lie far out under the full covariance, and fill those cells in.
 
     FastCellCov's case weights miss a cluster of outliers, and its low rank misses a response that is far off for
-    its predictors but ordinary in its column. Around a blank it would rest each covariance on other rows than the next,
-    and strong correlations magnify that mismatch several times.
+    its predictors but ordinary in its column. Around a missing cell it would rest each covariance on other rows than
+    the next, and strong correlations magnify that mismatch several times.
     """
     # FastCellCov would count a row without responses in some covariances and not in others.
-    rows = np.arange(len(fit.table.z))[fit.table.rows(answered=settings.screening)]
-    table, kept = fit.table.z[rows], np.ones(len(rows), dtype=bool)
-    (n, d), mean, root, schedule = table.shape, fit.mean, fit.root, SCREENING_SCHEDULE
-    fill, mirror, lost = settings.completed and n >= ROWS_TO_FILL * d, np.empty(table.shape), np.zeros((d, d))
-    far = t_quantile(max(n - d, n / 2) / 2, normal_cdf(FAR_CELL))
-    parts = np.array_split(np.random.default_rng(0).permutation(n), math.ceil(n / max(SCREENING_ROWS, 100 * d)))
-    for part in map(np.sort, parts if settings.screening else ()):
-        z = table[part]
-        # cellCov of a few rows often closes in on some of them by chance, and the others would stay hidden for ever.
-        start = (
-            univariate_start(z, False) if n < SHORT else start_from_root(z, mean, root, fit.weights.cells[rows[part]])
-        )
-        verdict = _screen(z, start, schedule, fit.table.problem.p)
-        # The next part starts from this one's covariance, and so needs only one round.
-        mean, root = verdict.models.means[0], symmetric_root(np.linalg.inv(verdict.models.precisions[0]))
-        schedule = schedule[-1:]
-        spreads = np.sqrt(verdict.cells.variances * verdict.inflation)
-        z[verdict.cells.hidden & (np.abs(z - verdict.expected) > far * spreads)] = np.nan
-        table[part], mirror[part], kept[part] = z, z, verdict.kept & ~np.isnan(z).all(1)
-        if fill and np.isnan(z[kept[part]]).any():
-            table[part], mirror[part], share = _complete(z, verdict, kept[part])
-            lost += share * kept[part].sum()
-    table, mirror = table[kept], mirror[kept]
-    if not lost.any():
-        return Sample(table, rows[kept], rows[:0], table[:0], None)
-    filled = np.flatnonzero((table != mirror).any(1))
-    return Sample(table, rows[kept], filled, mirror[filled], np.linalg.inv(np.eye(d) - lost / len(table)))
+    rows = np.arange(len(table.z))[table.rows(answered=settings.screening)]
+    z = table.z[rows]
+    if not settings.screening:
+        return plain_sample(z, rows)
+    n, d = z.shape
+    fill = settings.completed
+    cutoffs = t_quantile(max(n - d, n / 2) / 2, normal_cdf(FAR_CELL))
+    shares = np.empty(n)
+    retained = np.empty(z.shape)
+    draws = np.zeros(z.shape)
+    expected_scatter = np.zeros((d, d))
+    lost = np.zeros((d, d))
+    verdict: Verdict | None = None
+    n_parts = math.ceil(n / max(SCREENING_ROWS, 100 * d))
+    for part in map(np.sort, np.array_split(np.random.default_rng(0).permutation(n), n_parts)):
+        if verdict is None:
+            verdict = _first_screening(z[part], start.mean, start.root, start.cell_weights[rows[part]])
+        else:
+            verdict = _next_screening(z[part], verdict)
+        verdict = _without_shifted_rows(z[part], verdict, table.problem.p)
+        retained[part], shares[part] = _screening_weights(z[part], verdict, cutoffs)
+        if not fill:
+            retained[part] = retained[part] > 0.5
+            z[part] = np.where(retained[part] > 0, z[part], np.nan)
+        elif (retained[part][shares[part] > 0] < 1).any():
+            z[part], draws[part], scatter, precision = _complete(z[part], verdict, retained[part], shares[part])
+            expected_scatter += scatter
+            lost += scatter @ precision
+
+    kept = shares > 0
+    z, rows, shares, retained, draws = (each[kept] for each in (z, rows, shares, retained, draws))
+    if fill and table.fixed.size and not table.basis.crowded:
+        z = _without_fixed_effects(z, table.basis.vectors[rows], shares)
+    filled = np.flatnonzero(draws.any(1))
+    return Sample(
+        z=z + draws,
+        rows=rows,
+        shares=shares,
+        retained=retained,
+        filled=filled,
+        mirrored=z[filled] - draws[filled],
+        draw_error=(expected_scatter - (draws[filled].T * shares[filled]) @ draws[filled]) / shares.sum(),
+        widening=np.linalg.inv(np.eye(d) - lost / shares.sum()) if len(filled) else None,
+    )
 
 
-def _screen(z: Floats, start: Verdict, schedule: tuple[float, ...], p: int) -> Verdict:
-    verdict = iterate(z, start, schedule)
+def _first_screening(z: Floats, mean: Floats, root: Floats, cell_weights: Floats) -> Verdict:
+    """Screen `z` (n, d) from each column alone and from cellCov, and keep the result that is likelier.
+
+    cellCov withstands far more bad cells. But with few rows, or at a rank near d, it can fit most rows exactly by
+    giving up a good cell in each, and those would stay masked.
+    """
+    plain = iterate(z, univariate_start(z, False), SCREENING_SCHEDULE)
+    if len(z) < SHORT:
+        return plain
+    robust = iterate(z, start_from_root(z, mean, root, cell_weights), SCREENING_SCHEDULE)
+    return robust if trimmed_loss(z, robust) < trimmed_loss(z, plain) else plain
+
+
+def _next_screening(z: Floats, earlier: Verdict) -> Verdict:
+    """Screen more rows `z` (n, d). They start from the model of the `earlier` ones, and so need only one round."""
+    mean = earlier.models.means[0]
+    first = first_verdict(z, ~(np.abs(z - mean) <= FAR_ALONE), mean, np.linalg.inv(earlier.models.precisions[0]))
+    return iterate(z, judge(z, first, first.models), SCREENING_SCHEDULE[-1:])
+
+
+def _without_shifted_rows(z: Floats, verdict: Verdict, p: int) -> Verdict:
     if shift := find_shift(z, np.arange(z.shape[1]), verdict, p):
         regular = ~shift.members(z)
         verdict = iterate(z, replace(verdict, kept=verdict.kept & regular), (0,))
@@ -85,23 +155,76 @@ def _screen(z: Floats, start: Verdict, schedule: tuple[float, ...], p: int) -> V
     return verdict
 
 
-def _complete(z: Floats, verdict: Verdict, kept: Floats) -> tuple[Floats, Floats, Floats]:
-    """`z` (n, d) with each gap drawn given the row's good cells, the same with the opposite draws, and C K (d, d).
+def _screening_weights(z: Floats, verdict: Verdict, cutoffs: Floats) -> tuple[Floats, Floats]:
+    """The weights of the cells (n, d) and of the rows (n,). They fall gradually, so that the estimate does not jump."""
+    cells = verdict.cells
+    residuals = zero_missing(np.abs(z - verdict.expected) / np.sqrt(cells.variances))
+    cell_weights = descent(residuals / np.sqrt(verdict.inflation), *cutoffs) * ~np.isnan(z)
+    # A cell counts toward its row's distance by its weight, whether or not the screening has masked it.
+    change = cell_weights - ~cells.hidden
+    squared = np.maximum(cells.distances + ((cell_weights**2 - ~cells.hidden) * residuals**2).sum(1), 0)
+    visible = (~cells.hidden).sum(1)
+    calibration = calibrate(cells.distances[verdict.kept], visible[verdict.kept])
+    scores = np.nan_to_num(calibration.scores(squared, visible + change.sum(1)), nan=np.inf)
+    return cell_weights, descent(scores, *FAR_ROW) * verdict.kept
 
-    C is the mean conditional covariance of the gaps in the `kept` rows, and K the precision.
+
+def _complete(z: Floats, verdict: Verdict, retained: Floats, shares: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """Fill in each cell of `z` (n, d), to the extent that it is not `retained` (n, d), given its row's good cells.
+
+    Returns
+    -------
+    centres : ndarray of shape (n, d)
+        The rows with each cell moved toward its conditional mean, as in (12).
+    draws : ndarray of shape (n, d)
+        Draws from the conditional distributions about those means.
+    scatter : ndarray of shape (d, d)
+        The expected cross-product of the draws, over rows with these `shares` (n,).
+    precision : ndarray of shape (d, d)
+        Of the Gaussian model.
     """
+    masked = verdict.cells.hidden | (retained < 1)
+    # Shrinkage weakens every relation in the filled cells, so it fades as the rows become enough to do without it.
+    scarcity = np.clip(ROWS_TO_FILL - len(z) / z.shape[1], 0, 1)
+    shrinkage = max(scarcity * verdict.models.shrinkage, 1e-6)
     mean, cov = mean_and_cov(fold_moments(z, verdict)[1].sum(0))
-    hidden, gaps, one = verdict.cells.hidden | np.isnan(z), np.isnan(z), np.zeros(len(z), dtype=int)
-    # The screening's own model is shrunk, which would weaken every relation in the filled cells.
-    for _ in range(EM_ROUNDS):
-        precision = np.linalg.inv(shrink(cov, 1e-6))[None]
-        rows = np.where(hidden, mean + condition(z - mean, hidden, precision, one).expected, z)[kept]
-        mean, unseen = rows.mean(0), hidden_scatter(hidden[kept], precision, one[kept])[0][0]
-        cov = ((rows - mean).T @ (rows - mean) + unseen) / len(rows)
-    precision = np.linalg.inv(shrink(cov, 1e-6))[None]
-    centre = mean + condition(z - mean, hidden, precision, one).expected
+    mean, cov = _fit_gaussian(z[shares > 0], masked[shares > 0], mean, cov, shrinkage)
+    precision = np.linalg.inv(cov)[None]
+    model = np.zeros(len(z), dtype=int)
+    expected = mean + condition(z - mean, masked, precision, model).expected
     # A draw from the model, less what its visible cells foretell, is a draw given those.
-    drawn = column_normals(z) @ symmetric_root(cov)
-    drawn -= condition(drawn, hidden, precision, one).expected
-    lost = hidden_scatter(gaps[kept], precision, one[kept])[0][0] @ precision[0] / kept.sum()
-    return np.where(gaps, centre + drawn, z), np.where(gaps, centre - drawn, z), lost
+    draws = column_normals(z) @ symmetric_root(cov)
+    draws -= condition(draws, masked, precision, model).expected
+    draws *= 1 - retained
+    # Rows with whole weights have an exact expectation. The few others stand for themselves.
+    whole = (shares == 1) & (masked == (retained == 0)).all(1)
+    scatter = hidden_scatter(masked[whole], precision, model[whole])[0][0]
+    scatter += (draws[~whole].T * shares[~whole]) @ draws[~whole]
+    centres = np.where(retained == 1, z, expected + retained * zero_missing(z - expected))
+    return centres, draws, scatter, precision[0]
+
+
+def _fit_gaussian(z: Floats, masked: Flags, mean: Floats, cov: Floats, shrinkage: float) -> tuple[Floats, Floats]:
+    """By EM, improve the `mean` (d,) and the shrunken `cov` (d, d) of `z` (n, d) without its `masked` cells."""
+    model = np.zeros(len(z), dtype=int)
+    for _ in range(MAX_EM_ROUNDS):
+        precision = np.linalg.inv(shrink(cov, shrinkage))[None]
+        filled = np.where(masked, mean + condition(z - mean, masked, precision, model).expected, z)
+        mean = filled.mean(0)
+        previous = cov
+        cov = ((filled - mean).T @ (filled - mean) + hidden_scatter(masked, precision, model)[0][0]) / len(z)
+        scales = np.sqrt(np.diag(precision[0]))
+        if np.abs((cov - previous) * np.outer(scales, scales)).max() < EM_TOLERANCE / math.sqrt(len(z)):
+            break
+    return mean, shrink(cov, shrinkage)
+
+
+def _without_fixed_effects(z: Floats, basis: Floats, shares: Floats) -> Floats:
+    """The rows `z` (n, d) less their weighted regression on the fixed columns' `basis` (n, r); the mean stays.
+
+    Each column was standardised by a robust regression of its own. Those differ by chance, which acts as measurement
+    error in the predictors. One linear projection of all columns leaves the slopes between them as they are.
+    """
+    centred = basis - ratio(shares @ basis, shares.sum())
+    root = np.sqrt(shares)[:, None]
+    return z - centred[:, 1:] @ np.linalg.lstsq(centred[:, 1:] * root, z * root, rcond=1e-7)[0]

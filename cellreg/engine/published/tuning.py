@@ -1,7 +1,6 @@
 """Section 2.3: robust cross-validation of the rank and the ridge penalty."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +19,7 @@ from cellreg.engine.numerics.arrays import (
 from cellreg.engine.numerics.mscale import mscale
 from cellreg.engine.numerics.ridge import path_from_root
 from cellreg.engine.numerics.tanh import weight, weight_between
+from cellreg.engine.published.case_weights import case_tanh
 from cellreg.engine.published.cellcov import cellcov
 from cellreg.engine.published.cleaning import cleaning_rank, fit_subspace_cleaner
 from cellreg.engine.published.macropca import Screening, macropca, screen
@@ -32,6 +32,7 @@ MAX_DEFAULT_RANK = 64
 MAX_TUNING_ROWS = 2000  # a longer table is tuned on a subsample
 # The rank, over the rows, up to which the folds share one MacroPCA. Beyond it, imputed cells leak held-out rows.
 MAX_SHARED_START = 1 / 3
+MIN_KEPT_WEIGHT = 0.5
 CLOSE = 1.1
 REPEATED_ROWS, MOST_REPEATS = 160, 6  # a short table's folds are dealt again, until so many rows were held out
 PLENTY = 12  # rows for each predictor, from which a penalty must clearly win
@@ -75,6 +76,11 @@ def max_rank(n: int, d: int) -> int:
     return min(d - 1, max(n * 3 // 5, 1))
 
 
+def start_rank(n: int, d: int, p: int) -> int:
+    """The rank at which cellCov best starts a screening: room for the regression itself, and one direction more."""
+    return min(p + 1, max_rank(n, d), n // 2, MAX_DEFAULT_RANK)
+
+
 def default_ranks(n: int, folds: int, p: int, q: int) -> list[int]:
     """Small ranks, and p and p + 1, at which the subspace can hold the regression plane itself."""
     most = min(max_rank(n - math.ceil(n / folds), p + q), MAX_DEFAULT_RANK)
@@ -116,13 +122,10 @@ def tune(
     if settings.shared_weights:
         losses = shared_losses(residuals).reshape(len(candidates), len(deals), -1).sum(1)
     else:
-        starts = np.repeat(np.arange(len(deals)), len(folds.test) // len(deals)) * len(z)
-        losses = paper_criterion(residuals, [start + rows for start, rows in zip(starts, folds.test, strict=True)])[
-            :, None
-        ]
+        losses = paper_criterion(residuals)[:, None]
     table = np.column_stack([candidates, losses.sum(1)])
     rank, penalty = candidates[_choose(candidates, losses, p, settings.steady_choice and settings.shared_weights)]
-    return table, (int(rank), float(penalty))
+    return table[np.isfinite(table[:, 2])], (int(rank), float(penalty))
 
 
 def _choose(candidates: Floats, losses: Floats, p: int, steady: bool) -> int:
@@ -154,7 +157,7 @@ def rank_residuals(
     """Out-of-fold residuals (penalties, q, repeats * n) of cellMR at this rank."""
     z = screening.data
     if not settings.shared_start:
-        fits = [cellcov(z[rows], macropca(screen(z[rows]), rank), rank) for rows in folds.train]
+        fits = [cellcov(z[rows], macropca(screen(z[rows]), rank), rank, exact=True) for rows in folds.train]
     elif rank <= MAX_SHARED_START * len(z):
         fits = [cellcov(z, macropca(screening, rank), rank, np.array(folds.train))]
     else:
@@ -171,16 +174,24 @@ def rank_residuals(
     return out
 
 
-def paper_criterion(residuals: Floats, folds: Sequence[Indices | slice] = (slice(None),)) -> Floats:
-    """(13) for each candidate's out-of-fold `residuals` (candidates, q, n) with NaN, with the supplement's weights."""
-    cells = weight(_standardised(residuals))
-    deviation = ratio((cells * zero_missing(residuals) ** 2).sum(1), cells.sum(1), np.nan)
-    weights = cells**2 * weight(_standardised(deviation))[:, None]
-    # A fold in which a response has no weight left would count as free of error.
-    errors = np.ma.masked_invalid(
-        [_weighted_errors(residuals[..., rows], weights[..., rows], np.nan) for rows in folds]
-    )
-    return errors.mean(0).filled(0).mean(-1)
+def paper_criterion(residuals: Floats) -> Floats:
+    """(13) for each candidate's out-of-fold `residuals` (candidates, q, n) with NaN, with the supplement's weights.
+
+    As in the authors' code, the folds are pooled, and a candidate that keeps too little weight is ruled out.
+    """
+    criterion, kept = _weighted_errors(residuals)
+    return np.where(kept >= min(MIN_KEPT_WEIGHT, kept.max()), criterion, np.inf)
+
+
+def _weighted_errors(residuals: Floats) -> tuple[Floats, Floats]:
+    """Each candidate's weighted mean squared error, and the mean weight of its observed cells."""
+    squares = zero_missing(residuals) ** 2
+    cell_weights = weight(_standardised(residuals))
+    deviation = ratio((cell_weights * squares).sum(1), cell_weights.sum(1), np.nan)
+    case_weights = case_tanh(residuals.shape[1]).weight(_standardised(deviation))
+    weights = cell_weights**2 * case_weights[:, None]
+    errors = ratio(row_dot(weights, squares), weights.sum(-1)).mean(-1)
+    return errors, weights.sum((1, 2)) / np.count_nonzero(~np.isnan(residuals), axis=(1, 2))
 
 
 def shared_losses(residuals: Floats) -> Floats:
@@ -189,7 +200,7 @@ def shared_losses(residuals: Floats) -> Floats:
     A candidate's own weights are noisy, and hide much of a biased fit's error.
     """
     parts = list(chunks(len(residuals), residuals[0].size, 1 << 16))
-    own = np.concatenate([paper_criterion(residuals[part]) for part in parts])
+    own = np.concatenate([_weighted_errors(residuals[part])[0] for part in parts])
     close = residuals[own <= CLOSE * own.min()]
     shared = sum(
         weight_between(np.abs(_standardised(close[part])), *SHARED_RANGE).sum(0)
@@ -201,7 +212,3 @@ def shared_losses(residuals: Floats) -> Floats:
 
 def _standardised(values: Floats) -> Floats:
     return values / np.fmax(mscale(values), 1e-100)[..., None]
-
-
-def _weighted_errors(residuals: Floats, weights: Floats, empty: float) -> Floats:
-    return ratio(row_dot(weights, zero_missing(residuals) ** 2), weights.sum(-1), empty)

@@ -39,10 +39,19 @@ def far_cells(z: Floats) -> Flags:
     return fill_bad_cells(z).variances > 0
 
 
+def column_orientation(z: Floats) -> Floats:
+    """A signed permutation (d, d) that deals simulated columns to those of the standardised `z` (n, d).
+
+    Each column gets its own by its shape and its skew, so that its place, its units and its sign play no part.
+    """
+    bounded = zero_missing(np.tanh(z))
+    places = np.argsort(np.argsort((bounded**2).sum(0).round(6), kind="stable"))
+    return np.eye(z.shape[1])[:, places] * np.where(bounded.sum(0) < 0, -1, 1)
+
+
 def column_normals(z: Floats) -> Floats:
-    """Fixed standard normal values (n, d). Each column of `z` takes its own by its shape, not by its place or units."""
-    places = np.argsort(np.argsort(zero_missing(np.tanh(z) ** 2).sum(0).round(6), kind="stable"))
-    return np.random.default_rng(0).standard_normal(z.shape)[:, places]
+    """Fixed standard normal values (n, d) for the standardised table `z` (n, d)."""
+    return np.random.default_rng(0).standard_normal(z.shape) @ column_orientation(z)
 
 
 def draw_gaps(z: Floats) -> Floats:
