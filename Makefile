@@ -18,10 +18,14 @@ lint: .venv/dev
 	$(BIN)/lint-imports --no-cache
 
 # The lower bounds of setup.cfg. They have wheels for Python 3.10 and 3.11, and need two older companions.
+# cellreg is imported before the test tools are installed, since they would hide a missing dependency.
+OLDEST = "pyparsing<3.3" $(shell sed -n 's/^    \([a-z0-9-]*\)>=\([0-9.]*\).*/\1==\2/p' setup.cfg)
 test-oldest:
-	$(PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/pip install -q -e ".[test]" "pyarrow<18" "pyparsing<3.3" \
-		$$(sed -n 's/^    \([a-z-]*\)>=\([0-9.]*\)\(,.*\)\{0,1\}$$/\1==\2/p' setup.cfg)
+	$(PYTHON) -m venv --clear .venv-oldest
+	printf '%s\n' $(OLDEST) > .venv-oldest/constraints.txt
+	.venv-oldest/bin/pip install -q -c .venv-oldest/constraints.txt -e .
+	.venv-oldest/bin/python -c "import cellreg, cellreg.sklearn, cellreg.report.sheet"
+	.venv-oldest/bin/pip install -q -c .venv-oldest/constraints.txt -e ".[test]" "pyarrow<18"
 	.venv-oldest/bin/pytest -q -n 2
 
 test-install: .venv/dev

@@ -95,7 +95,10 @@ def _trusted(layout: Layout, table: Table) -> Flags | None:
 
 def typical_weight(table: Table) -> float:
     """The precision weight that the engine calls 1."""
-    return 1.0 if table.weights is None else float(np.exp(np.log(table.weights[table.used]).mean()))
+    if table.weights is None:
+        return 1.0
+    weights = table.weights[table.used]
+    return float(np.exp(np.log(weights).mean()) if table.has_unequal_weights else weights[0])
 
 
 def _bounded(values: Floats) -> Floats:

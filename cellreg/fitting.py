@@ -13,40 +13,98 @@ from cellreg.engine import fit as engine
 from cellreg.errors import warn
 from cellreg.fitted import Fit, make_problem, variable_names
 from cellreg.formula import Design, Sampling, Table
-from cellreg.formula.frames import to_pandas
+from cellreg.formula.conversion import to_pandas
 from cellreg.formula.verified import read_verified
+from cellreg.memory import check_memory, explaining_memory_errors
 from cellreg.options import read_method, read_options, read_workers
 from cellreg.parallel import one_blas_thread
 
 
 @dataclass(frozen=True)
 class Source:
+    """What a model is read from.
+
+    Attributes
+    ----------
+    formula : str or None
+    data : table, or the pair (endog, exog) if there is no formula
+    names : mapping
+        The caller's variables, which the formula may use.
+    excluded : frozenset of str
+        Columns that enter the model only if the formula names them.
+    """
+
     formula: str | None
-    data: Any  # a table; without a formula, the responses and the predictors
-    names: Mapping[str, Any]  # the caller's
+    data: Any
+    names: Mapping[str, Any]
+    excluded: frozenset[str] = frozenset()
 
     def read(self, sampling: Sampling) -> tuple[Design, Table]:
+        """Read the rows, with their weights, clusters and times."""
         if self.formula is None and isinstance(self.data, tuple):
-            return formulas.from_arrays(self.data[0], self.data[1], sampling)
-        return formulas.from_formula(self.formula, self.data, self.names, sampling)  # type: ignore[arg-type]
+            endog, exog = self.data
+            return formulas.from_arrays(endog, exog, sampling, self.excluded)
+        return formulas.from_formula(self.formula, self.data, self.names, sampling, self.excluded)  # type: ignore[arg-type]
+
+    def keeping_terms_of(self, fit: Fit) -> "Source":
+        """The source for a refit, in which '.' does not take in a column that it left out of `fit`.
+
+        Otherwise ``refit(clusters=None)`` would turn the clusters' labels into a predictor.
+        """
+        left_out = set(fit.table.named.values())
+        if fit.data is not None and self.formula == fit.design.formula:
+            left_out.update(map(str, fit.data.columns))
+        left_out.difference_update(fit.design.layout.responses)
+        for factor in fit.design.factors + fit.design.offsets + fit.design.outcomes:
+            left_out.difference_update(factor.columns.values())
+        return replace(self, excluded=frozenset(left_out))
+
+
+def available_columns(table: Table, data: pd.DataFrame) -> set[str]:
+    """The columns of `data` that a refit can read.
+
+    A saved fit keeps only the order of its times. If its formula is 'y ~ . - t', t is an empty placeholder.
+    """
+    names = data.columns.map(str)
+    time = table.named.get("time")
+    if time is not None and data.loc[:, names == time].isna().all(axis=None):
+        return set(names) - {time}
+    return set(names)
 
 
 def own_copy(data: Any) -> pd.DataFrame:
-    """A table that later changes to `data` leave alone. From pandas 3 on, values are copied only if they change."""
+    """A copy that later changes to `data` leave alone.
+
+    It is deep, since copy-on-write in pandas does not notice a change to the array that a frame was built on.
+    """
     table = to_pandas(data, "the data")
     assert table is not None
-    return table.copy(deep=pd.__version__ < "3")
+    copied = table.copy(deep=True)
+    copied.index = table.index.copy(deep=True)
+    return copied
 
 
 def fit_source(source: Source, arguments: Mapping[str, Any], plain: tuple[Design, Table] | None = None) -> Fit:
-    """Fit with all the `arguments` of `CellMR.fit`. The source may have been read already, as `plain` rows."""
+    """Fit with all the `arguments` of `CellMR.fit`.
+
+    `plain` is the source as read without weights, clusters and times, if that has been done already.
+    """
     rest = dict(arguments)
-    sampling = Sampling(*(rest.pop(name) for name in ("weights", "clusters", "sampling_weights", "time")))
-    # Weights and clusters change which rows and columns the design has.
-    design, table = plain if plain and all(each is None for each in vars(sampling).values()) else source.read(sampling)
+    sampling = Sampling(
+        weights=rest.pop("weights"),
+        clusters=rest.pop("clusters"),
+        sampling_weights=rest.pop("sampling_weights"),
+        time=rest.pop("time"),
+    )
+    if plain is not None and all(given is None for given in vars(sampling).values()):
+        design, table = plain
+    else:  # weights and clusters change which rows and columns the design has
+        with explaining_memory_errors():
+            design, table = source.read(sampling)
     data = None if source.formula is None else own_copy(source.data)
     columns = [*design.inputs, *table.named.values()] if data is None else map(str, data.columns)
-    table = replace(table, verified=read_verified(rest.pop("verified"), table, variable_names(design.layout), columns))
+    verified = read_verified(rest.pop("verified"), table, variable_names(design.layout), columns)
+    table = replace(table, verified=verified)
     workers = read_workers(rest.pop("n_jobs"), rest.pop("progress"))
     problem = make_problem(design, table, table.used)
     check_rows(problem)
@@ -54,7 +112,9 @@ def fit_source(source: Source, arguments: Mapping[str, Any], plain: tuple[Design
     options = read_options(problem, table, method=method, **rest)
     check_data(problem, design.layout, options)
     check_method(problem, design.layout, options)
-    with one_blas_thread():
+    if options.penalty == "ridge":  # a sparse fit has limits of its own
+        check_memory(design.layout, len(problem.endog))
+    with one_blas_thread(), explaining_memory_errors():
         outcome = engine.fit(problem, options, workers)
     refine = {"cellMR": False, "refined": True}.get(method, "auto")
     asked = {"target": rest["target"], "refine": refine, "standardize": bool(rest["standardize"])}

@@ -128,6 +128,7 @@ def read_options(
 def beyond_cellmr(table: Table, target: str, penalty: str) -> str | None:
     """The first argument that only the refinement can serve."""
     given = {name: getattr(table, name) is not None for name in ("weights", "sampling_weights", "time", "verified")}
+    given["weights"] = table.has_unequal_weights
     given |= {"target='mean'": target == "mean", f"penalty='{penalty}'": penalty != "ridge"}
     return next((name for name, present in given.items() if present), None)
 

@@ -51,7 +51,7 @@ def test_it_has_the_options_of_fit():
     options = [
         option
         for option in options
-        if option.name not in ("weights", "clusters", "sampling_weights", "time", "verified")
+        if option.name not in ("weights", "clusters", "sampling_weights", "time", "verified", "unknown")
     ]
     assert CellMRRegressor().get_params() == {option.name: option.default for option in options}
 

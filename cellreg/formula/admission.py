@@ -14,8 +14,7 @@ from cellreg.formula.checks import as_written, counted, listing
 from cellreg.formula.factors import Factor
 from cellreg.formula.frames import Frame, holds_dates
 from cellreg.formula.labels import warn_of_letter_case
-from cellreg.formula.number_text import refuse_numbers_as_text
-from cellreg.formula.strays import warn_of_strays
+from cellreg.formula.spreadsheet import refuse_numbers_as_text, warn_of_misspellings
 from cellreg.formula.syntax import Expression
 from cellreg.formula.terms import Request
 
@@ -81,7 +80,9 @@ def check_text(
                     )
                 causes[i] = f"'{factor.label}' looks like an identifier ({levels:,} levels in {observed:,} rows)"
             elif name is not None and frame.series(name).dtype == object:
-                warn_of_strays(name, Counter(each for each in frame.series(name).tolist() if isinstance(each, str)))
+                warn_of_misspellings(
+                    name, Counter(each for each in frame.series(name).tolist() if isinstance(each, str))
+                )
     if causes:
         names = [factors[i].label for i in causes]
         raise CellRegError(f"Not usable as a predictor: {'; '.join(causes.values())}. {_leave_out(names, request)}")

@@ -1,6 +1,6 @@
 """Learn a design from the training data."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -19,21 +19,22 @@ from cellreg.formula.checks import (
     counted,
     listing,
 )
-from cellreg.formula.codes import find_codes
 from cellreg.formula.columns import columns_to_keep
+from cellreg.formula.conversion import array_to_pandas, refuse_lazy_frame, to_pandas
 from cellreg.formula.design import Design, assemble, read_plain
 from cellreg.formula.factors import Factor, make_factor
-from cellreg.formula.frames import Frame, array_to_pandas, to_pandas
-from cellreg.formula.number_text import refuse_numbers_as_text
+from cellreg.formula.frames import Frame
+from cellreg.formula.frequencies import warn_of_frequencies
+from cellreg.formula.nonlinear import warn_of_binomial, warn_of_poisson
 from cellreg.formula.sampling import PLAIN, Sampling, read_clusters, read_time, read_weights
+from cellreg.formula.spreadsheet import find_missing_codes, refuse_numbers_as_text, warn_of_totals
 from cellreg.formula.syntax import Expression, column_expression, mentioned_names
 from cellreg.formula.tables import Layout, Table
 from cellreg.formula.terms import Request, parse
-from cellreg.formula.totals import warn_of_totals
 
 
 def from_formula(
-    formula: str, data: Any, namespace: Mapping[str, Any], sampling: Sampling = PLAIN
+    formula: str, data: Any, namespace: Mapping[str, Any], sampling: Sampling = PLAIN, excluded: Collection[str] = ()
 ) -> tuple[Design, Table]:
     """Read a formula and its data.
 
@@ -46,6 +47,8 @@ def from_formula(
     namespace : mapping
         The caller's variables, for the functions and constants that the formula uses.
     sampling : Sampling
+    excluded : collection of str
+        Columns that '.' leaves out, besides those that `sampling` names.
 
     Returns
     -------
@@ -60,21 +63,30 @@ def from_formula(
         raise CellRegError(f"The formula must be text, such as 'Y1 + Y2 ~ .'; got {type(formula).__name__}. {remedy}.")
     table = to_pandas(data, "the data")
     if table is None:
-        remedy = "Call its .collect() first" if hasattr(data, "collect") else "For arrays, use CellMR(endog, exog)"
-        raise CellRegError(f"data must be a data frame or a dict of columns; got {type(data).__name__}. {remedy}.")
+        refuse_lazy_frame(data)
+        raise CellRegError(
+            f"data must be a data frame or a dict of columns; got {type(data).__name__}. For arrays, use "
+            "CellMR(endog, exog)."
+        )
     frame = Frame(table)
     if not frame.names:
         raise CellRegError("The data have no columns. Check how they were read.")
     try:
         request = parse(
-            formula, frame, sampling.columns, sampling.names.get("time"), not scope.defines("offset", namespace)
+            formula,
+            frame,
+            reserved={*sampling.columns, *excluded},
+            time=sampling.names.get("time"),
+            offsets=not scope.defines("offset", namespace),
         )
     except RecursionError:
         raise CellRegError("The formula is nested too deeply. Write it as a sum of simpler terms.") from None
     return _build(request, frame, frame, frame.index, namespace, sampling)
 
 
-def from_arrays(endog: Any, exog: Any, sampling: Sampling = PLAIN) -> tuple[Design, Table]:
+def from_arrays(
+    endog: Any, exog: Any, sampling: Sampling = PLAIN, excluded: Collection[str] = ()
+) -> tuple[Design, Table]:
     """Read responses and predictors that come apart, and add an intercept.
 
     Parameters
@@ -85,6 +97,8 @@ def from_arrays(endog: Any, exog: Any, sampling: Sampling = PLAIN) -> tuple[Desi
         Columns without names are called x1, x2, ... A frame may hold factors.
     sampling : Sampling
         Its names are columns of `exog`.
+    excluded : collection of str
+        Columns of `exog` that are no predictors, besides those that `sampling` names.
 
     Returns
     -------
@@ -110,8 +124,9 @@ def from_arrays(endog: Any, exog: Any, sampling: Sampling = PLAIN) -> tuple[Desi
             "exog.loc[endog.index], or pass arrays."
         )
     responses = [column_expression(name, i) for i, name in enumerate(left.names)]
+    reserved = {*sampling.columns, *excluded}
     terms: list[tuple[Expression, ...]] = [
-        (column_expression(name, i),) for i, name in enumerate(right.names) if name not in sampling.columns
+        (column_expression(name, i),) for i, name in enumerate(right.names) if name not in reserved
     ]
     if not terms:
         raise CellRegError("exog has no columns besides the weights and the clusters. Give at least one.")
@@ -162,8 +177,10 @@ def _build(
         ]
         warn_of_totals(list(dict.fromkeys(numeric)), index, counted_rows, request.formula is None)
         for frame, group in sides:
-            frame.codes = find_codes(frame, [name for name in _measurements(group) if name not in frame.dates])
+            frame.codes = find_missing_codes(frame, [name for name in _measurements(group) if name not in frame.dates])
         endog, offset = _read_responses(responses, left, request), _read_offset(offsets, right)
+        warn_of_binomial(request.formula, responses, endog)
+        warn_of_poisson(responses, endog, offsets)
         net = endog if offset is None else endog - offset
         plain, block, values = read_plain(factors, right)
         for i, factor in enumerate(factors):
@@ -216,7 +233,9 @@ def _build(
     }
     parts: tuple[Any, ...] = *design.fixed_parts(values, right), weights, clusters, survey, time, sampling.names
     arrays = index.copy(deep=True), endog, exog, source_values, used
-    return design, replace(Table(*arrays, *parts), raw=raw, origins=origins, offset=offset, types=types)
+    table = replace(Table(*arrays, *parts), raw=raw, origins=origins, offset=offset, types=types)
+    warn_of_frequencies(table)
+    return design, table
 
 
 def _measurements(factors: list[Factor]) -> list[str]:

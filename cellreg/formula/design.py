@@ -9,8 +9,9 @@ import pandas as pd
 from cellreg.errors import CellRegError
 from cellreg.formula import coding, roles
 from cellreg.formula.checks import counted, listing, nearest
+from cellreg.formula.conversion import array_to_pandas, refuse_lazy_frame, to_pandas
 from cellreg.formula.factors import Factor
-from cellreg.formula.frames import Frame, array_to_pandas, to_pandas
+from cellreg.formula.frames import Frame
 from cellreg.formula.tables import Layout, Table
 
 
@@ -163,6 +164,7 @@ class Design:
         if self.formula is None and (data is None or _by_position(data, needed)):
             return self._positional_frame(new if data is None else data)
         if data is None:
+            refuse_lazy_frame(new)
             raise CellRegError(
                 f"The new rows must be a data frame or a dict with the columns {listing(needed)}, since the model was "
                 f"made from a formula; got {type(new).__name__}."

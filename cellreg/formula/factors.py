@@ -17,7 +17,7 @@ from cellreg.formula import scope, transforms
 from cellreg.formula.checks import counted, listing
 from cellreg.formula.dates import time_kind, to_days
 from cellreg.formula.frames import Frame, as_numbers, plain_series
-from cellreg.formula.number_text import refuse_numbers_as_text
+from cellreg.formula.spreadsheet import refuse_numbers_as_text
 from cellreg.formula.syntax import Expression, without_columns
 
 Inputs = Mapping[str, pd.Series]

@@ -10,9 +10,12 @@ from pandas.api import types
 
 from cellreg.errors import CellRegError, warn
 from cellreg.formula.checks import listing
+from cellreg.formula.conversion import sort_unordered_categories, to_pandas
 from cellreg.formula.dates import DATES, DURATIONS, to_days
 from cellreg.formula.labels import tidy_labels
-from cellreg.formula.number_text import parses, refuse_numbers_as_text
+from cellreg.formula.spreadsheet import parses_as_number, refuse_numbers_as_text
+
+__all__ = ["Frame", "as_numbers", "holds_dates", "plain_series", "to_pandas"]
 
 _NUMBER_TYPES = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 _NULLABLE = {"str", "string", "boolean"}
@@ -52,7 +55,7 @@ class Frame:
             if (
                 tidied.dtype == object
                 and tidied.isna().sum() > column.isna().sum()
-                and all(map(parses, tidied.dropna()))
+                and all(map(parses_as_number, tidied.dropna()))
                 and name not in self.levels
             ):
                 tidied = tidied.astype(float)  # only its blanks made it text
@@ -111,47 +114,10 @@ class Frame:
         return self.position[name]
 
 
-def to_pandas(data: Any, what: str) -> pd.DataFrame | None:
-    """Convert a table with named columns to a pandas frame. Return None for anything else."""
-    if isinstance(data, pd.DataFrame):
-        return data
-    try:
-        if hasattr(data, "to_pandas") and hasattr(data, "schema"):
-            return _from_arrow(data)
-        if isinstance(data, Mapping):
-            one_row = bool(data) and all(types.is_scalar(value) for value in data.values())
-            return pd.DataFrame([dict(data)] if one_row else dict(data))
-        if isinstance(data, np.ndarray) and data.dtype.names:
-            return pd.DataFrame(data)
-        if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
-            return pd.DataFrame(data)
-    except (ValueError, TypeError, OverflowError, NotImplementedError) as error:
-        raise CellRegError(
-            f"Cannot make a table of {what}: {error}. Give one-dimensional columns of equal length."
-        ) from None
-    return None
-
-
-def array_to_pandas(data: Any, what: str) -> pd.DataFrame:
-    """Convert a vector, a matrix or a Series to a frame. Columns without names get a RangeIndex."""
-    if isinstance(data, pd.Series):
-        return data.to_frame()
-    try:
-        array = np.asanyarray(data)
-        if array.dtype.kind in "US":  # NumPy makes text of the numbers in a list that also holds text
-            array = np.asarray(data, dtype=object)
-        if array.ndim in (1, 2):
-            return pd.DataFrame(array, copy=False)
-    except (ValueError, TypeError, OverflowError) as error:
-        raise CellRegError(f"Cannot make a table of {what}: {error}. Give rows of equal length.") from None
-    got = f"{array.ndim} dimensions" if array.ndim else type(data).__name__
-    raise CellRegError(f"{what} must be a data frame or a dense array of one or two dimensions; got {got}.")
-
-
 def plain_series(column: pd.Series, name: str) -> pd.Series:
     """Reduce a column to one of: float64, bool, category, dates, or objects such as text. Its index is dropped."""
     if isinstance(column.dtype, pd.ArrowDtype):
-        column = _sort_categories(column.array.__arrow_array__().to_pandas())
+        column = sort_unordered_categories(column.array.__arrow_array__().to_pandas())
     elif isinstance(column.dtype, pd.SparseDtype):
         column = column.sparse.to_dense()
     column = column.reset_index(drop=True)
@@ -178,7 +144,7 @@ def as_numbers(column: pd.Series, name: str) -> np.ndarray:
     values = column[present].to_numpy(dtype=object)
     numbers = np.full(len(column), np.nan)
     for row, value in zip(np.flatnonzero(present), values, strict=True):
-        if isinstance(value, str | bytes) or not parses(value):
+        if isinstance(value, str | bytes) or not parses_as_number(value):
             refuse_numbers_as_text(column, name)
             raise CellRegError(
                 f"'{name}' must hold numbers, but has the value {value!r:.60}. Correct it, or make it a missing value."
@@ -190,21 +156,3 @@ def as_numbers(column: pd.Series, name: str) -> np.ndarray:
 def holds_dates(column: pd.Series) -> bool:
     """Whether a column holds dates, times or durations."""
     return types.infer_dtype(column.dropna(), skipna=False) in _DATE_TYPES
-
-
-def _from_arrow(table: Any) -> pd.DataFrame:
-    try:
-        frame = table.to_pandas()
-    except ImportError:  # Polars converts through pyarrow, which it does not require
-        return pd.DataFrame(table.to_dict(as_series=False))
-    for i, dtype in enumerate(frame.dtypes):
-        if isinstance(dtype, pd.CategoricalDtype):
-            frame.isetitem(i, _sort_categories(frame.iloc[:, i]))
-    return frame
-
-
-def _sort_categories(column: pd.Series) -> pd.Series:
-    # Arrow lists unordered categories as it meets them, and the reference level must not depend on the row order.
-    if isinstance(column.dtype, pd.CategoricalDtype) and not column.cat.ordered:
-        return column.cat.reorder_categories(column.cat.categories.sort_values())
-    return column

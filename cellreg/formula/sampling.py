@@ -8,7 +8,8 @@ import pandas as pd
 
 from cellreg.errors import CellRegError, warn
 from cellreg.formula.checks import counted, listing, unknown_column
-from cellreg.formula.frames import Frame, array_to_pandas, as_numbers, plain_series
+from cellreg.formula.conversion import array_to_pandas
+from cellreg.formula.frames import Frame, as_numbers, plain_series
 from cellreg.formula.labels import tidy_labels
 
 FEW_CLUSTERS = 20  # with fewer, intervals tend to be too narrow
@@ -104,7 +105,8 @@ def read_clusters(given: Any, frame: Frame, index: pd.Index, used: np.ndarray) -
     if len(labels) < FEW_CLUSTERS:
         warn(
             f"There are only {len(labels)} clusters{_in(given)}; with fewer than {FEW_CLUSTERS}, intervals tend to be "
-            "too narrow. Read them with care, or make the clusters a factor in the formula."
+            "too narrow. Read them with care. For a predictor that is constant within each cluster, such as a "
+            "treatment, compare them with a fit to the clusters' means."
         )
     return codes
 

@@ -47,7 +47,12 @@ _UNSUPPORTED = {
     "interaction": "Write an interaction as a:b.",
     "ifelse": "Use np.where(condition, a, b).",
     "cut": "Use pd.cut(x, [0, 10, 20]).",
-    "Error": "Add the grouping column as a factor, as in C(g).",
+    "Error": "Remove it, and give the column that names the subjects as clusters=, as in clusters='id'.",
+    "Surv": (
+        "The model is linear, and cannot allow for censored times. For a Cox regression, use import statsmodels.api "
+        "as sm; sm.PHReg.from_formula('time ~ x', data, status=data['event']).fit(). If no time is censored, fit "
+        "'log(time) ~ x' here."
+    ),
     "cbind": "It works only on the left of '~'; join predictors with '+'.",
     "Q": "It takes one name in quotes, as in Q('gene 1').",
     "C": "It takes a column and must be the outermost function, as in C(x > 3).",

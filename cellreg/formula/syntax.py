@@ -94,9 +94,12 @@ def read_expression(text: str, names: list[str]) -> Expression:
         return column_expression(names[int(match[1])], int(match[1]))
     label, node = restore(text, names), _parse(text, names)
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr):
+        grouping = PLACEHOLDER.search(ast.unparse(node.right))  # of nested groups, the outermost
+        group = restore(grouping[0], names) if grouping else "id"
         raise CellRegError(
-            f"'{label}': random effects and conditioning with '|' are not supported. Add the grouping column as a "
-            "factor, as in '+ C(g)'. For a logical or, write I((a > 0) | (b > 0))."
+            f"'{label}': random effects and conditioning with '|' are not supported. Remove the term and give "
+            f"clusters={group!r}: the coefficients are then averages over the groups, and their intervals allow for "
+            "dependence within a group. For a logical or, write I((a > 0) | (b > 0))."
         )
     if any(isinstance(part, ast.Name) and part.id == DOT for part in ast.walk(node)):
         raise CellRegError(f"'{label}': '.' cannot stand inside a function or beside a name. Name the columns.")

@@ -95,6 +95,11 @@ class Table:
     types: dict[str, str] = field(default_factory=dict, repr=False)
 
     @property
+    def has_unequal_weights(self) -> bool:
+        """Whether the used rows differ in precision. Equal weights give the unweighted fit."""
+        return self.weights is not None and bool(np.ptp(self.weights[self.used]) > 0)
+
+    @property
     def shift(self) -> np.ndarray:
         """The offset (n, 1), which is 0 if the model has none."""
         return np.zeros((len(self.index), 1)) if self.offset is None else self.offset

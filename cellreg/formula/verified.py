@@ -9,7 +9,7 @@ import pandas as pd
 
 from cellreg.errors import CellRegError
 from cellreg.formula.checks import nearest, unknown_column
-from cellreg.formula.frames import to_pandas
+from cellreg.formula.conversion import to_pandas
 from cellreg.formula.tables import Table
 
 _FORMS = (

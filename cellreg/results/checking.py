@@ -15,7 +15,7 @@ from cellreg.engine.problem import Problem
 from cellreg.engine.settings import DEFAULT, PAPER
 from cellreg.errors import CellRegError
 from cellreg.fitted import Fit, variable_names
-from cellreg.fitting import Source, fit_source
+from cellreg.fitting import Source, available_columns, fit_source
 from cellreg.formula import scope
 from cellreg.formula.checks import nearest
 from cellreg.formula.frames import to_pandas
@@ -116,7 +116,7 @@ def refit(res: "CellMRResults", **changes: Any) -> "CellMRResults":
         used = {name: each for name, each in fit.design.captured.items() if name in str(formula)}
         source = Source(formula, data, names | scope.resolve(used, formula))
     try:
-        return type(res)(fit_source(source, arguments | changes))
+        return type(res)(fit_source(source.keeping_terms_of(fit), arguments | changes))
     except CellRegError as error:
         if saved and "is not a column of the data" in str(error):
             raise CellRegError(f"{error} This fit holds only its model's columns, so give data= too.") from None
@@ -144,7 +144,7 @@ def _own_data(fit: Fit, same_formula: bool) -> pd.DataFrame:
 
 def _arguments(fit: Fit, formula: str, data: pd.DataFrame, changes: dict[str, Any]) -> dict[str, Any]:
     """Those of the fit, for these `data`."""
-    options, table, columns = fit.options, fit.table, set(map(str, data.columns))
+    options, table, columns = fit.options, fit.table, available_columns(fit.table, data)
     out = fit.asked | {"penalty": options.penalty, "rank": options.ranks, "ridge": options.penalties}
     out |= {"folds": options.folds, "paper": options.settings == PAPER, "n_boot": options.n_boot, "method": "auto"}
     if "method" in changes:  # it replaces the earlier method, in whichever way that was given

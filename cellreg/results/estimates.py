@@ -172,8 +172,8 @@ def cleaned_rows(res: "CellMRResults", table: Table) -> tuple[Floats, Problem, C
     if found:
         warn(
             f"Before predicting, {counted(int(counts.sum()), 'value')} that looked bad had to be replaced: "
-            f"{', '.join(found[:8])}{' and more' * (len(found) > 8)}. impute(new) shows the replacements, and "
-            "clean=False keeps the values as given."
+            f"{', '.join(found[:8])}{' and more' * (len(found) > 8)}. The results' impute(new) shows the replacements, "
+            "and their predict(new, clean=False) keeps the values as given."
         )
     known, given = fit.problem.exog[:, rows.discrete], rows.exog[:, rows.discrete]
     low, high = np.fmin.reduce(known), np.fmax.reduce(known)

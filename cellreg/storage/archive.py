@@ -4,15 +4,12 @@ In the JSON, a dict whose only key starts with "$" stands for what JSON lacks: `
 ``{"$float": "nan"}``, and ``{"$dict": pairs}`` for a dict that would itself look like one of these.
 """
 
-import contextlib
 import io
 import json
 import math
 import os
-import shutil
 import sys
 import tokenize
-import uuid
 import zipfile
 import zlib
 from typing import IO, Any
@@ -20,6 +17,7 @@ from typing import IO, Any
 import numpy as np
 
 from cellreg.errors import CellRegError
+from cellreg.files import replacing
 
 _STATE = "state.json"
 _MARK = "cellreg"
@@ -36,27 +34,8 @@ def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
     """
     name = _name(path)
     text, arrays = _split(state)
-    target = os.path.realpath(name)  # write through a link, not over it
-    temporary = os.path.join(os.path.dirname(target), f".cellreg-{uuid.uuid4().hex}.tmp")
-    try:
-        if os.path.exists(target) and not os.path.isfile(target):
-            raise CellRegError(f"Cannot write '{name}': it is a folder or a device. Give the name of a file.")
-        if os.path.exists(target) and not (os.access(target, os.W_OK) and os.stat(target).st_mode & 0o222):
-            raise CellRegError(f"Cannot write '{name}': it is read-only. Choose another name, or make it writable.")
-        with open(temporary, "xb") as file:
-            _write_zip(file, text, arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        if os.path.exists(target):
-            shutil.copymode(target, temporary)
-        os.replace(temporary, target)
-    except OSError as error:
-        raise CellRegError(
-            f"Cannot write '{name}': {error.strerror or error}. Check that its folder exists, is writable and has room."
-        ) from error
-    finally:
-        with contextlib.suppress(OSError):
-            os.remove(temporary)
+    with replacing(name) as temporary, open(temporary, "xb") as file:
+        _write_zip(file, text, arrays)
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:

@@ -9,8 +9,8 @@ import pandas as pd
 
 from cellreg.errors import warn
 from cellreg.formula.checks import listing
-from cellreg.formula.frames import Frame
-from cellreg.formula.vocabulary import HAS_SUMMARY, HAS_TOTAL, IS_TOTAL
+from cellreg.formula.spreadsheet.source import ColumnSource
+from cellreg.formula.spreadsheet.vocabulary import HAS_SUMMARY, HAS_TOTAL, IS_TOTAL
 
 COMPARED = 20  # numeric columns
 SEARCHED = 5_000  # rows at each end, for a label
@@ -18,7 +18,9 @@ FOOT = 3  # rows
 CLOSE = 1e-3  # relative error of a total of rounded numbers
 
 
-def warn_of_totals(columns: list[tuple[Frame, str]], index: pd.Index, weights: np.ndarray | None, arrays: bool) -> None:
+def warn_of_totals(
+    columns: list[tuple[ColumnSource, str]], index: pd.Index, weights: np.ndarray | None, arrays: bool
+) -> None:
     """`columns` are the model's measurements. A label counts in any column of their frames, or in the `index`."""
     n = len(index)
     if n < 5 or not columns:
@@ -52,7 +54,7 @@ def warn_of_totals(columns: list[tuple[Frame, str]], index: pd.Index, weights: n
     )
 
 
-def _labels(frames: list[Frame], index: pd.Index) -> dict[int, str]:
+def _labels(frames: list[ColumnSource], index: pd.Index) -> dict[int, str]:
     """The rows with a word such as "total", by position. In many rows it is a level, like an "average" rating."""
     n, found = len(index), dict[int, str]()
     rows = np.arange(n) if n <= 2 * SEARCHED else np.r_[:SEARCHED, n - SEARCHED : n]

@@ -4,7 +4,7 @@ import numpy as np
 
 from cellreg.errors import warn
 from cellreg.formula import ties
-from cellreg.formula.frames import Frame
+from cellreg.formula.spreadsheet.source import ColumnSource
 
 _NINES = [10.0**digits - last for digits in range(2, 10) for last in (1, 2, 3)]
 _REPEATS = [digit * (10.0**digits - 1) / 9 for digits in range(2, 7) for digit in (6, 7, 8)]
@@ -14,7 +14,7 @@ _MANY = 0.15  # of a column: so many equal cells could pass for its bulk
 _STRAYS = 0.05  # of the other values may be wild without hiding a code
 
 
-def find_codes(frame: Frame, names: list[str]) -> dict[str, list[float]]:
+def find_missing_codes(frame: ColumnSource, names: list[str]) -> dict[str, list[float]]:
     """Warn of the codes in these numeric columns, and return those that the fit could not flag, and must skip."""
     skipped: dict[str, list[float]] = {}
     flagged: dict[str, list[float]] = {}

@@ -19,7 +19,7 @@ _LOOKALIKES = ("<wide>", "<narrow>", "<font>", "<compat>")  # not superscripts, 
 _WORD = re.compile(r"[^\W\d_]+|\d+|\S")
 
 
-def warn_of_strays(name: str, counts: Mapping[str, int]) -> None:
+def warn_of_misspellings(name: str, counts: Mapping[str, int]) -> None:
     """`counts` holds the number of rows of each level of the column `name`."""
     found = find_strays(counts)
     if not found:

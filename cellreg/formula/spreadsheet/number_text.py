@@ -11,7 +11,7 @@ from pandas.api import types
 
 from cellreg.errors import CellRegError
 from cellreg.formula.checks import as_written, listing
-from cellreg.formula.vocabulary import HIGH, IS_TOTAL, LOW, MISSING, UNIT
+from cellreg.formula.spreadsheet.vocabulary import HIGH, IS_TOTAL, LOW, MISSING, UNIT
 
 _MINUS = "\u2212\u2013\u2014\u2010\u2011"
 _GROUPING = " \u00a0\u202f\u2009'\u2019"
@@ -45,7 +45,7 @@ def refuse_numbers_as_text(column: pd.Series, name: str) -> None:
     censored = len(numeric) >= 2 and len(numeric) + sum(bool(LOW.fullmatch(text)) for text in texts) == len(counts)
     if not texts or not (most_rows or most_values or censored):
         return
-    odd = [text for text in texts if not parses(text)]
+    odd = [text for text in texts if not parses_as_number(text)]
     raise CellRegError(
         f"'{name}' holds numbers as text, such as {(odd or texts)[0]!r}. {_remedy(column, name, odd)} "
         f"If its values are categories, write C({as_written(name)}) or convert it with .astype('category')."
@@ -154,7 +154,7 @@ def _keep_low(name: str, low: list[str], words: list[str], numbers: str, signed:
     )
 
 
-def parses(value: Any) -> bool:
+def parses_as_number(value: Any) -> bool:
     """Whether Python reads a value as a number."""
     try:
         float(value)
