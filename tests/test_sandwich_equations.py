@@ -5,7 +5,6 @@ With every cell verified, the mean's fit is least squares, so no part of the ref
 
 import numpy as np
 import pandas as pd
-import pytest
 from scipy import linalg, stats
 from statsmodels.stats.sandwich_covariance import S_hac_simple
 
