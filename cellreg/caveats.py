@@ -325,6 +325,8 @@ def bootstrap_caveats(fit: Fit) -> list[str]:
             f"{result.unconverged} of the {count} resamples did not converge. They count with their best iterate, so "
             "the intervals may be off. Compare with method='refined'."
         )
+    if result.closed_form is not None:
+        return out
     draws = result.good_draws[:, 1:]
     low, high = np.quantile(draws, [0.1, 0.9], axis=0)
     errors = draws.std(0)

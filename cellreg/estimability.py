@@ -8,14 +8,16 @@ from cellreg.engine.numerics.arrays import Flags, Floats
 from cellreg.fitted import Fit
 from cellreg.formula.columns import model_columns
 
-MOST_COLUMNS = 2000
+MAX_COLUMNS = 2000
 
 
 def level_columns(fit: Fit) -> Flags:
     """The design columns (P,) that no measurement enters, so that exact relations among them are the design's own."""
-    design, out = fit.design, np.zeros(len(fit.design.layout.terms), dtype=bool)
+    design = fit.design
+    out = np.zeros(len(design.layout.terms), dtype=bool)
     for block in design.blocks:
-        roles, kinds = set(design.layout.roles[block.start : block.stop]), {design.factors[i].kind for i in block.term}
+        roles = set(design.layout.roles[block.start : block.stop])
+        kinds = {design.factors[i].kind for i in block.term}
         plain = roles <= {"discrete", "aside"} and "empty" not in kinds
         out[block.start : block.stop] = plain and (len(block.term) > 1 or "discrete" in roles)
     return out
@@ -23,17 +25,20 @@ def level_columns(fit: Fit) -> Flags:
 
 def inestimable(fit: Fit, rows: Floats) -> Flags:
     """Which combinations (m,) of the intercept and the design columns, `rows` (m, 1 + P), the data do not determine."""
-    layout, levels = fit.design.layout, level_columns(fit)
-    suspect = fit.estimate.collinear.any() or "aside" in layout.roles
-    if not suspect or fit.estimate.crowded or not 0 < levels.sum() <= MOST_COLUMNS:
+    layout = fit.design.layout
+    levels = level_columns(fit)
+    rank_deficient = fit.estimate.collinear.any() or "aside" in layout.roles
+    if not rank_deficient or fit.estimate.crowded or not 0 < levels.sum() <= MAX_COLUMNS:
         return np.zeros(len(rows), dtype=bool)
     known = fit.table.exog[np.ix_(fit.table.used & ~np.isnan(fit.table.endog).all(1), levels)]
-    known = np.column_stack([np.full(len(known), 1.0 * layout.intercept), known])[~np.isnan(known).any(1)]
+    known = np.column_stack([np.full(len(known), float(layout.intercept)), known])[~np.isnan(known).any(1)]
     units = np.where(known.any(0), np.abs(known).max(0, initial=0), 1)
     values, axes = np.linalg.eigh((known / units).T @ (known / units))
     asked = np.nan_to_num(rows[:, np.append(True, levels)]) / units
-    asked[:, 0] *= layout.intercept
-    return np.linalg.norm(asked @ axes[:, values < 1e-11 * values[-1]], axis=1) > 1e-6 * np.linalg.norm(asked, axis=1)
+    if not layout.intercept:
+        asked[:, 0] = 0
+    null_space = axes[:, values < 1e-11 * values[-1]]
+    return np.linalg.norm(asked @ null_space, axis=1) > 1e-6 * np.linalg.norm(asked, axis=1)
 
 
 def empty_cell(fit: Fit) -> str | None:

@@ -35,10 +35,12 @@ def fit(request, df):
 def test_weights_act_as_in_weighted_least_squares(df):
     data = df.eval("y = a + 10 * e / w ** 0.5")[["y", "a", "w"]]
     fit, plain = cellmr("y ~ .", data, weights="w"), smf.wls("y ~ a", data, weights=data.w).fit()
-    assert fit.method == "refined" and fit.params.index.tolist() == ["Intercept", "a"]
+    assert fit.method == "refined"
+    assert fit.params.index.tolist() == ["Intercept", "a"]
     assert_allclose(fit.params.y, plain.params, atol=0.015)
     assert_allclose(fit.bse.y, plain.bse, rtol=0.15)
-    assert fit.resid_cov.y.y == pytest.approx(plain.scale, rel=0.2) and fit.cell_flags.y.mean() < 0.02
+    assert fit.resid_cov.y.y == pytest.approx(plain.scale, rel=0.2)
+    assert fit.cell_flags.y.mean() < 0.02
     assert fit.rsquared.y == pytest.approx(plain.rsquared, abs=0.03)
     assert_allclose(CellMR.from_formula("y ~ .", data).fit(weights="w").params, fit.params)
     ours, theirs = (
@@ -54,7 +56,8 @@ def test_weights_act_as_in_weighted_least_squares(df):
 def test_weight_zero_leaves_a_row_out(df):
     weights = df.w * (df.g != "v")
     fit, without = cellmr("y ~ a + g", df, weights=weights), cellmr("y ~ a + g", df[weights > 0], weights="w")
-    assert fit.nobs == 240 and not fit.case_weights[weights == 0].any()
+    assert fit.nobs == 240
+    assert not fit.case_weights[weights == 0].any()
     assert_allclose(fit.params, without.params)
 
 
@@ -106,7 +109,8 @@ def test_prediction_intervals_are_the_classical_ones_and_widen_for_a_gap(df, fit
         fit.get_prediction(df[:20]).summary_frame(0.1),
         smf.ols("y ~ a + b + g", df).fit().get_prediction(df[:20]).summary_frame(0.1),
     )
-    assert ours.columns.equals(theirs.columns) and ours.index.names == ["response", "row"]
+    assert ours.columns.equals(theirs.columns)
+    assert ours.index.names == ["response", "row"]
     assert (ours.loc["y"] - theirs).abs().median().max() < 0.2
     assert_allclose(ours["mean"].unstack(0), fit.predict(df[:20]))
     bias = (
@@ -121,7 +125,8 @@ def test_prediction_intervals_are_the_classical_ones_and_widen_for_a_gap(df, fit
 @both_methods
 def test_pairs_agree_with_tukey(df, refine):
     pairs, tukey = cellmr("y + z ~ C(g, Sum)", df, refine=refine).t_test_pairwise("g"), pairwise_tukeyhsd(df.y, df.g)
-    assert pairs.contrast.tolist() == ["v - u", "w - u", "w - v"] * 2 and (pairs.pvalue_adjusted >= pairs.pvalue).all()
+    assert pairs.contrast.tolist() == ["v - u", "w - u", "w - v"] * 2
+    assert (pairs.pvalue_adjusted >= pairs.pvalue).all()
     assert_allclose(pairs.effect[:3], tukey.meandiffs, atol=0.12)
     assert_allclose((pairs.upper - pairs.lower)[:3], np.diff(tukey.confint)[:, 0], rtol=0.15)
     assert ((pairs.pvalue_adjusted < 0.05) == (pairs.lower * pairs.upper > 0)).all()
@@ -129,7 +134,8 @@ def test_pairs_agree_with_tukey(df, refine):
 
 def test_adjusted_pvalues_reach_below_the_floor(fit):
     table = fit.tidy(adjust="bonferroni").set_index(["response", "term"])
-    assert table.pvalue_adjusted["y", "a"] < 1e-20 and np.isnan(table.pvalue_adjusted["y", "Intercept"])
+    assert table.pvalue_adjusted["y", "a"] < 1e-20
+    assert np.isnan(table.pvalue_adjusted["y", "Intercept"])
     assert table.pvalue_adjusted["z", "b"] == pytest.approx(min(8 * table.pvalue["z", "b"], 1))
     with pytest.raises(CellRegError, match="adjust must be.*holm"):
         fit.tidy(adjust="tukey")
@@ -157,7 +163,8 @@ def test_a_line_is_nested_in_a_spline(df):
     data = df.eval("y = a + a * a / 4 + e")
     test = cellmr("y ~ bs(a, df=4)", data, refine=True).compare("y ~ a")
     classical = anova_lm(smf.ols("y ~ a", data).fit(), smf.ols("y ~ bs(a, df=4)", data).fit()).F[1]
-    assert test.df == 3 and test.statistic / 3 == pytest.approx(classical, rel=0.5)
+    assert test.df == 3
+    assert test.statistic / 3 == pytest.approx(classical, rel=0.5)
 
 
 def test_the_sheet_shows_the_given_values_and_keeps_text_as_text(df, tmp_path):
@@ -173,9 +180,12 @@ def test_the_sheet_shows_the_given_values_and_keeps_text_as_text(df, tmp_path):
     assert "<b>" not in sheet.to_html() + fit._repr_html_() + fit.t_test(np.eye(5))._repr_html_().replace("<p><b>", "")
     sheet.to_excel(tmp_path / "sheet.xlsx")
     header, first, *_ = openpyxl.load_workbook(tmp_path / "sheet.xlsx").active.iter_rows()
-    assert [cell.value for cell in header[1:]] == ["=y", "dose", "b", "g"] and first[2].value == 1e6
-    assert header[1].data_type == first[4].data_type == "s" and first[4].value == "=1+1"
-    assert first[2].fill.fgColor.rgb.endswith("D7000F") and first[3].fill.fill_type is None
+    assert [cell.value for cell in header[1:]] == ["=y", "dose", "b", "g"]
+    assert first[2].value == 1e6
+    assert header[1].data_type == first[4].data_type == "s"
+    assert first[4].value == "=1+1"
+    assert first[2].fill.fgColor.rgb.endswith("D7000F")
+    assert first[3].fill.fill_type is None
 
 
 @pytest.mark.parametrize("levels", [1, 2])
@@ -186,6 +196,19 @@ def test_the_sheet_spells_out_what_excel_cannot_hold(df, tmp_path, levels):
     fit = cellmr("y ~ `a\x01a` + g + C(day)", data.rename(columns={"a": "a\x01a"}).set_axis(index), refine=True)
     fit.style(np.ones(N, dtype=bool)).to_excel(tmp_path / "sheet.xlsx", merge_cells=False)
     back = pd.read_excel(tmp_path / "sheet.xlsx")
-    assert back[r"at\x02"].tolist() == list(map(str, times)) and back.day.tolist() == list(map(str, data.day))
+    assert back[r"at\x02"].tolist() == list(map(str, times))
+    assert back.day.tolist() == list(map(str, data.day))
     assert back.g.tolist() == df.g.replace({"u": r"u\x0bu"}).tolist()
     np.testing.assert_allclose(back[r"a\x01a"], df.a)
+
+
+def test_outlying_cells_show_dates_as_dates(df):
+    data = df.assign(day=pd.Timestamp("2020-01-01") + pd.to_timedelta((30 * df.b).round(), unit="D"))
+    data.loc[5, "day"] = pd.Timestamp("1990-01-01")
+    data.loc[6, "y"] = 50.0
+    fit = cellmr("y ~ a + day", data, method="refined")
+    for each in fit, pickle.loads(pickle.dumps(fit)):
+        cells = each.outlying_cells().set_index(["row", "column"])
+        assert cells.observed[5, "day"] == pd.Timestamp("1990-01-01")
+        assert abs(cells.expected[5, "day"] - pd.Timestamp("2020-01-01")) < pd.Timedelta(days=60)
+        assert cells.observed[6, "y"] == 50.0

@@ -14,6 +14,7 @@ from matplotlib.text import Text
 from cellreg import CellRegError, CellRegWarning, cellmr
 from cellreg.report.cv import cv_plot
 from cellreg.report.labels import shorten
+from cellreg.report.outlier_map import outlier_map
 
 matplotlib.use("Agg")
 pytestmark = pytest.mark.filterwarnings("ignore:.*did not converge:cellreg.CellRegWarning")
@@ -83,14 +84,21 @@ def test_forest_plot_draws_the_intervals(res, simultaneous):
     figure, ends = res.forest_plot(alpha=0.1, simultaneous=simultaneous), res.conf_int(0.1, simultaneous)
     assert [panel.get_title() for panel in figure.axes] == ["y0", "y1"]
     assert texts(figure.axes[0].get_yticklabels()) == ["gene0", "gene1", "gene2"]
-    assert "90%" in caption(figure) and ("simultaneous" in caption(figure)) == simultaneous
+    assert "90%" in caption(figure)
+    assert ("simultaneous" in caption(figure)) == simultaneous
     for panel in figure.axes:
         name, rows = panel.get_title(), forest_rows(panel)
         lower, upper = ends.loc[name].to_numpy()[1:].T
         expected = [res.params_corrected[name][1:], lower, upper, lower * upper > 0]
         np.testing.assert_allclose(rows[:, 1:].T, expected)
-        np.testing.assert_allclose(by_gid(panel, "estimate")[0].get_xdata(), res.params[name][1:])
         assert panel.get_xlim()[0] < 0 < panel.get_xlim()[1]
+
+
+@pytest.mark.parametrize("ridge", [0, 0.5])
+def test_forest_plot_marks_the_penalised_estimate_only_where_it_differs(ridge):
+    res = cellmr("y0 ~ gene0 + gene1", make_data(), method="refined", ridge=ridge)
+    strokes = by_gid(res.forest_plot().axes[0], "estimate")[0].get_xdata()
+    np.testing.assert_allclose(strokes, res.params.y0[1:] if ridge else np.nan)
 
 
 def test_forest_plot_takes_terms_and_factors(odd):
@@ -128,11 +136,13 @@ def test_outlier_map_draws_the_diagnostics(res):
     grey = np.interp(table.total_deviation / cutoffs["total_deviation"], [1, 1.5], [1, 0])
     np.testing.assert_allclose(points.get_facecolors()[drawn, 0], grey, atol=1e-9)
     coloured = np.ptp(points.get_edgecolors()[drawn, :3], axis=1) > 0
-    assert coloured.any() and np.array_equal(coloured, res.case_flags.iloc[order])
+    assert coloured.any()
+    assert np.array_equal(coloured, res.case_flags.iloc[order])
     assert panel.lines[0].get_ydata()[0] == cutoffs["residual_distance"]
     assert panel.lines[1].get_xdata()[0] == cutoffs["predictor_distance"]
     names = texts(by_gid(panel, "row label"))
-    assert len(names) == 5 and {"case1", "case2", "case4"} <= set(names)
+    assert len(names) == 5
+    assert {"case1", "case2", "case4"} <= set(names)
 
 
 def test_gross_outliers_leave_room_for_the_rest(res):
@@ -140,7 +150,8 @@ def test_gross_outliers_leave_room_for_the_rest(res):
     to_axes = panel.transData - panel.transAxes
     assert (to_axes.transform([cutoffs["predictor_distance"], cutoffs["residual_distance"]]) > 0.25).all()
     inside = to_axes.transform(np.asarray(panel.collections[0].get_offsets()))
-    assert ((inside > 0) & (inside < 1)).all() and "logarithmic" in panel.get_xlabel()
+    assert ((inside > 0) & (inside < 1)).all()
+    assert "logarithmic" in panel.get_xlabel()
 
 
 @pytest.mark.parametrize("labels", [0, 30, ["case7", "case9"]])
@@ -177,7 +188,8 @@ def test_cellmap_of_60_by_53_is_whole_and_legible(wide):
     figure.canvas.draw()
     left, right, _ = figure.axes
     assert texts(left.get_xticklabels() + right.get_xticklabels()) == list(wide.cell_residuals)
-    assert len(left.get_yticklabels()) == 60 and "Shown" not in caption(figure)
+    assert len(left.get_yticklabels()) == 60
+    assert "Shown" not in caption(figure)
     assert_apart(left.get_xticklabels() + right.get_xticklabels())
     assert_apart(left.get_yticklabels())
     assert "of 53 columns" in caption(wide.cellmap(ax=pyplot.subplots()[1]))
@@ -187,7 +199,8 @@ def test_a_long_table():
     res = cellmr("y0 ~ .", make_data(10_000, 3, 1), rank=2, ridge=0)
     figure = res.cellmap()
     rows = texts(figure.axes[0].get_yticklabels())
-    assert "worst 40 of 10,000 rows" in caption(figure) and {"case1", "case2", "case4"} <= set(rows)
+    assert "worst 40 of 10,000 rows" in caption(figure)
+    assert {"case1", "case2", "case4"} <= set(rows)
     assert res.cell_flags.loc[rows].any(axis=1).all()
     assert len(res.outlier_map().axes[0].collections[0].get_offsets()) == 10_000
 
@@ -199,7 +212,8 @@ def test_repeated_labels_masks_and_rows_left_out(odd):
     assert rows(("south", 1)) == ["south, 1 [5]", "south, 1 [7]"] == rows(np.isin(np.arange(50), [5, 7]))
     assert len(rows("south")) == 25
     figure = odd.cellmap()
-    assert len(figure.axes[1].collections[1].get_offsets()) == 49 and "left out" in caption(figure)
+    assert len(figure.axes[1].collections[1].get_offsets()) == 49
+    assert "left out" in caption(figure)
     assert len(by_gid(odd.outlier_map(labels=99), "row label")) == 49
     with pytest.raises(CellRegError, match="south, 12 was left out"):
         odd.outlier_map(labels=[("south", 12)])
@@ -210,7 +224,8 @@ def test_a_row_without_predictors_is_counted():
     data.iloc[9, :3] = np.nan
     res = cellmr("y0 + y1 ~ .", data, rank=2, ridge=0.1)
     (panel,) = res.outlier_map().axes
-    assert len(panel.collections[0].get_offsets()) == 49 and "1 of 50 rows" in panel.get_title("right")
+    assert len(panel.collections[0].get_offsets()) == 49
+    assert "1 of 50 rows" in panel.get_title("right")
     assert len(res.cellmap().axes[1].collections[1].get_offsets()) == 50
 
 
@@ -218,11 +233,13 @@ def test_factors_only():
     res = cellmr("y0 ~ g", make_data().assign(g=list("uv" * 25)), n_boot=200)
     assert [panel.get_title() for panel in res.cellmap().axes[:-1]] == ["Residuals"]
     (panel,) = res.outlier_map().axes
-    assert sorted(panel.collections[0].get_offsets()[:, 0]) == list(range(50)) and "position" in panel.get_xlabel()
+    assert sorted(panel.collections[0].get_offsets()[:, 0]) == list(range(50))
+    assert "position" in panel.get_xlabel()
     assert np.isfinite(forest_rows(res.forest_plot(standardized=True).axes[0])).all()
 
 
-def test_cv_plot(res):
+def test_cv_plot():
+    res = cellmr("y0 + y1 ~ .", make_data(), rank=[1, 2], ridge=[0, 0.1, 1], folds=3)
     (panel,) = res.cv_plot().axes
     *curves, chosen = panel.lines
     ridges = [float(text) for text in texts(panel.get_xticklabels())]
@@ -230,7 +247,8 @@ def test_cv_plot(res):
     for curve, (_, rows) in zip(curves, res.cv.groupby("rank"), strict=True):
         np.testing.assert_allclose([ridges, curve.get_ydata()], [rows.ridge, rows.criterion])
     ((x, y),) = chosen.get_xydata()
-    assert ridges[int(x)] == res.ridge and y == res.cv.set_index(["rank", "ridge"]).criterion[res.rank, res.ridge]
+    assert ridges[int(x)] == res.ridge
+    assert y == res.cv.set_index(["rank", "ridge"]).criterion[res.rank, res.ridge]
 
 
 def test_cv_plot_over_ranks_alone_or_nothing(wide):
@@ -248,7 +266,8 @@ def test_figures_behave(odd, plot, monkeypatch):
     before = dict(matplotlib.rcParams)
     figure = getattr(odd, plot)()
     figure.canvas.draw()  # fails if a name is read as mathematics
-    assert dict(matplotlib.rcParams) == before and pyplot.get_fignums() == [figure.number]
+    assert dict(matplotlib.rcParams) == before
+    assert pyplot.get_fignums() == [figure.number]
     pickle.dumps(figure)
     # A notebook draws the open figures after it has displayed the returned one.
     figure._repr_mimebundle_()
@@ -262,10 +281,12 @@ def test_figures_behave(odd, plot, monkeypatch):
 def test_one_axes_always_works(odd, plot):
     figure, (ax, other) = pyplot.subplots(2)
     place = other.get_position().bounds
-    assert getattr(odd, plot)(ax=ax) is figure and pyplot.get_fignums() == [figure.number]
+    assert getattr(odd, plot)(ax=ax) is figure
+    assert pyplot.get_fignums() == [figure.number]
     figure.canvas.draw()
     assert all(panel.has_data() for panel in ax.child_axes or [ax])
-    assert not other.has_data() and other.get_position().bounds == place
+    assert not other.has_data()
+    assert other.get_position().bounds == place
 
 
 @pytest.mark.parametrize(("plot", "titles"), [("forest_plot", ["y0", "y1"]), ("cellmap", ["Predictors", "Residuals"])])
@@ -301,8 +322,10 @@ def test_bad_arguments_leave_no_figure(res, plot, arguments, message):
 def test_shortened_names_stay_distinct():
     names = ["x" * 40 + middle + "y" * 40 for middle in ("first", "second", "")] + ["z" * 50, "z" * 51, "short"]
     short = shorten(names)
-    assert len(set(short)) == len(names) and short[-1] == "short"
-    assert all(len(name) <= 28 for name in short) and "first" in short[0]
+    assert len(set(short)) == len(names)
+    assert short[-1] == "short"
+    assert all(len(name) <= 28 for name in short)
+    assert "first" in short[0]
 
 
 def test_the_effect_plot_shows_the_curve_and_joins_a_bad_cell_to_its_repair():
@@ -314,7 +337,8 @@ def test_the_effect_plot_shows_the_curve_and_joins_a_bad_cell_to_its_repair():
     panel = fit.effect_plot("x").axes[0]
     lines = {line.get_gid(): line for line in panel.lines}
     grid, curve = lines["curve"].get_data()
-    assert np.ptp(curve - grid**2) < 0.25 and lines["repaired"].get_xdata()[0] == fit.impute().x[0]
+    assert np.ptp(curve - grid**2) < 0.25
+    assert lines["repaired"].get_xdata()[0] == fit.impute().x[0]
     panel = fit.effect_plot("g").axes[0]
     assert [label.get_text() for label in panel.get_xticklabels()] == ["$v$", "u"]
     assert np.diff(panel.lines[0].get_ydata().astype(float)) == pytest.approx(2, abs=0.1)
@@ -351,9 +375,8 @@ def test_the_effect_plot_has_a_curve_for_each_level_that_interacts(crossed, form
         rows = pd.DataFrame({"x": curve.get_xdata(), by: level, **held})
         exog = patsy.dmatrix(patsy.dmatrix(formula[3:], crossed).design_info, rows, return_type="dataframe")
         np.testing.assert_allclose(curve.get_ydata(), exog @ fit.params.y)
-        assert points.get_color() == curve.get_color() and set(points.get_xdata()) <= set(
-            crossed.x[crossed[by] == level]
-        )
+        assert points.get_color() == curve.get_color()
+        assert set(points.get_xdata()) <= set(crossed.x[crossed[by] == level])
 
 
 def test_the_effect_plot_of_crossed_factors_shows_the_cell_means(crossed):
@@ -375,14 +398,15 @@ def test_a_factor_made_from_a_measurement_has_its_curves_too(crossed):
 
 def test_an_old_fit_without_its_columns_still_has_an_effect_plot(crossed, monkeypatch):
     fit = cellmr("y ~ x + g", crossed, refine=True, n_boot=200)
-    monkeypatch.setattr("cellreg.results.effects.model_columns", lambda *_: crossed[["g"]])
+    monkeypatch.setattr("cellreg.results.given_columns.model_columns", lambda *_: crossed[["g"]])
     (curve,) = by_gid(fit.effect_plot("x"), "curve")
     assert np.polyfit(*curve.get_data(), 1)[0] == pytest.approx(fit.params.y.x)
 
 
 def test_the_effect_plot_shows_the_largest_of_many_groups(crossed):
     figure = cellmr("y ~ x * g * h * arm", crossed, refine=True, n_boot=200).effect_plot("x")
-    assert len(by_gid(figure, "curve")) == 8 and "8 largest of 12" in caption(figure)
+    assert len(by_gid(figure, "curve")) == 8
+    assert "8 largest of 12" in caption(figure)
 
 
 @pytest.mark.parametrize("count", [3, 8, 10, 12, 40])
@@ -396,4 +420,21 @@ def test_cv_ticks_keep_a_gap(count, own):
 
 
 def test_the_forest_plot_names_the_refinements_bootstrap(crossed):
-    assert "95% multiplier bootstrap" in caption(cellmr("y ~ x * g", crossed, refine=True, n_boot=200).forest_plot())
+    assert "95% sandwich" in caption(cellmr("y ~ x * g", crossed, refine=True, n_boot=200).forest_plot())
+
+
+def test_the_outlier_map_names_flagged_cases_before_rows_that_lie_farther_out():
+    table = pd.DataFrame(
+        {"residual_distance": [9.0, 8.0, 1.0, 2.0], "predictor_distance": 1.0, "total_deviation": 1.0}, list("abcd")
+    )
+    table.attrs["cutoffs"] = dict.fromkeys(table, 3.0)
+    flagged = np.array([False, False, True, True])
+    figure = outlier_map(table, pd.DataFrame(np.ones((4, 2))), flagged, True, 3, None)
+    assert [text.get_text() for text in figure.axes[0].texts] == ["d", "c", "a"]
+
+
+@pytest.mark.filterwarnings("ignore::cellreg.CellRegWarning")
+def test_the_diagnostic_plot_says_that_a_response_was_not_fitted():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 30))).add_prefix("y").assign(y0=1.0)
+    figure = cellmr(". ~ 1", data).diagnostic_plot()
+    assert [text.get_text() for text in figure.axes[1].texts] == ["This response was not fitted."]

@@ -81,9 +81,10 @@ def test_text_holds_the_results_numbers(res, alpha):
     rows = [line.split() for line in lines if line.split(" ")[0] in res.params.index]
     assert [row[0] for row in rows] == list(tidy.term)
     shown = np.array([[float(cell.lstrip("<")) for cell in row[1:]] for row in rows])
-    np.testing.assert_allclose(shown[:, 3], tidy.pvalue, atol=5e-4)
-    np.testing.assert_allclose(np.delete(shown, 3, 1), tidy[NUMBERS].drop(columns="pvalue"), rtol=5e-3)
-    assert rows[1][4] == "<0.010"
+    np.testing.assert_allclose(shown[:, 3], tidy.corrected / tidy.std_error, atol=5e-3)
+    np.testing.assert_allclose(shown[:, 4], tidy.pvalue, atol=5e-4)
+    np.testing.assert_allclose(np.delete(shown, [3, 4], 1), tidy[NUMBERS].drop(columns="pvalue"), rtol=5e-3)
+    assert rows[1][5] == "<0.010"
 
 
 def test_every_format_holds_the_same_cells(res):
@@ -105,11 +106,12 @@ def test_the_fit_is_described():
     shown = facts(summary)
     assert "Formula: y + z ~ ." in str(summary)
     assert (shown["Method"], shown["Rank"], shown["Ridge"]) == ("cellMR", "2 (fixed)", "0.1 (fixed)")
-    assert (shown["Rows used"], shown["Rows left out"], shown["Missing cells"]) == ("78", "2", "2 (0.5%)")
+    assert (shown["Rows used"], shown["Rows left out"], shown["Missing cells"]) == ("78", "2", "2 (0.4%)")
     assert int(shown["Flagged cells"].split()[0]) == res.cell_flags.sum().sum() > 0
     assert int(shown["Flagged cases"].split()[0]) == res.case_flags.sum()
     assert res._fit.resampled is None
-    assert "good cells look Gaussian" in summary.extra_txt and "Resamples" not in shown
+    assert "good cells look Gaussian" in summary.extra_txt
+    assert "Resamples" not in shown
 
 
 @pytest.mark.parametrize("refine", [False, True])
@@ -117,12 +119,36 @@ def test_tuning_and_refinement_are_stated(refine):
     res = cellmr("y + z ~ .", make_data(), rank=[1, 2], ridge=[0, 1], folds=3, refine=refine, n_boot=200)
     summary = res.summary()
     shown = facts(summary)
-    assert (shown["Method"], shown["Bootstrap"]) == (("refined", "multiplier") if refine else ("cellMR", "cellBoot"))
+    assert shown["Method"] == ("refined" if refine else "cellMR")
+    assert shown.get("Intervals") == ("sandwich" if refine else None)
+    assert shown.get("Bootstrap") == (None if refine else "cellBoot")
+    assert ("rank" in repr(res)) == (not refine)
     assert "rank" not in str(summary).lower() if refine else shown["Rank"] == f"{res.rank} (cross-validated)"
-    assert shown["Ridge"] == f"0 ({'none needed' if refine else 'cross-validated'})" and shown["Resamples"] == "200"
-    assert "asks for it" in summary.extra_txt and f"{res.rsquared.y:.3f} for y" in summary.extra_txt
-    assert ("corrected" in str(summary)) == ("unpenalised" in summary.extra_txt) == (not refine)
+    assert shown["Ridge"] == "0 (none needed)"
+    assert shown.get("Resamples") == (None if refine else "200")
+    assert "asks for it" in summary.extra_txt
+    assert f"{res.rsquared.y:.3f} for y" in summary.extra_txt
+    assert "corrected" not in str(summary)
     assert "shrunken" not in summary.extra_txt
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [({"ridge": 0.5}, "ridge penalty of 0.5.*'corrected' is unpenalised"), ({"penalty": "lasso"}, "sparse.*debiased")],
+)
+def test_two_estimates_are_explained(options, words):
+    summary = cellmr("y + z ~ .", make_data(), method="refined", **options).summary()
+    assert summary.tables[1].data[0][1:3] == ["coef", "corrected"]
+    assert re.search(words, summary.extra_txt)
+
+
+def test_the_counts_allow_for_missing_responses_and_missing_discrete_values():
+    data = make_data().assign(smoker=np.where(np.arange(80) < 7, np.nan, np.arange(80) % 2))
+    data.loc[70:, "y"] = np.nan
+    data.loc[75:, "z"] = np.nan
+    res = cellmr("y + z ~ .", data, method="refined")
+    assert facts(res.summary(inference=False))["Missing cells"] == f"24 ({24 / data.size:.1%})"
+    assert (res.df_resid, res["y"].df_resid, res["z"].df_resid) == (70, 65, 70)
 
 
 def test_notes_follow_the_bootstrap(res, monkeypatch):
@@ -130,9 +156,12 @@ def test_notes_follow_the_bootstrap(res, monkeypatch):
     draws[:101] = np.nan
     monkeypatch.setattr(res._fit, "resampled", replace(res._fit.bootstrap, ridge=0.3, draws=draws))
     summary = res.summary()
-    assert "penalty of 0.3" in summary.extra_txt and "shrunken target" in summary.extra_txt
-    assert "and unpenalised" not in summary.extra_txt and "101 of the 200 resamples failed" in summary.extra_txt
-    assert facts(summary)["Resamples"] == "99" and summary.tables[1].data[2][4] == "<0.020"
+    assert "penalty of 0.3" in summary.extra_txt
+    assert "shrunken target" in summary.extra_txt
+    assert "and unpenalised" not in summary.extra_txt
+    assert "101 of the 200 resamples failed" in summary.extra_txt
+    assert facts(summary)["Resamples"] == "99"
+    assert summary.tables[1].data[2][5] == "<0.020"
 
 
 def test_a_term_set_aside_and_the_fits_caveats():
@@ -140,7 +169,8 @@ def test_a_term_set_aside_and_the_fits_caveats():
     with pytest.warns(CellRegWarning):
         summary = cellmr("y ~ . - z", data, rank=2, ridge=0, n_boot=200, refine=False).summary()
     assert ["flat"] + ["nan"] * 6 in summary.tables[1].data
-    assert "set aside" in summary.extra_txt and "collinear" in summary.extra_txt
+    assert "set aside" in summary.extra_txt
+    assert "collinear" in summary.extra_txt
     assert facts(summary)["Ridge"].endswith("(forced)")
 
 
@@ -160,17 +190,22 @@ def test_numbers_and_pvalues():
     assert formats.number(1e9 + 2, error=1) == "1000000002.0"
     assert [formats.number(value) for value in (0.0, -0.0, np.nan)] == ["0", "0", "nan"]
     assert [formats.pvalue(2 / count, 2 / count) for count in (1001, 10_001)] == ["<0.002", "<0.0002"]
+    assert [formats.pvalue(value) for value in (0.0314, 3.14e-12, 0.0)] == ["0.031", "3.1e-12", "<1e-99"]
+    assert [formats.statistic(value) for value in (-3.14159, 99.999, -2e7)] == ["-3.14", "100", "-2e+07"]
 
 
 def test_names_stay_whole_and_literal(odd):
     names = [name.replace("\n", r"\n") for name in ODD]
     assert all(f"\n{name} " in str(odd) for name in names)
     page = Cells(odd.as_html())
-    assert set(names) | {"<i>y_$"} <= set(page.cells) and not page.tags & {"b", "i"}
-    assert "$x_1$" not in odd.as_html() and "<b>" not in odd.tables[1]._repr_html_()
+    assert set(names) | {"<i>y_$"} <= set(page.cells)
+    assert not page.tags & {"b", "i"}
+    assert "$x_1$" not in odd.as_html()
+    assert "<b>" not in odd.tables[1]._repr_html_()
     assert [row[0] for row in csv.reader(io.StringIO(odd.tables[1].as_csv()))] == ["<i>y_$", "Intercept", *ODD]
     latex = odd.as_latex()
-    assert r"\$x\_1\$ 5\%" in latex and r"\textbackslash{}end\{tabular\}" in latex
+    assert r"\$x\_1\$ 5\%" in latex
+    assert r"\textbackslash{}end\{tabular\}" in latex
     assert latex.count(r"\begin{tabular}") == latex.count(r"\end{tabular}") == 2
     assert not re.search(r"(?<!\\)[$%_#<>~^]", latex)
 
@@ -202,8 +237,10 @@ def test_names_stay_text_in_a_spreadsheet_and_in_latex_and_keep_their_columns():
         CellMR(make_data().y, make_data().iloc[:, [0, 1, 2, 4]].set_axis(names, axis=1)).fit(refine=True).summary()
     )
     cells = [row[0] for row in csv.reader(io.StringIO(summary.as_csv())) if row]
-    assert {"'=1+1", "'-x", "αΩ"} < set(cells) and "'-0" not in summary.as_csv()
-    assert r"\ensuremath{\alpha}\ensuremath{\Omega}" in summary.as_latex() and "[U+907A]" in summary.as_latex()
+    assert {"'=1+1", "'-x", "αΩ"} < set(cells)
+    assert "'-0" not in summary.as_csv()
+    assert r"\ensuremath{\alpha}\ensuremath{\Omega}" in summary.as_latex()
+    assert "[U+907A]" in summary.as_latex()
     lengths = {line.split()[0]: len(line) for line in str(summary).split("\n") if line}
     assert lengths["遺伝子"] + 3 == lengths["-x"]
 
@@ -217,7 +254,8 @@ def test_the_overall_test_is_that_of_all_slopes(formula):
     statistic, df = re.fullmatch(r"Wald (\S+) on (\d+) df", shown["Slopes = 0"]).groups()
     assert float(statistic) == pytest.approx(centre @ np.linalg.solve(draws.cov(), centre), rel=1e-3)
     joint = res.wald_test([f"{response}:{term} = 0" for response, term in draws.columns])
-    assert int(df) == len(centre) and float(shown["Its p-value"].lstrip("<")) == pytest.approx(joint.pvalue, abs=1e-3)
+    assert int(df) == len(centre)
+    assert float(shown["Its p-value"].lstrip("<")) == pytest.approx(joint.pvalue, abs=1e-3)
     assert "Slopes = 0" not in facts(res.summary(inference=False))
 
 

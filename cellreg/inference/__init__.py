@@ -1,1 +1,1 @@
-"""cellBoot and its tests, on arrays."""
+"""Intervals and tests from a sampling distribution, on arrays."""

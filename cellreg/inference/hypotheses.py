@@ -7,56 +7,62 @@ from cellreg.engine.numerics.distributions import t_cdf
 
 
 def percentile_intervals(draws: Floats, alpha: float) -> Floats:
-    """Lower and upper ends (m, 2) for `draws` (resamples, m)."""
+    """The lower and upper limits (m, 2) for `draws` (resamples, m)."""
     return np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0).T
 
 
-def simultaneous_intervals(draws: Floats, centre: Floats, alpha: float) -> Floats:
+def simultaneous_intervals(draws: Floats, estimate: Floats, alpha: float) -> Floats:
     """Intervals (m, 2) that hold jointly, from the largest standardised deviation of each resample."""
-    errors = draws.std(0, ddof=1)
-    reach = np.quantile(ratio(np.abs(draws - centre), errors).max(1), 1 - alpha) * errors
+    std_errors = draws.std(0, ddof=1)
+    maxima = ratio(np.abs(draws - estimate), std_errors).max(1)
+    half_width = np.quantile(maxima, 1 - alpha) * std_errors
     lower, upper = percentile_intervals(draws, alpha).T
-    return np.column_stack([np.minimum(centre - reach, lower), np.maximum(centre + reach, upper)])
+    return np.column_stack([np.minimum(estimate - half_width, lower), np.maximum(estimate + half_width, upper)])
 
 
 def smallest_pvalue(resamples: float) -> float:
-    """The least two-sided level that this many resamples resolve."""
+    """The smallest two-sided level that this many resamples resolve."""
     return 2 / (resamples + 1)
 
 
 def percentile_pvalues(draws: Floats, null: Floats | float = 0.0) -> Floats:
     """The alpha (m,) at which each percentile interval just reaches `null`."""
-    ordered, count = np.sort(draws - null, axis=0), len(draws)
-    below, each = (ordered < 0).sum(0), np.arange(draws.shape[1])
-    before, after = ordered[np.maximum(below - 1, 0), each], ordered[np.minimum(below, count - 1), each]
-    lowest = np.clip((below - 1 + ratio(-before, after - before, 1)) / (count - 1), 0, 1)
+    count = len(draws)
+    ordered = np.sort(draws - null, axis=0)
+    columns = np.arange(draws.shape[1])
+    n_below = (ordered < 0).sum(0)
+    before = ordered[np.maximum(n_below - 1, 0), columns]
+    after = ordered[np.minimum(n_below, count - 1), columns]
+    # The quantile levels at which the draws equal `null`. They are a range only where draws tie with it.
+    lowest = np.clip((n_below - 1 + ratio(-before, after - before, 1)) / (count - 1), 0, 1)
     highest = np.maximum(lowest, ((ordered <= 0).sum(0) - 1) / (count - 1))
     return np.clip(2 * np.minimum(highest, 1 - lowest), smallest_pvalue(count), 1)
 
 
-def joint_pvalues(draws: Floats, centre: Floats) -> Floats:
+def joint_pvalues(draws: Floats, estimate: Floats) -> Floats:
     """The alpha (m,) at which each of the `simultaneous_intervals` just reaches 0."""
-    errors = draws.std(0, ddof=1)
-    largest = ratio(np.abs(draws - centre), errors).max(1)
-    beyond = (largest[:, None] >= ratio(np.abs(centre), errors)).sum(0)
-    return np.maximum(beyond / len(draws), percentile_pvalues(draws))
+    std_errors = draws.std(0, ddof=1)
+    maxima = ratio(np.abs(draws - estimate), std_errors).max(1)
+    n_beyond = (maxima[:, None] >= ratio(np.abs(estimate), std_errors)).sum(0)
+    return np.maximum(n_beyond / len(draws), percentile_pvalues(draws))
 
 
-def tail_pvalues(draws: Floats, centre: Floats, df: float) -> Floats:
+def tail_pvalues(draws: Floats, estimate: Floats, df: float) -> Floats:
     """`percentile_pvalues`, continued below their floor along Student's t with `df` degrees of freedom."""
-    found = percentile_pvalues(draws)
-    tails = 2 * t_cdf(df, -ratio(np.abs(centre), draws.std(0, ddof=1)))
-    return np.where(found <= smallest_pvalue(len(draws)), tails, found)
+    pvalues = percentile_pvalues(draws)
+    tails = 2 * t_cdf(df, -ratio(np.abs(estimate), draws.std(0, ddof=1)))
+    return np.where(pvalues <= smallest_pvalue(len(draws)), tails, pvalues)
 
 
-def wald(draws: Floats, centre: Floats, null: Floats) -> tuple[float, float]:
-    """The Wald statistic for `centre` = `null` (m,), and its p-value among those of the `draws` (resamples, m)."""
+def wald(draws: Floats, estimate: Floats, null: Floats) -> tuple[float, float]:
+    """The Wald statistic for `estimate` = `null` (m,), and its p-value among those of the `draws` (resamples, m)."""
     count = len(draws)
-    offsets, errors = draws - draws.mean(0), draws.std(0, ddof=1)
-    left, lengths, right = np.linalg.svd(ratio(offsets, errors), full_matrices=False)
-    real = lengths > 1e-9 * lengths[0]
-    statistic = (count - 1) * float(np.sum((right[real] @ ratio(centre - null, errors) / lengths[real]) ** 2))
-    # The estimate had no part in the covariance, so each draw is measured as if it had had none.
-    leverage = row_dot(left[:, real], left[:, real])
+    std_errors = draws.std(0, ddof=1)
+    left, singular_values, right = np.linalg.svd(ratio(draws - draws.mean(0), std_errors), full_matrices=False)
+    kept = singular_values > 1e-9 * singular_values[0]
+    whitened = right[kept] @ ratio(estimate - null, std_errors) / singular_values[kept]
+    statistic = (count - 1) * float(np.sum(whitened**2))
+    # The estimate had no part in the covariance, so each draw is measured as if it had been left out of it.
+    leverage = row_dot(left[:, kept], left[:, kept])
     reference = (count - 1) * leverage / np.maximum(1 - leverage, 1e-12)
     return statistic, float((1 + np.sum(reference >= statistic)) / (count + 1))

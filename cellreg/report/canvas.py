@@ -55,21 +55,21 @@ def make_canvas(
 ) -> Canvas:
     """Make `count` panels in rows of these relative `widths`: in `ax`, or else in a new figure of `size` inches.
 
-    There `space` is the share of the width that goes between them.
+    There `space` is the fraction of the width that goes between them.
     """
     count = count or len(widths)
     shape = math.ceil(count / len(widths)), len(widths)
     if ax is None:
         figure = pyplot.figure(figsize=size, layout="constrained")
         grid = figure.add_gridspec(*shape, width_ratios=widths, wspace=space * len(widths) / max(len(widths) - 1, 1))
-        canvas = Canvas(figure, [figure.add_subplot(grid[i]) for i in range(count)], True)
+        canvas = Canvas(figure=figure, panels=[figure.add_subplot(grid[i]) for i in range(count)], own=True)
     else:
         given = given_axes(ax)
         figure = given[0].figure.figure
         if len(given) == count:
-            canvas = Canvas(figure, given, False)
+            canvas = Canvas(figure=figure, panels=given, own=False)
         elif len(given) == 1:
-            canvas = Canvas(figure, _divide(given[0], shape[0], widths, count), False, given[0])
+            canvas = Canvas(figure=figure, panels=_divide(given[0], shape[0], widths, count), own=False, host=given[0])
         else:
             choice = f"one Axes, or {count}" if count > 1 else "one Axes"
             raise CellRegError(f"ax holds {len(given)} Axes, but the plot has {count} panel(s). Give {choice}.")
@@ -110,12 +110,14 @@ def text_inches(names: Sequence[str], font: float = SMALL) -> float:
 
 def _divide(host: Axes, rows: int, widths: Sequence[float], count: int) -> list[Axes]:
     width, height = size_in_points(host)
-    across, down = min(GAP / width, 0.2 / len(widths)), min(4 * GAP / height, 0.4 / rows)
-    shares = np.array(widths) / sum(widths) * (1 - across * (len(widths) - 1))
-    lefts, tall = np.cumsum(shares + across) - shares - across, (1 - down * (rows - 1)) / rows
+    across = min(GAP / width, 0.2 / len(widths))
+    down = min(4 * GAP / height, 0.4 / rows)
+    fractions = np.array(widths) / sum(widths) * (1 - across * (len(widths) - 1))
+    lefts = np.cumsum(fractions + across) - fractions - across
+    tall = (1 - down * (rows - 1)) / rows
     host.set_axis_off()
     places = [divmod(i, len(widths)) for i in range(count)]
-    return [host.inset_axes((lefts[j], 1 - tall - i * (tall + down), shares[j], tall)) for i, j in places]
+    return [host.inset_axes((lefts[j], 1 - tall - i * (tall + down), fractions[j], tall)) for i, j in places]
 
 
 def _fill(text: str, ems: float) -> str:

@@ -21,28 +21,32 @@ WORST = 40
 DARKEST = 8.0  # the residual at which the colours end
 SHADES = 32
 YELLOW = "#fff36b"
-CIRCLES, LEAST_WIDTH, LARGEST = 0.25, 4.2, 40  # inches: the circles' strip, the figure, a map
-LEAST_PITCH = 7.5  # points from one label to the next
+CIRCLES = 0.25  # inches, for the circles' strip
+MIN_WIDTH = 4.2  # inches, of the figure
+LARGEST = 40  # inches, of a map
+MIN_PITCH = 7.5  # points from one label to the next
 
 
 def cellmap(residuals: pd.DataFrame, q: int, diagnostics: pd.DataFrame, rows: Any, columns: Any, ax: Any) -> Figure:
     """Draw standardised `residuals`, of which the last `q` columns are responses."""
-    values, d = residuals.to_numpy(), residuals.shape[1]
+    values = residuals.to_numpy()
+    d = residuals.shape[1]
     at_rows = None if rows is None else find_rows(rows, residuals.index)
     at_columns = None if columns is None else find_names(columns, list(residuals.columns), "column")
     at_rows, at_columns, notes = _pick(values, q, at_rows, at_columns, ax)
     sides = {"Predictors": at_columns[at_columns < d - q], "Residuals": at_columns[at_columns >= d - q]}
     sides = {title: at for title, at in sides.items() if len(at)}
-    names, headings = row_names(residuals.index, at_rows), np.array(shorten(residuals.columns), dtype=object)
+    names = row_names(residuals.index, at_rows)
+    headings = np.array(shorten(residuals.columns), dtype=object)
 
     cell = float(np.clip(7.5 / max(len(at_rows), len(at_columns)), 0.135, 0.3))
     margin = text_inches(names) + 1.3
-    across = np.clip((LEAST_WIDTH - margin - CIRCLES) / len(at_columns), cell, 1)
+    across = np.clip((MIN_WIDTH - margin - CIRCLES) / len(at_columns), cell, 1)
     widths = [float(np.clip(across * len(at), 0.5, LARGEST)) for at in sides.values()]
     room = CIRCLES / widths[-1] * len(list(sides.values())[-1])  # for the circles, in cells
     widths[-1] += CIRCLES
     height = float(np.clip(cell * len(at_rows), 1, LARGEST))
-    size = max(sum(widths) + margin, LEAST_WIDTH), height + text_inches(list(headings[at_columns])) + 1.0
+    size = max(sum(widths) + margin, MIN_WIDTH), height + text_inches(list(headings[at_columns])) + 1.0
     canvas = make_canvas(ax, size, widths)
     shades, norm = _colours()
     for panel, (title, at) in zip(canvas.panels, sides.items(), strict=True):
@@ -78,9 +82,9 @@ def cellmap(residuals: pd.DataFrame, q: int, diagnostics: pd.DataFrame, rows: An
     bar.set_label("Cell residual", fontsize=SMALL)
 
     fitted = diagnostics["kind"].notna().to_numpy()[at_rows]
-    key = "White: missing. Dark circle: large total deviation." + "\nNo circle: left out of the fit." * (
-        not fitted.all()
-    )
+    key = "White: missing. Dark circle: the whole row is outlying."
+    if not fitted.all():
+        key += "\nNo circle: left out of the fit."
     canvas.caption("\n".join([key, *notes]))
     for panel, at, inches in zip(canvas.panels, sides.values(), widths, strict=True):
         across = (inches * 72 if canvas.own else size_in_points(panel)[0]) / np.ptp(panel.get_xlim())
@@ -100,27 +104,29 @@ def _pick(
     values: Floats, q: int, rows: Indices | None, columns: Indices | None, ax: Any
 ) -> tuple[Indices, Indices, list[str]]:
     """Where the choice is open and too wide, take the worst, and say so."""
-    (n, d), parts = values.shape, []
+    n, d = values.shape
+    parts = []
     fits_down = fits_across = WHOLE
     if ax is not None:
         sizes = np.array([size_in_points(each) for each in given_axes(ax)])
-        fits_down = int(np.clip(sizes[:, 1].min() / (LEAST_PITCH + 1), 3, WHOLE))
+        fits_down = int(np.clip(sizes[:, 1].min() / (MIN_PITCH + 1), 3, WHOLE))
         # The colour bar, the circles and the gap between the maps take some of the width.
-        width = 0.75 * sizes[0, 0] - 2 * LEAST_PITCH if len(sizes) == 1 else 0.85 * sizes[:, 0].min()
-        fits_across = int(np.clip(width / (LEAST_PITCH + 1), 4, WHOLE))
+        width = 0.75 * sizes[0, 0] - 2 * MIN_PITCH if len(sizes) == 1 else 0.85 * sizes[:, 0].min()
+        fits_across = int(np.clip(width / (MIN_PITCH + 1), 4, WHOLE))
     # On a log scale several bad cells outrank one that is a little worse, and a gross one still gets in.
     size = np.abs(np.nan_to_num(values))
-    badness = np.log1p(size) * np.where(size > CELL_CUTOFF, 1, 1e-5)
+    outlyingness = np.log1p(size) * np.where(size > CELL_CUTOFF, 1, 1e-5)
     if rows is None:
         rows = np.arange(n)
         if n > fits_down:
-            totals = (badness if columns is None else badness[:, columns]).sum(1)
+            totals = (outlyingness if columns is None else outlyingness[:, columns]).sum(1)
             rows = np.argsort(-totals, kind="stable")[: min(fits_down, WORST)]
             parts.append(f"{len(rows)} of {n:,} rows")
     if columns is None:
         columns = np.arange(d)
         if d > fits_across:
-            most, order = min(fits_across, WORST), np.argsort(-badness[rows].sum(0), kind="stable")
+            most = min(fits_across, WORST)
+            order = np.argsort(-outlyingness[rows].sum(0), kind="stable")
             responses = order[order >= d - q][: max(most // 3, most - (d - q))]
             columns = np.sort(np.append(order[order < d - q][: most - len(responses)], responses))
             parts.append(f"{len(columns)} of {d:,} columns")
@@ -145,6 +151,6 @@ def _colours() -> tuple[Colormap, BoundaryNorm]:
 
 def _name_ticks(panel: Axes, axis: str, names: list[str], pitch: float, **style: Any) -> None:
     """Label cells that are `pitch` points apart; only every so many, where they would collide."""
-    step = math.ceil(LEAST_PITCH / pitch)
+    step = math.ceil(MIN_PITCH / pitch)
     font = min(SMALL, 0.78 * pitch * step)
     getattr(panel, f"set_{axis}ticks")(range(0, len(names), step), names[::step], fontsize=font, **style, **LITERAL)

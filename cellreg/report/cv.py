@@ -16,8 +16,11 @@ MARKERS = "os^vDPX<>"
 TALLEST = 100  # times the least criterion
 
 
-def cv_plot(table: pd.DataFrame, rank: int, ridge: float, ax: Any, penalty: str = "ridge") -> Figure:
-    """Draw a curve over the penalties for each rank; with one penalty, one curve over the ranks."""
+def cv_plot(table: pd.DataFrame, rank: int | None, ridge: float, ax: Any, penalty: str = "ridge") -> Figure:
+    """Draw a curve over the penalties for each rank; with one penalty, one curve over the ranks.
+
+    `rank` and `ridge` are the choice. Without a `rank` there is one curve, over the penalties.
+    """
     canvas = make_canvas(ax, (6.4, 4.0))
     panel = canvas.panels[0]
     along, across = ("ridge", "rank") if table["ridge"].nunique() > 1 else ("rank", "ridge")
@@ -27,15 +30,19 @@ def cv_plot(table: pd.DataFrame, rank: int, ridge: float, ax: Any, penalty: str 
     colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.85, curves.shape[1]))
     for i, (value, curve) in enumerate(curves.items()):
         style: dict[str, Any] = {"color": colours[i], "marker": MARKERS[i % len(MARKERS)], "markersize": 3.5}
-        panel.plot(
-            x, curve.to_numpy(), linewidth=1.1, label=f"{across} {value:g}" if penalty == "ridge" else penalty, **style
-        )
+        label = penalty if rank is None else f"{across} {value:g}"
+        panel.plot(x, curve.to_numpy(), linewidth=1.1, label=label, **style)
 
-    best = table[(table["rank"] == rank) & (table["ridge"] == ridge)]
-    title = "Chosen: " + f"rank {rank}, " * (penalty == "ridge") + f"{penalty} {ridge:.4g}"
-    if best.empty:
+    best = table[table["ridge"] == ridge]
+    if rank is not None:
+        best = best[best["rank"] == rank]
+    forced = best.empty
+    if forced:
         best = table.nsmallest(1, "criterion")
-        title = f"Chosen: rank {best['rank'].iloc[0]}, ridge {best['ridge'].iloc[0]:.4g}; ridge {ridge:.2g} was forced"
+    title = "Chosen: " if rank is None else f"Chosen: rank {best['rank'].iloc[0]}, "
+    title += f"{penalty} {best['ridge'].iloc[0]:.4g}"
+    if forced:
+        title += f"; {penalty} {ridge:.2g} was forced"
     ring: dict[str, Any] = {"markersize": 12, "markerfacecolor": "none", "color": "#b2182b", "markeredgewidth": 1.6}
     panel.plot(curves.index.get_indexer(best[along]), best["criterion"].to_numpy(), "o", label="chosen", **ring)
 
@@ -62,7 +69,8 @@ def _name_ticks(panel: Axes, names: list[str]) -> None:
 def _fit_axis(panel: Axes, criterion: pd.Series) -> str:
     """Keep poor candidates from flattening the good ones; the words that say how are returned."""
     finite = criterion[np.isfinite(criterion)]
-    low, high = finite.min(), finite.max()
+    low = finite.min()
+    high = finite.max()
     if low <= 0 or high < 4 * low:
         return ""
     top = min(high, TALLEST * low)

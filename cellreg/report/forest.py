@@ -15,10 +15,12 @@ from cellreg.report import formats
 from cellreg.report.canvas import FONT, LITERAL, SMALL, given_axes, make_canvas, size_in_points, text_inches
 from cellreg.report.labels import LONGEST, shorten
 
-MOST_TERMS = 25
-MOST_RESPONSES = 8
+MAX_TERMS = 25
+MAX_RESPONSES = 8
 PANELS_ACROSS = 4
-DARK, PALE, ACCENT = "#12355b", "#8c8c8c", "#c8551b"
+DARK = "#12355b"
+PALE = "#8c8c8c"
+ACCENT = "#c8551b"
 EXCLUDES: dict[str, Any] = {"color": DARK, "markerfacecolor": DARK, "linewidth": 1.8}
 INCLUDES: dict[str, Any] = {"color": PALE, "markerfacecolor": "white", "linewidth": 1.0}
 UNCORRECTED: dict[str, Any] = {"color": ACCENT, "marker": "|", "markersize": 8, "linestyle": "none"}
@@ -31,7 +33,7 @@ def forest_plot(
     alpha: float,
     simultaneous: bool,
     units: pd.DataFrame | None,
-    bootstrap: str,
+    inference: str,
     ax: Any,
 ) -> Figure:
     """Draw the `tables` estimate, corrected, std_error, lower and upper, each terms × responses.
@@ -41,12 +43,13 @@ def forest_plot(
     room = None if ax is None else given_axes(ax)
     terms, responses, picked = _pick(tables, terms, responses, room)
     shown = {key: (table if units is None else table * units).iloc[terms, responses] for key, table in tables.items()}
-    corrected, twofold = shown["corrected"], not tables["estimate"].equals(tables["corrected"])
-    if not twofold:
+    corrected = shown["corrected"]
+    two_estimates = formats.estimates_differ(tables["estimate"], tables["corrected"], tables["std_error"])
+    if not two_estimates:
         shown["estimate"] = corrected * np.nan
     aside = corrected.isna().all(axis=1)
     labels = shorten(corrected.index, LONGEST if room else 2 * LONGEST)  # a figure of our own grows to hold them
-    names = [name + " (set aside)" * bool(out) for name, out in zip(labels, aside, strict=True)]
+    names = [f"{name} (set aside)" if out else name for name, out in zip(labels, aside, strict=True)]
     count = len(responses)
     down = math.ceil(count / PANELS_ACROSS)
     across = math.ceil(count / down)
@@ -64,17 +67,18 @@ def forest_plot(
         panel.tick_params(axis="y", length=0, labelleft=leftmost)
 
     scale = "Coefficients" if units is None else "Robustly standardised coefficients"
-    kind = {"linearised": "multiplier bootstrap"}.get(bootstrap, "cellBoot" if "cellBoot" in bootstrap else bootstrap)
-    caption = f"{scale} with {'simultaneous ' * simultaneous}{formats.level(alpha)} {kind} intervals"
+    kind = "cellBoot" if "cellBoot" in inference else formats.inference_name(inference)
+    level = f"simultaneous {formats.level(alpha)}" if simultaneous else formats.level(alpha)
+    caption = f"{scale} with {level} {kind} intervals"
     if canvas.own:
         handles = [Line2D([], [], marker="o", markersize=5, **style) for style in (EXCLUDES, INCLUDES)]
-        keys = ["interval excludes 0", "interval includes 0", "estimate before correction"]
-        handles.append(Line2D([], [], **UNCORRECTED))
+        keys = ["interval excludes 0", "interval includes 0"]
+        if two_estimates:
+            handles.append(Line2D([], [], **UNCORRECTED))
+            keys.append("estimate before correction")
         spacing: dict[str, Any] = {"handlelength": 1.6, "handletextpad": 0.4, "columnspacing": 1.2, "frameon": False}
-        canvas.figure.legend(
-            handles[: 2 + twofold], keys[: 2 + twofold], loc="outside upper center", ncols=3, fontsize=SMALL, **spacing
-        )
-    elif twofold:
+        canvas.figure.legend(handles, keys, loc="outside upper center", ncols=3, fontsize=SMALL, **spacing)
+    elif two_estimates:
         caption += " (strokes: uncorrected)"
     canvas.caption(caption + picked)
     return canvas.figure
@@ -84,17 +88,20 @@ def _pick(
     tables: dict[str, pd.DataFrame], terms: Indices | None, responses: Indices | None, room: list[Axes] | None
 ) -> tuple[Indices, Indices, str]:
     """Where the choice is open and too wide, take the strongest, in the model's order, and say so."""
-    corrected, parts = tables["corrected"], []
+    corrected = tables["corrected"]
+    parts = []
     strength = np.nan_to_num(ratio(corrected.abs().to_numpy(), tables["std_error"].to_numpy()))
     slopes = np.flatnonzero((corrected.index != "Intercept") | (len(corrected) == 1))
     rows = slopes if terms is None else terms
     if responses is None:
-        most = MOST_RESPONSES if room is None else PANELS_ACROSS if len(room) == 1 else max(len(room), MOST_RESPONSES)
+        most = MAX_RESPONSES
+        if room is not None:
+            most = PANELS_ACROSS if len(room) == 1 else max(len(room), MAX_RESPONSES)
         responses = _largest(strength[rows].max(0), most)
         if len(responses) < strength.shape[1]:
             parts.append(f"{len(responses)} of {strength.shape[1]:,} responses")
     if terms is None:
-        most = MOST_TERMS if room is None else int(np.clip(size_in_points(room[0])[1] / (SMALL + 3), 3, MOST_TERMS))
+        most = MAX_TERMS if room is None else int(np.clip(size_in_points(room[0])[1] / (SMALL + 3), 3, MAX_TERMS))
         terms = slopes[_largest(strength[slopes][:, responses].max(1), most)]
         if len(terms) < len(slopes):
             parts.insert(0, f"{len(terms)} of {len(slopes)} terms")
@@ -114,7 +121,8 @@ def _leftmost(panel: Axes, panels: list[Axes]) -> bool:
 
 
 def _draw(panel: Axes, values: dict[str, Floats]) -> None:
-    lower, upper = values["lower"], values["upper"]
+    lower = values["lower"]
+    upper = values["upper"]
     y = np.arange(len(lower))
     excludes = (lower > 0) | (upper < 0)
     panel.axvline(0, color="black", linewidth=0.7, linestyle="--", gid="zero")

@@ -4,8 +4,10 @@ import html
 import math
 import re
 import unicodedata
+from typing import Any
 
-MOST_DIGITS = 12
+MAX_DIGITS = 12
+SMALLEST_PVALUE = 1e-99  # a third digit of the exponent would widen the column
 FILLER = "\uffff"
 # LaTeX names the capitals of only the first group.
 _GREEK = ["gamma", "delta", "theta", "lambda", "xi", "pi", "sigma", "upsilon", "phi", "psi", "omega"]
@@ -31,19 +33,35 @@ def number(value: float, error: float = math.nan) -> str:
         return f"{value + 0.0:g}"
     size = math.floor(math.log10(abs(value)))
     needed = size - math.floor(math.log10(error)) + 2 if 0 < error < math.inf else 0
-    if needed > MOST_DIGITS:  # an exact fit, whose error is rounding
+    if needed > MAX_DIGITS:  # an exact fit, whose error is rounding
         needed = 0
     if -3 <= size < 7 or 0 < size < needed:
         return f"{value:.{max(min(4, 6 - size), max(3, needed) - size - 1, 0)}f}"
     return f"{value:.{max(4, needed) - 1}e}"
 
 
-def pvalue(value: float, smallest: float) -> str:
-    """A p-value; at the `smallest` that the resamples resolve, a bound that is rounded up."""
-    decimals = max(3, math.ceil(-math.log10(smallest)))
-    if value <= smallest:
-        return f"<{math.ceil(smallest * 10**decimals - 1e-9) / 10**decimals:.{decimals}f}"
+def statistic(value: float) -> str:
+    """A t statistic, in at most six characters."""
+    if abs(value) < 99.995:
+        return f"{value:.2f}"
+    return f"{value:.0f}" if abs(value) < 99_999.5 else f"{value:.0e}"
+
+
+def pvalue(value: float, floor: float | None = None) -> str:
+    """A p-value. At the `floor` of the resamples, if there is one, it is an inequality whose bound is rounded up."""
+    if floor is None:
+        if value < SMALLEST_PVALUE:
+            return f"<{SMALLEST_PVALUE:g}"
+        return f"{value:.1e}" if value < 0.001 else f"{value:.3f}"
+    decimals = max(3, math.ceil(-math.log10(floor)))
+    if value <= floor:
+        return f"<{math.ceil(floor * 10**decimals - 1e-9) / 10**decimals:.{decimals}f}"
     return f"{value:.{decimals}f}"
+
+
+def estimates_differ(estimate: Any, corrected: Any, std_errors: Any) -> bool:
+    """Whether two tables of estimates differ anywhere by enough to show, which is 0.001 standard errors."""
+    return bool((abs(estimate - corrected) > 1e-3 * std_errors).to_numpy().any())
 
 
 def level(alpha: float) -> str:
@@ -51,9 +69,9 @@ def level(alpha: float) -> str:
     return f"{100 * (1 - alpha):.10g}%"
 
 
-def bootstrap_name(stored: str) -> str:
-    """The usual name of a bootstrap. Saved fits hold the engine's."""
-    return {"linearised": "multiplier"}.get(stored, stored)
+def inference_name(stored: str) -> str:
+    """The name of a sampling distribution. Older saved fits hold draws from the sandwich's as "linearised"."""
+    return "simulated sandwich" if stored == "linearised" else stored
 
 
 def one_line(text: str) -> str:
@@ -96,6 +114,6 @@ def _beyond_latin(char: str) -> str:
 def padded(text: str) -> str:
     """On one line, and with a `FILLER` for the second column of each wide character, so that lengths are widths."""
     return "".join(
-        char + FILLER * (unicodedata.east_asian_width(char) in "WF")
+        char + FILLER if unicodedata.east_asian_width(char) in "WF" else char
         for char in one_line(unicodedata.normalize("NFC", text))
     )

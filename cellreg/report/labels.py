@@ -39,7 +39,8 @@ def find_rows(asked: Any, index: pd.Index) -> Indices:
         if not any(labels):
             raise CellRegError("The mask selects no row. Give at least one.")
         return np.flatnonzero(labels)
-    positions, found = np.arange(len(index)), []
+    positions = np.arange(len(index))
+    found = []
     for label in labels:
         try:
             with warnings.catch_warnings():
@@ -52,7 +53,8 @@ def find_rows(asked: Any, index: pd.Index) -> Indices:
 
 def row_names(index: pd.Index, positions: Indices) -> list[str]:
     """Labels for these rows. One that the index repeats is followed by its position, as in ``a [17]``."""
-    chosen, repeated = index[positions], index.duplicated(keep=False)[positions]
+    chosen = index[positions]
+    repeated = index.duplicated(keep=False)[positions]
     levels = [map(str, chosen.get_level_values(level).astype(str)) for level in range(index.nlevels)]
     names = shorten([", ".join(parts) for parts in zip(*levels, strict=True)])
     return [f"{name} [{at}]" if twice else name for name, at, twice in zip(names, positions, repeated, strict=True)]
@@ -82,7 +84,8 @@ def _cut_around_difference(names: list[str], longest: int) -> dict[str, str]:
     head = longest // 3
     start = max(shared - 4, head)
     end = start + longest - head - 2
-    return {name: name[:head] + "…" * (start > head) + name[start:end] + "…" * (end < len(name)) for name in names}
+    skipped = "…" if start > head else ""
+    return {name: name[:head] + skipped + name[start:end] + ("…" if end < len(name) else "") for name in names}
 
 
 def _listed(asked: Any, what: str) -> list[Any]:
@@ -100,6 +103,8 @@ def _unknown(what: str, name: Any, known: list[Any]) -> CellRegError:
     else:
         texts = {str(label): label for label in known}
         close = nearest(str(name), texts)
-        some = ", ".join(map(repr, known[:5])) + " and others" * (len(known) > 5)
+        some = ", ".join(map(repr, known[:5]))
+        if len(known) > 5:
+            some += " and others"
         remedy = f"Choose from {some}." if close is None else f"Did you mean {texts[close]!r}?"
     return CellRegError(f"There is no {what} {name!r} to plot. {remedy}")

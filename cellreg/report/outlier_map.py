@@ -20,8 +20,9 @@ from cellreg.report.forest import ACCENT
 from cellreg.report.labels import find_rows, row_names
 from cellreg.report.placement import label_points
 
-LINEAR_SHARE = 0.55  # of an axis with a logarithmic end
-EDGE, FLAG_WIDTH = "0.25", 1.5
+LINEAR_FRACTION = 0.55  # of an axis with a logarithmic end
+EDGE = "0.25"
+FLAG_WIDTH = 1.5
 
 
 def outlier_map(
@@ -29,10 +30,12 @@ def outlier_map(
 ) -> Figure:
     """Draw the rows that have distances. Without continuous `predictors`, each row's position stands in."""
     cutoffs = diagnostics.attrs["cutoffs"]
-    x_cutoff, y_cutoff = cutoffs["predictor_distance"], cutoffs["residual_distance"]
-    x, y = diagnostics["predictor_distance"].to_numpy(), diagnostics["residual_distance"].to_numpy()
+    x_cutoff = cutoffs["predictor_distance"]
+    y_cutoff = cutoffs["residual_distance"]
+    x = diagnostics["predictor_distance"].to_numpy()
+    y = diagnostics["residual_distance"].to_numpy()
     drawn = ~np.isnan(x + y)
-    chosen = _to_label(labels, diagnostics.index, np.maximum(x / x_cutoff, y / y_cutoff))
+    chosen = _to_label(labels, diagnostics.index, np.maximum(x / x_cutoff, y / y_cutoff), flagged)
     if not predictors:
         x = np.arange(len(y), dtype=float)
     canvas = make_canvas(ax, (6.6, 4.4))
@@ -50,7 +53,7 @@ def outlier_map(
         y[order],
         areas[order],
         colours[order],
-        edgecolors=to_rgba_array([EDGE, ACCENT])[1 * flagged[order]],
+        edgecolors=to_rgba_array([EDGE, ACCENT])[flagged[order].astype(int)],
         linewidths=list(np.where(flagged[order], FLAG_WIDTH, 0.6) * (1 if len(order) < 1000 else 0.5)),
         rasterized=len(order) > 5000,
         zorder=2,
@@ -72,15 +75,17 @@ def outlier_map(
 
     if len(chosen):
         settle(canvas.figure)
-        xy, among_drawn = np.column_stack([x, y])[drawn], np.cumsum(drawn)[chosen] - 1
+        xy = np.column_stack([x, y])[drawn]
+        among_drawn = np.cumsum(drawn)[chosen] - 1
         label_points(panel, xy, np.sqrt(areas[drawn]) / 2, among_drawn, row_names(diagnostics.index, chosen))
     return canvas.figure
 
 
-def _to_label(labels: Any, index: pd.Index, extremity: Floats) -> Indices:
+def _to_label(labels: Any, index: pd.Index, extremity: Floats, flagged: Flags) -> Indices:
+    """The rows to name: those asked for, or that many, with the flagged cases first and then by `extremity`."""
     if isinstance(labels, Integral) and not isinstance(labels, bool) and int(labels) >= 0:
-        order = np.argsort(-extremity, kind="stable")[: int(labels)]
-        return order[~np.isnan(extremity[order])]
+        order = np.lexsort([-extremity, ~flagged])
+        return order[~np.isnan(extremity[order])][: int(labels)]
     if labels is None or isinstance(labels, Integral | float):
         raise CellRegError(f"labels must be a number of cases, 0 or more, or a list of row labels; got {labels!r}.")
     if hasattr(labels, "__len__") and (
@@ -99,24 +104,30 @@ def _to_label(labels: Any, index: pd.Index, extremity: Floats) -> Indices:
 
 def _fit_axis(panel: Axes, name: str, values: Floats, cutoff: float) -> str:
     """Set an axis's range. Gross outliers get a logarithmic end; the words that say so are returned."""
-    low, high = min(values.min(), 0.8 * cutoff), max(values.max(), 1.1 * cutoff)
+    low = min(values.min(), 0.8 * cutoff)
+    high = max(values.max(), 1.1 * cutoff)
     low = 0.0 if low < 0.3 * cutoff else low
     ticks = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, cutoff + 0.5 * (cutoff - low)))
     knee = float(ticks[-1])
-    if knee - low >= LINEAR_SHARE * (high - low):
+    if knee - low >= LINEAR_FRACTION * (high - low):
         panel.set(**{f"{name}lim": (low - 0.04 * (high - low), high + 0.07 * (high - low))})
         return ""
-    end = (knee - low) * (1 / LINEAR_SHARE - 1)
+    end = (knee - low) * (1 / LINEAR_FRACTION - 1)
     rate = min(end / np.log(high / knee), knee)
-    forward, inverse = partial(_compress, knee, rate), partial(_expand, knee, rate)
+    forward = partial(_compress, knee, rate)
+    inverse = partial(_expand, knee, rate)
     getattr(panel, f"set_{name}scale")("function", functions=(forward, inverse))
     span = float(forward(high)) - low
     limits = low - 0.04 * span, float(inverse(low + 1.07 * span))
     marks = [float(tick) for tick in ticks if tick >= limits[0]]
     decades = 10.0 ** np.arange(np.floor(np.log10(knee)), np.log10(limits[1]))
-    for tick in np.outer(
-        decades, [1, 1.5, 2, 3, 5] if high < 5 * knee else [1, 2, 5] if len(decades) < 4 else [1]
-    ).ravel():
+    if high < 5 * knee:
+        multiples = [1, 1.5, 2, 3, 5]
+    elif len(decades) < 4:
+        multiples = [1, 2, 5]
+    else:
+        multiples = [1]
+    for tick in np.outer(decades, multiples).ravel():
         if tick <= limits[1] and forward(tick) - forward(marks[-1]) > 0.085 * span:
             marks.append(tick)
     getattr(panel, f"set_{name}ticks")(marks, [f"{mark:g}".replace("e+0", "e").replace("e+", "e") for mark in marks])
@@ -140,7 +151,7 @@ def _legend(canvas: Canvas, line: dict[str, Any], least_area: float, most: float
     blank = Line2D([], [], linestyle="none")
     entries = [(blank, "Cell weight lost")]
     entries += [(dot(least_area * (1 + 9 * part), "white"), f"{part * most:.0%}") for part in (0, 0.5, 1)]
-    entries += [(blank, "Total deviation"), (dot(36, "white"), "up to its cutoff")]
+    entries += [(blank, "Row outlyingness"), (dot(36, "white"), "up to its cutoff")]
     entries += [(dot(36, "0.5"), f"{(1 + BLACK_FROM) / 2:g} × cutoff"), (dot(36, "black"), f"{BLACK_FROM:g} × or more")]
     entries += [
         (blank, ""),

@@ -10,7 +10,7 @@ from cellreg.engine.numerics.arrays import Flags, Floats
 from cellreg.report.canvas import SMALL, Canvas
 from cellreg.report.forest import ACCENT, PALE
 
-MOST_POINTS = 4000
+MAX_POINTS = 4000
 REGULAR: dict[str, Any] = {
     "color": PALE,
     "marker": "o",
@@ -26,11 +26,11 @@ Limits = tuple[float, float]
 def bulk_limits(values: Floats, good: Floats) -> Limits:
     """Limits that hold the `good` values, and those of the others that lie within half their range."""
     good = good[np.isfinite(good)]
-    low, high = (good.min(), good.max()) if len(good) else (0.0, 0.0)
+    low = good.min() if len(good) else 0.0
+    high = good.max() if len(good) else 0.0
     span = high - low or max(abs(high), 1.0)
-    low, high = np.clip(
-        [np.fmin.reduce(values, initial=low), np.fmax.reduce(values, initial=high)], low - span / 2, high + span / 2
-    )
+    low = max(np.fmin.reduce(values, initial=low), low - span / 2)
+    high = min(np.fmax.reduce(values, initial=high), high + span / 2)
     return low - 0.04 * span, high + 0.04 * span
 
 

@@ -1,4 +1,4 @@
-"""The diagnostic plot: residuals against fitted values, their quantiles, and their spread."""
+"""The diagnostic plot: residuals against fitted values, their quantiles, and their size."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ from cellreg.engine.numerics.distributions import CELL_CUTOFF, normal_quantile
 from cellreg.report.canvas import FONT, LITERAL, SMALL, make_canvas
 from cellreg.report.forest import DARK
 from cellreg.report.labels import shorten
-from cellreg.report.points import FLAGGED, MOST_POINTS, REGULAR, bulk_limits, draw_points, legend
+from cellreg.report.points import FLAGGED, MAX_POINTS, REGULAR, bulk_limits, draw_points, legend
 
 TREND: dict[str, Any] = {"color": DARK, "linewidth": 1.4}
 GUIDE: dict[str, Any] = {"color": "black", "linewidth": 0.7, "linestyle": "--"}
@@ -29,8 +29,14 @@ def diagnostic_plot(
     for j, name in enumerate(shorten(fitted.columns)):
         values = np.array([table.iloc[:, j] for table in (fitted, residuals, standardised)])
         values = values[:, ~np.isnan(values).any(0)]
-        x, errors, z = values[:, subsample(values.shape[1], MOST_POINTS)]
+        x, errors, z = values[:, subsample(values.shape[1], MAX_POINTS)]
         first, second, third = canvas.panels[3 * j : 3 * j + 3]
+        second.set_title(name, fontsize=FONT, **LITERAL)
+        if not len(z):
+            for panel in first, second, third:
+                panel.set_axis_off()
+            second.text(0.5, 0.5, "This response was not fitted.", ha="center", fontsize=SMALL)
+            continue
         flagged = np.abs(z) > CELL_CUTOFF
         scores = normal_quantile((z.argsort().argsort() + 0.5) / len(z))
         for panel, across, up, labels in (
@@ -46,7 +52,6 @@ def diagnostic_plot(
                 _trend(panel, across, up)
         first.axhline(0, **GUIDE)
         second.axline((0, 0), slope=1, **GUIDE)
-        second.set_title(name, fontsize=FONT, **LITERAL)
     styles = {"response": REGULAR, "flagged": FLAGGED, "running median": TREND}
     legend(canvas, {name: Line2D([], [], **style) for name, style in styles.items()})
     canvas.caption(f"A bent median on the left calls for another term. Triangles lie beyond the frame.{note}")
@@ -54,6 +59,8 @@ def diagnostic_plot(
 
 
 def _trend(panel: Axes, x: Floats, y: Floats) -> None:
-    order, width = np.argsort(x), max(len(x) // 6, min(len(x), 10))
+    """Draw the running median of `y` along `x`."""
+    order = np.argsort(x)
+    width = max(len(x) // 6, min(len(x), 10))
     windows = [order[start : start + width] for start in np.linspace(0, len(x) - width, 19).astype(int)]
     panel.plot([np.median(x[rows]) for rows in windows], [np.median(y[rows]) for rows in windows], gid="trend", **TREND)

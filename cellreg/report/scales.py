@@ -8,7 +8,8 @@ from cellreg.engine.numerics.mscale import mscale
 
 def standard_units(exog: pd.DataFrame, robust: list[bool], endog: pd.DataFrame) -> pd.DataFrame:
     """The factors (terms × responses) that standardise coefficients; an intercept is in units of its response."""
-    x, y = _scales(exog, robust), _scales(endog, [True] * endog.shape[1])
+    x = _scales(exog, robust)
+    y = _scales(endog, [True] * endog.shape[1])
     return pd.DataFrame(np.outer([1, *x], 1 / y), ["Intercept", *x.index], y.index)
 
 

@@ -3,13 +3,19 @@
 from dataclasses import dataclass
 from itertools import zip_longest
 
+import numpy as np
 import pandas as pd
 
 from cellreg.formula.checks import listing
+from cellreg.inference.hypotheses import smallest_pvalue
 from cellreg.report import formats
 from cellreg.report.tables import WIDTH, CellMRSummary, Table
 
 _METHODS = {"cellMR": "cellMR", "refined": "refined", "paper": "paper (cellMR as printed)"}
+_TYPICAL = (
+    "a robust centre like the median, which equals the mean if the errors are symmetric and lies nearer to the bulk "
+    "of the data if they are skewed"
+)
 
 
 @dataclass(frozen=True)
@@ -17,7 +23,9 @@ class FitFacts:
     formula: str | None  # None for a model made from arrays
     method: str
     penalty: str
-    shape: tuple[int, int]  # terms and responses, shown or not
+    sparse: bool
+    n_terms: int  # shown or not
+    n_responses: int
     notes: list[str]  # why this method ran, and what is shown
     targets: pd.Series
     rsquared: pd.Series
@@ -26,64 +34,76 @@ class FitFacts:
     converged: bool
     rows: int
     left_out: int
-    rank: int
+    rank: int | None  # None where the estimate does not rest on one
     rank_source: str  # such as "cross-validated"
     ridge: float
     ridge_source: str
-    cells: int  # observed, among those that are judged
+    all_cells: int  # of the model's variables, in the used rows
+    missing_cells: int
+    classified_cells: int  # observed, in the columns that can be flagged
     flagged_cells: int
     verified_cells: int
-    missing_cells: int
     flagged_cases: int
     caveats: list[str]
 
 
 @dataclass(frozen=True)
-class BootstrapFacts:
+class InferenceFacts:
     name: str
     table: pd.DataFrame  # as from `tidy`
     alpha: float
     resamples: int | None  # that did not fail; None for Student's t
-    smallest_pvalue: float
+    df: float | None  # of Student's t, if all coefficients have the same
     ridge: float
     caveats: list[str]
     overall: tuple[float, int, float] | None  # the Wald statistic of all slopes, its df and its p-value
 
     @property
     def two_estimates(self) -> bool:
-        return not self.table["estimate"].equals(self.table["corrected"])
+        return formats.estimates_differ(self.table["estimate"], self.table["corrected"], self.table["std_error"])
 
 
-def summarise(fit: FitFacts, params: pd.DataFrame, bootstrap: BootstrapFacts | None) -> CellMRSummary:
+def summarise(fit: FitFacts, params: pd.DataFrame, inference: InferenceFacts | None) -> CellMRSummary:
     """Lay out the fit, a block of `params` (terms × responses) for each response, and the notes."""
-    if bootstrap is None:
+    if inference is None:
         blocks = [
             [[name, "coef"]] + [[term, formats.number(value)] for term, value in column.items()]
             for name, column in params.items()
         ]
     else:
-        tables = dict(iter(bootstrap.table.groupby("response", sort=False)))
-        blocks = [_block(name, tables[name], bootstrap) for name in params]
+        tables = dict(iter(inference.table.groupby("response", sort=False)))
+        blocks = [_block(name, tables[name], inference) for name in params]
+        if not inference.two_estimates:
+            blocks = [[row[:2] + row[3:] for row in block] for block in blocks]
     widths = _widths([row for block in blocks for row in block])
+    aligns = "l" + "r" * (len(widths) - 1)
     summary = CellMRSummary()
-    summary.tables = [_fit_table(fit, bootstrap)]
-    summary.tables += [Table(block, True, "l" + "r" * (len(widths) - 1), widths) for block in blocks]
-    notes = _notes(fit, params, bootstrap)
+    summary.tables = [_fit_table(fit, inference)]
+    summary.tables += [Table(block, header=True, aligns=aligns, widths=widths) for block in blocks]
+    notes = _notes(fit, params, inference)
     if notes:
         summary.add_extra_txt(["Notes:"] + [f"[{i}] {formats.one_line(note)}" for i, note in enumerate(notes, 1)])
     return summary
 
 
-def _block(response: str, rows: pd.DataFrame, bootstrap: BootstrapFacts) -> list[list[str]]:
-    tail = bootstrap.alpha / 2
-    out = [[response, "coef", "corrected", "std err", "p-value", f"[{tail:.10g}", f"{1 - tail:.10g}]"]]
+def _block(response: str, rows: pd.DataFrame, inference: InferenceFacts) -> list[list[str]]:
+    tail = inference.alpha / 2
+    floor = smallest_pvalue(inference.resamples) if inference.resamples else None
+    block = [[response, "coef", "corrected", "std err", "t", "p-value", f"[{tail:.10g}", f"{1 - tail:.10g}]"]]
     for row in rows.itertuples():
-        estimate, corrected, lower, upper = (
-            formats.number(value, row.std_error) for value in (row.estimate, row.corrected, row.lower, row.upper)
+        block.append(
+            [
+                row.term,
+                formats.number(row.estimate, row.std_error),
+                formats.number(row.corrected, row.std_error),
+                formats.number(row.std_error),
+                formats.statistic(row.corrected / row.std_error if row.std_error > 0 else np.nan),
+                formats.pvalue(row.pvalue, floor),
+                formats.number(row.lower, row.std_error),
+                formats.number(row.upper, row.std_error),
+            ]
         )
-        pvalue = formats.pvalue(row.pvalue, bootstrap.smallest_pvalue)
-        out.append([row.term, estimate, corrected, formats.number(row.std_error), pvalue, lower, upper])
-    return out if bootstrap.two_estimates else [row[:2] + row[3:] for row in out]
+    return block
 
 
 def _widths(rows: list[list[str]]) -> list[int]:
@@ -98,81 +118,99 @@ def _widths(rows: list[list[str]]) -> list[int]:
     return [widths[0] + spare - spare // count * count] + [width + spare // count for width in widths[1:]]
 
 
-def _fit_table(fit: FitFacts, bootstrap: BootstrapFacts | None) -> Table:
-    weighted = ", weighted" * ("weights" in fit.given) + ", sampling weights" * ("sampling_weights" in fit.given)
-    left = [
-        ("Method:", _METHODS[fit.method] + weighted),
-        ("Target:", fit.targets.iloc[0] if fit.targets.nunique() == 1 else "by response"),
-        ("Converged:", "yes" if fit.converged else "no"),
+def _fit_table(fit: FitFacts, inference: InferenceFacts | None) -> Table:
+    method = _METHODS[fit.method]
+    if "weights" in fit.given:
+        method += ", weighted"
+    if "sampling_weights" in fit.given:
+        method += ", sampling weights"
+    left = [("Method:", method), ("Target:", fit.targets.iloc[0] if fit.targets.nunique() == 1 else "by response")]
+    if inference:
+        left.append(("Bootstrap:" if inference.resamples else "Intervals:", formats.inference_name(inference.name)))
+    left.append(("Converged:", "yes" if fit.converged else "no"))
+    if fit.rank is not None:
+        left.append(("Rank:", f"{fit.rank} ({fit.rank_source})"))
+    left += [
         (f"{fit.penalty.capitalize()}:", f"{fit.ridge:.4g} ({fit.ridge_source})"),
-        ("Responses:", str(fit.shape[1])),
-        ("Terms:", str(fit.shape[0])),
+        ("Responses:", str(fit.n_responses)),
+        ("Terms:", str(fit.n_terms)),
     ]
+
     right = [
         ("Rows used:", str(fit.rows)),
         ("Rows left out:", str(fit.left_out)),
-        ("Flagged cases:", _share(fit.flagged_cases, fit.rows)),
-        ("Flagged cells:", _share(fit.flagged_cells, fit.cells)),
-        ("Missing cells:", _share(fit.missing_cells, fit.cells + fit.missing_cells)),
+        ("Flagged cases:", _count(fit.flagged_cases, fit.rows)),
+        ("Flagged cells:", _count(fit.flagged_cells, fit.classified_cells)),
+        ("Missing cells:", _count(fit.missing_cells, fit.all_cells)),
     ]
-    if fit.method != "refined":  # the refinement has a rank only in its start
-        left.insert(3, ("Rank:", f"{fit.rank} ({fit.rank_source})"))
     if fit.verified_cells:
-        right.append(("Verified:", _share(fit.verified_cells, fit.cells)))
+        right.append(("Verified:", _count(fit.verified_cells, fit.classified_cells)))
     if fit.clusters:
         right.append(("Clusters:", str(fit.clusters)))
     if "time" in fit.given:
         right.append(("Rows:", "ordered in time"))
-    if bootstrap:
-        left.insert(2, ("Bootstrap:" if bootstrap.resamples else "Intervals:", formats.bootstrap_name(bootstrap.name)))
-    if bootstrap and bootstrap.resamples:
-        right.append(("Resamples:", str(bootstrap.resamples)))
+    if inference and inference.resamples:
+        right.append(("Resamples:", str(inference.resamples)))
+    if inference and inference.df:
+        right.append(("Df of t:", f"{inference.df:.1f}"))
+
     rows = [[*first, *second] for first, second in zip_longest(left, right, fillvalue=("", ""))]
-    if bootstrap and bootstrap.overall:
-        statistic, df, pvalue = bootstrap.overall
-        shown = formats.pvalue(pvalue, 1 / bootstrap.resamples if bootstrap.resamples else bootstrap.smallest_pvalue)
+    if inference and inference.overall:
+        statistic, df, pvalue = inference.overall
+        shown = formats.pvalue(pvalue, 1 / inference.resamples if inference.resamples else None)
         rows.append(["Slopes = 0:", f"Wald {statistic:.4g} on {df} df", "Its p-value:", shown])
     return Table(
         rows,
-        False,
-        "lrlr",
-        [11, 26, 14, 18],
-        "Refined Regression Results" if fit.method == "refined" else "cellMR Regression Results",
-        fit.formula and formats.one_line(" ".join(map(str.strip, fit.formula.strip().splitlines()))),
+        header=False,
+        aligns="lrlr",
+        widths=[11, 26, 14, 18],
+        title="Refined Regression Results" if fit.method == "refined" else "cellMR Regression Results",
+        formula=fit.formula and formats.one_line(" ".join(map(str.strip, fit.formula.strip().splitlines()))),
     )
 
 
-def _share(count: int, total: int) -> str:
+def _count(count: int, total: int) -> str:
+    """A count with its percentage."""
     if not count:
         return "0"
     return f"{count} ({count / total:.1%})" if count >= total / 1000 else f"{count} (<0.1%)"
 
 
-def _notes(fit: FitFacts, params: pd.DataFrame, bootstrap: BootstrapFacts | None) -> list[str]:
+def _notes(fit: FitFacts, params: pd.DataFrame, inference: InferenceFacts | None) -> list[str]:
     explained = ", ".join(f"{value:.3f} for {name}" for name, value in fit.rsquared.items())
     notes = [*fit.notes, _target_note(fit.targets), f"R-squared, among the good cells: {explained}."]
-    if bootstrap and bootstrap.two_estimates:
-        notes.append(_two_estimates(fit, bootstrap))
+    if inference and inference.two_estimates:
+        notes.append(_two_estimates_note(fit, inference))
     if params.isna().to_numpy().any():
         notes.append("A term with nan was set aside, as constant or empty.")
-    return notes + fit.caveats + (bootstrap.caveats if bootstrap else [])
+    notes += fit.caveats
+    if inference:
+        notes += inference.caveats
+    return notes
 
 
 def _target_note(targets: pd.Series) -> str:
     means = targets.index[targets == "mean"].tolist()
     if not means:
-        return "The coefficients describe the typical row. That is the mean too if the errors are symmetric."
+        return f"The coefficients describe the typical response: {_TYPICAL}."
     if len(means) == len(targets):
         return "The coefficients describe the mean, as least squares would without the bad cells."
-    return f"The coefficients describe the mean for {listing(means)}, and the typical row for the other responses."
+    return f"The coefficients describe the mean for {listing(means)}, and for the others the typical value: {_TYPICAL}."
 
 
-def _two_estimates(fit: FitFacts, bootstrap: BootstrapFacts) -> str:
-    if fit.penalty != "ridge":
-        meaning = "debiased, and so is not sparse"
-    elif fit.method == "refined":
-        change = "with the resamples' penalty" if bootstrap.ridge > 0 else "without the penalty"
-        meaning = f"the same estimator {change}"
+def _two_estimates_note(fit: FitFacts, inference: InferenceFacts) -> str:
+    if fit.sparse:
+        coef = "is the sparse estimate, which predictions use"
+        corrected = "is debiased, and so is not sparse"
+    elif fit.ridge > 0 or inference.ridge > 0:
+        coef = f"has a ridge penalty of {fit.ridge:.3g}, and predictions use it"
+        corrected = f"has one of {inference.ridge:.3g}" if inference.ridge > 0 else "is unpenalised"
+        if "cellBoot" in inference.name:
+            corrected += " and corrected for bias" if not inference.ridge else " and is corrected for bias"
     else:
-        meaning = "adjusted for bias" + ("" if bootstrap.ridge > 0 else " and unpenalised")
-    return f"'coef' is the estimate that predicts. The intervals are centred on 'corrected', which is {meaning}."
+        coef = "is the estimate that predictions use"
+        corrected = "is corrected for the bias of the robust weights"
+    return (
+        f"'coef' {coef}. 'corrected' {corrected}. Report 'corrected', since the standard errors, tests and intervals "
+        "belong to it."
+    )

@@ -42,7 +42,10 @@ class Table(SimpleTable):
         formula: str | None = None,
     ) -> None:
         super().__init__(rows, title=title)
-        self._header, self._aligns, self._widths, self._formula = header, aligns, widths, formula
+        self._header = header
+        self._aligns = aligns
+        self._widths = widths
+        self._formula = formula
 
     def as_text(self, **options: Any) -> str:
         """The table for a terminal."""
@@ -52,13 +55,17 @@ class Table(SimpleTable):
             lines[rule] = lines[rule].ljust(WIDTH, lines[rule][:1] or " ")
         if self._formula:
             lines[1:1] = wrap(self._formula, "Formula: ")
-        return "\n".join([self.title.center(len(lines[0]))] * bool(self.title) + lines).replace(FILLER, "")
+        if self.title:
+            lines.insert(0, self.title.center(len(lines[0])))
+        return "\n".join(lines).replace(FILLER, "")
 
     def as_html(self, **options: Any) -> str:
         """The table as HTML."""
         plain = self._plain(self.data, lambda text: escape_html(one_line(text)), "<th>%s</th>", "<td>%s</td>")
         opening, rest = plain.as_html(**options).split("\n", 1)
-        lines = [opening] + [f"<caption>{escape_html(self.title)}</caption>"] * bool(self.title)
+        lines = [opening]
+        if self.title:
+            lines.append(f"<caption>{escape_html(self.title)}</caption>")
         if self._formula:
             cell = f'<td colspan="{len(self._aligns) - 1}" style="text-align: left">{escape_html(self._formula)}</td>'
             lines.append(f"<tr><th>Formula:</th>{cell}</tr>")
@@ -66,8 +73,11 @@ class Table(SimpleTable):
 
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
         """The table as LaTeX, for the booktabs package. A long one comes in parts, each under the header."""
-        head, body = self.data[: self._header], self.data[self._header :]
-        parts = [rf"\textbf{{{escape_latex(self.title)}}}"] * bool(self.title)
+        head = self.data[:1] if self._header else []
+        body = self.data[len(head) :]
+        parts = []
+        if self.title:
+            parts.append(rf"\textbf{{{escape_latex(self.title)}}}")
         if self._formula:
             parts.append(rf"\textbf{{Formula:}} {escape_latex(self._formula)}")
         for start in range(0, len(body), LATEX_ROWS):
@@ -79,7 +89,11 @@ class Table(SimpleTable):
 
     def as_csv(self, **options: Any) -> str:
         """The table as CSV; `options` go to `csv.writer`."""
-        above = [[self.title]] * bool(self.title) + [["Formula:", self._formula or ""]] * bool(self._formula)
+        above = []
+        if self.title:
+            above.append([self.title])
+        if self._formula:
+            above.append(["Formula:", self._formula])
         return _csv(above + self.data, **options)
 
     def _plain(self, rows: list[list[str]], escape: Callable[[str], str], label: str, value: str) -> SimpleTable:
@@ -119,8 +133,11 @@ class CellMRSummary(Summary):
 
     def as_html(self) -> str:
         """The summary as HTML."""
-        notes = "<br/>\n".join(map(escape_html, self._notes))
-        return "\n".join([table.as_html() for table in self.tables] + [f"<p>{notes}</p>"] * bool(notes))
+        parts = [table.as_html() for table in self.tables]
+        if self._notes:
+            notes = "<br/>\n".join(map(escape_html, self._notes))
+            parts.append(f"<p>{notes}</p>")
+        return "\n".join(parts)
 
     def as_latex(self) -> str:
         """The summary as LaTeX, for the booktabs package."""
@@ -129,8 +146,10 @@ class CellMRSummary(Summary):
 
     def as_csv(self) -> str:
         """The summary as CSV, with an empty line after each table."""
-        notes = _csv([note] for note in self._notes)
-        return "\n\n".join([table.as_csv() for table in self.tables] + [notes] * bool(notes))
+        parts = [table.as_csv() for table in self.tables]
+        if self._notes:
+            parts.append(_csv([note] for note in self._notes))
+        return "\n\n".join(parts)
 
     @property
     def _notes(self) -> list[str]:

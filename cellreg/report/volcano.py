@@ -10,15 +10,19 @@ from cellreg.report.canvas import FONT, LITERAL, SMALL, make_canvas, settle
 from cellreg.report.labels import LONGEST, shorten
 from cellreg.report.placement import label_points
 
-UP, DOWN, PALE = "#b2182b", "#2166ac", "#a6a6a6"
+UP = "#b2182b"
+DOWN = "#2166ac"
+PALE = "#a6a6a6"
 RASTER_FROM = 2000  # points; more would bloat a PDF
 
 
 def volcano_plot(table: pd.DataFrame, term: str, alpha: float, labels: int, ax: Any) -> Figure:
     """Draw the responses of `table`, which has their `effect`, their `pvalue`, and whether each is `found`."""
     canvas = make_canvas(ax, (6.4, 4.8))
-    panel, found = canvas.panels[0], table["found"].to_numpy()
-    x, y = table["effect"].to_numpy(), -np.log10(np.maximum(table["pvalue"].to_numpy(), 1e-300))
+    panel = canvas.panels[0]
+    found = table["found"].to_numpy()
+    x = table["effect"].to_numpy()
+    y = -np.log10(np.maximum(table["pvalue"].to_numpy(), 1e-300))
     size = 6 if len(table) > RASTER_FROM else 16
     for name, chosen, colour in (
         ("others", ~found, PALE),
@@ -29,8 +33,8 @@ def volcano_plot(table: pd.DataFrame, term: str, alpha: float, labels: int, ax: 
         panel.scatter(x[chosen], y[chosen], size, colour, label=f"{name} ({chosen.sum():,})", **style)
     if found.any():
         panel.axhline(y[found].min(), color="0.3", linewidth=0.7, linestyle="--", gid="cutoff")
-    reach = 1.12 * np.abs(x).max() or 1
-    panel.set(xlim=(-reach, reach), ylim=(0, 1.12 * y.max() or 1))
+    half_range = 1.12 * np.abs(x).max() or 1
+    panel.set(xlim=(-half_range, half_range), ylim=(0, 1.12 * y.max() or 1))
     panel.set_xlabel(f"Effect of {shorten([term], 2 * LONGEST)[0]}", fontsize=FONT, **LITERAL)
     panel.set_ylabel("-log10 of the p-value", fontsize=FONT)
     panel.spines[["top", "right"]].set_visible(False)

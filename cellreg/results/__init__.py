@@ -1,4 +1,4 @@
-"""Labels on a fit's arrays. `results` binds the plain functions of the other modules into one class."""
+"""Labels on a fit's arrays. The methods of `CellMRResults` delegate to functions here that take the `Fit`."""
 
 from cellreg.results.results import CellMRResults, load
 

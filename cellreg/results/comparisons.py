@@ -17,7 +17,7 @@ from cellreg.formula.checks import as_written, listing
 from cellreg.formula.columns import level_coding, main_effect, model_columns
 from cellreg.inference.nesting import constraints
 
-MOST_LEVELS = 100
+MAX_PAIRWISE_LEVELS = 100
 
 
 def pair_contrasts(fit: Fit, term: str) -> tuple[list[str], Floats]:
@@ -30,11 +30,13 @@ def pair_contrasts(fit: Fit, term: str) -> tuple[list[str], Floats]:
         raise CellRegError(
             f"{term!r} is not a factor with a main effect in the model. {remedy} C(x) makes a number a factor."
         )
-    factor, block = found[named[0]], main_effect(design, named[0])
+    factor = found[named[0]]
+    block = main_effect(design, named[0])
     assert block is not None
-    if len(factor.levels) > MOST_LEVELS:
+    if len(factor.levels) > MAX_PAIRWISE_LEVELS:
         raise CellRegError(
-            f"'{factor.label}' has {len(factor.levels)} levels, and the limit is {MOST_LEVELS}. Use t_test for some."
+            f"'{factor.label}' has {len(factor.levels)} levels, and the limit is {MAX_PAIRWISE_LEVELS}. Use t_test for "
+            "some."
         )
     if design.layout.groups[block.start] in tested_at_zero(fit):
         crossed = [
@@ -45,7 +47,8 @@ def pair_contrasts(fit: Fit, term: str) -> tuple[list[str], Floats]:
             "the other variables of that term are 0, or at their reference level. To compare them on average, write "
             "the other factors as C(g, Sum) and centre the numbers. marginal_means() shows the levels' means."
         )
-    pairs, coding = list(combinations(range(len(factor.levels)), 2)), level_coding(block, factor)
+    pairs = list(combinations(range(len(factor.levels)), 2))
+    coding = level_coding(block, factor)
     matrix = np.zeros((len(pairs), len(design.layout.terms)))
     matrix[:, block.start : block.stop] = [coding[second] - coding[first] for first, second in pairs]
     labels = [f"{factor.levels[second]} - {factor.levels[first]}" for first, second in pairs]
@@ -54,7 +57,8 @@ def pair_contrasts(fit: Fit, term: str) -> tuple[list[str], Floats]:
 
 def tested_at_zero(fit: Fit) -> list[str]:
     """The terms that interact with a variable whose 0 lies off its centre, as a reference level does."""
-    design, exog = fit.design, fit.table.exog[fit.table.used]
+    design = fit.design
+    exog = fit.table.exog[fit.table.used]
 
     def centred(factor: int) -> bool:
         block = main_effect(design, factor)
@@ -63,15 +67,14 @@ def tested_at_zero(fit: Fit) -> list[str]:
         columns = exog[:, block.start : block.stop]
         return bool(((np.nanmin(columns, 0) < 0) & (np.abs(np.nanmean(columns, 0)) < np.nanstd(columns, 0) / 2)).all())
 
-    crossed = [set(each.term) for each in design.blocks if len(each.term) > 1]
-    return [
-        *dict.fromkeys(
-            design.layout.groups[each.start]
-            for each in design.blocks
-            if each.term
-            and any(set(each.term) < term and not all(map(centred, term - set(each.term))) for term in crossed)
-        )
-    ]
+    interactions = [set(block.term) for block in design.blocks if len(block.term) > 1]
+    terms = []
+    for block in design.blocks:
+        own = set(block.term)
+        partners = {factor for interaction in interactions if own < interaction for factor in interaction - own}
+        if own and not all(map(centred, partners)):
+            terms.append(design.layout.groups[block.start])
+    return list(dict.fromkeys(terms))
 
 
 def nested_contrasts(fit: Fit, smaller: Fit | str, names: Mapping[str, Any]) -> Floats:
@@ -81,7 +84,8 @@ def nested_contrasts(fit: Fit, smaller: Fit | str, names: Mapping[str, Any]) -> 
     else:
         _check_responses(fit, smaller.design.layout.responses)
         order = [smaller.design.layout.responses.index(name) for name in fit.design.layout.responses]
-        ours, theirs = fit.table, smaller.table
+        ours = fit.table
+        theirs = smaller.table
         same = ours.index[ours.used].equals(theirs.index[theirs.used])
         if not same or not np.array_equal(ours.endog[ours.used], theirs.endog[theirs.used][:, order], equal_nan=True):
             raise CellRegError(

@@ -8,7 +8,7 @@ import pandas as pd
 from cellreg.engine.numerics.arrays import Floats
 from cellreg.errors import warn
 from cellreg.inference import hypotheses
-from cellreg.inference.laws import Law
+from cellreg.inference.distributions import SamplingDistribution
 from cellreg.options import check_alpha
 
 LIKE_A_LEVEL = 0.75  # an alpha above this is most likely a confidence level, as R takes it
@@ -46,14 +46,16 @@ class ContrastResults:
         The alpha at which `conf_int` just reaches the value under test.
     """
 
-    def __init__(self, labels: list[str], law: Law, null: Floats) -> None:
-        self._labels, self._law = labels, law
-        self.effect, self.sd = law.centre, law.errors
-        self.pvalue = law.pvalues(null).squeeze()[()]
+    def __init__(self, labels: list[str], distribution: SamplingDistribution, null: Floats) -> None:
+        self._labels = labels
+        self._distribution = distribution
+        self.effect = distribution.estimate
+        self.sd = distribution.std_errors
+        self.pvalue = distribution.pvalues(null).squeeze()[()]
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """The intervals, shape (m, 2), at level 1 - `alpha`."""
-        return self._law.intervals(resolvable_alpha(alpha, self._law.resamples))
+        return self._distribution.intervals(resolvable_alpha(alpha, self._distribution.n_resamples))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row for each contrast: `effect`, `std_error`, `pvalue`, `lower` and `upper`."""
@@ -77,7 +79,8 @@ class WaldResults:
     statistic : float
         The Wald statistic under `cov_params`.
     pvalue : float
-        The share of resamples that lie as far from the estimate as the hypothesis does; without resamples, from F.
+        From the F distribution. Under cellBoot, the proportion of resamples that lie as far from the estimate as the
+        hypothesis does, which is at least 1 / (n_boot + 1).
     df : int
         The number of independent constraints.
     """

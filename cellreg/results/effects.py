@@ -2,77 +2,58 @@
 
 import warnings
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cellreg.effect import Curve, Effect
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices
 from cellreg.errors import CellRegError, CellRegWarning
 from cellreg.fitted import Fit, fitted_columns, variable_names
 from cellreg.formula import Design, Table
 from cellreg.formula.checks import listing
-from cellreg.formula.columns import model_columns
 from cellreg.formula.factors import Factor
 from cellreg.formula.ties import MOST_LEVELS
-from cellreg.results.prediction import plane_variances
+from cellreg.results.distribution import run_inference
+from cellreg.results.given_columns import predictor_columns
+from cellreg.results.prediction import critical_value, prediction_df, prediction_variances
 
 GRID = 120
-MOST_CURVES = 8
-
-
-@dataclass(frozen=True)
-class Curve:
-    """The fit in one group of rows, over the positions that the group has."""
-
-    label: str
-    grid: Floats  # (g,)
-    values: Floats  # (g, q)
-    errors: Floats  # (g, q)
-
-
-@dataclass(frozen=True)
-class Effect:
-    """Positions are a variable's values, or the numbers of its `levels`."""
-
-    name: str
-    levels: list[str] | None
-    by: list[str]  # the columns that interact with it, whose combinations are the groups
-    held: dict[str, str]  # the level of each other factor
-    curves: list[Curve]
-    omitted: int  # groups, beyond the largest few
-    group: Indices  # (n,) each used row's curve, or -1
-    observed: Floats  # (n,)
-    cleaned: Floats  # (n,)
-    partial: Floats  # (n, q) the row's curve there, plus the residual
-    dated: bool = False  # the positions are days since 1970
+MAX_CURVES = 8
 
 
 def find_effect(fit: Fit, term: Any) -> Effect:
-    """For a variable, a factor, or a term that rests on one of those. This runs the bootstrap."""
-    design, used = fit.design, fit.table.used
-    judged = variable_names(design.layout)[: -len(design.layout.responses)]
-    name, inputs = _find_variable(design, term, judged)
-    data = _predictor_columns(fit)
-    if data.empty and name not in judged:
+    """The effect of a variable, of a factor, or of a term that rests on one of those."""
+    run_inference(fit)
+    design = fit.design
+    used = fit.table.used
+    measured = variable_names(design.layout)[: -len(design.layout.responses)]
+    name, inputs = _find_variable(design, term, measured)
+    data = predictor_columns(fit)
+    if data.empty and name not in measured:
         raise CellRegError(
             "This fit was saved without the columns behind its expressions. Fit it again to plot a factor."
         )
-    if name not in judged and data[name].isna().all():
+    if name not in measured and data[name].isna().all():
         raise CellRegError(f"'{name}' is empty, so it has no effect to plot. Choose another predictor.")
-    orders = {} if data.empty else _factor_levels(design, data, judged)
-    cuts = _cuts(design, judged, inputs) if not data.empty else []
+    orders = {} if data.empty else _factor_levels(design, data, measured)
+    cuts = [] if data.empty else _cuts(design, measured, inputs)
     for cut in cuts:
-        data[cut.label], orders[cut.label] = _levels_of(cut, data), cut.levels
+        data[cut.label] = _levels_of(cut, data)
+        orders[cut.label] = cut.levels
     by = _partners(design, inputs, orders)
     typical = {key: _typical(each, key in orders) for key, each in data.items()}
 
-    levels, values = None, []
-    if name in judged:
-        _, rows, found = fit.clean(fit.table.take(np.flatnonzero(used)))
-        j, middle = judged.index(name), np.median(found.values, axis=0)
-        observed, cleaned = rows.variables[:, j], found.values[:, j]
+    levels = None
+    values = []
+    if name in measured:
+        _, rows, imputed = fit.clean(fit.table.take(np.flatnonzero(used)))
+        j = measured.index(name)
+        medians = np.median(imputed.values, axis=0)
+        observed = rows.variables[:, j]
+        cleaned = imputed.values[:, j]
     else:
         values = orders.get(name) or sorted(data[name].dropna().unique())
         if data[name].dtype.kind != "f" or any(each.column == name and each.levels for each in design.factors):
@@ -80,33 +61,50 @@ def find_effect(fit: Fit, term: Any) -> Effect:
         observed = cleaned = _positions(data[name], values) if levels else data[name].to_numpy()
 
     group, keys, omitted = _groups(data, by, orders, ~np.isnan(cleaned))
-    curves, partial = [], (fit.table.endog - fit.fitted)[used]
+    curves = []
+    partial = (fit.table.endog - fit.fitted)[used]
     for k, key in enumerate(keys):
-        setting, x = typical | dict(zip(by, key, strict=True)), cleaned[group == k]
+        x = cleaned[group == k]
+        setting = typical | dict(zip(by, key, strict=True))
         moved = _within_cuts(data, cuts, setting)
         setting |= moved
-        if name in judged:
+        if name in measured:
             grid = np.linspace(x.min(), x.max(), GRID)
-            variables = np.tile([moved.get(*pair) for pair in zip(judged, middle, strict=True)], (GRID, 1))
+            variables = np.tile([moved.get(*pair) for pair in zip(measured, medians, strict=True)], (GRID, 1))
             variables[:, j] = grid
             exog = _design_at(fit, _typical_row(fit) if data.empty else read_settings(design, [setting]), variables)
         else:
             grid = np.unique(x[~np.isnan(x)])
             exog = read_settings(design, [setting | {name: values[int(at)] if levels else at} for at in grid]).exog
-        curve = Curve(", ".join(map(_text, key)), grid, fit.predict(exog), np.sqrt(plane_variances(fit, exog)))
+        curve = Curve(
+            label=", ".join(map(_text, key)),
+            grid=grid,
+            values=fit.predict(exog),
+            half_widths=critical_value(0.05, prediction_df(fit)) * np.sqrt(prediction_variances(fit, exog)),
+        )
         partial[group == k] += np.column_stack([np.interp(x, grid, each) for each in curve.values.T])
         curves.append(curve)
-    held = {key: _text(typical[key]) for key in orders if key not in by + inputs}
-    return Effect(name, levels, by, held, curves, omitted, group, observed, cleaned, partial)
+    return Effect(
+        name=name,
+        levels=levels,
+        by=by,
+        held={key: _text(typical[key]) for key in orders if key not in by + inputs},
+        curves=curves,
+        omitted=omitted,
+        group=group,
+        observed=observed,
+        cleaned=cleaned,
+        partial=partial,
+    )
 
 
-def _find_variable(design: Design, term: Any, judged: list[str]) -> tuple[str, list[str]]:
-    """The judged variable or the column that `term` stands for, and the columns behind it."""
-    factors = [each for each in design.factors if term == each.label] or [
-        each for each in design.factors if [term] == list(each.columns.values())
-    ]
+def _find_variable(design: Design, term: Any, measured: list[str]) -> tuple[str, list[str]]:
+    """The measured variable or the column that `term` stands for, and the columns behind it."""
+    factors = [each for each in design.factors if term == each.label]
+    if not factors:
+        factors = [each for each in design.factors if [term] == list(each.columns.values())]
     inputs = list(dict.fromkeys(name for each in factors for name in each.columns.values()))
-    found = [name for name in (term, *(each.label for each in factors), *inputs) if name in judged]
+    found = [name for name in (term, *(each.label for each in factors), *inputs) if name in measured]
     if found and (found[0] == term or len(inputs) == 1):
         return found[0], inputs or [term]
     if len(inputs) == 1:
@@ -117,32 +115,23 @@ def _find_variable(design: Design, term: Any, judged: list[str]) -> tuple[str, l
     )
 
 
-def _predictor_columns(fit: Fit) -> pd.DataFrame:
-    """In the used rows, with codes for missing values as NaN. Empty for an old saved fit that lacks some."""
-    data = model_columns(fit.design, fit.table)[fit.table.used].reset_index(drop=True)
-    needed = list(dict.fromkeys(name for each in fit.design.factors for name in each.columns.values()))
-    if set(needed) - set(data):
-        return pd.DataFrame()
-    return pd.DataFrame({name: data[name].mask(data[name].isin(fit.design.codes.get(name, []))) for name in needed})
-
-
-def _factor_levels(design: Design, data: pd.DataFrame, judged: list[str]) -> dict[str, list[Any]]:
+def _factor_levels(design: Design, data: pd.DataFrame, measured: list[str]) -> dict[str, list[Any]]:
     """The levels of each column that is a factor, or a number with as few values, such as a 0/1 treatment."""
     orders = {each.column: each.levels for each in design.factors if each.column and each.levels}
-    measured = {*judged, *(name for each in design.factors if each.label in judged for name in each.numeric)}
+    numeric = {*measured, *(name for each in design.factors if each.label in measured for name in each.numeric)}
     for name, column in data.items():
-        if name not in orders and name not in measured:
+        if name not in orders and name not in numeric:
             values = column.dropna().unique()
             if len(values) and (column.dtype.kind != "f" or len(values) <= MOST_LEVELS):
                 orders[name] = sorted(values, key=None if column.dtype.kind == "f" else str)
     return orders
 
 
-def _cuts(design: Design, judged: list[str], inputs: list[str]) -> list[Factor]:
+def _cuts(design: Design, measured: list[str], inputs: list[str]) -> list[Factor]:
     """The factors, such as I(z > 1), that are made from measurements other than the `inputs`."""
     computed = [each for each in design.factors if len(each.levels) > 1 and each.column is None]
     uses = Counter(name for each in computed for name in each.columns.values())
-    free = {name for name in judged if uses[name] == 1 and name not in inputs}  # two cuts of one could conflict
+    free = {name for name in measured if uses[name] == 1 and name not in inputs}  # two cuts of one could conflict
     return [each for each in computed if free.issuperset(each.columns.values())]
 
 
@@ -178,7 +167,8 @@ def _groups(
         return np.zeros(len(placed), dtype=int), [[]], 0
     codes = np.column_stack([_positions(data[name], orders[name]) for name in by])
     found, counts = np.unique(codes[placed & ~np.isnan(codes).any(1)].astype(int), axis=0, return_counts=True)
-    kept, group = found[np.sort(np.argsort(-counts, kind="stable")[:MOST_CURVES])], np.full(len(placed), -1)
+    kept = found[np.sort(np.argsort(-counts, kind="stable")[:MAX_CURVES])]
+    group = np.full(len(placed), -1)
     for k, key in enumerate(kept):
         group[(codes == key).all(1)] = k
     return group, [[orders[name][i] for name, i in zip(by, key, strict=True)] for key in kept], len(found) - len(kept)
@@ -215,13 +205,14 @@ def _typical_row(fit: Fit) -> Table:
 
 
 def _design_at(fit: Fit, row: Table, variables: Floats) -> Floats:
-    """The design (g, P) of one `row`, had it each of these judged `variables` (g, m)."""
+    """The design (g, P) of one `row`, had it each of these measured `variables` (g, m)."""
     layout = fit.design.layout
     continuous, sources, heaped = np.split(
         variables, np.cumsum([len(layout.having("continuous")), len(layout.sources)]), axis=1
     )
     exog = fit.design.rebuild(row.take(np.zeros(len(variables), dtype=int)), sources)
-    exog[:, layout.having("continuous")], exog[:, layout.having("heaped")] = continuous, heaped
+    exog[:, layout.having("continuous")] = continuous
+    exog[:, layout.having("heaped")] = heaped
     fitted = fitted_columns(layout)
     exog[:, fitted] = fit.inspection.gaps.fill(exog[:, fitted])[0]
     return exog

@@ -1,4 +1,4 @@
-"""The columns as the user gave them: with the cells' residuals, and with their bad cells replaced."""
+"""The columns as the user gave them: with the cells' residuals, and with their outlying cells imputed."""
 
 from contextlib import suppress
 
@@ -14,21 +14,39 @@ from cellreg.formula.inversion import invert
 
 def sheet_columns(fit: Fit, residuals: pd.DataFrame, verified: Flags) -> tuple[pd.DataFrame, Floats, Flags]:
     """The model's columns (n, c), with the `residuals` and the `verified` cells of each. Those of log(x) go to x."""
-    data, observed = model_columns(fit.design, fit.table), observed_cells(fit.design.layout, fit.table)
-    found: dict[str, Floats] = {}
-    marks: dict[str, Flags] = {}
+    data = model_columns(fit.design, fit.table)
+    observed = observed_cells(fit.design.layout, fit.table)
+    residuals_of: dict[str, Floats] = {}
+    verified_of: dict[str, Flags] = {}
     for j, (label, column) in enumerate(residuals.items()):
         names = [label] if label in data else fit.table.origins.get(label, [])
-        if len(names) != 1 or names[0] in found:  # an expression of several columns cannot tell which is to blame
-            data[label], names = observed[:, j], [label]
-        # A falling function, such as 1 / x, turns high into low.
-        rising = (
-            names[0] == label
-            or not data[names[0]].reset_index(drop=True).rank().corr(pd.Series(observed[:, j]).rank()) < 0
-        )
-        found[names[0]], marks[names[0]] = column.to_numpy() * (1 if rising else -1), verified[:, j]
-    sizes = np.column_stack([found.get(name, np.full(len(data), np.nan)) for name in data])
-    return data, sizes, np.column_stack([marks.get(name, np.zeros(len(data), dtype=bool)) for name in data])
+        if len(names) == 1 and names[0] not in residuals_of:
+            name = names[0]
+        else:  # an expression of several columns cannot tell which of them is outlying
+            name = label
+            data[label] = observed[:, j]
+        residuals_of[name] = column.to_numpy()
+        verified_of[name] = verified[:, j]
+        # A decreasing function, such as 1 / x, turns high into low.
+        if name != label and data[name].reset_index(drop=True).rank().corr(pd.Series(observed[:, j]).rank()) < 0:
+            residuals_of[name] = -residuals_of[name]
+    return (
+        data,
+        np.column_stack([residuals_of.get(name, np.full(len(data), np.nan)) for name in data]),
+        np.column_stack([verified_of.get(name, np.zeros(len(data), dtype=bool)) for name in data]),
+    )
+
+
+def predictor_columns(fit: Fit) -> pd.DataFrame:
+    """The columns behind the terms, in the used rows, with codes for missing values as NaN.
+
+    The frame is empty for an old saved fit that lacks some of them.
+    """
+    data = model_columns(fit.design, fit.table)[fit.table.used].reset_index(drop=True)
+    needed = list(dict.fromkeys(name for each in fit.design.factors for name in each.columns.values()))
+    if set(needed) - set(data):
+        return pd.DataFrame()
+    return pd.DataFrame({name: data[name].mask(data[name].isin(fit.design.codes.get(name, []))) for name in needed})
 
 
 def given_columns(fit: Fit) -> pd.DataFrame:
@@ -39,74 +57,83 @@ def given_columns(fit: Fit) -> pd.DataFrame:
             with suppress(TypeError, ValueError):  # such as a type that needs a library which is not installed
                 data[name] = data[name].astype(kind).mask(data[name].isna())
         return data
-    places = {str(name): place for place, name in enumerate(fit.data.columns)}
-    return fit.data.iloc[:, [places[name] for name in data]].copy()
+    positions = {str(name): place for place, name in enumerate(fit.data.columns)}
+    return fit.data.iloc[:, [positions[name] for name in data]].copy()
 
 
 def cleaned_columns(fit: Fit, as_fitted: bool = False) -> pd.DataFrame:
     """The same, with each flagged or missing cell of the used rows as the rest of its row implies.
 
-    `as_fitted` gives only the columns that a prediction needs, and replaces only the cells that the fit replaced.
+    `as_fitted` gives only the columns that a prediction needs, and repositions only the cells that the fit replaced.
     """
-    design, rows, data = fit.design, np.flatnonzero(fit.table.used), given_columns(fit)
-    data = data.loc[:, data.columns.map(str).isin(design.inputs)] if as_fitted else data
+    design = fit.design
+    rows = np.flatnonzero(fit.table.used)
+    data = given_columns(fit)
+    if as_fitted:
+        data = data.loc[:, data.columns.map(str).isin(design.inputs)]
     columns = {str(name): column.reset_index(drop=True) for name, column in data.items()}
-    observed, expected = observed_cells(design.layout, fit.table), fit.expected
+    observed = observed_cells(design.layout, fit.table)
+    expected = fit.expected
     wanted = (fit.cell_flags | np.isnan(observed[rows])) & ~np.isnan(expected)
     if as_fitted:
         wanted &= fit.diagnostics.cell_weights < 0.5
         wanted[:, -len(design.layout.responses) :] = False
-    labels, done = variable_names(design.layout), set()
+    labels = variable_names(design.layout)
+    done = set()
     expressions = {each.label: each for each in design.factors + design.outcomes if each.column is None}
     for j in sorted(np.flatnonzero(wanted.any(0)).tolist(), key=lambda j: labels[j] not in columns):
-        label, at, values = labels[j], rows[wanted[:, j]], expected[wanted[:, j], j]
+        label = labels[j]
+        at = rows[wanted[:, j]]
+        values = expected[wanted[:, j], j]
         factor = expressions.get(label)
         if label in columns and factor is None:
             name = label
         elif factor and len(factor.columns) == len(factor.numeric) == 1 and factor.numeric[0] not in done:
             name = factor.numeric[0]
             values = invert(factor, _numbers(columns[name], name), values, at)
-        else:  # an expression of several columns cannot tell which is to blame, so it is a column of its own
-            name, columns[label] = label, pd.Series(observed[:, j])
+        else:  # an expression of several columns cannot tell which of them is outlying, so it is a column of its own
+            name = label
+            columns[label] = pd.Series(observed[:, j])
         columns[name] = _replaced(columns[name], at, values)
         done.add(name)
-    for name, j in _lone_numbers(fit):
-        known, at = np.unique(fit.table.exog[:, j]), rows[np.isnan(fit.table.exog[rows, j])]
+    for name, j in _incomplete_discrete_numbers(fit):
+        known = np.unique(fit.table.exog[:, j])
+        at = rows[np.isnan(fit.table.exog[rows, j])]
         nearest = known[np.nanargmin(np.abs(fit.inspection.exog[at, j, None] - known), axis=1)]
         columns[name] = _replaced(columns[name], at, nearest)
     names = [*data.columns, *list(columns)[data.shape[1] :]]
     return pd.DataFrame(columns).set_axis(data.index).set_axis(pd.Index(names, tupleize_cols=False), axis=1)
 
 
-def _lone_numbers(fit: Fit) -> list[tuple[str, int]]:
-    """The discrete numbers with gaps that are design columns as they stand, and their places."""
-    design, gaps = fit.design, np.isnan(fit.table.exog[fit.table.used]).any(0)
+def _incomplete_discrete_numbers(fit: Fit) -> list[tuple[str, int]]:
+    """The discrete numbers with missing values that are design columns as they stand, and their positions."""
+    design = fit.design
+    incomplete = np.isnan(fit.table.exog[fit.table.used]).any(0)
     blocks = [each for each in design.blocks if len(each.term) == 1 and design.factors[each.term[0]].is_plain_number]
     return [
         (str(design.factors[each.term[0]].column), each.start)
         for each in blocks
-        if gaps[each.start] and design.layout.roles[each.start] == "discrete"
+        if incomplete[each.start] and design.layout.roles[each.start] == "discrete"
     ]
 
 
 def _numbers(column: pd.Series, name: str) -> Floats:
-    kind = time_kind(column)
-    return (
-        to_days(column, name, kind) if kind else pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
-    )
+    if kind := time_kind(column):
+        return to_days(column, name, kind)
+    return pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
 
 
-def _replaced(column: pd.Series, places: Indices, values: Floats) -> pd.Series:
-    """With `values` at these `places`, in the column's own type."""
+def _replaced(column: pd.Series, positions: Indices, values: Floats) -> pd.Series:
+    """With `values` at these `positions`, in the column's own type."""
     out = column.copy()
     if time_kind(column):
-        out.iloc[places] = from_days(values, column).array
+        out.iloc[positions] = from_days(values, column).array
     elif column.dtype.kind in "iu":
         limits = np.iinfo(getattr(column.dtype, "numpy_dtype", column.dtype))
-        out.iloc[places] = np.clip(values.round(), limits.min, limits.max).astype(limits.dtype)
+        out.iloc[positions] = np.clip(values.round(), limits.min, limits.max).astype(limits.dtype)
     elif column.dtype.kind == "f":
-        out.iloc[places] = pd.Series(values).astype(column.dtype).array
+        out.iloc[positions] = pd.Series(values).astype(column.dtype).array
     else:
         out = out.astype(object)
-        out.iloc[places] = values
+        out.iloc[positions] = values
     return out

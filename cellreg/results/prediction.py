@@ -1,32 +1,30 @@
-"""What `get_prediction` returns."""
+"""Predictions, the imputed predictors behind them, and their intervals."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cellreg.engine.estimate import Cleaned
 from cellreg.engine.numerics.arrays import Floats, triangular_root
-from cellreg.engine.numerics.distributions import normal_quantile
+from cellreg.engine.numerics.distributions import normal_quantile, t_quantile
+from cellreg.engine.outliers.diagnostics import repair_variances
 from cellreg.engine.outliers.noise import Noise
-from cellreg.fitted import Fit, fitted_columns
+from cellreg.engine.problem import Problem
+from cellreg.errors import warn
+from cellreg.estimability import inestimable, level_columns
+from cellreg.fitted import Fit, fitted_columns, fitted_terms, typical_weight, variable_names
+from cellreg.formula import Table
+from cellreg.formula.checks import counted, listing
+from cellreg.formula.frames import Frame, to_pandas
+from cellreg.formula.sampling import read_weights
 from cellreg.options import check_alpha
 from cellreg.results.contrasts import html_table
+from cellreg.results.distribution import run_inference
+from cellreg.results.estimates import fittedvalues
+from cellreg.results.labels import by_row, response_names
 
-
-def plane_variances(fit: Fit, exog: Floats) -> Floats:
-    """The mean squared error (n, q) of the fitted plane at the design `exog` (n, P); this runs the bootstrap.
-
-    It counts the spread of the resamples, and how far the estimate that predicts lies from their centre.
-    """
-    result = fit.bootstrap
-    rows = np.column_stack([np.ones(len(exog)), exog[:, fitted_columns(fit.design.layout)]])
-    if result.student is not None:
-        roots = result.student.roots if result.student.plane is None else result.student.plane
-        return sum((rows @ each.T) ** 2 for each in roots.swapaxes(0, 1)) + np.zeros((len(rows), len(roots)))
-    draws = result.good_draws
-    offsets = np.concatenate(
-        [(draws - draws.mean(0)) / np.sqrt(len(draws) - 1), (fit.estimate.coefficients - result.corrected)[None]]
-    )
-    with np.errstate(over="ignore", invalid="ignore"):
-        return np.column_stack([((rows @ triangular_root(each.T).T) ** 2).sum(1) for each in offsets.T])
+MAX_NAMED_COLUMNS = 8
 
 
 class PredictionResults:
@@ -37,12 +35,17 @@ class PredictionResults:
     predicted_mean : DataFrame, shape (m, q)
         As from `predict`.
     se_mean : DataFrame, shape (m, q)
-        Its error as an estimate of the row's mean: from the coefficients, and from the cells that were filled in.
+        Its standard error as an estimate of the row's mean, from the coefficients and from the imputed cells.
     """
 
-    def __init__(self, mean: pd.DataFrame, variances: Floats, deviations: Floats, noise: Noise) -> None:
-        self.predicted_mean, self.se_mean = mean, pd.DataFrame(np.sqrt(variances), mean.index, mean.columns)
-        self._deviations, self._noise = deviations, noise
+    def __init__(
+        self, mean: pd.DataFrame, variances: Floats, error_scales: Floats, noise: Noise, df: float | None
+    ) -> None:
+        self.predicted_mean = mean
+        self.se_mean = pd.DataFrame(np.sqrt(variances), mean.index, mean.columns)
+        self._error_scales = error_scales
+        self._noise = noise
+        self._df = df
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals for each row's mean, and for a new observation of it.
@@ -58,12 +61,22 @@ class PredictionResults:
             Indexed by (response, row): `mean`, `mean_se`, `mean_ci_lower`, `mean_ci_upper`, `obs_ci_lower` and
             `obs_ci_upper`.
         """
-        mean, errors, tail = self.predicted_mean.to_numpy(), self.se_mean.to_numpy(), check_alpha(alpha) / 2
-        reach = -normal_quantile(tail) * errors
-        below, above = (np.hypot(reach, self._noise.quantiles(level) * self._deviations) for level in (tail, 1 - tail))
-        columns = {"mean": mean, "mean_se": errors, "mean_ci_lower": mean - reach, "mean_ci_upper": mean + reach}
-        columns |= {"obs_ci_lower": mean - below, "obs_ci_upper": mean + above}
-        (m, q), (codes, rows) = mean.shape, self.predicted_mean.index.to_flat_index().factorize()
+        alpha = check_alpha(alpha)
+        mean = self.predicted_mean.to_numpy()
+        std_errors = self.se_mean.to_numpy()
+        half_width = critical_value(alpha, self._df) * std_errors
+        below = np.hypot(half_width, self._noise.quantiles(alpha / 2) * self._error_scales)
+        above = np.hypot(half_width, self._noise.quantiles(1 - alpha / 2) * self._error_scales)
+        columns = {
+            "mean": mean,
+            "mean_se": std_errors,
+            "mean_ci_lower": mean - half_width,
+            "mean_ci_upper": mean + half_width,
+            "obs_ci_lower": mean - below,
+            "obs_ci_upper": mean + above,
+        }
+        m, q = mean.shape
+        codes, rows = self.predicted_mean.index.to_flat_index().factorize()
         index = pd.MultiIndex(
             [self.predicted_mean.columns, rows],
             [np.repeat(np.arange(q), m), np.tile(codes, q)],
@@ -76,3 +89,142 @@ class PredictionResults:
 
     def _repr_html_(self) -> str:
         return html_table("Predictions, with 95% intervals", self.summary_frame())
+
+
+def predict(fit: Fit, new: Any, clean: bool) -> pd.DataFrame:
+    if new is None and clean:
+        return fittedvalues(fit)
+    table = fit.table if new is None else fit.design.read(new)
+    exog = _clean_and_warn(fit, table)[0] if clean else table.exog
+    _warn_of_empty_cells(fit, table)
+    return pd.DataFrame(fit.predict(exog) + table.shift, table.index.copy(), response_names(fit))
+
+
+def impute(fit: Fit, new: Any) -> pd.DataFrame:
+    if new is None:
+        return by_row(fit, fit.inspection.exog, fit.design.layout.terms)
+    table = fit.design.read(new)
+    return pd.DataFrame(fit.clean(table)[0], table.index.copy(), fit.design.layout.terms)
+
+
+def get_prediction(fit: Fit, new: Any, clean: bool, weights: Any) -> PredictionResults:
+    run_inference(fit)
+    table = fit.table if new is None else fit.design.read(new)
+    exog = table.exog
+    imputation_variances = np.zeros(table.endog.shape)
+    if clean:
+        if new is None:
+            _, rows, cleaned = fit.clean(table)
+            exog = fit.inspection.exog
+        else:
+            exog, rows, cleaned = _clean_and_warn(fit, table)
+        imputation_variances = repair_variances(rows, cleaned, fit.inspection.gaps, fit.estimate.coefficients[1:])
+    _warn_of_empty_cells(fit, table)
+    noise = fit.diagnostics.noise
+    precisions = _precisions(fit, table, new, weights)
+    with np.errstate(divide="ignore"):
+        error_scales = noise.deviations(exog[:, fitted_columns(fit.design.layout)]) / np.sqrt(precisions)[:, None]
+    return PredictionResults(
+        mean=pd.DataFrame(fit.predict(exog) + table.shift, table.index.copy(), response_names(fit)),
+        variances=prediction_variances(fit, exog) + imputation_variances,
+        error_scales=error_scales,
+        noise=noise,
+        df=prediction_df(fit),
+    )
+
+
+def prediction_variances(fit: Fit, exog: Floats) -> Floats:
+    """The mean squared error (n, q) of the fitted values at the design `exog` (n, P).
+
+    It is their sampling variance, plus the squared distance from the estimate that predicts to the corrected one.
+    """
+    inference = run_inference(fit)
+    rows = np.column_stack([np.ones(len(exog)), exog[:, fitted_columns(fit.design.layout)]])
+    q = inference.corrected.shape[1]
+    variances = np.zeros((len(rows), q))
+    if (student := inference.student) is not None:
+        roots = student.roots if student.plane is None else student.plane
+        for component in roots.swapaxes(0, 1):
+            variances += (rows @ component.T) ** 2
+        return variances
+    bias = fit.estimate.coefficients - inference.corrected
+    draws = inference.good_draws
+    for j in range(q):
+        if inference.sandwich is not None:
+            root = inference.sandwich.response_root(j)
+        else:
+            root = (draws[:, :, j] - draws[:, :, j].mean(0)) / np.sqrt(len(draws) - 1)
+        root = triangular_root(np.vstack([root, bias[:, j]]))
+        with np.errstate(over="ignore", invalid="ignore"):  # an uncleaned cell may be as large as a float can be
+            variances[:, j] = ((rows @ root.T) ** 2).sum(1)
+    return variances
+
+
+def prediction_df(fit: Fit) -> float | None:
+    """The degrees of freedom of `prediction_variances`; None where the intervals use normal quantiles."""
+    sandwich = run_inference(fit).sandwich
+    return None if sandwich is None else sandwich.df
+
+
+def critical_value(alpha: float, df: float | None) -> float:
+    """The half-width of a two-sided interval, in standard errors."""
+    return float(-normal_quantile(alpha / 2) if df is None else -t_quantile(df, alpha / 2))
+
+
+def _clean_and_warn(fit: Fit, table: Table) -> tuple[Floats, Problem, Cleaned]:
+    """`Fit.clean`, with a warning where it replaces a given value, and where it cannot replace an extreme one."""
+    exog, rows, cleaned = fit.clean(table)
+    counts = ((cleaned.values != rows.variables) & ~np.isnan(rows.variables)).sum(0)
+    names = variable_names(fit.design.layout)
+    replaced = [f"{counts[j]:,} in '{names[j]}'" for j in np.flatnonzero(counts)]
+    if replaced:
+        more = " and more" if len(replaced) > MAX_NAMED_COLUMNS else ""
+        warn(
+            f"Before predicting, {counted(int(counts.sum()), 'value')} that looked bad had to be replaced: "
+            f"{', '.join(replaced[:MAX_NAMED_COLUMNS])}{more}. The results' impute(new) shows the replacements, "
+            "and their predict(new, clean=False) keeps the values as given."
+        )
+    training = fit.problem.exog[:, rows.discrete]
+    given = rows.exog[:, rows.discrete]
+    low = np.fmin.reduce(training)
+    high = np.fmax.reduce(training)
+    extreme = (np.maximum(low - given, given - high) > 2 * (high - low)) & (high > low)
+    if extreme.any():
+        j = extreme.any(0).argmax()
+        name = np.array(fitted_terms(fit.design.layout))[rows.discrete][j]
+        warn(
+            f"'{name}' has the value {given[extreme[:, j], j][0]:g}, "
+            f"far outside its training range of {low[j]:g} to {high[j]:g}. A discrete column is taken as it is: if "
+            "that is an error or a code for 'missing', replace it with NaN."
+        )
+    return exog, rows, cleaned
+
+
+def _warn_of_empty_cells(fit: Fit, table: Table) -> None:
+    """Warn where a prediction rests on a combination of levels that the fit has not seen."""
+    rows = inestimable(fit, np.column_stack([np.ones(len(table.index)), table.exog]))
+    rows &= ~np.isnan(table.exog[:, level_columns(fit)]).any(1)
+    if rows.any():
+        warn(
+            f"The predictions for {counted(int(rows.sum()), 'row')} ({listing(table.index[rows].tolist(), 3)}) are "
+            "arbitrary: the fit has no row with their combination of levels. Leave out the interaction to predict them."
+        )
+
+
+def _precisions(fit: Fit, table: Table, new: Any, given: Any) -> Floats:
+    """The precision weights (m,) of the rows to predict, relative to the fit's typical weight."""
+    training = fit.table
+    data = to_pandas(new, "the new rows")
+    if given is None and training.named.get("weights") in getattr(data, "columns", ()):
+        given = training.named["weights"]
+    weights = read_weights(given, Frame(pd.DataFrame() if data is None else data), table.index)
+    if weights is None:
+        weights = table.weights
+    if weights is not None:
+        return weights / typical_weight(training)
+    if training.weights is not None:
+        warn(
+            "The fit is weighted, but the new rows have no weights, so the intervals for an observation take the "
+            f"typical one, {typical_weight(training):.3g}. Give weights= to get_prediction."
+        )
+    return np.ones(len(table.index))

@@ -3,113 +3,144 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from cellreg.caveats import bootstrap_caveats, cluster_note, fit_caveats, method_note
 from cellreg.engine.numerics.arrays import Indices
-from cellreg.inference.hypotheses import smallest_pvalue
+from cellreg.fitted import Fit, variable_names
 from cellreg.options import check_alpha
-from cellreg.results.estimates import response_names
-from cellreg.results.laws import coefficient_law, resampled
+from cellreg.results import estimates
+from cellreg.results.distribution import of_coefficients, run_inference
+from cellreg.results.given_columns import predictor_columns
+from cellreg.results.inference import tidy
+from cellreg.results.labels import response_names
 from cellreg.results.tests import overall_test
+from cellreg.results.traits import has_rank, is_sparse
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
-    from cellreg.results.results import CellMRResults
+    from cellreg.report.summary import InferenceFacts
 
-TOP_RESPONSES = 10  # of many
-MOST_TERMS = 50  # of a sparse fit; beyond that, only the selected ones are shown
+MANY_RESPONSES = 100  # of more, only the strongest are shown
+SHOWN_RESPONSES = 10
+MANY_TERMS = 50  # of more, a sparse fit shows only the selected ones
 
 
-def summary(res: "CellMRResults", alpha: float = 0.05, inference: bool = True) -> "Summary":
-    """Describe the fit, its outliers and its coefficients.
+def summary(fit: Fit, alpha: float, inference: bool) -> "Summary":
+    from cellreg.report.summary import FitFacts, summarise
 
-    Of over 100 responses it shows the 10 strongest, and of a wide sparse fit the selected terms.
-
-    Parameters
-    ----------
-    alpha : float
-        One minus the intervals' level.
-    inference : bool
-        Add the corrected estimates, standard errors, p-values and intervals, and a Wald test that all slopes of all
-        responses are 0, unless they are too many for `wald_test`. This runs the bootstrap.
-
-    Returns
-    -------
-    statsmodels.iolib.summary.Summary
-        Print it, or use `as_text`, `as_html`, `as_latex` (for booktabs) or `as_csv`. Its `tables` are the fit,
-        then one for each response. `tidy` has the same numbers unrounded.
-    """
-    from cellreg.report.summary import BootstrapFacts, FitFacts, summarise
-
-    fit, alpha, bootstrap, params, notes = res._fit, check_alpha(alpha), None, res.params, []
-    shape = params.shape
-    if fit.estimate.many and shape[1] > 10 * TOP_RESPONSES:
-        params = params.iloc[:, strongest_responses(res, TOP_RESPONSES)]
-        notes.append(
-            f"Shown: the {TOP_RESPONSES} of {shape[1]:,} responses with the largest slope over its standard error. "
-            "tidy(adjust='fdr_bh') has all responses, with p-values that allow for their number."
-        )
-    if fit.options.penalty != "ridge" and shape[0] > MOST_TERMS:
-        params = params[res.selected.any(axis=1)]
-        notes.append(
-            f"Shown: the {len(params):,} of {shape[0]:,} terms that were selected. tidy(adjust='fdr_bh') has "
-            "all terms, with p-values that allow for their number."
-        )
-    if inference:
-        table, found, test = res.tidy(alpha), resampled(res), overall_test(res)
-        table = table[table["response"].isin(params.columns) & table["term"].isin(params.index)]
-        count = None if fit.analytic else len(found.good_draws)
-        least = smallest_pvalue(count) if count else 1e-4
-        overall = None if test is None else (test.statistic, test.df, test.pvalue)
-        bootstrap = BootstrapFacts(found.name, table, alpha, count, least, found.ridge, bootstrap_caveats(fit), overall)
-    missing, sampling = np.isnan(fit.diagnostics.cell_residuals), vars(fit.table)
-    verified = None if fit.table.verified is None else fit.table.verified[fit.table.used]
+    alpha = check_alpha(alpha)
+    params = estimates.params(fit)
+    shown, selection_notes = _shown_params(fit, params, inference)
+    inference_facts = _inference_facts(fit, shown, alpha) if inference else None
+    table = fit.table
+    missing = np.isnan(fit.diagnostics.cell_residuals)
+    discrete_cells, discrete_missing = _count_discrete_cells(fit)
     facts = FitFacts(
         formula=fit.design.formula,
-        method=res.method,
+        method=fit.estimate.method,
         penalty=fit.options.penalty,
-        shape=shape,
-        notes=[*filter(None, [method_note(fit), cluster_note(fit)]), *notes],
-        targets=res.target,
-        rsquared=res.rsquared[params.columns],
-        clusters=None if fit.table.clusters is None else int(fit.table.clusters.max()) + 1,
-        given=[name for name in ("weights", "sampling_weights", "time") if sampling[name] is not None],
-        converged=res.converged,
-        rows=res.nobs,
-        left_out=len(fit.table.used) - res.nobs,
-        rank=res.rank,
-        rank_source=_rank_source(res),
-        ridge=res.ridge,
-        ridge_source=_ridge_source(res),
-        cells=int((~missing).sum()),
+        sparse=is_sparse(fit),
+        n_terms=params.shape[0],
+        n_responses=params.shape[1],
+        notes=[*filter(None, [method_note(fit), cluster_note(fit)]), *selection_notes],
+        targets=estimates.target(fit),
+        rsquared=estimates.rsquared(fit)[shown.columns],
+        clusters=None if table.clusters is None else int(table.clusters.max()) + 1,
+        given=[name for name in ("weights", "sampling_weights", "time") if getattr(table, name) is not None],
+        converged=fit.estimate.converged,
+        rows=estimates.nobs(fit),
+        left_out=len(table.used) - estimates.nobs(fit),
+        rank=fit.estimate.rank if has_rank(fit) else None,
+        rank_source=_rank_source(fit),
+        ridge=fit.estimate.ridge,
+        ridge_source=_ridge_source(fit),
+        all_cells=missing.size + discrete_cells,
+        missing_cells=int(missing.sum()) + discrete_missing,
+        classified_cells=int((~missing).sum()),
         flagged_cells=int(fit.cell_flags.sum()),
-        verified_cells=0 if verified is None else int((verified & ~missing).sum()),
-        missing_cells=int(missing.sum()),
-        flagged_cases=int(res.case_flags.sum()),
+        verified_cells=0 if table.verified is None else int((table.verified[table.used] & ~missing).sum()),
+        flagged_cases=int(fit.diagnostics.case_flags.sum()),
         caveats=fit_caveats(fit),
     )
-    return summarise(facts, params, bootstrap)
+    return summarise(facts, shown, inference_facts)
 
 
-def strongest_responses(res: "CellMRResults", count: int) -> Indices:
-    """The positions of those with the largest slope over its standard error, strongest first."""
-    pvalues = np.nan_to_num(coefficient_law(res).pvalues(), nan=2).reshape(len(response_names(res)), -1)
-    return np.argsort(pvalues[:, res._fit.design.layout.intercept :].min(1, initial=2), kind="stable")[:count]
+def strongest_responses(fit: Fit, count: int, inference: bool) -> tuple[Indices, str]:
+    """The positions of the `count` strongest responses, strongest first, and in words what they were ranked by.
+
+    Without `inference` they are ranked by R², since p-values might take a bootstrap.
+    """
+    if not inference:
+        return np.argsort(-fit.diagnostics.rsquared, kind="stable")[:count], "the largest R-squared"
+    pvalues = np.nan_to_num(of_coefficients(fit).pvalues(), nan=2).reshape(len(response_names(fit)), -1)
+    slope_pvalues = pvalues[:, 1:] if fit.design.layout.intercept else pvalues
+    return np.argsort(slope_pvalues.min(1, initial=2), kind="stable")[:count], "the smallest p-value of a slope"
 
 
-def _rank_source(res: "CellMRResults") -> str:
-    if res.method != "refined" and res.cv["rank"].nunique() > 1:
+def _shown_params(fit: Fit, params: pd.DataFrame, inference: bool) -> tuple[pd.DataFrame, list[str]]:
+    """The part of `params` that the summary shows, and notes on what it leaves out."""
+    n_terms, n_responses = params.shape
+    notes = []
+    if n_responses > MANY_RESPONSES:
+        strongest, criterion = strongest_responses(fit, SHOWN_RESPONSES, inference)
+        params = params.iloc[:, strongest]
+        notes.append(
+            f"Shown: the {SHOWN_RESPONSES} of {n_responses:,} responses with {criterion}. "
+            "tidy(adjust='fdr_bh') has all responses, with p-values that allow for their number."
+        )
+    if is_sparse(fit) and n_terms > MANY_TERMS:
+        params = params[estimates.selected(fit).any(axis=1)]
+        notes.append(
+            f"Shown: the {len(params):,} of {n_terms:,} terms that were selected. tidy(adjust='fdr_bh') has "
+            "all terms, with p-values that allow for their number."
+        )
+    return params, notes
+
+
+def _inference_facts(fit: Fit, shown: pd.DataFrame, alpha: float) -> "InferenceFacts":
+    from cellreg.report.summary import InferenceFacts
+
+    table = tidy(fit, alpha, None)
+    inference = run_inference(fit)
+    test = overall_test(fit)
+    return InferenceFacts(
+        name=inference.name,
+        table=table[table["response"].isin(shown.columns) & table["term"].isin(shown.index)],
+        alpha=alpha,
+        resamples=len(inference.good_draws) if inference.closed_form is None else None,
+        df=None if inference.sandwich is None else inference.sandwich.df,
+        ridge=inference.ridge,
+        caveats=bootstrap_caveats(fit),
+        overall=None if test is None else (test.statistic, test.df, test.pvalue),
+    )
+
+
+def _count_discrete_cells(fit: Fit) -> tuple[int, int]:
+    """The numbers of all cells, and of missing ones, in the predictors that have no column in `cell_residuals`."""
+    classified = set(variable_names(fit.design.layout))
+    classified.update(*(fit.table.origins.get(label, []) for label in list(classified)))
+    if classified.issuperset(name for factor in fit.design.factors for name in factor.columns.values()):
+        return 0, 0
+    data = predictor_columns(fit)
+    discrete = data.loc[:, ~data.columns.isin(classified)]
+    return discrete.size, int(discrete.isna().to_numpy().sum())
+
+
+def _rank_source(fit: Fit) -> str:
+    if estimates.cv(fit)["rank"].nunique() > 1:
         return "cross-validated"
-    return "fixed" if res._fit.options.ranks == [res.rank] else "automatic"
+    return "fixed" if fit.options.ranks == [fit.estimate.rank] else "automatic"
 
 
-def _ridge_source(res: "CellMRResults") -> str:
-    tried, options = set(res.cv["ridge"]), res._fit.options
-    if not res.ridge and res.method == "refined" and (len(tried) > 1 or options.penalties is None):
-        return "none needed"
-    if len(tried) > 1 and res.ridge in tried:
-        return "cross-validated"
-    if options.penalties == [res.ridge]:
+def _ridge_source(fit: Fit) -> str:
+    ridge = fit.estimate.ridge
+    if fit.options.penalties == [ridge]:
         return "fixed"
-    return "forced" if res._fit.estimate.ridge_forced else "automatic"
+    if not ridge:
+        return "none needed"
+    candidates = set(estimates.cv(fit)["ridge"])
+    if len(candidates) > 1 and ridge in candidates:
+        return "cross-validated"
+    return "forced" if fit.estimate.ridge_forced else "automatic"

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cellreg.engine.estimate import Bootstrap, Estimate, StudentErrors
+from cellreg.engine.estimate import Bootstrap, Estimate, SandwichErrors, StudentErrors
 from cellreg.engine.outliers.diagnostics import Diagnostics, Inspection
 from cellreg.engine.outliers.noise import Noise
 from cellreg.engine.problem import Options
@@ -94,6 +94,14 @@ _DIAGNOSTICS = Layout(
     rsquared="rsquared",
     noise=("noise", _NOISE),
 )
+_SANDWICH = Layout(
+    SandwichErrors,
+    empirical="empirical",
+    model_based="model_based",
+    loadings="loadings",
+    blocks="blocks",
+    df="df",
+)
 _BOOTSTRAP = Layout(
     Bootstrap,
     name="name",
@@ -104,6 +112,7 @@ _BOOTSTRAP = Layout(
     unconverged="unconverged",
     runaway="runaway",
     student=("student", Layout(StudentErrors, roots="roots", df="df", loadings="loadings", plane="plane")),
+    sandwich=("sandwich", _SANDWICH),
 )
 
 
@@ -149,7 +158,7 @@ def from_state(state: dict[str, Any]) -> Fit:
                 state["imputed"],
                 _DIAGNOSTICS.read(state["diagnostics"]),
             ),
-            resampled=state["bootstrap"] and _BOOTSTRAP.read(state["bootstrap"]),
+            resampled=state["bootstrap"] and _BOOTSTRAP.read({"sandwich": None} | state["bootstrap"]),
         )
         _check_shapes(fit)
     except (KeyError, TypeError) as error:

@@ -20,7 +20,7 @@ from cellreg.engine.refined.start.joint import find_doubts
 from cellreg.engine.refined.start.plane import clearly_likelier, first_states, log_score
 from cellreg.engine.refined.state import State
 from cellreg.engine.refined.targets import Mean, Target, Typical, fit_mean
-from cellreg.engine.refined.whole import Solved, for_inference, solve_all, training_rows
+from cellreg.engine.refined.whole import Solved, for_inference, sandwich_errors, solve_all, training_rows
 from cellreg.engine.screening.flagging import SHORT_ROWS
 
 FEW_COLUMNS = 1e-6  # a weight in an exact relation that counts as none
@@ -86,21 +86,22 @@ class Refined:
         return self.by_target([each.state.believed for each in self.targets])
 
     def resample(self, options: Options) -> Bootstrap:
+        """The sandwich distribution of the coefficients. It is in closed form, so nothing is drawn."""
         targets, solved = self.targets, self.solved if not self.ridge and not self.learnt.ridge else None
         centres, ridges, converged = zip(*(for_inference(each.state, self.ridge) for each in targets), strict=True)
         if solved is None:
             moved = [replace(each, state=centre) for each, centre in zip(targets, centres, strict=True)]
             solved = solve_all(centres[0], moved, self.problem)
-        solved = [solved[place] for place in np.unique(1 * self.means)]
-        df = min(each.sandwich.df for each in solved)
-        draws = [
-            replace(each, sandwich=replace(each.sandwich, df=df)).resample(
-                options.n_boot, np.random.default_rng([options.seed, 4])
-            )
-            for each in solved
-        ]
         centre = self.by_target([each.state.coefficients for each in solved])
-        return Bootstrap("linearised", centre, self.by_target(draws), ridges[0], all(converged), 0)
+        return Bootstrap(
+            name="sandwich",
+            corrected=centre,
+            draws=np.empty((0, *centre.shape)),
+            ridge=ridges[0],
+            converged=all(converged),
+            unconverged=0,
+            sandwich=sandwich_errors(solved, self.means.astype(int)),
+        )
 
 
 def fit_refined(problem: Problem, options: Options) -> Refined:

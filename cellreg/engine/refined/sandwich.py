@@ -1,8 +1,8 @@
-"""A linearised multiplier bootstrap of the refinement's estimating equations.
+"""The sandwich covariance of the refinement's estimating equations.
 
-A resample gives each row, or cluster, a random weight. To first order it moves the coefficients by the weighted sum of
-the rows' terms, times the inverse derivative of the equations. That derivative includes how the readings' chances
-follow the coefficients, so the doubt about which cells are bad widens the intervals.
+To first order, the error of the coefficients is the sum of the rows' scores times the inverse derivative of the
+equations. That derivative includes how the posterior probabilities follow the coefficients, so the uncertainty about
+which cells are outliers widens the intervals.
 """
 
 from dataclasses import dataclass
@@ -138,19 +138,39 @@ class Sandwich:
         extra = np.einsum("jab,jl->jalb", symmetric_root(self.noise), np.eye(q)).reshape(q * k, q * k)
         return ((contrasts @ self.moves(np.vstack([self.root, extra]))) ** 2).sum(0)
 
-    def resample(self, count: int, rng: np.random.Generator) -> Floats:
-        """The changes (count, k, q) in as many resamples. They come in opposite pairs."""
-        half, (q, k, _), r = (count + 1) // 2, self.noise.shape, len(self.root)
-        normals = rng.standard_normal((half, r + q * k))
-        if half > normals.shape[1]:  # with exactly unit covariance, the standard errors owe nothing to chance
-            values, axes = np.linalg.eigh(normals.T @ normals / half)
-            normals = normals @ from_eigen(values**-0.5, axes)
-        extra = symmetric_root(self.correlation) @ normals[:, r:].reshape(half, q, k)
-        pulls = normals[:, :r] @ self.root + (extra.swapaxes(0, 1) @ symmetric_root(self.noise)).swapaxes(0, 1).reshape(
-            half, -1
-        )
-        moves = self.moves(pulls * np.sqrt(self.df / rng.chisquare(self.df, (half, 1))))
-        return np.stack([moves, -moves], axis=1).reshape(-1, k, q)[:count]
+    def coefficient_roots(self, block: int, to_coefficients: Floats) -> tuple[Floats, Floats, Floats]:
+        """Equation (8) for one block of g responses, in the factors that `SandwichErrors` holds.
+
+        Parameters
+        ----------
+        block : int
+            The position among the `derivatives`.
+        to_coefficients : ndarray of shape (1 + P, k)
+            The map from a response's solution to its intercept and slopes.
+
+        Returns
+        -------
+        empirical : ndarray of shape (g, r, 1 + P)
+        model_based : ndarray of shape (g, g * k, 1 + P)
+        loadings : ndarray of shape (g, q)
+        """
+        k = self.noise.shape[1]
+        start = sum(len(each) for each in self.derivatives[:block])
+        stop = start + len(self.derivatives[block])
+        responses = slice(start // k, stop // k)
+        g = responses.stop - responses.start
+        inverse = np.linalg.inv(self.derivatives[block]).T  # a row for each equation
+
+        # The model-based parts of two responses' equations are correlated as their errors are.
+        loadings, mixing = np.linalg.qr(symmetric_root(self.correlation)[:, responses])
+        independent = symmetric_root(self.noise[responses]) @ inverse.reshape(g, k, g * k)
+        model_based = (mixing @ independent.reshape(g, -1)).reshape(g * k, g * k)
+        empirical = self.root[:, start:stop] @ inverse
+
+        def by_response(root: Floats) -> Floats:
+            return root.reshape(len(root), g, k).swapaxes(0, 1) @ to_coefficients.T
+
+        return by_response(empirical), by_response(model_based), loadings.T
 
 
 def shortfall(own: Floats, pooled: Floats, learnt: Linearisation, share: float) -> Floats:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cellreg.engine.estimate import SandwichErrors
 from cellreg.engine.numerics.arrays import Floats, Indices, chunks, compress, ratio, row_dot, weighted_grams
 from cellreg.engine.numerics.fixed_effects import fixed_basis
 from cellreg.engine.numerics.ridge import matching_ridge
@@ -57,10 +58,42 @@ class Solved:
     state: State  # of the rows that it was learnt from, with the whole table's solution
     sandwich: Sandwich
 
-    def resample(self, count: int, rng: np.random.Generator) -> Floats:
-        """Intercepts and slopes (count, 1 + P, q)."""
-        state = self.state
-        return state.coefficients + state.basis.coefficients(self.sandwich.resample(count, rng)) * state.scale.scale
+
+def sandwich_errors(solved: list[Solved], chosen: Indices) -> SandwichErrors:
+    """The joint distribution of the coefficients' errors, where response j takes its own from `solved[chosen[j]]`.
+
+    The targets' roots share their rows, so that the covariances hold between responses of different targets too.
+    """
+    first = solved[0].state
+    k, q = first.solution.shape
+    size = len(first.coefficients)
+    groups = sandwich.groups(first)
+    g = groups[0].stop
+    empirical = np.empty((q, len(solved[0].sandwich.root), size))
+    model_based = np.zeros((q, g * k, size))
+    blocks = np.empty(q, dtype=int)
+    all_loadings: list[Floats] = []
+    for target in np.unique(chosen):
+        state = solved[target].state
+        to_coefficients = state.basis.coefficients(np.eye(k))
+        for block, group in enumerate(groups):
+            members = np.flatnonzero(chosen[group] == target)
+            if not len(members):
+                continue
+            from_rows, from_model, loadings = solved[target].sandwich.coefficient_roots(block, to_coefficients)
+            responses = group.start + members
+            scales = state.scale.scale[responses, None, None]
+            empirical[responses] = from_rows[members] * scales
+            model_based[responses, : from_model.shape[1]] = from_model[members] * scales
+            blocks[responses] = len(all_loadings)
+            all_loadings.append(np.pad(loadings, [(0, g - len(loadings)), (0, 0)]))
+    return SandwichErrors(
+        empirical=empirical,
+        model_based=model_based,
+        loadings=np.array(all_loadings),
+        blocks=blocks,
+        df=min(solved[target].sandwich.df for target in np.unique(chosen)),
+    )
 
 
 class _Totals:
@@ -106,7 +139,7 @@ class _Totals:
 def solve_all(judge: State, targets: list[Target], problem: Problem) -> list[Solved]:
     """Linearise each target's equations over all rows. If it saw only some of them, take Newton's step from it.
 
-    The `judge` weighs the rows that it has not seen. The sandwiches' roots share their rows, so one draw serves all.
+    The `judge` weighs the rows that it has not seen. The sandwiches' roots share their rows.
     """
     share = len(judge.rows.y) / len(problem.endog)
     totals = [_Totals(target.state, share) for target in targets]
