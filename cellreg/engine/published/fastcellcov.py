@@ -74,7 +74,7 @@ class FastCellCov:
             cells *= observed
         scores -= self.score_centre
         totals = cells @ np.ones_like(self.scales)
-        misfit = _misfit(residuals, cells, totals)
+        misfit = self.misfit(residuals, cells, totals)
         if self.settings.centred_case_weights:
             rows = descent(misfit, *self.case_range)
         else:
@@ -85,6 +85,10 @@ class FastCellCov:
         if self.whole_rows:
             return None, rows * descent(totals, len(self.scales), len(self.scales) - 1)
         return cells, rows
+
+    def misfit(self, residuals: Floats, cells: Floats, totals: Floats) -> Floats:
+        """The supplement's weighted mean squared residual, in the table's M-scales, behind the case weights."""
+        return (cells * residuals * residuals) @ self.scales**2 / (totals + 1e-10)
 
     def _predict(self, values: Floats, observed: Floats | None) -> tuple[Floats, Floats]:
         """The supplement's prediction of each cell from its neighbours in DDC, and the filtering weights."""
@@ -110,11 +114,6 @@ class FastCellCov:
     def _project(self, imputed: Floats, values: Floats) -> tuple[Floats, Floats]:
         scores = imputed @ self.to_scores
         return values - scores @ self.from_scores, scores
-
-
-def _misfit(residuals: Floats, cells: Floats, totals: Floats) -> Floats:
-    """The supplement's weighted mean squared residual, behind the case weights."""
-    return row_dot(cells * residuals, residuals) / (totals + 1e-10)
 
 
 @dataclass(frozen=True)
@@ -214,7 +213,7 @@ def tune(z: Floats, structure: Structure, settings: Settings) -> FastCellCov:
     model = replace(model, residual_precision=_precision(np.where(observed > 0, residuals, np.nan), scale_margin))
 
     cells = observed * model.cell_weight(residuals * model.residual_precision)
-    misfit = _misfit(residuals, cells, cells.sum(1))
+    misfit = model.misfit(residuals, cells, cells.sum(1))
     if not settings.centred_case_weights:
         tanh = case_tanh(d)
         return replace(model, case_range=max(float(mscale(misfit)), 1e-12) * np.array([tanh.b, tanh.c]))

@@ -11,6 +11,8 @@ from cellreg.engine.published.fastcellcov import FastCellCov, moments, weighted_
 # The parameter space, on the standardised scale.
 MAX_MEAN_NORM, MIN_EIGENVALUE, MAX_EIGENVALUE = 1e3, 1e-6, 1e6
 MAX_STEPS = 30
+MAX_PLAIN_STEPS = 100
+PATIENCE = 7  # steps without improvement
 CACHE_CELLS = 1 << 16
 
 
@@ -91,4 +93,28 @@ def invert(
     def update(active: Indices, current: Floats) -> Floats:
         return current + gain * (targets[active] + simulator.bias(current) - current)
 
-    return solve(update, start, tolerance, MAX_STEPS * (1 + 2 * (simulator.samples > 1)))
+    return solve(update, start, tolerance, MAX_STEPS)
+
+
+def iterate_as_printed(simulator: Simulator, targets: Floats, tolerance: Floats | float) -> tuple[Floats, Flags]:
+    """The same by the plain steps (24), from the `targets` themselves.
+
+    As in the authors' code, an iteration that has stopped improving ends at its best iterate.
+    """
+    limits = np.broadcast_to(tolerance, len(targets))
+    current = targets.copy()
+    solutions = targets.copy()
+    smallest_step = np.full(len(targets), np.inf)
+    since_best = np.zeros(len(targets), dtype=int)
+    for _ in range(MAX_PLAIN_STEPS):
+        active = np.flatnonzero((smallest_step > limits) & (since_best < PATIENCE))
+        if not len(active):
+            break
+        updated = targets[active] + simulator.bias(current[active])
+        steps = np.linalg.norm(updated - current[active], axis=(1, 2))
+        better = steps < smallest_step[active]
+        current[active] = updated
+        solutions[active[better]] = updated[better]
+        smallest_step[active[better]] = steps[better]
+        since_best[active] = np.where(better, 0, since_best[active] + 1)
+    return solutions, smallest_step <= limits

@@ -10,7 +10,14 @@ from cellreg.engine.numerics.arrays import Flags, Floats, Indices, ratio, subsam
 from cellreg.engine.numerics.fixed_point import pack, unpack
 from cellreg.engine.published import fastcellcov
 from cellreg.engine.published.fastcellcov import FastCellCov, moments, weighted_sums
-from cellreg.engine.published.indirect import Simulator, invert, literal_simulator, make_simulator, nearest_admissible
+from cellreg.engine.published.indirect import (
+    Simulator,
+    invert,
+    iterate_as_printed,
+    literal_simulator,
+    make_simulator,
+    nearest_admissible,
+)
 from cellreg.engine.published.macropca import screen
 from cellreg.engine.published.sample import Sample
 from cellreg.engine.settings import DEFAULT, Settings
@@ -18,9 +25,11 @@ from cellreg.engine.settings import DEFAULT, Settings
 MAX_AUXILIARY_RANK = 3
 SIMULATED_SAMPLES = 25  # the paper's H, for the observed sample under a shared simulation
 AUTHORS_SAMPLES = 40  # H in the authors' code
-MAX_SIMULATED_CELLS = 10_000_000  # beyond this H falls, to 4 at least
+SIMULATED_CELLS = (150_000, 10_000_000)  # H rises to steady a small table's estimate, and falls for a huge one
+SAMPLE_RANGE = (4, 200)  # of H
 RESAMPLE_ROWS_PER_COLUMN, MIN_RESAMPLE_ROWS = 15, 300  # simulated for the change from the sample to a resample
 STEP_GAIN = 1.3  # FastCellCov moves by about three quarters of a change in the covariance
+SAMPLE_TOLERANCE = 0.01  # of the sampling error
 RESAMPLE_TOLERANCE = 0.1  # of the resample's distance from the sample; the step then taken removes most of the rest
 MAX_TUNING_ROWS = 20_000
 TRIAL_RESAMPLES = 12
@@ -120,9 +129,11 @@ class IndirectResampler:
         change = (self.gain or STEP_GAIN) * (auxiliary - self.auxiliary)
         solutions, converged = self.solution + change, np.ones(len(counts), dtype=bool)
         if self.gain is None:
-            share = RESAMPLE_TOLERANCE if self.estimator.settings.shared_simulation else 0.01
-            tolerance = share * np.linalg.norm(change, axis=(1, 2)) + 1e-5
-            solutions, converged = invert(self.simulator, auxiliary + self.offset, solutions, tolerance, STEP_GAIN)
+            tolerance = RESAMPLE_TOLERANCE * np.linalg.norm(change, axis=(1, 2)) + 1e-5
+            if self.estimator.settings.shared_simulation:
+                solutions, converged = invert(self.simulator, auxiliary + self.offset, solutions, tolerance, STEP_GAIN)
+            else:
+                solutions, converged = iterate_as_printed(self.simulator, auxiliary + self.offset, tolerance)
         out = self._finish(solutions)
         out[(sums[:, 1, 0] == 0).any(1)] = np.nan
         return out, converged
@@ -162,22 +173,21 @@ def indirect_resampler(
     auxiliary = moments(weighted_sums(values, cells, rows))
     target = auxiliary + pack(np.zeros(d), sample.draw_error / np.outer(estimator.scales, estimator.scales))
 
-    few = max(RESAMPLE_ROWS_PER_COLUMN * d, MIN_RESAMPLE_ROWS)
+    tolerance = SAMPLE_TOLERANCE * d / math.sqrt(n)
     if settings.shared_simulation:
-        samples = min(SIMULATED_SAMPLES, max(MAX_SIMULATED_CELLS // z.size, 4))
+        few = max(RESAMPLE_ROWS_PER_COLUMN * d, MIN_RESAMPLE_ROWS)
+        samples = int(np.clip(np.clip(SIMULATED_SAMPLES * z.size, *SIMULATED_CELLS) // z.size, *SAMPLE_RANGE))
+        solution = target[None]
+        if n > MAX_TUNING_ROWS:  # a good start saves steps with the large simulation
+            solution = invert(make_simulator(estimator, observed, n // 4, rng), solution, solution, tolerance)[0]
         large = make_simulator(estimator, observed, max(samples * n, 4 * few), rng)
+        solution, converged = invert(large, target[None], solution, tolerance, STEP_GAIN)
+        simulator = make_simulator(estimator, observed, few, rng)
+        offset = (solution - simulator.bias(solution))[0] - auxiliary
     else:
-        large = literal_simulator(estimator, n, AUTHORS_SAMPLES, rng)
-    tolerance = 0.01 * d / math.sqrt(n)
-    solution = target[None]
-    if n > MAX_TUNING_ROWS and settings.shared_simulation:  # a good start saves steps with the large simulation
-        solution = invert(make_simulator(estimator, observed, n // 4, rng), solution, solution, tolerance)[0]
-    solution, converged = invert(large, target[None], solution, tolerance, STEP_GAIN)
-    small = large
-    offset = target - auxiliary
-    if settings.shared_simulation:
-        small = make_simulator(estimator, observed, few, rng)
-        offset = (solution - small.bias(solution))[0] - auxiliary
+        simulator = literal_simulator(estimator, n, AUTHORS_SAMPLES, rng)
+        solution, converged = iterate_as_printed(simulator, target[None], tolerance)
+        offset = target - auxiliary
     return IndirectResampler(
         estimator=estimator,
         values=values,
@@ -186,7 +196,7 @@ def indirect_resampler(
         rows=rows,
         auxiliary=auxiliary,
         solution=solution[0],
-        simulator=small,
+        simulator=simulator,
         offset=offset,
         converged=bool(converged[0]),
         owners=owners,

@@ -86,6 +86,7 @@ def take_sample(table: Prepared, start: Start, settings: Settings) -> Sample:
     if not settings.screening:
         return plain_sample(z, rows)
     n, d = z.shape
+    p = table.problem.p
     fill = settings.completed
     cutoffs = t_quantile(max(n - d, n / 2) / 2, normal_cdf(FAR_CELL))
     shares = np.empty(n)
@@ -97,10 +98,9 @@ def take_sample(table: Prepared, start: Start, settings: Settings) -> Sample:
     n_parts = math.ceil(n / max(SCREENING_ROWS, 100 * d))
     for part in map(np.sort, np.array_split(np.random.default_rng(0).permutation(n), n_parts)):
         if verdict is None:
-            verdict = _first_screening(z[part], start.mean, start.root, start.cell_weights[rows[part]])
+            verdict = _first_screening(z[part], start.mean, start.root, start.cell_weights[rows[part]], p)
         else:
-            verdict = _next_screening(z[part], verdict)
-        verdict = _without_shifted_rows(z[part], verdict, table.problem.p)
+            verdict = _without_shifted_rows(z[part], _next_screening(z[part], verdict), p)
         retained[part], shares[part] = _screening_weights(z[part], verdict, cutoffs)
         if not fill:
             retained[part] = retained[part] > 0.5
@@ -127,17 +127,20 @@ def take_sample(table: Prepared, start: Start, settings: Settings) -> Sample:
     )
 
 
-def _first_screening(z: Floats, mean: Floats, root: Floats, cell_weights: Floats) -> Verdict:
+def _first_screening(z: Floats, mean: Floats, root: Floats, cell_weights: Floats, p: int) -> Verdict:
     """Screen `z` (n, d) from each column alone and from cellCov, and keep the result that is likelier.
 
     cellCov withstands far more bad cells. But with few rows, or at a rank near d, it can fit most rows exactly by
     giving up a good cell in each, and those would stay masked.
     """
-    plain = iterate(z, univariate_start(z, False), SCREENING_SCHEDULE)
+    alone = univariate_start(z, False)
     if len(z) < SHORT:
-        return plain
+        return _without_shifted_rows(z, iterate(z, alone, SCREENING_SCHEDULE), p)
     robust = iterate(z, start_from_root(z, mean, root, cell_weights), SCREENING_SCHEDULE)
-    return robust if trimmed_loss(z, robust) < trimmed_loss(z, plain) else plain
+    robust = _without_shifted_rows(z, robust, p)
+    # The two compete on the cells alone, since a model that absorbs a cluster of bad rows can be the likelier one.
+    plain = iterate(z, replace(alone, kept=alone.kept & robust.kept), SCREENING_SCHEDULE)
+    return robust if trimmed_loss(z, robust) < trimmed_loss(z, plain) else _without_shifted_rows(z, plain, p)
 
 
 def _next_screening(z: Floats, earlier: Verdict) -> Verdict:
@@ -166,7 +169,10 @@ def _screening_weights(z: Floats, verdict: Verdict, cutoffs: Floats) -> tuple[Fl
     visible = (~cells.hidden).sum(1)
     calibration = calibrate(cells.distances[verdict.kept], visible[verdict.kept])
     scores = np.nan_to_num(calibration.scores(squared, visible + change.sum(1)), nan=np.inf)
-    return cell_weights, descent(scores, *FAR_ROW) * verdict.kept
+    # A row that the screening dropped for one borderline cell is left to those gradual weights.
+    borderline = (cell_weights < 1).sum(1) - np.isnan(z).sum(1) == 1
+    borderline &= (cells.hidden == np.isnan(z)).all(1)
+    return cell_weights, descent(scores, *FAR_ROW) * (verdict.kept | borderline)
 
 
 def _complete(z: Floats, verdict: Verdict, retained: Floats, shares: Floats) -> tuple[Floats, Floats, Floats, Floats]:

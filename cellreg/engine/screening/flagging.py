@@ -186,8 +186,8 @@ def _regular_rows(missing: Flags, cells: Conditional, kept: Flags) -> Flags:
     return regular if regular.sum() > (observed > 0).sum() / 2 else visible > 0
 
 
-def trimmed_loss(z: Floats, verdict: Verdict, proportion: float = TRIMMED) -> float:
-    """Minus twice the held-out penalised log-likelihood of this `proportion` of the rows, those that fit best."""
+def trimmed_loss(z: Floats, verdict: Verdict) -> float:
+    """Minus twice the held-out penalised log-likelihood of the three quarters of the rows that fit best."""
     models, cells, kept = verdict.models, verdict.cells, verdict.kept
     visible = (~cells.hidden).sum(1)
     size = max(float(ratio(cells.distances[kept].sum(), visible[kept].sum(), 1)), 1e-8)
@@ -196,4 +196,4 @@ def trimmed_loss(z: Floats, verdict: Verdict, proportion: float = TRIMMED) -> fl
     flags = np.where(cells.hidden, zero_missing(log_odds(z, verdict.badness, kept)), 0).sum(1)
     all_good = np.log1p(-np.minimum(ratio(verdict.badness[kept].sum(0), kept.sum()), 0.5)).sum()
     losses = cells.distances / size + logdet + visible * math.log(2 * math.pi * size) - 2 * (flags + all_good)
-    return float(np.sort(losses)[: math.ceil(proportion * len(z))].sum())
+    return float(np.sort(losses)[: math.ceil(TRIMMED * len(z))].sum())
