@@ -18,7 +18,9 @@ __all__ = ["Sample", "paper_design", "replicate"]
 _Result = TypeVar("_Result")
 # How each scenario divides `fraction` between cells and cases.
 _SCENARIOS = {"clean": (0.0, 0.0), "cellwise": (1.0, 0.0), "casewise": (0.0, 1.0), "mixed": (0.5, 0.5)}
-_NEIGHBOUR_CORRELATION, _SLOPE_DEVIATION, _SIGNAL_TO_NOISE = -0.4, 0.2, 10
+_NEIGHBOUR_CORRELATION = -0.4
+_SLOPE_SD = 0.2
+_SIGNAL_TO_NOISE = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +69,8 @@ class Sample:
             1 is perfect. In the paper's design, predicting the mean gives 11.
         """
         p, q = self.slopes.shape
-        terms, responses = ["Intercept", *self.data.columns[:p]], list(self.data.columns[p:])
+        terms = ["Intercept", *self.data.columns[:p]]
+        responses = list(self.data.columns[p:])
         if isinstance(params, pd.DataFrame):
             rows = terms if set(params.index) == set(terms) else slice(None)
             params = params.loc[rows, responses if set(params.columns) == set(responses) else slice(None)]
@@ -77,8 +80,10 @@ class Sample:
                 f"params has shape {values.shape}, but this sample needs {(1 + p, q)}: a row of intercepts, then a "
                 "row for each predictor."
             )
-        shift, tilt = values[0] - self.intercept, values[1:] - self.slopes
-        return float(1 + (shift @ shift + np.sum(tilt * (self.cov_x @ tilt))) / self.noise_variances.sum())
+        intercept_error = values[0] - self.intercept
+        slope_error = values[1:] - self.slopes
+        excess = intercept_error @ intercept_error + np.sum(slope_error * (self.cov_x @ slope_error))
+        return float(1 + excess / self.noise_variances.sum())
 
 
 def paper_design(
@@ -109,9 +114,9 @@ def paper_design(
     gamma : float
         How far out the outliers lie. As in the paper, 0 stands for clean data in every scenario.
     fraction : float
-        The share of cells, or of rows, that are bad.
+        The proportion of cells, or of rows, that are contaminated.
     missing : float
-        The share of cells, chosen at random, that are then set to NaN.
+        The proportion of cells, chosen at random, that are then set to NaN.
     random_state : int or None
         None takes a fresh seed.
 
@@ -125,33 +130,46 @@ def paper_design(
     >>> sample.data.shape, int(sample.bad_cells.sum())
     ((100, 20), 400)
     """
-    n, p = whole_number("n", n, 1), whole_number("p", p, 1)
+    n = whole_number("n", n, 1)
+    p = whole_number("p", p, 1)
     q = p if q is None else whole_number("q", q, 1)
     _check_contamination(scenario, gamma, fraction, missing)
-    rng, d = np.random.default_rng(read_seed(random_state)), p + q
+    rng = np.random.default_rng(read_seed(random_state))
+    d = p + q
 
     cov_x = _NEIGHBOUR_CORRELATION ** np.abs(np.arange(p) - np.arange(p)[:, None])
-    slopes = rng.normal(0, _SLOPE_DEVIATION, (p, q))
+    slopes = rng.normal(0, _SLOPE_SD, (p, q))
     cross = cov_x @ slopes
     noise = np.full(q, np.sum(slopes * cross) / q / _SIGNAL_TO_NOISE)
     cov = np.block([[cov_x, cross], [cross.T, slopes.T @ cross + np.diag(noise)]])
     values = rng.standard_normal((n, d)) @ np.linalg.cholesky(cov).T
 
-    cell_share, case_share = (part * fraction * (gamma != 0) for part in _SCENARIOS[scenario])
-    cell_rng, case_rng, gap_rng = rng.spawn(3)
-    cases = _choose(case_rng, (n,), case_share)
-    cells = _choose(cell_rng, (n, d), cell_share) & ~cases[:, None]
-    gaps = _choose(gap_rng, (n, d), missing)
+    contaminated = fraction if gamma != 0 else 0.0
+    cell_fraction, case_fraction = (part * contaminated for part in _SCENARIOS[scenario])
+    cell_rng, case_rng, missing_rng = rng.spawn(3)
+    cases = _choose(case_rng, (n,), case_fraction)
+    cells = _choose(cell_rng, (n, d), cell_fraction) & ~cases[:, None]
+    is_missing = _choose(missing_rng, (n, d), missing)
     np.copyto(values, gamma * np.diag(cov), where=cells)
     if cases.any():
         variances, axes = np.linalg.eigh(cov)
         axis = axes[:, 0] * np.sign(axes[np.abs(axes[:, 0]).argmax(), 0])  # LAPACK builds differ in the sign
         values[cases] += 0.2 * gamma * d * math.sqrt(d * variances[0]) * axis
-    values[gaps] = np.nan
+    values[is_missing] = np.nan
 
-    predictors, responses = [f"x{j + 1}" for j in range(p)], [f"y{j + 1}" for j in range(q)]
+    predictors = [f"x{j + 1}" for j in range(p)]
+    responses = [f"y{j + 1}" for j in range(q)]
     data = pd.DataFrame(values, columns=predictors + responses, copy=False)
-    return Sample(data, " + ".join(responses) + " ~ .", np.zeros(q), slopes, cov_x, noise, cells & ~gaps, cases)
+    return Sample(
+        data=data,
+        formula=" + ".join(responses) + " ~ .",
+        intercept=np.zeros(q),
+        slopes=slopes,
+        cov_x=cov_x,
+        noise_variances=noise,
+        bad_cells=cells & ~is_missing,
+        bad_cases=cases,
+    )
 
 
 def replicate(
@@ -188,7 +206,8 @@ def replicate(
     """
     if not callable(function):
         raise CellRegError(f"function must be a function of one integer seed; got {function!r:.60}.")
-    count, workers = whole_number("replications", replications, 1), read_workers(n_jobs, progress)
+    count = whole_number("replications", replications, 1)
+    workers = read_workers(n_jobs, progress)
     rng = np.random.default_rng(read_seed(random_state))
     seeds: dict[int, None] = {}
     while len(seeds) < count:
@@ -201,13 +220,13 @@ def _check_contamination(scenario: str, gamma: float, fraction: float, missing: 
         raise CellRegError(f"scenario must be one of {', '.join(map(repr, _SCENARIOS))}; got {scenario!r}.")
     if not is_number(gamma):
         raise CellRegError(f"gamma must be a finite number, such as 6 for far outliers; got {gamma!r}.")
-    for name, share in (("fraction", fraction), ("missing", missing)):
-        if not is_number(share) or not 0 <= share < 1:
-            raise CellRegError(f"{name} must be at least 0 and below 1, such as 0.1 for 10%; got {share!r}.")
+    for name, proportion in (("fraction", fraction), ("missing", missing)):
+        if not is_number(proportion) or not 0 <= proportion < 1:
+            raise CellRegError(f"{name} must be at least 0 and below 1, such as 0.1 for 10%; got {proportion!r}.")
 
 
-def _choose(rng: np.random.Generator, shape: tuple[int, ...], share: float) -> Flags:
-    """Mark exactly this share of the entries, up to rounding."""
+def _choose(rng: np.random.Generator, shape: tuple[int, ...], proportion: float) -> Flags:
+    """Mark exactly this proportion of the entries, up to rounding."""
     chosen = np.zeros(math.prod(shape), dtype=bool)
-    chosen[rng.choice(chosen.size, round(share * chosen.size), replace=False)] = True
+    chosen[rng.choice(chosen.size, round(proportion * chosen.size), replace=False)] = True
     return chosen.reshape(shape)

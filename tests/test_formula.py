@@ -165,7 +165,7 @@ def test_the_callers_functions_and_constants(df):
         ("Y1 ~ 2*x", "not a term"),
         ("Y1 ~ (1 + x):z", "intercept"),
         *((f"Y1 ~ {right}", "Cannot read") for right in ("x +", "(x", "log(x", "x)", "x z", "x $ z", "x + 'a", "x.1")),
-        ("Y1 ~ `x", "stray"),
+        ("Y1 ~ `x", "unexpected `"),
         ("Y1 ~ `x`z", "Cannot read 'x z'"),
         ("Y1 ~ log(g)", "'g' is not numeric"),
         ("Y1 ~ bs(x)", "needs df or knots"),

@@ -20,7 +20,7 @@ from sklearn.exceptions import NotFittedError
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from cellreg import CellMR, CellRegError, CellRegWarning, cellmr, memory
-from cellreg.formula import from_arrays, from_formula
+from cellreg.formula import Sampling, from_arrays, from_formula
 from cellreg.parallel import one_blas_thread
 from cellreg.sklearn import CellMRRegressor
 
@@ -71,6 +71,13 @@ def test_a_polars_column_that_arrow_lacks(df):
     polars = pytest.importorskip("polars")
     data = with_enum(df).with_columns(key=polars.Series([2**100] * 60, dtype=polars.Int128))
     assert terms(data) == DUMMIES
+
+
+@pytest.mark.parametrize("dtype", ["int64", "UInt64", object])
+def test_long_integer_keys_stay_separate_clusters(df, dtype):
+    data = df.assign(key=pd.Series(2**60 + np.arange(60) // 2).astype(dtype))
+    for clusters in ("key", data.key):
+        assert_array_equal(from_formula("y ~ x", data, {}, Sampling(clusters=clusters))[1].clusters, np.arange(60) // 2)
 
 
 def test_big_endian_numbers(df):

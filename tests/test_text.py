@@ -23,9 +23,9 @@ def df():
 
 
 @pytest.mark.parametrize("dtype", [object, "string", "category"])
-@pytest.mark.parametrize("stray", [" {}", "{}\u00a0", "\ufeff{}", "NFD"])
-def test_spellings_of_a_level_are_one_level(df, stray, dtype):
-    typed = [unicodedata.normalize("NFD", each) if stray == "NFD" else stray.format(each) for each in df.g]
+@pytest.mark.parametrize("variant", [" {}", "{}\u00a0", "\ufeff{}", "NFD"])
+def test_spellings_of_a_level_are_one_level(df, variant, dtype):
+    typed = [unicodedata.normalize("NFD", each) if variant == "NFD" else variant.format(each) for each in df.g]
     design, table = build("y ~ g", df.assign(g=df.g.mask(df.index < 6, typed).astype(dtype)))
     assert design.layout.terms == ["g[T.treated]"] and table.exog[:, 0].tolist() == [0, 1] * 20
     assert design.read(df.assign(g=typed)).exog.tolist() == table.exog.tolist()
@@ -81,7 +81,7 @@ def test_a_misread_file_gets_its_true_cause(df, save, message):
         (lambda df: df[["y", "a", "y"]].to_csv(index=False), "second column headed 'y'"),
     ],
 )
-def test_a_stray_column_under_the_dot_is_named(df, save, message):
+def test_an_index_or_a_doubled_column_under_the_dot_is_named(df, save, message):
     with pytest.warns(CellRegWarning, match=message):
         build("y ~ .", pd.read_csv(io.StringIO(save(df))))
 
@@ -107,17 +107,17 @@ def run(code, data):
 
 
 @pytest.mark.parametrize(
-    ("meant", "stray"),
+    ("meant", "variant"),
     [
         ("Petrol", each)
         for each in ("Petrol.", "petrol,", "(Petrol)", "Petrol-", "Ｐｅｔｒｏｌ", "Petorl", "Petrl", "Petril")
     ]
     + [("Male", "Mael"), ("dose1", "dose１"), ("A", "A."), ("non-smoker", "non smoker"), ("contrôle", "controle")],
 )
-def test_a_stray_level_is_named_and_the_remedy_merges_it(df, meant, stray):
+def test_a_misspelt_level_is_named_and_the_remedy_merges_it(df, meant, variant):
     clean = df.assign(g=[meant, "other"] * 20)
-    typed = clean.assign(g=clean.g.mask(df.index == 4, stray))
-    with pytest.warns(CellRegWarning, match=re.escape(f"{stray!r} (1) beside {meant!r} (19)")) as caught:
+    typed = clean.assign(g=clean.g.mask(df.index == 4, variant))
+    with pytest.warns(CellRegWarning, match=re.escape(f"{variant!r} (1) beside {meant!r} (19)")) as caught:
         design, table = build("y ~ g", typed)
     assert len(design.layout.terms) == 2 and design.read(typed).exog.tolist() == table.exog.tolist()
     assert run(re.search(r"with (data\[.*)\. If not", str(caught[0].message))[1], typed).g.tolist() == clean.g.tolist()

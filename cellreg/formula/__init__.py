@@ -1,8 +1,11 @@
 """From a formula and a data frame to labelled float arrays. This is the only package that imports patsy.
 
-`syntax` and `terms` turn the text into terms, `frames` reads the columns, `factors` evaluates the expressions, `coding`
-multiplies them into design columns, and `roles` says how the engine must treat each. `build` runs those steps once;
-the resulting `Design` repeats them on new rows.
+`syntax` and `terms` turn the text into terms. `conversion` and `frames` read the columns, `factors` evaluates the
+expressions, `coding` multiplies them into design columns, and `roles` says how the engine must treat each. `build` runs
+those steps once, and the resulting `Design` repeats them on new rows.
+
+On the way, `admission` refuses what cannot be fitted, `spreadsheet` looks for totals, codes and misspellings, and
+`nonlinear` and `frequencies` warn if the user seems to mean another model.
 """
 
 from cellreg.formula.build import from_arrays, from_formula

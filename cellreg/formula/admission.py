@@ -59,36 +59,46 @@ def check_text(
     """Refuse, all at once, the times of day and identifiers that would become one dummy for each row."""
     causes = {}
     for i, factor in enumerate(factors):
-        name, declared = factor.column, expressions[i].coding is not None
-        if name in request.unnamed and (cause := _stray_column(factor, values[i][:, 0], frame)):
+        name = factor.column
+        if name in request.unnamed and (cause := _why_no_predictor(factor, values[i][:, 0], frame)):
             warn(f"'{name}' {cause}, yet is used as a predictor. {_leave_out([factor.label], request)}")
-        if factor.kind == "level":
-            if name is None or frame.series(name).dtype == object:
-                warn_of_letter_case(factor.label, factor.levels)
-            levels, observed = len(factor.levels), int(np.count_nonzero(~np.isnan(values[i])))
-            if name is not None and not declared:
-                if holds_dates(frame.series(name)):
-                    causes[i] = f"'{name}' holds times of day (convert it to a number to use it)"
-                    continue
-                refuse_numbers_as_text(frame.series(name), name)
-            # A named factor is the user's choice, unless no level occurs twice.
-            if levels == observed > 2 or (name in request.unnamed and levels > max(observed / 2, 5)):
-                if name is not None and all(_DATE.match(str(level)) for level in factor.levels[:20]):
-                    raise CellRegError(
-                        f"'{name}' holds dates as text, such as {factor.levels[0]!r}. Convert it with pd.to_datetime "
-                        f"to use it as a number. {_leave_out([name], request) * (name in request.unnamed)}".strip()
-                    )
-                causes[i] = f"'{factor.label}' looks like an identifier ({levels:,} levels in {observed:,} rows)"
-            elif name is not None and frame.series(name).dtype == object:
-                warn_of_misspellings(
-                    name, Counter(each for each in frame.series(name).tolist() if isinstance(each, str))
-                )
+        if factor.kind != "level":
+            continue
+        is_text = name is not None and frame.series(name).dtype == object
+        if name is None or is_text:
+            warn_of_letter_case(factor.label, factor.levels)
+        if name is not None and expressions[i].coding is None:  # not declared a factor with C()
+            if holds_dates(frame.series(name)):
+                causes[i] = f"'{name}' holds times of day (convert it to a number to use it)"
+                continue
+            refuse_numbers_as_text(frame.series(name), name)
+        n_levels = len(factor.levels)
+        n_observed = int(np.count_nonzero(~np.isnan(values[i])))
+        # A factor that the formula names is the user's choice, unless no level occurs twice.
+        if n_levels == n_observed > 2 or (name in request.unnamed and n_levels > max(n_observed / 2, 5)):
+            _refuse_dates_as_text(factor, request)
+            causes[i] = f"'{factor.label}' looks like an identifier ({n_levels:,} levels in {n_observed:,} rows)"
+        elif name is not None and is_text:
+            warn_of_misspellings(name, Counter(cell for cell in frame.series(name).tolist() if isinstance(cell, str)))
     if causes:
         names = [factors[i].label for i in causes]
         raise CellRegError(f"Not usable as a predictor: {'; '.join(causes.values())}. {_leave_out(names, request)}")
 
 
-def _stray_column(factor: Factor, values: np.ndarray, frame: Frame) -> str | None:
+def _refuse_dates_as_text(factor: Factor, request: Request) -> None:
+    name = factor.column
+    if name is None or not all(_DATE.match(str(level)) for level in factor.levels[:20]):
+        return
+    message = (
+        f"'{name}' holds dates as text, such as {factor.levels[0]!r}. Convert it with pd.to_datetime to use it as a "
+        "number."
+    )
+    if name in request.unnamed:
+        message += f" {_leave_out([name], request)}"
+    raise CellRegError(message)
+
+
+def _why_no_predictor(factor: Factor, values: np.ndarray, frame: Frame) -> str | None:
     """Why a column that '.' brought in looks like no predictor, if it does."""
     original, _, count = factor.label.rpartition(".")
     if count == "1" and original in frame.position:
@@ -99,7 +109,9 @@ def _stray_column(factor: Factor, values: np.ndarray, frame: Frame) -> str | Non
     numbering = (values == np.round(values)).all() and len(np.unique(values)) > 0.9 * len(values)
     # R calls a saved index X; a lower-case x that counts up is as likely a real predictor.
     if numbering and factor.label != "x":
-        return "only numbers the rows" + ", as a saved index does (read the file with index_col=0)" * bool(unnamed)
+        if unnamed:
+            return "only numbers the rows, as a saved index does (read the file with index_col=0)"
+        return "only numbers the rows"
     return "has no name, like a saved index" if unnamed and not np.isnan(values).all() else None
 
 
@@ -118,33 +130,49 @@ def choose_rows(
     values: Mapping[int, np.ndarray],
     weights: np.ndarray | None,
 ) -> np.ndarray:
-    """Mark the rows, shape (n,), that enter the fit, and warn of the others. `block` holds the plain numbers."""
+    """Choose the rows that enter the fit, and warn of those that are empty or lack a level.
+
+    Parameters
+    ----------
+    endog : ndarray, shape (n, q)
+    block : ndarray, shape (n, k)
+        The predictors that are numeric columns as they stand.
+    factors : list of Factor
+    values : mapping
+        The values of each factor, by its position.
+    weights : ndarray of shape (n,), or None
+        A row of weight 0 is left out without a warning.
+
+    Returns
+    -------
+    ndarray of bool, shape (n,)
+    """
     empty = np.isnan(endog).all(axis=1)
     if empty.any():
         empty &= np.isnan(block).all(axis=1)
     unlabelled = np.zeros_like(empty)
-    culprits = {}
+    missing_by_factor = {}
     for i, factor in enumerate(factors):
         if factor.is_plain_number:
             continue
         missing = np.isnan(values[i][:, 0])
         empty &= missing
-        # A factor of one level is set aside anyway, and a gap in I(x > 3) is a missing number.
+        # A factor of one level is set aside anyway, and a missing I(x > 3) is a missing number.
         of_numbers = factor.column is None and len(factor.numeric) == len(factor.columns)
         if len(factor.levels) > 1 and not of_numbers:
             unlabelled |= missing
-            culprits[factor.label] = missing
+            missing_by_factor[factor.label] = missing
     wanted = np.ones_like(empty) if weights is None else weights > 0
     empty &= wanted
     unlabelled &= ~empty & wanted
     used = wanted & ~(empty | unlabelled)
     causes = [f"{int(empty.sum()):,} empty"] if empty.any() else []
     if unlabelled.any():
-        names = [label for label, missing in culprits.items() if (missing & unlabelled).any()]
+        names = [label for label, missing in missing_by_factor.items() if (missing & unlabelled).any()]
         where = "of" if len(names) == 1 else "in one of"
         causes.append(
             f"{int(unlabelled.sum()):,} with a missing level {where} {listing(names)} "
-            "(to keep those, give the gaps a level of their own, such as 'unknown')"
+            "(to keep those, give the missing values a level of their own, such as 'unknown')"
         )
     why = " and ".join(causes) or "only those with weight 0"
     left_out = f"{counted(int((wanted & ~used).sum()), 'row')} of {len(used):,} left out of the fit: {why}."
@@ -171,8 +199,8 @@ def choose_levels(factor: Factor, values: np.ndarray, used: np.ndarray, order: l
 
 def check_responses(endog: np.ndarray, used: np.ndarray, labels: list[str]) -> None:
     """Refuse a response that does not vary."""
-    observed, _, commonest = ties.count_ties(endog, used)
-    for j in np.flatnonzero(observed == commonest):
+    observed, _, modal_count = ties.count_ties(endog, used)
+    for j in np.flatnonzero(observed == modal_count):
         if observed[j] == 0:
             raise CellRegError(f"The response '{labels[j]}' is empty: it has no finite value. Leave it out.")
         raise CellRegError(f"The response '{labels[j]}' is constant, so there is nothing to explain. Leave it out.")
@@ -182,16 +210,16 @@ def check_levels(
     factors: list[Factor], values: Mapping[int, np.ndarray], endog: np.ndarray, used: np.ndarray, labels: list[str]
 ) -> None:
     """Refuse a level in which some response is never observed, unless the levels are so many that they are shrunk."""
-    gaps = np.isnan(endog)
+    missing = np.isnan(endog)
     if sum(len(factor.levels) for factor in factors) > used.sum() / 2:
         return
-    for j, (i, factor) in product(np.flatnonzero(gaps[used].any(0)), enumerate(factors)):
+    for j, (i, factor) in product(np.flatnonzero(missing[used].any(axis=0)), enumerate(factors)):
         if factor.kind == "level":
             codes = values[i][:, 0]
-            lost = np.setdiff1d(codes[used & (codes == codes)], codes[used & ~gaps[:, j]]).astype(int)
-            if len(lost):
+            unobserved = np.setdiff1d(codes[used & ~np.isnan(codes)], codes[used & ~missing[:, j]]).astype(int)
+            if len(unobserved):
                 raise CellRegError(
                     f"The effect of '{factor.label}' on '{labels[j]}' cannot be estimated: that response is missing in "
-                    f"all rows of the level {listing([factor.levels[code] for code in lost])}. Drop those rows, merge "
-                    "the level with another, or leave out the term."
+                    f"all rows of the level {listing([factor.levels[code] for code in unobserved])}. Drop those rows, "
+                    "merge the level with another, or leave out the term."
                 )

@@ -1,7 +1,6 @@
-"""Learn a design from the training data."""
+"""Build a design from the training data."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -57,9 +56,8 @@ def from_formula(
         One row for each row of `data`.
     """
     if not isinstance(formula, str):
-        remedy = (
-            "The formula comes first, then the data" if isinstance(data, str) else "For arrays, use CellMR(endog, exog)"
-        )
+        swapped = isinstance(data, str)
+        remedy = "The formula comes first, then the data" if swapped else "For arrays, use CellMR(endog, exog)"
         raise CellRegError(f"The formula must be text, such as 'Y1 + Y2 ~ .'; got {type(formula).__name__}. {remedy}.")
     table = to_pandas(data, "the data")
     if table is None:
@@ -87,7 +85,7 @@ def from_formula(
 def from_arrays(
     endog: Any, exog: Any, sampling: Sampling = PLAIN, excluded: Collection[str] = ()
 ) -> tuple[Design, Table]:
-    """Read responses and predictors that come apart, and add an intercept.
+    """Read responses and predictors that are given separately, and add an intercept.
 
     Parameters
     ----------
@@ -105,7 +103,8 @@ def from_arrays(
     design : Design
     table : Table
     """
-    left, right = _named_frame(endog, "endog", "y"), _named_frame(exog, "exog", "x")
+    left = _named_frame(endog, "endog", "y")
+    right = _named_frame(exog, "exog", "x")
     if len(left.index) != len(right.index) == len(left.names):
         raise CellRegError(
             f"endog has {counted(len(left.index), 'row')} and {len(left.names):,} columns, and exog has "
@@ -130,7 +129,7 @@ def from_arrays(
     ]
     if not terms:
         raise CellRegError("exog has no columns besides the weights and the clusters. Give at least one.")
-    request = Request(None, responses, terms, True, set(right.names))
+    request = Request(formula=None, responses=responses, terms=terms, intercept=True, unnamed=set(right.names))
     return _build(request, left, right, indexes[0] if indexes else right.index, {}, sampling)
 
 
@@ -150,6 +149,7 @@ def _named_frame(data: Any, what: str, prefix: str) -> Frame:
 def _build(
     request: Request, left: Frame, right: Frame, index: pd.Index, namespace: Mapping[str, Any], sampling: Sampling
 ) -> tuple[Design, Table]:
+    """Read the responses from `left` and the predictors from `right`, which are one frame under a formula."""
     check_response_count(len(request.responses))
     check_width(len(request.terms), limit=MAX_PREDICTORS)
     expressions = list(dict.fromkeys(expression for term in request.terms for expression in term))
@@ -165,23 +165,15 @@ def _build(
 
     with np.errstate(all="ignore"):
         weights = read_weights(sampling.weights, right, index)
-        survey = read_weights(sampling.sampling_weights, right, index, "sampling_weights")
-        counted_rows = weights if survey is None else survey if weights is None else weights * survey
+        sampling_weights = read_weights(sampling.sampling_weights, right, index, "sampling_weights")
+        combined_weights = _product(weights, sampling_weights)
         sides = [(left, responses + factors + offsets)] if left is right else [(left, responses), (right, factors)]
-        numeric = [
-            (frame, name)
-            for frame, group in sides
-            for each in group
-            for name in each.numeric
-            if name not in frame.dates
-        ]
-        warn_of_totals(list(dict.fromkeys(numeric)), index, counted_rows, request.formula is None)
-        for frame, group in sides:
-            frame.codes = find_missing_codes(frame, [name for name in _measurements(group) if name not in frame.dates])
-        endog, offset = _read_responses(responses, left, request), _read_offset(offsets, right)
+        _screen_numbers(sides, index, combined_weights, is_arrays=request.formula is None)
+        endog = _read_responses(responses, left, request)
+        offset = _read_offset(offsets, right)
         warn_of_binomial(request.formula, responses, endog)
         warn_of_poisson(responses, endog, offsets)
-        net = endog if offset is None else endog - offset
+        endog_less_offset = endog if offset is None else endog - offset
         plain, block, values = read_plain(factors, right)
         for i, factor in enumerate(factors):
             if i not in values:
@@ -189,16 +181,16 @@ def _build(
                 values[i] = factor.learn(inputs, factor.kind == "level" or expressions[i].coding is not None)
                 factor.check_row_by_row(inputs, values[i])
         admission.check_text(request, expressions, factors, values, right)
-        for frame in {id(left): left, id(right): right}.values():
+        for frame, _ in sides:
             frame.warn_of_infinities()
-        used = admission.choose_rows(net, block, factors, values, counted_rows)
+        used = admission.choose_rows(endog_less_offset, block, factors, values, combined_weights)
         if len(names) <= FEW_RESPONSES:
-            admission.check_responses(net, used, names)
-            admission.check_levels(factors, values, net, used, names)
+            admission.check_responses(endog_less_offset, used, names)
+            admission.check_levels(factors, values, endog_less_offset, used, names)
         clusters = read_clusters(sampling.clusters, right, index, used)
         time = read_time(sampling.time, right, index, used, clusters is not None)
 
-        contrasts = _settle_levels(expressions, factors, values, used, namespace)
+        contrasts = _fix_levels(expressions, factors, values, used, namespace)
         widths = [values[i].shape[1] for i in range(len(factors))]
         blocks, labels, groups = coding.plan(terms, factors, widths, contrasts, request.intercept)
         admission.check_labels(names + labels)
@@ -211,31 +203,83 @@ def _build(
         tied = dict(zip(plain, ties.is_discrete(block, used).tolist(), strict=True))
         continuous, sources = roles.find_sources(terms, factors, values, tied, right, used)
         assigned, depends = roles.assign(blocks, factors, continuous, sources, aside)
-        heaped = roles.find_heaped(blocks, factors, assigned, exog, used)
-        assigned = ["heaped" if j in heaped else role for j, role in enumerate(assigned)]
-        roles.warn_of_isolated(
-            factors, values, continuous | set(heaped.values()) | set(roles.feeds(sources, factors)), used
-        )
+        point_masses = roles.find_point_masses(blocks, factors, assigned, exog, used)
+        assigned = ["heaped" if j in point_masses else role for j, role in enumerate(assigned)]
+        screened = {*continuous, *point_masses.values(), *roles.sources_by_factor(sources, factors)}
+        roles.warn_of_isolated(factors, values, screened, used)
         source_values = roles.source_values(sources, factors, values, right)
 
     source_labels = [factors[source].label if isinstance(source, int) else source for source in sources]
     admission.check_labels(names + source_labels)
-    layout = Layout(names, labels, groups, assigned, source_labels, depends, request.intercept)
-    ranges = np.array([np.fmin.reduce(source_values, axis=0), np.fmax.reduce(source_values, axis=0)])
-    outcomes = [each for each in responses if each.column is None]
-    learnt = dict(right.codes), dict(right.dates), offsets, outcomes
-    design = Design(request.formula, layout, factors, widths, blocks, sources, ranges, *learnt)
+    layout = Layout(
+        responses=names,
+        terms=labels,
+        groups=groups,
+        roles=assigned,
+        sources=source_labels,
+        depends=depends,
+        intercept=request.intercept,
+    )
+    design = Design(
+        formula=request.formula,
+        layout=layout,
+        factors=factors,
+        widths=widths,
+        blocks=blocks,
+        sources=sources,
+        ranges=np.array([np.fmin.reduce(source_values, axis=0), np.fmax.reduce(source_values, axis=0)]),
+        codes=dict(right.codes),
+        dates=dict(right.dates),
+        offsets=offsets,
+        outcomes=[response for response in responses if response.column is None],
+    )
     raw = columns_to_keep(responses, factors + offsets, blocks, left, right)
-    origins = {each.label: list(each.columns.values()) for each in responses + factors if each.column is None}
-    given = left.types | right.types
-    types = {
-        name: given[name] for each in responses + factors + offsets for name in each.columns.values() if name in given
-    }
-    parts: tuple[Any, ...] = *design.fixed_parts(values, right), weights, clusters, survey, time, sampling.names
-    arrays = index.copy(deep=True), endog, exog, source_values, used
-    table = replace(Table(*arrays, *parts), raw=raw, origins=origins, offset=offset, types=types)
+    fixed_factors, fixed_columns = design.fixed_parts(values, right)
+    given_types = left.types | right.types
+    columns = [name for factor in responses + factors + offsets for name in factor.columns.values()]
+    table = Table(
+        index=index.copy(deep=True),
+        endog=endog,
+        exog=exog,
+        sources=source_values,
+        used=used,
+        fixed_factors=fixed_factors,
+        fixed_columns=fixed_columns,
+        weights=weights,
+        clusters=clusters,
+        sampling_weights=sampling_weights,
+        time=time,
+        named=sampling.names,
+        raw=raw,
+        origins={each.label: list(each.columns.values()) for each in responses + factors if each.column is None},
+        offset=offset,
+        types={name: given_types[name] for name in columns if name in given_types},
+    )
     warn_of_frequencies(table)
     return design, table
+
+
+def _product(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
+    """The product of those that are given."""
+    if first is None:
+        return second
+    return first if second is None else first * second
+
+
+def _screen_numbers(
+    sides: list[tuple[Frame, list[Factor]]], index: pd.Index, weights: np.ndarray | None, *, is_arrays: bool
+) -> None:
+    """Warn of rows of totals, and tell each frame which of its numbers are codes for a missing value."""
+    numeric = [
+        (frame, name)
+        for frame, factors in sides
+        for factor in factors
+        for name in factor.numeric
+        if name not in frame.dates
+    ]
+    warn_of_totals(list(dict.fromkeys(numeric)), index, weights, is_arrays)
+    for frame, factors in sides:
+        frame.codes = find_missing_codes(frame, [name for name in _measurements(factors) if name not in frame.dates])
 
 
 def _measurements(factors: list[Factor]) -> list[str]:
@@ -250,7 +294,7 @@ def _measurements(factors: list[Factor]) -> list[str]:
 
 
 def _read_offset(offsets: list[Factor], frame: Frame) -> np.ndarray | None:
-    """Their sum, shape (n, 1)."""
+    """The sum of the offsets, shape (n, 1), or None if there are none."""
     parts = []
     for each in offsets:
         inputs = each.inputs(frame)
@@ -263,7 +307,7 @@ def _read_offset(offsets: list[Factor], frame: Frame) -> np.ndarray | None:
         if missing := int(np.isnan(parts[-1]).sum()):
             warn(
                 f"The offset '{each.label}' is missing in {counted(missing, 'row')}, whose responses therefore cannot "
-                "be used or predicted. Fill it in, or make it a predictor, whose gaps are allowed for."
+                "be used or predicted. Fill it in, or make it a predictor, whose missing values are imputed."
             )
     return np.sum(parts, axis=0) if parts else None
 
@@ -295,7 +339,7 @@ def _read_responses(responses: list[Factor], frame: Frame, request: Request) -> 
     return np.hstack([values[i] for i in range(len(responses))])
 
 
-def _settle_levels(
+def _fix_levels(
     expressions: list[Expression],
     factors: list[Factor],
     values: dict[int, np.ndarray],

@@ -1,9 +1,10 @@
-"""The size limit, and the wording that several messages share."""
+"""The size limits, and the wording that several messages share."""
 
 import difflib
 import keyword
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import product
 from typing import Any
 
 from cellreg.errors import CellRegError
@@ -71,12 +72,13 @@ def nearest(name: str, choices: Iterable[str]) -> str | None:
 
 def unknown_column(name: str, columns: Sequence[str]) -> CellRegError:
     """Make the error for a name that the data lack."""
-    for separator, joined in ((each, column) for column in columns for each in ";\t|, "):
+    for joined, separator in product(columns, ";\t|, "):
         parts = [part.strip(" \"'\ufeff") for part in joined.split(separator)]
-        if (
-            name in parts and len(parts) > 1 and (len(columns) == 1 or separator == ";")
-        ) or joined == f"sep={separator}":
-            options = f"sep={separator!r}" + ", skiprows=1" * joined.startswith("sep=")
+        holds_name = name in parts and len(parts) > 1 and (len(columns) == 1 or separator == ";")
+        if holds_name or joined == f"sep={separator}":  # Excel may write the latter above the header
+            options = f"sep={separator!r}"
+            if joined.startswith("sep="):
+                options += ", skiprows=1"
             return CellRegError(
                 f"'{name}' is not a column of the data: the file seems to have been read with the wrong separator, so "
                 f"that one column is named {joined!r:.60}. Read it with pd.read_csv(..., {options}), and add "

@@ -19,7 +19,7 @@ from cellreg.formula.factors import Factor
 
 # "values" for numbers; "all" or "rest" for a dummy for every level, or for all but the first; else a contrast matrix.
 Coding = str | np.ndarray
-_MOST_CROSSED = 8  # choosing the contrasts of a term takes time exponential in its number of categorical factors
+_MAX_CROSSED = 8  # choosing the contrasts of a term takes time exponential in its number of categorical factors
 
 
 @dataclass(frozen=True)
@@ -99,21 +99,21 @@ def plan(
         numeric = frozenset(i for i in term if factors[i].kind != "level")
         if len(term) == 1 and numeric and widths[term[0]] == 1:
             spanned[numeric] |= main_effect
-            blocks.append(Block(term, [(term[0], "values")], len(labels), len(labels) + 1))
+            blocks.append(Block(term=term, parts=[(term[0], "values")], start=len(labels), stop=len(labels) + 1))
             labels.append(group)
             groups.append(group)
             plain += 1
             continue
         check_width(math.prod(len(factors[i].levels) or widths[i] for i in term), f"The term '{group}'")
-        if len(term) - len(numeric) > _MOST_CROSSED:
-            raise CellRegError(f"'{group}' crosses more than {_MOST_CROSSED} factors. Use interactions of lower order.")
+        if len(term) - len(numeric) > _MAX_CROSSED:
+            raise CellRegError(f"'{group}' crosses more than {_MAX_CROSSED} factors. Use interactions of lower order.")
         for full in pick_contrasts_for_term(patsy.Term(term), numeric, spanned[numeric]):
             present = [i for i in term if i in numeric or i in full]
             coded = [_code(factors[i], widths[i], contrasts.get(i), full.get(i, False)) for i in present]
             stop = len(labels) + math.prod(len(names) for _, names in coded)
             check_width(stop - plain, f"With the term '{group}' the model")
             parts = [(i, coding) for i, (coding, _) in zip(present, coded, strict=True)]
-            blocks.append(Block(term, parts, len(labels), stop))
+            blocks.append(Block(term=term, parts=parts, start=len(labels), stop=stop))
             groups += [group] * (stop - len(labels))
             labels += [":".join(names[::-1]) for names in itertools.product(*(names for _, names in coded[::-1]))]
     return blocks, labels, groups
@@ -125,9 +125,8 @@ def fill(exog: np.ndarray, blocks: Sequence[Block], values: Mapping[int, np.ndar
         coded = [_expand(values[i], coding, len(factors[i].levels)) for i, coding in block.parts]
         product = coded[0]
         for columns in coded[1:]:
-            product = (columns[:, :, None] * product[:, None, :]).reshape(
-                len(exog), columns.shape[1] * product.shape[1]
-            )
+            width = columns.shape[1] * product.shape[1]
+            product = (columns[:, :, None] * product[:, None, :]).reshape(len(exog), width)
         target = exog[:, block.start : block.stop]
         target[:] = product
         if len(block.term) > 1 or factors[block.term[0]].kind == "level":
@@ -139,12 +138,16 @@ def fill(exog: np.ndarray, blocks: Sequence[Block], values: Mapping[int, np.ndar
 def _expand(values: np.ndarray, coding: Coding, count: int) -> np.ndarray:
     if isinstance(coding, np.ndarray):
         return coding[np.nan_to_num(values[:, 0]).astype(np.intp)]
-    return values if coding == "values" else values == np.arange(coding == "rest", count)
+    if coding == "values":
+        return values
+    first_level = 1 if coding == "rest" else 0
+    return values == np.arange(first_level, count)
 
 
 def _code(factor: Factor, width: int, contrast: Any, full: bool) -> tuple[Coding, list[str]]:
     """Choose a factor's coding, and name its columns. A `full` coding must span the intercept too."""
-    label, levels = factor.label, factor.levels
+    label = factor.label
+    levels = factor.levels
     if factor.kind != "level":
         return "values", [label] if width == 1 else [f"{label}[{j}]" for j in range(width)]
     if len(levels) == 1 and not full:  # a column of zeros, so that the factor is reported as set aside

@@ -41,7 +41,8 @@ def parse_constraints(
     texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts):
         parsed = [_from_text(text, responses, terms) for text in texts]
-        matrix, values = np.vstack([rows for rows, _ in parsed]), np.concatenate([sides for _, sides in parsed])
+        matrix = np.vstack([rows for rows, _ in parsed])
+        values = np.concatenate([sides for _, sides in parsed])
     else:
         matrix, values = _from_numbers(hypothesis, len(responses), len(terms))
     for i, (row, value) in enumerate(zip(matrix, values, strict=True), start=1):
@@ -81,7 +82,7 @@ def _from_text(text: str, responses: list[str], terms: list[str]) -> tuple[np.nd
         at = match.end()
         term = match["bare"] if match["term"] is None else match["term"]
         if term is None:
-            pieces.append(match[0] + "0" * match[0].endswith("."))
+            pieces.append(f"{match[0]}0" if match[0].endswith(".") else match[0])
             continue
         response = 0 if match["response"] is None else _position(match["response"], responses)
         column = response * len(terms) + _position(term, terms)
@@ -123,7 +124,8 @@ def _from_numbers(hypothesis: Any, q: int, count: int) -> tuple[np.ndarray, np.n
     is_pair = isinstance(hypothesis, tuple) and len(hypothesis) == 2 and not np.isscalar(hypothesis[0])
     left, right = hypothesis if is_pair else (hypothesis, 0.0)
     try:
-        matrix, values = np.array(left, dtype=np.float64, ndmin=2), np.array(right, dtype=np.float64).ravel()
+        matrix = np.array(left, dtype=np.float64, ndmin=2)
+        values = np.array(right, dtype=np.float64).ravel()
     except (TypeError, ValueError):
         raise CellRegError(f"Cannot read the hypothesis. {_FORMS}") from None
     if matrix.ndim != 2 or matrix.shape[1] != q * count or not len(matrix):
@@ -140,6 +142,10 @@ def _label(row: np.ndarray, value: float, responses: list[str], terms: list[str]
     text = ""
     for j in np.flatnonzero(row):
         weight = "" if abs(row[j]) == 1 else f"{abs(row[j]):g}*"
-        sign = (" - " if text else "-") if row[j] < 0 else (" + " if text else "")
-        text += f"{sign}{weight}{responses[j // len(terms)]}:{terms[j % len(terms)]}"
+        if row[j] < 0:
+            text += " - " if text else "-"
+        elif text:
+            text += " + "
+        response, term = divmod(j, len(terms))
+        text += f"{weight}{responses[response]}:{terms[term]}"
     return f"{text} = {value:g}"

@@ -8,7 +8,8 @@ from cellreg.errors import CellRegError
 
 DATES = {"datetime64", "datetime", "date", "period"}
 DURATIONS = {"timedelta64", "timedelta"}
-_DAY, _ORIGIN = pd.Timedelta(days=1), pd.Timestamp("1970-01-01")
+_DAY = pd.Timedelta(days=1)
+_ORIGIN = pd.Timestamp("1970-01-01")
 
 
 def time_kind(column: pd.Series) -> str | None:
@@ -16,11 +17,13 @@ def time_kind(column: pd.Series) -> str | None:
     if column.dtype.kind in "fiub" or isinstance(column.dtype, pd.CategoricalDtype):
         return None
     content = types.infer_dtype(column.dropna(), skipna=False)
-    return "date" if content in DATES else "duration" if content in DURATIONS else None
+    if content in DATES:
+        return "date"
+    return "duration" if content in DURATIONS else None
 
 
 def to_days(column: pd.Series, name: str, kind: str) -> np.ndarray:
-    """Shape (n,), for a column that must be of this `kind`. A time zone's dates count in UTC."""
+    """The days, shape (n,), of a column that must be of this `kind`. Dates with a time zone count in UTC."""
     if column.isna().all():
         return np.full(len(column), np.nan)
     if time_kind(column) != kind:
@@ -39,13 +42,18 @@ def to_days(column: pd.Series, name: str, kind: str) -> np.ndarray:
 
 def from_days(days: np.ndarray, like: pd.Series) -> pd.Series:
     """Invert `to_days`, in the type of the column `like`, and in whole days if that has no others."""
-    kind, known = time_kind(like), like.dropna()
+    kind = time_kind(like)
+    known = like.dropna()
     assert kind is not None
     whole = not (to_days(known, "", kind) % 1).any()
-    spans = pd.Series(pd.to_timedelta(np.round(days * (1 if whole else 86_400)), unit="D" if whole else "s"))
+    if whole:
+        spans = pd.Series(pd.to_timedelta(np.round(days), unit="D"))
+    else:
+        spans = pd.Series(pd.to_timedelta(np.round(days * 86_400), unit="s"))
     if kind == "duration":
         return spans.astype(like.dtype)
-    moments, first = spans + _ORIGIN, known.iloc[0]
+    moments = spans + _ORIGIN
+    first = known.iloc[0]
     if isinstance(first, pd.Period):
         return moments.dt.to_period(first.freq).astype(like.dtype)
     if getattr(first, "tzinfo", None) is not None:

@@ -1,4 +1,4 @@
-"""A learnt design: it reads new rows as it read the training rows."""
+"""A fitted design, which reads new rows as it read the training rows."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -63,8 +63,8 @@ class Design:
     @property
     def inputs(self) -> list[str]:
         """The columns that a row needs to be predicted."""
-        live = [each for each in self.factors + self.offsets if each.kind != "empty"]
-        return list(dict.fromkeys(name for each in live for name in each.columns.values()))
+        informative = [each for each in self.factors + self.offsets if each.kind != "empty"]
+        return list(dict.fromkeys(name for each in informative for name in each.columns.values()))
 
     def read(self, new: Any) -> Table:
         """Read new rows. They need no responses, and their columns may come in any order.
@@ -82,10 +82,8 @@ class Design:
         with np.errstate(all="ignore"):
             frame = self._frame(new)
             n = len(frame.index)
-            frame.codes, frame.levels = (
-                self.codes,
-                {each.column: each.levels for each in self.factors if each.column and each.levels},
-            )
+            frame.codes = self.codes
+            frame.levels = {factor.column: factor.levels for factor in self.factors if factor.column and factor.levels}
             frame.dates = self.dates
             plain, block, values = read_plain(self.factors, frame)
             for i, factor in enumerate(self.factors):
@@ -96,11 +94,20 @@ class Design:
             exog = assemble(self.blocks, self.factors, values, plain, block)
             endog = np.full((n, len(self.layout.responses)), np.nan)
             sources = roles.source_values(self.sources, self.factors, values, frame)
-            shifts = [each.evaluate(each.inputs(frame), 1) for each in self.offsets]
-            offset = np.sum(shifts, axis=0) if shifts else None
+            offsets = [each.evaluate(each.inputs(frame), 1) for each in self.offsets]
+            offset = np.sum(offsets, axis=0) if offsets else None
             frame.warn_of_infinities()
-            parts = self.fixed_parts(values, frame)
-            return Table(frame.index, endog, exog, sources, np.ones(n, dtype=bool), *parts, offset=offset)
+            fixed_factors, fixed_columns = self.fixed_parts(values, frame)
+        return Table(
+            index=frame.index,
+            endog=endog,
+            exog=exog,
+            sources=sources,
+            used=np.ones(n, dtype=bool),
+            fixed_factors=fixed_factors,
+            fixed_columns=fixed_columns,
+            offset=offset,
+        )
 
     def rebuild(self, table: Table, sources: np.ndarray) -> np.ndarray:
         """Recompute the derived columns from cleaned sources.
@@ -122,14 +129,14 @@ class Design:
         exog = table.exog.copy(order="K")
         values = dict(table.fixed_factors)
         with np.errstate(all="ignore"):
-            for i, fed_by in roles.feeds(self.sources, self.factors).items():
-                if self.factors[i].column is not None or self.sources[fed_by[0]] == i:
-                    values[i] = sources[:, fed_by]
+            for i, positions in roles.sources_by_factor(self.sources, self.factors).items():
+                if self.factors[i].column is not None or self.sources[positions[0]] == i:
+                    values[i] = sources[:, positions]
                     continue
-                values[i] = self._recompute(i, fed_by, table, sources)
+                values[i] = self._recompute(i, positions, table, sources)
                 failed = np.isnan(values[i][:, 0])
                 if failed.any():
-                    values[i][failed] = self._recompute(i, fed_by, table, np.clip(sources, *self.ranges))[failed]
+                    values[i][failed] = self._recompute(i, positions, table, np.clip(sources, *self.ranges))[failed]
             coding.fill(exog, self._derived_blocks(), values, self.factors)
         aside = [j for j, role in enumerate(self.layout.roles) if role == "aside"]
         exog[:, aside] = table.exog[:, aside]
@@ -139,11 +146,11 @@ class Design:
         self, values: dict[int, np.ndarray], frame: Frame
     ) -> tuple[dict[int, np.ndarray], dict[str, pd.Series]]:
         """Copy what `rebuild` needs besides the sources: a Table's `fixed_factors` and `fixed_columns`."""
-        fed = roles.feeds(self.sources, self.factors)
-        partners = {i for block in self._derived_blocks() for i in block.term if i not in fed}
+        factor_sources = roles.sources_by_factor(self.sources, self.factors)
+        partners = {i for block in self._derived_blocks() for i in block.term if i not in factor_sources}
         columns = {
             name: series.copy()
-            for i in fed
+            for i in factor_sources
             if self.factors[i].column is None and i not in self.sources
             for name, series in self.factors[i].inputs(frame).items()
             if name not in self.sources
@@ -153,9 +160,9 @@ class Design:
     def _derived_blocks(self) -> list[coding.Block]:
         return [block for block in self.blocks if "derived" in self.layout.roles[block.start : block.stop]]
 
-    def _recompute(self, i: int, fed_by: list[int], table: Table, sources: np.ndarray) -> np.ndarray:
+    def _recompute(self, i: int, positions: list[int], table: Table, sources: np.ndarray) -> np.ndarray:
         factor = self.factors[i]
-        known = table.fixed_columns | {str(self.sources[j]): pd.Series(sources[:, j]) for j in fed_by}
+        known = table.fixed_columns | {str(self.sources[j]): pd.Series(sources[:, j]) for j in positions}
         return factor.evaluate({name: known[name] for name in factor.columns.values()}, self.widths[i], cleaned=True)
 
     def _frame(self, new: Any) -> Frame:

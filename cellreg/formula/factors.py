@@ -25,7 +25,7 @@ Inputs = Mapping[str, pd.Series]
 
 @dataclass
 class Factor:
-    """How to compute one variable, and what the training rows taught about it.
+    """How to compute one variable, with the levels and parameters that were found in the training rows.
 
     Attributes
     ----------
@@ -42,7 +42,7 @@ class Factor:
     categories : dict
         The category types of the columns of a computed factor: ``size > "small"`` depends on their order.
     memory : list of dict
-        What its transforms have learnt.
+        The fitted parameters of its transforms.
     captured : dict
         The caller's objects that the code uses.
     """
@@ -54,7 +54,7 @@ class Factor:
     numeric: list[str] = field(default_factory=list)
     levels: list[Any] = field(default_factory=list)
     categories: dict[str, pd.CategoricalDtype] = field(default_factory=dict)
-    memory: list[transforms.Learnt] = field(default_factory=list)
+    memory: list[transforms.Parameters] = field(default_factory=list)
     captured: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -90,7 +90,7 @@ class Factor:
                 f"'{self.label}' gives {counted(numbers.shape[1], 'column')} here, and gave {width} in the fit. "
                 "Compute its columns in the data first."
             )
-        return self._spread(numbers, inputs, rows, quiet=cleaned)
+        return self._place_in_rows(numbers, inputs, rows, quiet=cleaned)
 
     def learn(self, inputs: Inputs, categorical: bool) -> np.ndarray:
         """Find the factor's kind, levels and transforms from the training rows, and return its values."""
@@ -100,13 +100,14 @@ class Factor:
             return values
         result = self._run(inputs, rows, learn=True)
         if not categorical and np.ndim(result) == 2 and np.shape(result)[1] > 1:
-            return self._spread(self._as_matrix(result), inputs, rows, quiet=False)
+            return self._place_in_rows(self._as_matrix(result), inputs, rows, quiet=False)
         series = self._as_series(result)
         if not categorical and time_kind(series):
             series = pd.Series(self._as_matrix(result)[:, 0])
         if not categorical and series.dtype == np.float64:
-            return self._spread(series.to_numpy()[:, None], inputs, rows, quiet=False)
-        self.kind, self.levels = "level", _sorted_levels(series, self.label)
+            return self._place_in_rows(series.to_numpy()[:, None], inputs, rows, quiet=False)
+        self.kind = "level"
+        self.levels = _sorted_levels(series, self.label)
         values[rows, 0] = self._codes(series, quiet=True)
         return values
 
@@ -190,7 +191,7 @@ class Factor:
         columns = np.asarray(result).T
         return np.column_stack([as_numbers(self._as_series(column), self.label) for column in columns])
 
-    def _spread(self, numbers: np.ndarray, inputs: Inputs, rows: np.ndarray, *, quiet: bool) -> np.ndarray:
+    def _place_in_rows(self, numbers: np.ndarray, inputs: Inputs, rows: np.ndarray, *, quiet: bool) -> np.ndarray:
         """Put the results for the complete rows in their places, as missing where they are not finite."""
         values = np.full((len(rows), numbers.shape[1]), np.nan, order="F")
         values[rows] = numbers
@@ -198,7 +199,8 @@ class Factor:
         values[failed] = np.nan
         if len(failed) and not quiet:
             example = ", ".join(f"{name} = {series.iloc[failed[0]]}" for name, series in inputs.items())
-            cause, remedy = "is not a finite number", "Correct those values, or choose a transform that takes them"
+            cause = "is not a finite number"
+            remedy = "Correct those values, or choose a transform that takes them"
             for step in self.memory:
                 if step["transform"] == "bs":
                     cause = f"is outside the spline's range, {step['lower_bound']:g} to {step['upper_bound']:g},"
@@ -222,8 +224,8 @@ class Factor:
 
 
 def make_factor(expression: Expression, frame: Frame, namespace: Mapping[str, Any]) -> Factor:
-    """Make the factor of an expression, yet to learn from the rows."""
-    factor = Factor(expression.label, expression.code, expression.columns)
+    """Make the factor of an expression. `Factor.learn` then fits it to the training rows."""
+    factor = Factor(label=expression.label, code=expression.code, columns=expression.columns)
     for key, name in expression.columns.items():
         if frame.is_numeric(name):
             factor.numeric.append(name)

@@ -50,14 +50,10 @@ class Frame:
     def series(self, name: str) -> pd.Series:
         """Return a column in the types of `plain_series`. It may share memory with the user's frame."""
         if name not in self._converted:
-            column = plain_series(self._data.iloc[:, self._locate(name)], name)
+            column = plain_series(self.raw_column(name), name)
             tidied = tidy_labels(column, self.levels.get(name, []))
-            if (
-                tidied.dtype == object
-                and tidied.isna().sum() > column.isna().sum()
-                and all(map(parses_as_number, tidied.dropna()))
-                and name not in self.levels
-            ):
+            had_blanks = tidied.dtype == object and tidied.isna().sum() > column.isna().sum()
+            if had_blanks and name not in self.levels and all(map(parses_as_number, tidied.dropna())):
                 tidied = tidied.astype(float)  # only its blanks made it text
             self._converted[name] = column if tidied is column else plain_series(tidied, name)
         return self._converted[name]
@@ -70,7 +66,8 @@ class Frame:
         else:
             block = np.empty((len(self.index), len(names)), order="F")
             for j, name in enumerate(names):
-                column, kind = self.series(name), self.dates.get(name)
+                column = self.series(name)
+                kind = self.dates.get(name)
                 block[:, j] = to_days(column, name, kind) if kind else as_numbers(column, name)
         infinite = np.isinf(block)
         if infinite.any():
@@ -80,6 +77,10 @@ class Frame:
             if name in self.codes:
                 block[np.isin(block[:, j], self.codes[name]), j] = np.nan
         return block
+
+    def raw_column(self, name: str) -> pd.Series:
+        """A column in the type that the user gave."""
+        return self._data.iloc[:, self._locate(name)]
 
     def raw_text(self, rows: np.ndarray) -> list[pd.Series]:
         """These rows of every column that may hold text, unconverted, so that an unused column cannot fail."""
@@ -92,7 +93,7 @@ class Frame:
 
     @property
     def types(self) -> dict[str, str]:
-        """The type of each column of numbers or text that `series` gives in another."""
+        """The original dtype of each column of numbers or text that `series` converts."""
         pairs = zip(self.names, self._data.dtypes.tolist(), strict=True)
         return {
             name: str(dtype)

@@ -43,9 +43,8 @@ def tidy_labels(column: pd.Series, known: Sequence[Any] = ()) -> pd.Series:
     tidied = column.astype(object).map(lambda value: changes.get(value, value) if isinstance(value, str) else value)
     if not categorical:
         return tidied.astype(object)
-    return tidied.astype(
-        column.cat.add_categories(sorted({*changes.values()} - {np.nan, *column.cat.categories})).dtype
-    )
+    added = sorted({*changes.values()} - {np.nan, *column.cat.categories})
+    return tidied.astype(column.cat.add_categories(added).dtype)
 
 
 def warn_of_letter_case(name: str, levels: Iterable[Any]) -> None:

@@ -1,4 +1,4 @@
-"""The role of each design column, and the sources that feed the derived ones."""
+"""The role of each design column, and the continuous variables (sources) from which the derived ones are computed."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -21,25 +21,25 @@ def source_values(
     sources: Sequence[Source], factors: list[Factor], values: Mapping[int, np.ndarray], frame: Frame
 ) -> np.ndarray:
     """Gather the sources, shape (n, s). A value that makes its factor fail, as 0 does log(x), counts as missing."""
-    gathered = np.empty((len(frame.index), len(sources)), order="F")
+    columns = np.empty((len(frame.index), len(sources)), order="F")
     for j, source in enumerate(sources):
-        gathered[:, j] = values[source][:, 0] if isinstance(source, int) else frame.numbers([source])[:, 0]
-    for i, fed_by in feeds(sources, factors).items():
+        columns[:, j] = values[source][:, 0] if isinstance(source, int) else frame.numbers([source])[:, 0]
+    for i, positions in sources_by_factor(sources, factors).items():
         factor = factors[i]
         if factor.kind == "number" and factor.column is None:
             complete = complete_rows(factor.inputs(frame))
-            gathered[np.ix_(complete & np.isnan(values[i][:, 0]), fed_by)] = np.nan
-    return gathered
+            columns[np.ix_(complete & np.isnan(values[i][:, 0]), positions)] = np.nan
+    return columns
 
 
-def feeds(sources: Sequence[Source], factors: list[Factor]) -> dict[int, list[int]]:
+def sources_by_factor(sources: Sequence[Source], factors: list[Factor]) -> dict[int, list[int]]:
     """Map each factor that depends on sources to their positions."""
     position = {source: j for j, source in enumerate(sources)}
     found = {}
     for i, factor in enumerate(factors if sources else []):
-        fed_by = [position[key] for key in (i, *factor.columns.values()) if key in position]
-        if fed_by and factor.kind != "empty":
-            found[i] = fed_by
+        positions = [position[key] for key in (i, *factor.columns.values()) if key in position]
+        if positions and factor.kind != "empty":
+            found[i] = positions
     return found
 
 
@@ -51,7 +51,7 @@ def find_sources(
     frame: Frame,
     used: np.ndarray,
 ) -> tuple[set[int], list[Source]]:
-    """Decide what is judged cell by cell. `tied` says which of the plain numeric factors are discrete.
+    """Decide what is screened for outlying cells. `tied` says which of the plain numeric factors are discrete.
 
     Returns
     -------
@@ -79,8 +79,8 @@ def find_sources(
     continuous: set[int] = set()
     sources: dict[Source, None] = {}
     for i, names in variables.items():
-        untied = bool(names) if factors[i].column is not None else not tied.get(i, True)
-        if not untied or any(factors_of[name] > 1 for name in names):
+        is_continuous = bool(names) if factors[i].column is not None else not tied.get(i, True)
+        if not is_continuous or any(factors_of[name] > 1 for name in names):
             sources.update(dict.fromkeys(names))
         elif i in alone and terms_of[i] == 1:
             continuous.add(i)
@@ -97,34 +97,39 @@ def assign(
     constant: np.ndarray,
 ) -> tuple[list[str], np.ndarray]:
     """Return the role of each design column, and the sources that it depends on, shape (P, s)."""
-    fed = feeds(sources, factors)
+    factor_sources = sources_by_factor(sources, factors)
     roles: list[str] = []
     depends = np.zeros((len(constant), len(sources)), dtype=bool)
     for block in blocks:
-        fed_by = [j for i in block.term for j in fed.get(i, [])]
-        role = "derived" if fed_by else "continuous" if block.term[0] in continuous else "discrete"
+        positions = [j for i in block.term for j in factor_sources.get(i, [])]
+        if positions:
+            role = "derived"
+        elif block.term[0] in continuous:
+            role = "continuous"
+        else:
+            role = "discrete"
         roles += [role] * (block.stop - block.start)
-        if fed_by:
-            depends[block.start : block.stop, fed_by] = True
+        if positions:
+            depends[block.start : block.stop, positions] = True
     for j in np.flatnonzero(constant):
         roles[j] = "aside"
     depends[constant] = False
     return roles, depends
 
 
-def find_heaped(
+def find_point_masses(
     blocks: list[Block], factors: list[Factor], roles: list[str], exog: np.ndarray, used: np.ndarray
 ) -> dict[int, int]:
-    """The discrete design columns that are measurements with one common value, and the factor of each."""
+    """The discrete design columns that are measurements with a point mass (role "heaped"), and the factor of each."""
     uses = Counter(name for block in blocks for i in block.term for name in factors[i].columns.values())
-    lone = {
+    single_columns = {
         block.start: block.term[0]
         for block in blocks
         if len(block.term) == block.stop - block.start == 1 and roles[block.start] == "discrete"
         if factors[block.term[0]].kind == "number" and all(uses[name] == 1 for name in factors[block.term[0]].numeric)
     }
-    many = ties.count_ties(exog[:, list(lone)], used)[1] > ties.MOST_LEVELS
-    return dict(compress(lone.items(), many))
+    has_many_values = ties.count_ties(exog[:, list(single_columns)], used)[1] > ties.MOST_LEVELS
+    return dict(compress(single_columns.items(), has_many_values))
 
 
 def set_aside(exog: np.ndarray, used: np.ndarray, labels: list[str], intercept: bool) -> np.ndarray:
@@ -141,12 +146,12 @@ def set_aside(exog: np.ndarray, used: np.ndarray, labels: list[str], intercept: 
 
 
 def warn_of_isolated(
-    factors: list[Factor], values: Mapping[int, np.ndarray], judged: set[int], used: np.ndarray
+    factors: list[Factor], values: Mapping[int, np.ndarray], screened: set[int], used: np.ndarray
 ) -> None:
-    """Warn of wild values in the numeric factors that are not `judged`, since nothing else will notice them."""
+    """Warn of extreme values in the numeric factors that are not `screened`, since nothing else will notice them."""
     found = []
     for i, factor in enumerate(factors):
-        if factor.kind == "number" and i not in judged and values[i].shape[1] == 1:
+        if factor.kind == "number" and i not in screened and values[i].shape[1] == 1:
             value = ties.isolated_value(values[i][used, 0])
             if value is not None:
                 found.append(f"{value:g} in '{factor.label}'")

@@ -13,12 +13,12 @@ from cellreg.formula.frames import Frame, as_numbers, plain_series
 from cellreg.formula.labels import tidy_labels
 
 FEW_CLUSTERS = 20  # with fewer, intervals tend to be too narrow
-FEWEST_TIMES = 8
+MIN_TIMES = 8
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """Each is None, the name of a column, or one value for each row."""
+    """The arguments that describe the rows. Each is None, the name of a column, or one value for each row."""
 
     weights: Any = None
     clusters: Any = None
@@ -27,7 +27,7 @@ class Sampling:
 
     @property
     def columns(self) -> set[str]:
-        """Those that are no predictors unless the formula names them. The time may well be one."""
+        """The columns that '.' leaves out. The time is not among them, since it may well be a predictor."""
         return {name for argument, name in self.names.items() if argument != "time"}
 
     @property
@@ -44,17 +44,18 @@ def read_weights(given: Any, frame: Frame, index: pd.Index, what: str = "weights
     if given is None:
         return None
     name, column = _column(given, what, frame, index)
-    weights, called = np.array(as_numbers(column, name)), what.replace("_", " ") + _in(given)
-    meaning = "a relative variance" if what == "weights" else "the row's chance of being sampled"
-    for wrong, cause, remedy in (
+    weights = np.array(as_numbers(column, name))
+    described = what.replace("_", " ") + _in(given)
+    meaning = "a relative variance" if what == "weights" else "the row's probability of being sampled"
+    for invalid, cause, remedy in (
         (np.isnan(weights), "missing", "Give every row a weight; 0 leaves a row out"),
         (np.isinf(weights), "infinite", "Give a large finite weight, or 0 to leave a row out"),
         (weights < 0, "negative", f"A weight is one over {meaning}, so it must be 0 or more"),
     ):
-        if wrong.any():
-            raise CellRegError(f"The {called} are {cause} in {_rows(index, wrong)}. {remedy}.")
+        if invalid.any():
+            raise CellRegError(f"The {described} are {cause} in {_rows(index, invalid)}. {remedy}.")
     if len(weights) and not weights.any():
-        raise CellRegError(f"The {called} are all zero, so no row is left. Give positive weights.")
+        raise CellRegError(f"The {described} are all zero, so no row is left. Give positive weights.")
     return weights
 
 
@@ -77,7 +78,7 @@ def read_time(given: Any, frame: Frame, index: pd.Index, used: np.ndarray, clust
         )
     ranks = np.full(len(index), -1)
     ranks[used], times = pd.factorize(column[used], sort=True)
-    if len(times) < (2 if clustered else FEWEST_TIMES):
+    if len(times) < (2 if clustered else MIN_TIMES):
         raise CellRegError(
             f"The times{_in(given)} take only {counted(len(times), 'value')}, too few to show a serial correlation. "
             "For a few visits of many subjects, give clusters= the subject and leave time out."
@@ -117,7 +118,7 @@ def _column(given: Any, what: str, frame: Frame, index: pd.Index) -> tuple[str, 
             if given in index.names:
                 raise CellRegError(f"In {what}: '{given}' is in the index. Make it a column, with data.reset_index().")
             raise CellRegError(f"In {what}: {unknown_column(given, frame.names)}")
-        return given, frame.series(given)
+        return given, _exact_labels(frame.raw_column(given), what, frame.series(given))
     table = array_to_pandas(given, what)
     if table.shape != (len(index), 1):
         raise CellRegError(
@@ -129,7 +130,14 @@ def _column(given: Any, what: str, frame: Frame, index: pd.Index) -> tuple[str, 
             f"{what} and the data have different row indexes, so their rows may not match. Align them, as with "
             f"{what}.loc[data.index], or pass an array."
         )
-    return what, plain_series(table.iloc[:, 0], what)
+    return what, _exact_labels(table.iloc[:, 0], what, plain_series(table.iloc[:, 0], what))
+
+
+def _exact_labels(raw: pd.Series, what: str, converted: pd.Series) -> pd.Series:
+    """Keep the clusters' labels as integers, since floats would merge 64-bit keys that differ in their last digits."""
+    if what == "clusters" and pd.api.types.infer_dtype(raw, skipna=True) == "integer":
+        return raw.reset_index(drop=True)
+    return converted
 
 
 def _in(given: Any) -> str:

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from cellreg.errors import CellRegError
 from cellreg.formula.checks import unknown_column
@@ -56,13 +56,14 @@ class Expression:
 def column_expression(name: str, position: int) -> Expression:
     """Make the expression that is just the column at `position`."""
     code = f"_c{position}_"
-    return Expression(code, None, name, {code: name})
+    return Expression(code=code, coding=None, label=name, columns={code: name})
 
 
 def rewrite(formula: str, frame: Frame) -> tuple[str, str]:
     """Return the two sides of `formula` in the syntax that patsy parses."""
     sides: list[list[str]] = [[]]
-    end = depth = 0
+    end = 0
+    depth = 0
     for token in _TOKEN.finditer(formula):
         between = formula[end : token.start()]
         depth += between.count("(") - between.count(")")
@@ -92,7 +93,8 @@ def read_expression(text: str, names: list[str]) -> Expression:
     """Make an `Expression` of a piece of rewritten text."""
     if match := PLACEHOLDER.fullmatch(text):
         return column_expression(names[int(match[1])], int(match[1]))
-    label, node = restore(text, names), _parse(text, names)
+    label = restore(text, names)
+    node = _parse(text, names)
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr):
         grouping = PLACEHOLDER.search(ast.unparse(node.right))  # of nested groups, the outermost
         group = restore(grouping[0], names) if grouping else "id"
@@ -105,11 +107,13 @@ def read_expression(text: str, names: list[str]) -> Expression:
         raise CellRegError(f"'{label}': '.' cannot stand inside a function or beside a name. Name the columns.")
     coding = None
     if isinstance(node, ast.Call) and ast.unparse(node.func) in ("C", "factor") and node.args:
-        call, node = node, node.args.pop(0)
+        call = node
+        node = call.args.pop(0)
         # A column called Treatment or Sum must not hide the contrast of that name.
         coding = PLACEHOLDER.sub(lambda match: _contrast(names[int(match[1])], label), ast.unparse(call))
     used = [PLACEHOLDER.fullmatch(part.id) for part in ast.walk(node) if isinstance(part, ast.Name)]
-    return Expression(ast.unparse(node), coding, label, {match[0]: names[int(match[1])] for match in used if match})
+    columns = {match[0]: names[int(match[1])] for match in used if match}
+    return Expression(code=ast.unparse(node), coding=coding, label=label, columns=columns)
 
 
 def read_responses(text: str, names: list[str]) -> list[Expression]:
@@ -120,7 +124,7 @@ def read_responses(text: str, names: list[str]) -> list[Expression]:
     responses = []
     for label, part in [(None, part) for part in node.args] + [(named.arg, named.value) for named in node.keywords]:
         response = read_expression(ast.get_source_segment(text, part) or "", names)
-        responses.append(Expression(response.code, response.coding, label or response.label, response.columns))
+        responses.append(replace(response, label=label or response.label))
     return responses
 
 
@@ -173,7 +177,7 @@ def _translate(token: re.Match[str], frame: Frame) -> str:
         return token[0]
     if token["symbol"]:
         if token[0] in ("`", "#"):
-            raise CellRegError(f"The formula has a stray {token[0]}. Write an odd name between two backticks.")
+            raise CellRegError(f"The formula has an unexpected {token[0]}. Write an odd name between two backticks.")
         return _SYMBOLS.get(token[0], " ")
     if token["name"]:
         return _translate_name(token["name"], (token["after"] or "").strip(), frame)
@@ -184,8 +188,10 @@ def _translate(token: re.Match[str], frame: Frame) -> str:
     if name not in frame.position:
         raise unknown_column(name, frame.names)
     # A letter that touches the backticks must not merge with the placeholder.
-    before, after = token.string[token.start() - 1 : token.start()], token.string[token.end() : token.end() + 1]
-    left, right = (" " if re.match(r"[\w`]", neighbour) else "" for neighbour in (before, after))
+    before = token.string[token.start() - 1 : token.start()]
+    after = token.string[token.end() : token.end() + 1]
+    left = " " if re.match(r"[\w`]", before) else ""
+    right = " " if re.match(r"[\w`]", after) else ""
     return f"{left}_c{frame.position[name]}_{right}"
 
 

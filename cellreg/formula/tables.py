@@ -18,10 +18,11 @@ class Layout:
     groups : list of str, length P
         The formula term of each design column.
     roles : list of str, length P
-        "continuous" (judged cell by cell), "heaped" (the same, but often one value), "discrete" (taken as it is),
-        "derived" (computed from `sources`, which are judged in its place) or "aside" (constant or empty).
+        "continuous" (screened for outlying cells), "heaped" (the same, but with a point mass), "discrete" (taken as it
+        is), "derived" (computed from `sources`, which are screened in its place) or "aside" (constant or empty).
+        Saved fits store these words.
     sources : list of str, length s
-        The continuous variables that feed the derived columns.
+        The continuous variables from which the derived columns are computed.
     depends : ndarray of bool, shape (P, s)
         Whether derived column j is computed from source l.
     intercept : bool
@@ -63,7 +64,7 @@ class Table:
         Numbered from 0 among the used rows.
     named : dict
         The column that held each of those four, where it was given by name.
-    verified : ndarray of bool, shape (n, judged columns), or None
+    verified : ndarray of bool, shape (n, screened columns), or None
         The cells that are known to be right.
     raw : dict of Series, length n
         The columns that the arrays do not hold as the user gave them.
@@ -72,7 +73,7 @@ class Table:
     offset : ndarray, shape (n, 1), or None
         What each response holds besides the terms' effects. `endog` includes it.
     types : dict
-        The type of each column that the user gave in another than the table holds it in.
+        The original dtype of each column that was converted.
     """
 
     index: pd.Index
@@ -90,7 +91,6 @@ class Table:
     verified: np.ndarray | None = None
     raw: dict[str, pd.Series] = field(default_factory=dict, repr=False)
     origins: dict[str, list[str]] = field(default_factory=dict, repr=False)
-
     offset: np.ndarray | None = None
     types: dict[str, str] = field(default_factory=dict, repr=False)
 
@@ -108,6 +108,13 @@ class Table:
         """The rows at these positions, without their weights, clusters, times and verified cells."""
         factors = {i: values[rows] for i, values in self.fixed_factors.items()}
         columns = {name: series.iloc[rows].reset_index(drop=True) for name, series in self.fixed_columns.items()}
-        arrays = self.endog[rows], self.exog[rows], self.sources[rows], self.used[rows]
-        offset = None if self.offset is None else self.offset[rows]
-        return Table(self.index[rows], *arrays, factors, columns, offset=offset)
+        return Table(
+            index=self.index[rows],
+            endog=self.endog[rows],
+            exog=self.exog[rows],
+            sources=self.sources[rows],
+            used=self.used[rows],
+            fixed_factors=factors,
+            fixed_columns=columns,
+            offset=None if self.offset is None else self.offset[rows],
+        )

@@ -79,16 +79,24 @@ def parse(formula: str, frame: Frame, reserved: set[str], time: str | None = Non
         intercept = None
     else:
         found, intercept = expansion.total(_tree(right, frame.names))
-    terms, shifts = sorted(found.values(), key=len), list[Expression]()
+    terms = sorted(found.values(), key=len)
+    offset_terms: list[Expression] = []
     if offsets:
-        terms, shifts = _split_offsets(terms, expansion.written, frame.names)
-    if not terms and not (intercept or (shifts and intercept is None)):
+        terms, offset_terms = _split_offsets(terms, expansion.written, frame.names)
+    if not terms and not (intercept or (offset_terms and intercept is None)):
         raise CellRegError(
             f"The formula {formula!r:.200} leaves no predictor. Name at least one on the right of '~', or write '~ 1' "
             "for the centre alone."
         )
     unnamed = {other.label for other in others} - {name for each in expansion.written for name in each.columns.values()}
-    return Request(formula, responses, terms, intercept is not False, unnamed, shifts)
+    return Request(
+        formula=formula,
+        responses=responses,
+        terms=terms,
+        intercept=intercept is not False,
+        unnamed=unnamed,
+        offsets=offset_terms,
+    )
 
 
 def _other_columns(names: list[str], taken: set[str]) -> list[Expression]:
@@ -152,10 +160,12 @@ def _responses(side: str, names: list[str], taken: set[str]) -> list[Expression]
                 "arithmetic inside I(), as in I(Y1 - Y2), and put a name that is a number or has symbols in backticks."
             )
     named = {text: read_responses(text, names) for _, text in signed if text != DOT}
-    for each in (each for group in named.values() for each in group if DOT in side and not each.columns):
-        raise without_columns(each, names)
     if DOT in side:
-        mentioned = {name for group in named.values() for each in group for name in each.columns.values()}
+        written = [expression for group in named.values() for expression in group]
+        for expression in written:
+            if not expression.columns:
+                raise without_columns(expression, names)
+        mentioned = {name for expression in written for name in expression.columns.values()}
         named[DOT] = _other_columns(names, taken | mentioned)
     responses = [response for sign, text in signed if sign == "+" for response in named[text]]
     if not responses:

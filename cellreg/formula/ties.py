@@ -3,7 +3,7 @@
 import numpy as np
 
 MOST_LEVELS = 7
-_LARGEST_SHARE = 0.4
+_MAX_MODAL_PROPORTION = 0.4
 _ROUNDING = 4 * np.finfo(np.float64).eps  # 0.1 + 0.2 is tied with 0.3
 _CHUNK_CELLS = 2_000_000
 
@@ -27,8 +27,8 @@ def count_ties(values: np.ndarray, used: np.ndarray) -> np.ndarray:
         commonest = np.zeros_like(observed)
         for third in (1, 2):  # a run longer than a third covers one of these two places
             value = ordered[np.arange(len(ordered)), third * observed // 3][:, None]
-            slack = _ROUNDING * np.abs(value)
-            run = np.count_nonzero((ordered >= value - slack) & (ordered <= value + slack), axis=1)
+            tolerance = _ROUNDING * np.abs(value)
+            run = np.count_nonzero((ordered >= value - tolerance) & (ordered <= value + tolerance), axis=1)
             commonest = np.maximum(commonest, run)
         counts[:, start : start + step] = observed, distinct, commonest
     return counts
@@ -37,7 +37,7 @@ def count_ties(values: np.ndarray, used: np.ndarray) -> np.ndarray:
 def is_discrete(values: np.ndarray, used: np.ndarray) -> np.ndarray:
     """Mark the columns, shape (k,), in which one value is very common, or a few values each recur."""
     observed, distinct, commonest = count_ties(values, used)
-    dominated = (commonest > _LARGEST_SHARE * observed) & (commonest > 1)
+    dominated = (commonest > _MAX_MODAL_PROPORTION * observed) & (commonest > 1)
     return dominated | ((distinct <= MOST_LEVELS) & (observed >= 2 * distinct)) | (distinct <= 1)
 
 
@@ -51,15 +51,16 @@ def is_constant(values: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def isolated_value(column: np.ndarray) -> float | None:
-    """Find a rare value that lies ten times further from the others than they spread, such as 99 in a 1-5 rating."""
+    """Find a rare value whose distance from the others is over ten times their range, such as 99 in a 1-5 rating."""
     column = column[~np.isnan(column)]
     if len(column) < 3:
         return None
     for sign in (1, -1):
         values, counts = np.unique(sign * column, return_counts=True)
-        share = np.cumsum(counts) / len(column)
-        spread = values[:-1] - values[np.searchsorted(share, 0.1)]  # from the first decile, which ignores the other end
-        gaps = np.flatnonzero((spread > 0) & (np.diff(values) > 10 * spread) & (share[:-1] >= 0.8))
-        if len(gaps) and gaps[-1] >= len(values) - 4:  # many values past the gap are a tail, not a code
+        cumulative = np.cumsum(counts) / len(column)
+        # The range is taken from the first decile, so that an outlier at the other end does not widen it.
+        ranges = values[:-1] - values[np.searchsorted(cumulative, 0.1)]
+        jumps = np.flatnonzero((ranges > 0) & (np.diff(values) > 10 * ranges) & (cumulative[:-1] >= 0.8))
+        if len(jumps) and jumps[-1] >= len(values) - 4:  # many values beyond the jump are a tail, not a code
             return float(sign * values[-1])
     return None

@@ -18,22 +18,35 @@ _FORMS = (
 )
 
 
-def read_verified(given: Any, table: Table, judged: list[str], columns: Iterable[str]) -> np.ndarray | None:
-    """Mark the cells (n, `judged` columns), or return None if no cell is verified.
+def read_verified(given: Any, table: Table, screened: list[str], columns: Iterable[str]) -> np.ndarray | None:
+    """Read the argument `verified`.
 
-    Any of the data's `columns` may be named. An expression is verified where it is named, or all of its columns are.
+    Parameters
+    ----------
+    given : None, list of columns, or DataFrame
+    table : Table
+    screened : list of str, length m
+        The labels of the variables that are screened for outlying cells. One that is an expression is verified where
+        it is named, or where all of its columns are.
+    columns : iterable of str
+        The data's columns, any of which may be named.
+
+    Returns
+    -------
+    ndarray of bool, shape (n, m), or None if no cell is verified
     """
     if given is None:
         return None
-    marks, known = _marks(given, table.index), {*columns, *judged}
+    marks = _marks(given, table.index)
+    known = {*columns, *screened}
     for name in marks.keys() - known:
-        hint = f" {_FORMS}" * (name in table.index[:20_000].map(str))
+        hint = f" {_FORMS}" if name in table.index[:20_000].map(str) else ""
         raise CellRegError(f"In verified: {unknown_column(name, sorted(known))}{hint}")
-    out = np.zeros((len(table.index), len(judged)), dtype=bool)
-    for j, label in enumerate(judged):
-        behind = table.origins.get(label, [label])
-        if all(name in marks for name in behind):
-            out[:, j] = np.logical_and.reduce([marks[name] for name in behind])
+    out = np.zeros((len(table.index), len(screened)), dtype=bool)
+    for j, label in enumerate(screened):
+        origins = table.origins.get(label, [label])
+        if all(name in marks for name in origins):
+            out[:, j] = np.logical_and.reduce([marks[name] for name in origins])
         if label in marks:
             out[:, j] |= marks[label]
     return out if out.any() else None
@@ -51,11 +64,7 @@ def _marks(given: Any, index: pd.Index) -> dict[str, np.ndarray]:
         shown = "" if hasattr(given, "shape") else f" {given!r:.60}"
         raise CellRegError(f"Cannot read verified, which is {type(given).__name__}{shown}. {_FORMS}")
     values = frame.to_numpy(dtype=object)
-    if (
-        frame.shape[1]
-        and all(isinstance(value, bool | np.bool_) for value in pd.unique(values[pd.notna(values)]))
-        and len(frame)
-    ):
+    if values.size and all(isinstance(value, bool | np.bool_) for value in pd.unique(values[pd.notna(values)])):
         chosen = np.zeros((len(index), frame.shape[1]), dtype=bool)
         places = slice(None) if frame.index.equals(index) else _positions(frame.index.tolist(), index)
         chosen[places] = np.where(pd.notna(values), values, False)

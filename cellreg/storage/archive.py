@@ -139,11 +139,8 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
         except (SyntaxError, tokenize.TokenError):
             raise ValueError(f"{name} has an unreadable header") from None
         size = sum(map(len, iter(lambda: member.read(1 << 20), b"")))  # the zip's own record may be wrong too
-    if (
-        not dtype.itemsize
-        or not all(0 <= each <= sys.maxsize for each in shape)
-        or math.prod(shape) * dtype.itemsize != size
-    ):
+    valid_shape = all(0 <= length <= sys.maxsize for length in shape)
+    if not dtype.itemsize or not valid_shape or math.prod(shape) * dtype.itemsize != size:
         raise ValueError(f"{name} has {size:,} bytes, which do not fit its shape {shape}")
     with archive.open(name) as member:
         return npy.read_array(member, allow_pickle=False)

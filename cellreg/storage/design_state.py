@@ -17,7 +17,6 @@ from cellreg.storage.captured import decode_object, encode_object
 from cellreg.storage.labels import decode_index, encode_index
 
 Record = dict[str, Any]
-_LAYOUT_KEYS = ("responses", "terms", "groups", "roles", "sources", "depends", "intercept")
 
 
 def encode_design(design: Design, table: Table) -> Record:
@@ -61,12 +60,28 @@ def decode_design(saved: Record) -> tuple[Design, Table]:
 
 def encode_layout(layout: Layout) -> Record:
     """Store a layout."""
-    return {key: getattr(layout, key) for key in _LAYOUT_KEYS}
+    return {
+        "responses": layout.responses,
+        "terms": layout.terms,
+        "groups": layout.groups,
+        "roles": layout.roles,
+        "sources": layout.sources,
+        "depends": layout.depends,
+        "intercept": layout.intercept,
+    }
 
 
 def decode_layout(record: Record) -> Layout:
     """Invert `encode_layout`."""
-    return Layout(*(record[key] for key in _LAYOUT_KEYS))
+    return Layout(
+        responses=record["responses"],
+        terms=record["terms"],
+        groups=record["groups"],
+        roles=record["roles"],
+        sources=record["sources"],
+        depends=record["depends"],
+        intercept=record["intercept"],
+    )
 
 
 def encode_factor(factor: Factor) -> Record:
@@ -106,7 +121,8 @@ def encode_block(block: Block) -> Record:
 
 def decode_block(record: Record) -> Block:
     """Invert `encode_block`."""
-    return Block(record["term"], [(i, coding) for i, coding in record["parts"]], record["start"], record["stop"])
+    parts = [(i, coding) for i, coding in record["parts"]]
+    return Block(term=record["term"], parts=parts, start=record["start"], stop=record["stop"])
 
 
 def encode_table(table: Table) -> Record:

@@ -74,7 +74,8 @@ def decode_value(record: Any) -> Any:
     """Invert `encode_value`."""
     if not isinstance(record, dict):
         return record
-    kind, value = record["type"], record.get("value", "")
+    kind = record["type"]
+    value = record.get("value", "")
     match kind:
         case "NA" | "NaT":
             return getattr(pd, kind)
@@ -98,7 +99,8 @@ def decode_value(record: Any) -> Any:
 
 
 def _encode_each(values: list[Any]) -> list[Any]:
-    encoded, unknown = [], set()
+    encoded = []
+    unknown = set()
     for value in values:
         try:
             encoded.append(value if type(value) is str else encode_value(value))
@@ -117,10 +119,12 @@ def _encode_labels(index: pd.Index) -> Record:
         levels = [encode_index(level) for level in index.levels]
         return {"kind": "multi", "levels": levels, "codes": [np.array(codes) for codes in index.codes]}
     if isinstance(index, pd.CategoricalIndex):
-        categories, ordered = encode_index(index.categories), bool(index.ordered)
+        categories = encode_index(index.categories)
+        ordered = bool(index.ordered)
         return {"kind": "category", "categories": categories, "codes": np.array(index.codes), "ordered": ordered}
     if isinstance(index, pd.IntervalIndex):
-        left, right = encode_index(index.left), encode_index(index.right)
+        left = encode_index(index.left)
+        right = encode_index(index.right)
         return {"kind": "interval", "left": left, "right": right, "closed": index.closed}
     if isinstance(index, pd.PeriodIndex):
         return {"kind": "period", "ordinals": np.array(index.asi8), "freq": index.freqstr}
@@ -145,7 +149,8 @@ def _decode_labels(record: Record) -> pd.Index:
             categories = decode_index(record["categories"])
             return pd.CategoricalIndex(pd.Categorical.from_codes(record["codes"], categories, record["ordered"]))
         case "interval":
-            left, right = decode_index(record["left"]), decode_index(record["right"])
+            left = decode_index(record["left"])
+            right = decode_index(record["right"])
             return pd.IntervalIndex.from_arrays(left, right, closed=record["closed"])
         case "period":
             return pd.PeriodIndex.from_ordinals(record["ordinals"], freq=record["freq"])
@@ -174,11 +179,12 @@ def _zone(index: pd.DatetimeIndex) -> str | float:
 
 
 def _decode_times(record: Record) -> pd.Index:
-    index, zone = pd.Index(record["values"]), record["tz"]
+    index = pd.Index(record["values"])
+    zone = record["tz"]
     if zone is not None:
-        index = index.tz_localize("UTC").tz_convert(
-            zone if isinstance(zone, str) else dt.timezone(dt.timedelta(0, zone))
-        )
+        if not isinstance(zone, str):
+            zone = dt.timezone(dt.timedelta(seconds=zone))
+        index = index.tz_localize("UTC").tz_convert(zone)
     try:
         return type(index)(index, freq=record["freq"])
     except ValueError:  # a custom or renamed frequency; the labels themselves do not depend on it

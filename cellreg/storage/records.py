@@ -6,17 +6,33 @@ Record = dict[str, Any]
 
 
 class Layout:
-    """Each keyword is a key of the file. Its value is the attribute stored there, with a layout for an object."""
+    """The keys under which a class's attributes are saved, so that renaming an attribute changes no file.
+
+    Parameters
+    ----------
+    kind : type
+        The class.
+    **keys
+        Each keyword is a key of the file. Its value is the name of the attribute that is stored there, or, for an
+        attribute that is itself an object, that name and the object's layout.
+    """
 
     def __init__(self, kind: type, /, **keys: "str | tuple[str, Layout]") -> None:
         self.kind = kind
         self._keys = {key: (place, None) if isinstance(place, str) else place for key, place in keys.items()}
 
     def write(self, value: Any) -> Record:
-        parts = ((key, getattr(value, name), inner) for key, (name, inner) in self._keys.items())
-        return {key: part if inner is None or part is None else inner.write(part) for key, part, inner in parts}
+        """The record of an object."""
+        record = {}
+        for key, (attribute, layout) in self._keys.items():
+            part = getattr(value, attribute)
+            record[key] = part if layout is None or part is None else layout.write(part)
+        return record
 
     def read(self, record: Record, **others: Any) -> Any:
-        parts = ((name, record[key], inner) for key, (name, inner) in self._keys.items())
-        stored = {name: part if inner is None or part is None else inner.read(part) for name, part, inner in parts}
-        return self.kind(**stored, **others)
+        """The object of a record. `others` are the attributes that the record does not hold."""
+        attributes = {}
+        for key, (attribute, layout) in self._keys.items():
+            part = record[key]
+            attributes[attribute] = part if layout is None or part is None else layout.read(part)
+        return self.kind(**attributes, **others)

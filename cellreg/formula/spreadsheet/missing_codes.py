@@ -1,5 +1,7 @@
 """Codes for a missing value, such as -9, 99 or -9999, that were read as numbers."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from cellreg.errors import warn
@@ -10,87 +12,140 @@ _NINES = [10.0**digits - last for digits in range(2, 10) for last in (1, 2, 3)]
 _REPEATS = [digit * (10.0**digits - 1) / 9 for digits in range(2, 7) for digit in (6, 7, 8)]
 _DECIMALS = [9.99, 99.9, 99.99, 999.9, 999.99, 9999.9, 9999.99, 999.25, 32767, 32768, 65535, 2147483647, 2147483648]
 _CODES = np.unique([sign * size for size in [8, 9, *_NINES, *_REPEATS, *_DECIMALS] for sign in (1, -1)] + [-1])
-_MANY = 0.15  # of a column: so many equal cells could pass for its bulk
-_STRAYS = 0.05  # of the other values may be wild without hiding a code
+_TOO_MANY_TO_FLAG = 0.15  # of a column: the fit could take so many equal cells for its bulk
+_TRIMMED = 0.05  # this proportion of the other values, at each end, may be outliers without masking a code
+_SCALE_STEPS = 20  # a column with more distinct values is no rating scale
+_COLUMNS_SHOWN = 6
+
+
+@dataclass(frozen=True)
+class _Regular:
+    """The values of a column, without the possible codes that lie outside its bulk.
+
+    Attributes
+    ----------
+    values : ndarray, shape (m,)
+    distinct, counts : ndarray, shape (k,)
+        The distinct values in order, and how often each occurs.
+    low, high : float
+        The quantiles that bound the bulk.
+    """
+
+    values: np.ndarray
+    distinct: np.ndarray
+    counts: np.ndarray
+    low: float
+    high: float
 
 
 def find_missing_codes(frame: ColumnSource, names: list[str]) -> dict[str, list[float]]:
-    """Warn of the codes in these numeric columns, and return those that the fit could not flag, and must skip."""
-    skipped: dict[str, list[float]] = {}
-    flagged: dict[str, list[float]] = {}
+    """Warn of the codes in these numeric columns.
+
+    Returns
+    -------
+    dict
+        By column, the codes that must be treated as missing, since the fit could not flag them as outliers.
+    """
+    as_missing: dict[str, list[float]] = {}
+    as_numbers: dict[str, list[float]] = {}
     block = frame.numbers(names)
-    for j in np.flatnonzero(_is_code(block).any(0)):
+    for j in np.flatnonzero(_is_code(block).any(axis=0)):
         column = block[~np.isnan(block[:, j]), j]
-        values, counts = np.unique(column[_is_code(column)], return_counts=True)
-        low, high = (
-            np.quantile(rest, [_STRAYS, 1 - _STRAYS]) if len(rest := column[~np.isin(column, values)]) else (0, 0)
-        )
-        rest = column[~np.isin(column, values[(values < low) | (values > high)])]
-        distinct, repeats = np.unique(rest, return_counts=True)
-        if len(distinct) < 2:
+        candidates, counts = np.unique(column[_is_code(column)], return_counts=True)
+        regular = _regular_values(column, candidates)
+        if len(regular.distinct) < 2:
             continue
-        discrete = bool(ties.is_discrete(rest[:, None], np.ones(len(rest), dtype=bool))[0])
-        for value, count in zip(values.tolist(), counts, strict=True):
-            digit = 0 < value < 10  # as likely a month, a dose or a count, so it is never skipped
-            if (abs(value) == 8 and value * 9 / 8 not in values) or (
-                digit and (count == 1 or repeats.max() > 0.6 * len(rest))
-            ):
+        discrete = bool(ties.is_discrete(regular.values[:, None], np.ones(len(regular.values), dtype=bool))[0])
+        for value, count in zip(candidates.tolist(), counts, strict=True):
+            if abs(value) == 8 and value * 9 / 8 not in candidates:  # 8 is a code only beside 9
                 continue
-            apart = _is_apart(value, count, rest, distinct, low, high)
-            if apart and not digit and (discrete or count >= _MANY * len(column)):
-                skipped.setdefault(names[j], []).append(value)
-            elif (apart and count > 1) or _piles_up(value, count, distinct, repeats):
-                flagged.setdefault(names[j], []).append(value)
-    if skipped:
+            # A single digit is as likely a month, a dose or a count, so it is never treated as missing.
+            is_digit = 0 < value < 10
+            if is_digit and (count == 1 or regular.counts.max() > 0.6 * len(regular.values)):
+                continue
+            separated = _is_separated(value, count, regular)
+            if separated and not is_digit and (discrete or count >= _TOO_MANY_TO_FLAG * len(column)):
+                as_missing.setdefault(names[j], []).append(value)
+            elif (separated and count > 1) or _is_point_mass(value, count, regular):
+                as_numbers.setdefault(names[j], []).append(value)
+    if as_missing:
         warn(
-            f"{_describe(skipped)}, and treated as missing. {_declare(skipped)} To keep a real value, write I(x) for x."
+            f"{_describe(as_missing)}, and treated as missing. {_remedy(as_missing)} To keep a real value, write I(x) "
+            "for x."
         )
-    if flagged:
-        warn(f"{_describe(flagged)}, but taken as numbers, which the fit may or may not flag. {_declare(flagged)}")
-    return skipped
+    if as_numbers:
+        warn(f"{_describe(as_numbers)}, but taken as numbers, which the fit may or may not flag. {_remedy(as_numbers)}")
+    return as_missing
 
 
 def _is_code(values: np.ndarray) -> np.ndarray:
     return _CODES.take(np.searchsorted(_CODES, values), mode="clip") == values  # far quicker than np.isin
 
 
-def _is_apart(value: float, count: int, rest: np.ndarray, distinct: np.ndarray, low: float, high: float) -> bool:
-    """Whether a value lies clear of the `rest`, whose bulk runs from `low` to `high`."""
-    if (value <= high if value > 0 else value >= low) or np.abs(distinct - value).min() <= 1.01 * np.median(
-        np.diff(distinct)
-    ):
+def _regular_values(column: np.ndarray, candidates: np.ndarray) -> _Regular:
+    others = column[~np.isin(column, candidates)]
+    low, high = np.quantile(others, [_TRIMMED, 1 - _TRIMMED]) if len(others) else (0, 0)
+    outside = candidates[(candidates < low) | (candidates > high)]
+    values = column[~np.isin(column, outside)]
+    distinct, counts = np.unique(values, return_counts=True)
+    return _Regular(values=values, distinct=distinct, counts=counts, low=low, high=high)
+
+
+def _is_separated(value: float, count: int, regular: _Regular) -> bool:
+    """Whether a value that occurs `count` times lies clear of the regular ones."""
+    steps = np.diff(regular.distinct)
+    step = float(np.median(steps))
+    beyond_bulk = value > regular.high if value > 0 else value < regular.low
+    if not beyond_bulk or np.abs(regular.distinct - value).min() <= 1.01 * step:
         return False
-    if value < 0 and np.mean(rest < 0) <= _STRAYS * (len(distinct) > 20) and count > 1:
-        # A scale may well run from -1 up, but then it has few steps, and 0 among them.
-        return (
-            bool(value < -1 or distinct[0] > 0 or len(distinct) > 20)
-            and not np.sum((rest < 0) & (rest > 2 * value)) > 0
-        )
-    edge, steps = np.clip(value, low, high), np.diff(distinct)
-    between = np.mean(np.abs(rest - value) < 0.6 * abs(value - edge))
-    size = max(high - low, float(np.median(steps)))
-    reach = 0.7 if len(distinct) <= 11 and count > 1 and steps.max() <= 1 else 2 if count > 1 else 3
-    return bool(abs(value - edge) > max(reach * size, 2.5 * np.median(steps)) and between <= 0.1 * count / len(rest))
+
+    negative = regular.values < 0
+    many_values = len(regular.distinct) > _SCALE_STEPS
+    if value < 0 and count > 1 and negative.mean() <= (_TRIMMED if many_values else 0):
+        # A rating scale may well start at -1, but then it has few steps, and 0 among them.
+        may_be_scale = value >= -1 and regular.distinct[0] <= 0 and not many_values
+        has_neighbours = (negative & (regular.values > 2 * value)).any()
+        return not (may_be_scale or has_neighbours)
+
+    if count == 1:
+        multiple = 3.0
+    elif len(regular.distinct) <= 11 and steps.max() <= 1:  # a scale such as 0 to 10, whose ends are sharp
+        multiple = 0.7
+    else:
+        multiple = 2.0
+    distance = abs(value - np.clip(value, regular.low, regular.high))
+    far = distance > max(multiple * max(regular.high - regular.low, step), 2.5 * step)
+    nearby = np.mean(np.abs(regular.values - value) < 0.6 * distance)
+    return bool(far and nearby <= 0.1 * count / len(regular.values))
 
 
-def _piles_up(value: float, count: int, distinct: np.ndarray, repeats: np.ndarray) -> bool:
-    """Whether a value is far commoner than the `distinct` others, with their `repeats`, would lead one to expect."""
-    others = distinct != value
+def _is_point_mass(value: float, count: int, regular: _Regular) -> bool:
+    """Whether a value is far commoner than the counts of the regular ones would lead one to expect."""
+    others = regular.distinct[regular.distinct != value]
+    counts = regular.counts[regular.distinct != value]
     if value == -1:  # just below a count or a scale
-        return bool(others.sum() > 3 and distinct[others][0] == 0 and count >= 1.5 * repeats[others][0] + 3)
-    beyond = not distinct[others].min() - 5 <= value <= distinct[others].max() + 5
-    return abs(value) >= 97 and count >= (2 if beyond else 5) * np.max(
-        repeats[others & (distinct != 0)], initial=2 - (not beyond)
-    )
+        return bool(len(others) > 3 and others[0] == 0 and count >= 1.5 * counts[0] + 3)
+    if abs(value) < 97:
+        return False
+    nonzero_counts = counts[others != 0]
+    if others.min() - 5 <= value <= others.max() + 5:
+        return bool(count >= 5 * nonzero_counts.max(initial=1))
+    return bool(count >= 2 * nonzero_counts.max(initial=2))
+
+
+def _written(values: list[float]) -> str:
+    return ", ".join(f"{value:.10g}" for value in values)
 
 
 def _describe(codes: dict[str, list[float]]) -> str:
-    found = [f"{', '.join(f'{value:.10g}' for value in values)} in '{name}'" for name, values in codes.items()]
-    more = f" and {len(found) - 6} more columns" * (len(found) > 6)
-    return f"These values look like codes for 'missing': {'; '.join(found[:6])}{more}. They are kept in your data"
+    found = [f"{_written(values)} in '{name}'" for name, values in codes.items()]
+    shown = "; ".join(found[:_COLUMNS_SHOWN])
+    if len(found) > _COLUMNS_SHOWN:
+        shown += f" and {len(found) - _COLUMNS_SHOWN} more columns"
+    return f"These values look like codes for 'missing': {shown}. They are kept in your data"
 
 
-def _declare(codes: dict[str, list[float]]) -> str:
+def _remedy(codes: dict[str, list[float]]) -> str:
     name, values = next(iter(codes.items()))
-    listed = ", ".join(f"{value:.10g}" for value in values)
-    return f"To declare a code missing, replace it with NaN, as in data.replace({{{name!r}: [{listed}]}}, np.nan)."
+    call = f"data.replace({{{name!r}: [{_written(values)}]}}, np.nan)"
+    return f"To declare a code missing, replace it with NaN, as in {call}."

@@ -1,4 +1,4 @@
-"""Levels that look like slips for other levels. Only the user can be sure, so they stay apart and get a warning."""
+"""Levels that look like misspellings of others. Only the user can be sure, so they stay apart and get a warning."""
 
 import os
 import re
@@ -10,27 +10,27 @@ from itertools import combinations
 from cellreg.errors import warn
 from cellreg.formula.labels import caseless
 
-RARER = 4  # a slip has at most one row for so many of the level that was meant
-TYPO_ROWS = 3  # the same typo is seldom made more often
-TYPO_LEVELS = 60  # among more, real names come within a letter of each other
-SHOWN = 8
+MIN_COUNT_RATIO = 4  # the level that was meant has at least this many times the rows of its misspelling
+MAX_TYPO_ROWS = 3  # the same typo is seldom made more often
+MAX_TYPO_LEVELS = 60  # among more, real names come within a letter of each other
+PAIRS_SHOWN = 8
 
 _LOOKALIKES = ("<wide>", "<narrow>", "<font>", "<compat>")  # not superscripts, as m² may be another level than m2
 _WORD = re.compile(r"[^\W\d_]+|\d+|\S")
 
 
 def warn_of_misspellings(name: str, counts: Mapping[str, int]) -> None:
-    """`counts` holds the number of rows of each level of the column `name`."""
-    found = find_strays(counts)
+    """Warn of the misspelt levels of the column `name`. `counts` holds the number of rows of each level."""
+    found = find_misspellings(counts)
     if not found:
         return
-    shown = dict(list(found.items())[:SHOWN])
+    shown = dict(list(found.items())[:PAIRS_SHOWN])
     pairs = "; ".join(
-        f"{stray!r} ({counts[stray]:,}) beside {meant!r} ({counts[meant]:,}), {cause}"
-        for stray, (meant, cause) in shown.items()
+        f"{misspelt!r} ({counts[misspelt]:,}) beside {meant!r} ({counts[meant]:,}), {cause}"
+        for misspelt, (meant, cause) in shown.items()
     )
-    more = f"; and {len(found) - SHOWN:,} more" * (len(found) > SHOWN)
-    changes = {stray: meant for stray, (meant, _) in shown.items()}
+    more = f"; and {len(found) - PAIRS_SHOWN:,} more" if len(found) > PAIRS_SHOWN else ""
+    changes = {misspelt: meant for misspelt, (meant, _) in shown.items()}
     warn(
         f"'{name}' has nearly equal levels, which are kept apart (rows in brackets): {pairs}{more}. If they mean the "
         f"same, merge them with data[{name!r}] = data[{name!r}].replace({changes!r}). If not, make the column a "
@@ -38,18 +38,20 @@ def warn_of_misspellings(name: str, counts: Mapping[str, int]) -> None:
     )
 
 
-def find_strays(counts: Mapping[str, int]) -> dict[str, tuple[str, str]]:
-    """For each stray level, the level that seems to be meant, and how the two differ."""
+def find_misspellings(counts: Mapping[str, int]) -> dict[str, tuple[str, str]]:
+    """For each misspelt level, the level that seems to be meant, and how the two differ."""
     levels = sorted(counts, key=lambda level: (-counts[level], not level.isascii(), level))
     signed = any("+" in level for level in levels)
-    found, by_form, by_letters = {}, dict[str, str](), dict[str, str]()
+    found = {}
+    by_form: dict[str, str] = {}
+    by_letters: dict[str, str] = {}
     for level in levels:
         plain = caseless(_plain_form(level))
         same_form = by_form.setdefault(plain, level)
         same_letters = by_letters.setdefault(_unpunctuated(plain, signed), level)
         if caseless(same_form) != caseless(level):
             found[level] = same_form, "in full-width or other variant characters"
-        elif caseless(same_letters) != caseless(level) and RARER * counts[level] <= counts[same_letters]:
+        elif caseless(same_letters) != caseless(level) and MIN_COUNT_RATIO * counts[level] <= counts[same_letters]:
             found[level] = same_letters, "with other punctuation"
     return found | _typos({level: counts[level] for level in levels if level not in found})
 
@@ -73,19 +75,19 @@ def _unpunctuated(level: str, signed: bool) -> str:
 
 
 def _typos(counts: dict[str, int]) -> dict[str, tuple[str, str]]:
-    if len(counts) > TYPO_LEVELS:
+    if len(counts) > MAX_TYPO_LEVELS:
         return {}
     words = {level: _words(level) for level in counts}
     near = defaultdict(list)
     for common, rare in combinations(counts, 2):
-        if _one_slip(words[common], words[rare]):
-            if counts[rare] > TYPO_ROWS and RARER * counts[rare] > counts[common]:
+        if _differ_by_one_typo(words[common], words[rare]):
+            if counts[rare] > MAX_TYPO_ROWS and MIN_COUNT_RATIO * counts[rare] > counts[common]:
                 return {}  # real levels differ by a letter, so these are codes
-            if counts[rare] <= TYPO_ROWS and RARER * counts[rare] <= counts[common]:
+            if counts[rare] <= MAX_TYPO_ROWS and MIN_COUNT_RATIO * counts[rare] <= counts[common]:
                 near[rare].append(common)
     # Where most levels are rare anyway, being rare says nothing.
     others = [count for level, count in counts.items() if level not in near]
-    if 2 * sum(count <= TYPO_ROWS for count in others) > len(others):
+    if 2 * sum(count <= MAX_TYPO_ROWS for count in others) > len(others):
         return {}
     return {rare: (meant[0], "perhaps a typo") for rare, meant in near.items()}
 
@@ -95,7 +97,7 @@ def _words(level: str) -> list[str]:
     return _WORD.findall(caseless(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", level)))
 
 
-def _one_slip(meant: list[str], typed: list[str]) -> bool:
+def _differ_by_one_typo(meant: list[str], typed: list[str]) -> bool:
     """Whether one word has a letter dropped, added, changed or swapped. Short words, as in "Type II", are codes."""
     differing = [pair for pair in zip(meant, typed, strict=False) if pair[0] != pair[1]]
     if len(meant) != len(typed) or len(differing) != 1:

@@ -25,7 +25,7 @@ _MARKS = [
     ("%", "percent signs", ""),
     ("$€£", "currency signs", ""),
     (_GROUPING, "spaces or apostrophes between digits", ""),
-    (">≥", "limits such as '>5', for which the limit itself is a better guess than a gap", ""),
+    (">≥", "limits such as '>5', for which the limit itself is a better guess than a missing value", ""),
     ("<≤=", "", ""),
     (")*~", "other marks", ""),
 ]
@@ -45,48 +45,51 @@ def refuse_numbers_as_text(column: pd.Series, name: str) -> None:
     censored = len(numeric) >= 2 and len(numeric) + sum(bool(LOW.fullmatch(text)) for text in texts) == len(counts)
     if not texts or not (most_rows or most_values or censored):
         return
-    odd = [text for text in texts if not parses_as_number(text)]
+    unparsed = [text for text in texts if not parses_as_number(text)]
     raise CellRegError(
-        f"'{name}' holds numbers as text, such as {(odd or texts)[0]!r}. {_remedy(column, name, odd)} "
+        f"'{name}' holds numbers as text, such as {(unparsed or texts)[0]!r}. {_remedy(column, name, unparsed)} "
         f"If its values are categories, write C({as_written(name)}) or convert it with .astype('category')."
     )
 
 
-def _remedy(column: pd.Series, name: str, odd: list[str]) -> str:
+def _remedy(column: pd.Series, name: str, unparsed: list[str]) -> str:
     series = f"data[{name!r}]"
-    if any(text.strip() == name.strip() for text in odd):
+    if any(text.strip() == name.strip() for text in unparsed):
         return (
             "The header is repeated among the rows, as when files are joined. Drop those rows with "
             f"data = data[{series} != {name!r}], and convert each numeric column with pd.to_numeric."
         )
-    if totals := [text for text in odd if IS_TOTAL.fullmatch(text)]:
+    if totals := [text for text in unparsed if IS_TOTAL.fullmatch(text)]:
         return (
-            f"{totals[0]!r} marks a row of totals, which is no case. Drop it with "
+            f"{totals[0]!r} marks a row of totals, which is not an observation. Drop it with "
             f"data = data[~{series}.isin({totals!r})], and convert the column with pd.to_numeric."
         )
-    head = _under_the_header(column, odd)
+    head = _under_the_header(column, unparsed)
     skip = f"pd.read_csv(..., skiprows={list(range(1, len(head) + 1))}), or the same in pd.read_excel"
     if units := [text for text in head if UNIT.fullmatch(text)]:
         return f"{units[0]!r} is a unit, so the file has a row of units under its header. Skip it with {skip}."
     if head:
         return (
             f"If that is a unit or a second line of the header, skip its row with {skip}. Otherwise: "
-            f"{_conversion(column, name, odd)}"
+            f"{_conversion(column, name, unparsed)}"
         )
-    return _conversion(column, name, odd)
+    return _conversion(column, name, unparsed)
 
 
-def _under_the_header(column: pd.Series, odd: list[str]) -> list[str]:
+def _under_the_header(column: pd.Series, unparsed: list[str]) -> list[str]:
     """The words above the first number, if they occur nowhere else and have no other known meaning."""
-    words = {text for text in odd if not any(each.fullmatch(text) for each in (_LIKE_A_NUMBER, MISSING, LOW, HIGH))}
+    words = {
+        text for text in unparsed if not any(each.fullmatch(text) for each in (_LIKE_A_NUMBER, MISSING, LOW, HIGH))
+    }
     head = list(takewhile(lambda value: isinstance(value, str) and value in words, column.iloc[: _HEADER_ROWS + 1]))
     return head if len(head) <= _HEADER_ROWS and column.isin(head).sum() == len(set(head)) else []
 
 
-def _conversion(column: pd.Series, name: str, odd: list[str]) -> str:
+def _conversion(column: pd.Series, name: str, unparsed: list[str]) -> str:
     series = f"data[{name!r}]"
-    marked = [text for text in odd if _LIKE_A_NUMBER.fullmatch(text)]
-    low_words, high_words = ([text for text in odd if each.fullmatch(text)] for each in (LOW, HIGH))
+    marked = [text for text in unparsed if _LIKE_A_NUMBER.fullmatch(text)]
+    low_words = [text for text in unparsed if LOW.fullmatch(text)]
+    high_words = [text for text in unparsed if HIGH.fullmatch(text)]
     low = low_words + [text for text in marked if _BELOW.match(text)]
     if any("," in text for text in marked):
         if low:  # read_csv would leave such a column as text
@@ -96,7 +99,8 @@ def _conversion(column: pd.Series, name: str, odd: list[str]) -> str:
             )
         return "Read the file with pd.read_csv(..., decimal=',') or thousands=',', whichever the comma means."
     known = {*marked, *low_words, *high_words}
-    words, causes = [text for text in odd if text not in known], []
+    words = [text for text in unparsed if text not in known]
+    causes = []
     keep_low = f" Values such as {low[0]!r} are low, so do not make those missing." if low else ""
     if with_digits := [text for text in words if re.search(r"\d", text)]:
         return f"Correct the values {listing(with_digits)}, then convert it with pd.to_numeric({series}).{keep_low}"
@@ -108,7 +112,8 @@ def _conversion(column: pd.Series, name: str, odd: list[str]) -> str:
     changes = {}
     for characters, cause, new in _MARKS:
         if found := [each for each in characters if any(each in text.strip() for text in marked)]:
-            causes += [cause] * bool(cause)
+            if cause:
+                causes.append(cause)
             changes[f"[{''.join(found)}]"] = new
     plain = pd.to_numeric(column.astype(str).replace(changes, regex=True), errors="coerce")
     if limits := _limits(plain, low_words, high_words):
@@ -117,11 +122,11 @@ def _conversion(column: pd.Series, name: str, odd: list[str]) -> str:
     if words:
         series += f".replace({words!r}, np.nan)"
         causes.append("words that may stand for a missing value")
-    # Unlike .str, replace leaves the cells that are numbers already as they are.
-    series += f".replace({changes!r}, regex=True)" * bool(changes)
+    if changes:  # unlike .str, replace leaves alone the cells that are numbers already
+        series += f".replace({changes!r}, regex=True)"
     has = f"It has {' and '.join(causes)}. " if causes else ""
     if low:
-        return has + _keep_low(name, low, low_words, f"pd.to_numeric({series})", bool((plain < 0).any()))
+        return has + _detection_limit_remedy(name, low, low_words, f"pd.to_numeric({series})", bool((plain < 0).any()))
     return f"{has}Convert it with pd.to_numeric({series})."
 
 
@@ -137,21 +142,33 @@ def _limits(numbers: pd.Series, low_words: list[str], high_words: list[str]) -> 
     return limits
 
 
-def _keep_low(name: str, low: list[str], words: list[str], numbers: str, signed: bool) -> str:
-    series, indicator = f"data[{name!r}]", f"{name}_low"
-    tests = [f"{series}.isin({words!r})"] * bool(words)
-    tests += [f"{series}.astype(str).str.contains('[<≤]')"] * (len(low) > len(words))
+def _detection_limit_remedy(name: str, low: list[str], words: list[str], numbers: str, signed: bool) -> str:
+    """Advise on the left-censored values `low`, of which `words` are such as "ND" and the others such as "<0.5".
+
+    `numbers` is code that converts the column with each such value at its limit. A `signed` column has negative values.
+    """
+    series = f"data[{name!r}]"
+    indicator = f"{name}_low"
+    tests = []
+    if words:
+        tests.append(f"{series}.isin({words!r})")
+    if len(low) > len(words):
+        tests.append(f"{series}.astype(str).str.contains('[<≤]')")
     lowered = "given - given.abs() / 2" if signed else "given / 2"
-    unsure = [word for word in words if re.sub(r"\W", "", word).lower() == "nd"]
-    return (
+    place = "below the limit" if signed else "at half the limit"
+    if words:
+        place += " (the smallest number stands in for an unstated one)"
+    remedy = (
         f"Values such as {listing(low, 3)} lie below a limit of detection: they are low, not missing, and NaN would "
-        f"bias the fit. Put them {'below' if signed else 'at half'} the limit"
-        f"{' (the smallest number stands in for an unstated one)' * bool(words)} with: "
+        f"bias the fit. Put them {place} with: "
         f"low = {' | '.join(tests)}; given = {numbers}; {series} = given.mask(low, {lowered})"
         f". For a predictor, also set data[{indicator!r}] = low and add the term {as_written(indicator)}, so that the "
         "slope does not rest on that guess. A response with many such values needs a censored regression."
-        + "".join(f" Only if {word!r} means 'not determined' is NaN right for it." for word in unsure[:1])
     )
+    ambiguous = [word for word in words if re.sub(r"\W", "", word).lower() == "nd"]
+    if ambiguous:
+        remedy += f" Only if {ambiguous[0]!r} means 'not determined' is NaN right for it."
+    return remedy
 
 
 def parses_as_number(value: Any) -> bool:

@@ -1,4 +1,4 @@
-"""The words that spreadsheets hold among their numbers: totals, units, gaps, and values beyond a limit."""
+"""The words that spreadsheets hold among their numbers: totals, units, missing values, and values beyond a limit."""
 
 import re
 
