@@ -32,6 +32,9 @@ _MISFITS = {
     "dropout": "the gaps in {} depend on other columns",
     "few rows": "the rows are too few to show that cellMR's model holds, or for cellBoot to be steady",
     "few clusters": "the clusters are too few for cellBoot to be steady",
+    "small levels": "the discrete predictors have fewer than 20 rows for each level",
+    "missing beside factors": "values of {} are missing, which can bias cellMR's effects of discrete and derived terms",
+    "many columns": "the columns are too many for cellMR's bias correction",
     "discrete gaps": "a discrete predictor has gaps",
     "rejected": "over a third of the values in {} count as outliers",
     "twins": "most rows are near copies of others",
@@ -42,7 +45,7 @@ _MISFITS = {
 
 def _reasons(fit: Fit) -> str:
     names = variable_names(fit.design.layout)
-    misfits = fit.estimate.misfits.items()
+    misfits = [each for each in fit.estimate.misfits.items() if each[0] != "fits better"]
     return "; ".join(_MISFITS[kind].format(listing([names[j] for j in columns], 4)) for kind, columns in misfits)
 
 
@@ -80,7 +83,14 @@ def fit_caveats(fit: Fit) -> list[str]:
     """Of the estimate."""
     estimate, layout, out = fit.estimate, fit.design.layout, []
     refined = estimate.method == "refined"
-    if estimate.misfits and not refined:
+    if "fits better" in estimate.misfits:
+        out.append(
+            f"cellMR's model is in doubt, since {_reasons(fit)}. Yet it fits the cells that it kept more closely "
+            "than the refinement does, so those that it set aside may be errors, such as values in other units. Check "
+            "the cells with cell_weights below 0.5. If they are errors, correct them; if they are real, the relation "
+            "is not linear over their range."
+        )
+    elif estimate.misfits and not refined:
         out.append(
             f"cellMR's numbers cannot be trusted on this table, since {_reasons(fit)}. Its slopes may be biased, "
             "and its intervals wrong. Use method='refined'."

@@ -30,6 +30,8 @@ from cellreg.engine.wide.many import Many, fit_many, has_many
 from cellreg.engine.wide.sparse import Sparse, fit_sparse
 from cellreg.parallel import Workers
 
+PRECAUTIONS = {"few rows", "small levels", "missing beside factors", "many columns"}  # the data may well be Gaussian
+CLEARLY_SMALLER = 0.9  # a ratio of two fits' residuals
 ASTRAY = 0.5, 5.0  # two planes disagree beyond this many error deviations, and times their sampling error
 
 
@@ -49,7 +51,9 @@ class Outcome:
             assert self.refined is not None
             return self.refined.resample(self.options)
         found = cellboot(self.published, self.options, workers)
-        return replace(found, runaway=self.refined is not None and _astray(self.refined, found.corrected, found.ridge))
+        if self.refined is None or _fits_better(self.published, found.corrected, self.refined):
+            return found
+        return replace(found, runaway=_astray(self.refined, found.corrected, found.ridge))
 
     def inspect(self) -> Inspection:
         """The cleaned rows and their diagnostics, in the order in which the rows were given."""
@@ -106,6 +110,8 @@ def fit(problem: Problem, options: Options, workers: Workers) -> Outcome | WideO
         misfits["twins"] = []
     if options.refine is False or options.ranks:  # who sets cellMR's rank means to use it; cellBoot warns if unsteady
         misfits = {kind: columns for kind, columns in misfits.items() if not kind.startswith("few")}
+    if options.refine is False:  # a precaution of the default, and no sign of trouble
+        misfits.pop("missing beside factors", None)
     if refined is None or options.refine is False or (options.refine is None and not misfits):
         if refined is not None and refined.table.problem is problem:
             published = cellmr(refined.table, options, workers, refined.screening)
@@ -116,12 +122,14 @@ def fit(problem: Problem, options: Options, workers: Workers) -> Outcome | WideO
         elif not published.converged and options.refine is None:
             misfits = {"convergence": []}
         if options.refine is False or not misfits:
+            if misfits and refined is not None and _fits_better(published, published.coefficients, refined):
+                misfits["fits better"] = []
             refined = refined and replace(refined, means=np.zeros_like(refined.means))
             return Outcome(problem, order, options, _describe(published, refined, misfits, order), published, refined)
     assert refined is not None
     # Under the paper's model the typical plane is the mean's.
     refined = replace(
-        refined, compared=options.target == "auto" and not misfits.keys() <= {"few rows"} and not refined.means.all()
+        refined, compared=options.target == "auto" and not misfits.keys() <= PRECAUTIONS and not refined.means.all()
     )
     return Outcome(problem, order, options, _describe(None, refined, misfits, order), None, refined)
 
@@ -170,6 +178,23 @@ def _astray(refined: Refined, coefficients: Floats, ridge: float) -> bool:
     counts = np.maximum(believed.sum(0), 1)
     distance = np.sqrt((believed * (change[0] + state.exog @ change[1:]) ** 2).sum(0) / counts)
     return bool((distance > np.maximum(ASTRAY[0], ASTRAY[1] * np.sqrt(len(state.solution) / counts))).any())
+
+
+def _fits_better(published: CellMR, coefficients: Floats, refined: Refined) -> bool:
+    """Whether these `coefficients` (1 + P, q) fit the cells that cellMR kept clearly better than the refinement's do.
+
+    The two then disagree on which values are errors, and neither can be recommended over the other.
+    """
+    problem = published.table.problem
+    design = refined.learnt.basis.gaps.fill(problem.exog)[0]
+    weights = published.weights
+    kept_rows = (weights.cases > 0.5) & (weights.cells[:, : problem.p] > 0.5).all(1)
+    kept = kept_rows[:, None] & (weights.cells[:, problem.p :] > 0.5)
+    own, other = (
+        np.linalg.norm(np.where(kept, problem.endog - each[0] - design @ each[1:], 0), axis=0)
+        for each in (coefficients, refined.coefficients)
+    )
+    return bool((own < CLEARLY_SMALLER * other).any() and not (other < CLEARLY_SMALLER * own).any())
 
 
 def _shifted_rows(state: State, total: int) -> int:

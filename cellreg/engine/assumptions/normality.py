@@ -9,6 +9,7 @@ from cellreg.engine.numerics.arrays import Flags, Floats, ratio, zero_missing
 from cellreg.engine.numerics.distributions import chi2_cdf, normal_quantile
 from cellreg.engine.numerics.fixed_effects import fixed_basis
 from cellreg.engine.numerics.univariate import median
+from cellreg.engine.published.correction import can_correct
 from cellreg.engine.refined.constants import BAD_RATE
 from cellreg.engine.refined.state import State
 
@@ -17,6 +18,7 @@ NORMAL_TAILS = 0.1226  # the L-kurtosis of a Gaussian
 HARMLESS = np.array([[0.03], [0.02]])  # an L-skewness and an excess L-kurtosis, however many rows show them
 NO_GAUSSIAN = 5.0  # in deviations: a good cell this far out is no Gaussian's
 FEWEST_ROWS, FEWEST_CLUSTERS = 80, 20  # with fewer, the tests here are blind, and cellBoot is unsteady
+ROWS_PER_LEVEL = 20  # with fewer, the robust effects of the levels take a part of the continuous columns' variation
 FEWEST_GAPS = 10
 MOST_MISSING, MOST_CONDITION = 0.5, 1e4
 
@@ -65,6 +67,15 @@ def find_misfits(state: State) -> dict[str, list[int]]:
     out = {reason: np.flatnonzero(columns).tolist() for reason, columns in found.items() if columns.any()}
     if np.isnan(problem.exog[:, problem.discrete]).any(1).mean() > BAD_RATE:  # cellMR fills them with a mean
         out["discrete gaps"] = []
+    if vectors.shape[1] - 1 > len(x) / ROWS_PER_LEVEL:
+        out["small levels"] = []
+    # cellMR takes the fixed columns' effects from each column's observed cells, and no test can show in time that
+    # those are a fair sample. So many missing cells could move an effect by half a standard error.
+    incomplete = np.isnan(np.hstack([problem.variables, problem.endog])[rows]).sum(0) > np.sqrt(rows.sum()) / 2
+    if incomplete.any() and not problem.continuous.all():
+        out["missing beside factors"] = np.flatnonzero(incomplete).tolist()
+    if problem.p < rows.sum() and not can_correct(problem):
+        out["many columns"] = []
     if rows.sum() < FEWEST_ROWS or (problem.clusters is not None and problem.clusters.max() + 1 < FEWEST_CLUSTERS):
         out["few rows" if rows.sum() < FEWEST_ROWS else "few clusters"] = []
     return out
