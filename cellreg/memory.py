@@ -15,7 +15,7 @@ from cellreg.formula.checks import FEW_RESPONSES
 MANY_LEVELS = 1000
 # A fit with hundreds of dummies was measured to hold 20 arrays of the design's size at its peak. The estimate is lower,
 # so that no fit that could finish is refused.
-DESIGN_COPIES = 12
+DESIGN_COPIES = 16
 ROWS_PER_COLUMN = 30  # of a longer table, the engine holds those arrays only for a sample of this size
 _REMEDY = (
     "Merge rare levels, drop terms, or fit fewer rows. If a factor's levels are subjects or sites, remove it from the "

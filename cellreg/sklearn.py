@@ -113,7 +113,7 @@ class CellMRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         # A fit that fails must not leave an earlier model beside the new number of features.
         for name in ("results_", "coef_", "intercept_"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         x_checks = _NUMBERS | {"ensure_min_samples": MIN_ROWS}
         y_checks = _NUMBERS | {"ensure_2d": False}
         exog, endog = validate_data(self, X, y, validate_separately=(x_checks, y_checks))
