@@ -44,7 +44,10 @@ def shrunken_coverage(n: int, p: int, ridge: float | None, refine: bool, seed: i
     rng, cov, real = np.random.default_rng(seed), 0.5 ** np.abs(np.subtract.outer(range(p), range(p))), np.arange(p) < 5
     x = rng.multivariate_normal(np.zeros(p), cov, n)
     fit = CellMR(x @ real + rng.standard_normal(n), x).fit(ridge=ridge, refine=refine, n_boot=300)
-    ends, penalty = fit.conf_int(0.1)[1:], float(re.search(r"penalty of (\S+),", fit.summary().extra_txt)[1])
+    ends, penalty = (
+        fit.conf_int(0.1)[1:],
+        float(re.search(r"use a ridge penalty of (\S+),", fit.summary().extra_txt)[1]),
+    )
     target = np.linalg.solve(cov + penalty * np.eye(p), cov @ real)
     covered = ((ends.lower <= target) & (target <= ends.upper)).to_numpy()
     return {

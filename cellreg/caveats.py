@@ -307,8 +307,9 @@ def bootstrap_caveats(fit: Fit) -> list[str]:
     if result.ridge > 0:
         remedy = "give ridge=0" if fit.estimate.method == "paper" else "use fewer or less related predictors"
         out.append(
-            f"The resamples need a ridge penalty of {result.ridge:.3g}, so the intervals and p-values concern a "
-            f"shrunken target, not the unpenalised coefficients. To avoid that, {remedy}."
+            f"The intervals and p-values use a ridge penalty of {result.ridge:.3g}, so they concern shrunken "
+            "coefficients, which that penalty pulls towards 0 and shares among related predictors, and not the true "
+            f"ones. To avoid that, {remedy}."
         )
     if result.failed:
         out.append(

@@ -157,7 +157,7 @@ def test_notes_follow_the_bootstrap(res, monkeypatch):
     monkeypatch.setattr(res._fit, "resampled", replace(res._fit.bootstrap, ridge=0.3, draws=draws))
     summary = res.summary()
     assert "penalty of 0.3" in summary.extra_txt
-    assert "shrunken target" in summary.extra_txt
+    assert "shrunken coefficients" in summary.extra_txt
     assert "and unpenalised" not in summary.extra_txt
     assert "101 of the 200 resamples failed" in summary.extra_txt
     assert facts(summary)["Resamples"] == "99"
