@@ -12,13 +12,25 @@ import pandas as pd
 
 from cellreg.errors import CellRegError
 
-__all__ = ["NCI60", "load_nci60", "load_nutrimouse", "load_pulpfiber", "load_topgear"]
+__all__ = ["NCI60", "load_bluejays", "load_nci60", "load_nutrimouse", "load_pulpfiber", "load_topgear"]
 
 _NCI60_TISSUES = {"breast": 5, "CNS": 6, "colon": 7, "leukaemia": 6, "melanoma": 10, "lung": 8, "ovary": 7}
 _NCI60_TISSUES |= {"prostate": 2, "kidney": 8}
 _NCI60_FILE = "nci60.RData"
 _NCI60_URL = "https://raw.githubusercontent.com/cran/robustHD/4ff3b95281b44c82c8fc456209456f400dac211c/data/nci60.RData"
 _NCI60_SHA256 = "63c5e1220e22f9ab25f0a78c1b5ad20d3963e33aad153018c20eb7e919455a8d"
+
+
+def load_bluejays() -> pd.DataFrame:
+    """Load body measurements of blue jays (Keith Tarvin, Oberlin College).
+
+    Returns
+    -------
+    DataFrame, shape (123, 6)
+        ``KnownSex`` (F or M); the bill's ``BillDepth``, ``BillWidth`` and ``BillLength`` in mm; the body ``Mass`` in
+        grams; and ``Skull``, the distance in mm from the base of the bill to the back of the skull.
+    """
+    return _read_csv("bluejays.csv")
 
 
 def load_pulpfiber() -> pd.DataFrame:
@@ -113,7 +125,8 @@ def load_nci60(path: str | os.PathLike[str] | None = None) -> NCI60:
     local = path if path is not None else os.environ.get("CELLREG_DATA") or None
     objects = rdata.read_rda(_download() if local is None else _check_copy(Path(local).expanduser()))
     lines = objects["cellLineInfo"].set_index("Name")
-    genes, proteins = objects["geneInfo"].set_index("Probe"), objects["proteinInfo"].set_index("Probe")
+    genes = objects["geneInfo"].set_index("Probe")
+    proteins = objects["proteinInfo"].set_index("Probe")
     return NCI60(
         gene=pd.DataFrame(np.array(objects["gene"], dtype=float), index=lines.index, columns=genes.index),
         protein=pd.DataFrame(np.array(objects["protein"], dtype=float), index=lines.index, columns=proteins.index),
