@@ -6,9 +6,11 @@ import platform
 import runpy
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 import sysconfig
+import time
 import warnings
 from pathlib import Path
 
@@ -223,6 +225,42 @@ def test_nothing_to_work_on():
     agree(arrays.weighted_grams, np.ones((0, 3)), np.ones((2, 0)))
     agree(conditional.condition, np.ones((0, 3)), hidden, np.eye(3)[None], model)
     agree(conditional.hidden_scatter, hidden, np.eye(3)[None], model)
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer") or bool(SANITISED), reason="it needs a timer, and full speed")
+@pytest.mark.parametrize("name", ["solve_readings", "reading_shares", "search"])
+def test_a_signal_stops_a_long_kernel(name):
+    """Each of these calls would take over ten seconds."""
+    n, d = 1000, 1000
+    hidden = np.zeros((n, d), dtype=bool)
+    readings = np.eye(d), np.ones((n, d)), hidden, np.empty((0, d)), np.empty(0, dtype=int)
+    rows = np.ones((n, d)), ~hidden, np.eye(d)[None], np.zeros(n, dtype=int)
+    arguments = {
+        "solve_readings": (*readings, np.ones((n, d))),
+        "reading_shares": (*readings, np.ones(n)),
+        "search": (*rows, 0, 0, np.zeros(d), np.empty((0, d)), hidden[0]),
+    }[name]
+
+    def stop(*_):
+        raise TimeoutError
+
+    previous = signal.signal(signal.SIGVTALRM, stop)
+    start = time.process_time()
+    signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)
+    try:
+        with pytest.raises(TimeoutError):
+            getattr(kernels.native, name)(*arguments)
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, previous)
+    assert time.process_time() - start < 2
+
+
+def test_a_compressed_root_keeps_its_cross_product_in_any_units():
+    root = (np.random.default_rng(0).normal(size=(30, 4)) + 2) * [1, 1e12, 1e-12, 0]
+    found = arrays.compress(root)
+    assert found.shape == (4, 4)
+    assert_allclose(found.T @ found, root.T @ root, rtol=1e-10)
 
 
 def address_sanitiser():

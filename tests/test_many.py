@@ -1,6 +1,7 @@
 """Many responses: against limma's stored output, least squares, plain loops and planted truth."""
 
 import pickle
+import re
 from pathlib import Path
 
 import matplotlib
@@ -9,9 +10,11 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import optimize, special, stats
 
 from cellreg import CellMR, CellRegError, CellRegWarning, cellmr
-from cellreg.engine.wide import judging, moderated
+from cellreg.engine.refined.constants import INVERSE_DFS
+from cellreg.engine.wide import judging, mixture, moderated, moderation, rows, tails, typical
 
 REFERENCE = Path(__file__).parent / "reference/models"
 matplotlib.use("agg")
@@ -33,7 +36,7 @@ def fit():
 
 def test_with_every_cell_verified_it_is_limma():
     data, limma = pd.read_csv(REFERENCE / "genes_data.csv"), pd.read_csv(REFERENCE / "genes_limma.csv", index_col=0)
-    fit = cellmr(". ~ arm", data, verified=list(data))
+    fit = cellmr(". ~ arm", data, verified=list(data), target="mean")
     assert_allclose(fit.params.loc["arm"], limma.effect, atol=1e-8)
     assert_allclose(fit.tvalues.loc["arm"], limma.t, rtol=0.08)  # its prior is a little weaker
     assert np.median(np.abs(fit.pvalues.loc["arm"] - limma.p)) < 0.005
@@ -207,3 +210,228 @@ def test_with_clusters_responses_are_not_compared():
     assert fit.t_test("g0:arm = 0, g1:arm = 0").sd == pytest.approx(fit.bse.loc["arm"][:2].to_numpy())
     with pytest.raises(CellRegError, match="between responses"):
         fit.t_test("g0:arm = g1:arm")
+
+
+def plain_cells(y):
+    seen = np.ones(y.shape, dtype=bool)
+    q = y.shape[1]
+    return judging.Cells(
+        y=y, seen=seen, doubted=seen, precisions=np.ones((len(y), 1)), units=np.ones(q), least=np.zeros(q)
+    )
+
+
+def test_equation_w1():
+    errors = np.array([[0.5, -3.0], [4.0, 9.0]])
+    df = np.array([5.0, 200.0])
+    scale = np.array([0.8, 1.1])
+    clean, outlying = mixture.log_densities(errors, df, 0.03, scale)
+    for i, j in np.ndindex(errors.shape):
+        odds = 0.03 * stats.cauchy.pdf(errors[i, j], scale=5)
+        odds /= 0.97 * stats.t.pdf(errors[i, j], min(df[j], 30), scale=scale[j])
+        assert np.exp(outlying - clean)[i, j] == pytest.approx(odds)
+
+
+def test_equation_w2():
+    own = np.array([1.0, 2.4, 3.0, 3.0, 3.0, 9.0])
+    trend = np.array([1.0, 1.2, 1.0, 1.0, 2.0, 1.5])
+    marginal = np.array([1.0, 5.0, 5.0, 1.0, 5.0, 1.0])
+    found = rows.RowScales(own=own[:, None], trend=trend[:, None], marginal=marginal[:, None]).variances
+    for i in range(6):
+        excess = own[i] / trend[i]
+        capped = min(excess, max(marginal[i], excess**2 / 4))
+        power = min(max(2 * (capped - 1.5), 0), 2)
+        assert found[i, 0] == pytest.approx(trend[i] ** 2 * capped**power)
+
+
+def test_equation_w3():
+    rng = np.random.default_rng(0)
+    df = rng.integers(4, 12, 200).astype(float)
+    variances = 2 * 6 / rng.chisquare(6, 200) * rng.chisquare(df) / df
+    logs = [np.log(each) - special.digamma(d / 2) + np.log(d / 2) for each, d in zip(variances, df, strict=True)]
+    excess = np.var(logs, ddof=1) * (1 + np.sqrt(2 / 200)) - np.mean(special.polygamma(1, df / 2))
+    prior_df = optimize.brentq(lambda each: special.polygamma(1, each / 2) - excess, 0.1, 100)
+    prior = np.exp(np.mean(logs) + special.digamma(prior_df / 2) - np.log(prior_df / 2))
+    found, total = moderation.fit_prior(variances * df, df).moderate(variances * df, df)
+    for j in range(200):
+        tail = stats.f.sf(variances[j] / prior, df[j], prior_df)
+        borrowed = prior_df * min(10 * 200 * min(tail, 1 - tail), 1)
+        assert total[j] == pytest.approx(borrowed + df[j])
+        assert found[j] == pytest.approx((borrowed * prior + df[j] * variances[j]) / (borrowed + df[j]))
+
+
+def test_equation_w4():
+    rng = np.random.default_rng(0)
+    x = sm.add_constant(rng.normal(size=(15, 2)))
+    y = rng.normal(size=(15, 2))  # too few responses for a prior, so each variance is its own
+    clean, weights, variances, information = rng.uniform(0.3, 1, (4, 15, 2))
+    found = moderated.moderated_fit(x, plain_cells(y), clean, weights, variances, None, information)
+    for j in range(2):
+        t, a, v, u = clean[:, j], weights[:, j], variances[:, j], information[:, j]
+        plain = sm.WLS(y[:, j], x, t * a).fit()
+        hat = x @ plain.normalized_cov_params @ x.T * (t * a)
+        df = sum(t[i] * (1 - 2 * hat[i, i] + hat[i] ** 2 @ (v / t) / v[i]) for i in range(15))
+        variance = np.sum(t * plain.resid**2 / v) / df
+        derivative = np.zeros((3, 3))
+        middle = np.zeros((3, 3))
+        for i in range(15):
+            derivative += t[i] * a[i] * u[i] * np.outer(x[i], x[i])
+            size = u[i] * v[i] * variance + 2 * (1 - t[i]) * plain.resid[i] ** 2
+            middle += t[i] * a[i] ** 2 * size * np.outer(x[i], x[i])
+        bread = np.linalg.inv(derivative)
+        assert_allclose(found.solution[:, j], plain.params)
+        assert found.df[j] == pytest.approx(df)
+        assert_allclose(found.roots[j] @ found.roots[j], bread @ middle @ bread, rtol=1e-6)
+
+
+def test_equation_w7():
+    errors = np.random.default_rng(0).standard_t(6, (100, 5))
+    found = tails.learn_tails(errors, np.ones(errors.shape), np.ones(5, dtype=bool))
+    weights = np.full(errors.shape, 200 / 400)  # the other responses make up the 300 cells
+    weights[:, 0] = 1
+    logs = []
+    for inverse in INVERSE_DFS:
+
+        def loss(scale, df=1 / inverse):
+            return -np.sum(weights * stats.t.logpdf(errors, df, scale=scale))
+
+        logs.append(-optimize.minimize_scalar(loss, bounds=(0.3, 3)).fun - 12 * inverse)
+    assert 1 / found.df[0] == pytest.approx(special.softmax(logs) @ INVERSE_DFS, abs=0.005)
+
+
+def test_equations_w8_and_w9():
+    rng = np.random.default_rng(0)
+    exog = rng.normal(size=(400, 1))
+    x = sm.add_constant(exog)
+    y = rng.standard_t(4, (400, 1)) * np.exp(exog / 2)
+    ones = np.ones(y.shape)
+    fit = typical.fit_typical(
+        typical.Design(coordinates=x, exog=exog, axes=np.array([[0.0, 1.0]]), discrete=np.zeros(1, dtype=bool)),
+        typical.Responses(
+            y=y,
+            clean=ones,
+            doubted=ones > 0,
+            weights=ones,
+            variances=ones,
+            units=ones[0],
+            least=0 * ones[0],
+            lenders=ones[0] > 0,
+        ),
+    )
+    weights = (fit.clean * fit.relative_scales**-1.2)[:, 0]
+    reweighted = sm.WLS(y, x, weights * fit.tail_weights[:, 0]).fit()
+    assert np.polyfit(exog[:, 0], np.log(fit.relative_scales[:, 0]), 1)[0] == pytest.approx(0.5, abs=0.12)
+    assert_allclose(reweighted.fittedvalues, fit.fitted[:, 0], atol=0.005)
+    assert_allclose(sm.WLS(fit.pseudo_responses(y), x, weights).fit().fittedvalues, fit.fitted[:, 0], atol=0.005)
+
+
+def test_equation_w10():
+    rng = np.random.default_rng(0)
+    labels = np.arange(30) // 3
+    precisions = np.exp(rng.normal(size=30))
+    x = np.column_stack([np.ones(30), labels % 2, rng.normal(size=30)])
+    y = 2 * rng.normal(size=10)[labels] + rng.normal(size=30) / np.sqrt(precisions)
+    dummies = np.eye(10)[labels]
+    fixed = sm.WLS(y, x, precisions).fit()
+    full = sm.WLS(y, np.column_stack([dummies, x[:, 2]]), precisions).fit()
+    size = sum(sm.WLS(each, x, precisions).fit().ssr for each in dummies.T)
+    effects = moderated.ClusterEffects(labels=labels, loadings=np.sqrt(precisions), row_variances=1 / precisions)
+    within, between, df = moderated.variance_components(
+        x, plain_cells(y[:, None]), fixed.wresid[:, None], np.ones((30, 1)), effects
+    )
+    assert within[0] == pytest.approx(full.scale)
+    assert df[0] == pytest.approx(8)
+    assert between[0] == pytest.approx((fixed.ssr - full.ssr - 8 * full.scale) / size)
+
+
+def test_a_skewed_response_among_many_is_estimated_as_it_is_alone():
+    genes, design, rng = experiment(1000, 101)
+    genes["g0"] = rng.lognormal(0.4 * design.arm, 0.7)
+    genes["g1"] = rng.gamma(3, size=1000) + design.age
+    among = CellMR(genes, design).fit(target="typical")
+    for name in "g0", "g1":
+        alone = CellMR(genes[[name]], design).fit(target="typical", refine=True)
+        assert ((among.params[name] - alone.params[name]) / alone.bse[name]).abs().max() < 0.5
+        assert_allclose(among.bse[name], alone.bse[name], rtol=0.12)
+
+
+@pytest.mark.parametrize(("n", "q"), [(12, 2000), (60, 1000)])
+def test_skewed_errors_keep_the_tests_level(n, q):
+    rng = np.random.default_rng(0)
+    design = pd.DataFrame({"arm": 1 * (np.arange(n) < n / 3), "age": rng.normal(size=n)})
+    pvalues = CellMR(rng.lognormal(size=(n, q)), design).fit(target="typical").pvalues[1:].to_numpy()
+    assert 0.03 < np.mean(pvalues < 0.05) < 0.065
+    assert np.mean(pvalues < 0.001) < 0.003
+
+
+def test_a_constant_response_does_not_move_the_others():
+    _, design, rng = experiment(150)
+    genes = pd.DataFrame(rng.lognormal(size=(150, 11))).add_prefix("g")
+    without = CellMR(genes, design).fit(target="typical")
+    with pytest.warns(CellRegWarning, match="1 response of 12 could not be fitted"):
+        fit = CellMR(genes.assign(flat=1.0)[["flat", *genes]], design).fit(target="typical")
+    fit = pickle.loads(pickle.dumps(fit))
+    assert fit.params.flat.isna().all()
+    assert fit.bse.flat.isna().all()
+    assert_allclose(fit.params[genes.columns], without.params)
+    assert_allclose(fit.bse[genes.columns], without.bse)
+    assert_allclose(fit.resid_cov.loc[genes.columns, genes.columns], without.resid_cov)
+    assert fit.cell_flags.drop(columns="flat").equals(without.cell_flags)
+    assert "g3" in str(fit.summary())
+    assert_allclose(fit.predict(design[:3])[genes.columns], without.predict(design[:3]))
+
+
+def test_weights_and_clusters_together_keep_the_tests_level():
+    rng = np.random.default_rng(0)
+    cluster = np.arange(90) // 3
+    weights = np.exp(rng.normal(size=90))
+    values = rng.normal(size=(90, 1000)) / np.sqrt(weights)[:, None] + rng.normal(size=(30, 1000))[cluster]
+    design = pd.DataFrame({"arm": cluster % 2, "age": rng.normal(size=90)})
+    fit = CellMR(values, design).fit(weights=weights, clusters=cluster)
+    assert_allclose((fit.pvalues < 0.05).mean(axis=1), 0.05, atol=0.022)
+    assert not fit.case_flags.any()
+
+
+def test_the_mean_of_verified_cells_is_least_squares_despite_a_noisy_row():
+    genes, design, _ = experiment(30, 20)
+    genes.iloc[3] *= 6
+    fit = CellMR(genes, design).fit(target="mean", verified=[*genes, *design])
+    assert_allclose(fit.params, np.linalg.lstsq(sm.add_constant(design), genes, rcond=None)[0], atol=1e-8)
+
+
+def test_the_largest_rank_caps_the_factors():
+    genes, design, rng = experiment(60, 200)
+    genes += rng.normal(size=(60, 4)) @ rng.normal(size=(4, 200))
+    assert CellMR(genes, design).fit(rank=[1, 3]).rank == 3
+
+
+def test_an_unfinished_iteration_is_reported(monkeypatch):
+    genes, design, _ = experiment(q=60)
+    monkeypatch.setattr(typical, "TOLERANCE", 0)
+    monkeypatch.setattr(typical, "MOST_STEPS", 1)
+    with pytest.warns(CellRegWarning, match="did not converge"):
+        assert not CellMR(genes, design).fit().converged
+
+
+@pytest.mark.parametrize("kind", ["skew", "replicates", "weights", "gathered", "heap"])
+def test_the_assumptions_are_checked(kind):
+    genes, design, rng = experiment(400, 101)
+    options = {}
+    if kind == "skew":
+        genes["g70"] = rng.lognormal(0.6 * design.arm, 1)
+        message = "typical row.*'g70'"
+    elif kind == "replicates":
+        genes += 2 * rng.normal(size=(80, 101)).repeat(5, 0)
+        message = "Rows look dependent"
+    elif kind == "weights":
+        options = {"weights": np.exp(rng.normal(size=400))}
+        message = "do not behave as precisions"
+    elif kind == "gathered":
+        genes.loc[genes.index[design.arm == 1][:30], "g70"] += 12
+        message = "far high values of 'g70' gather where 'arm' is 1"
+    else:
+        genes += 2 * design[["age"]].to_numpy()
+        design["age"] = design.age.clip(lower=-0.3)
+        message = "'age' piles up at its least value"
+    with pytest.warns(CellRegWarning) as caught:
+        CellMR(genes, design).fit(**options)
+    assert any(re.search(message, str(each.message)) for each in caught)

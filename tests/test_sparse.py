@@ -1,6 +1,7 @@
 """Sparse fits: against scikit-learn's lasso, the optimality conditions, least squares and planted truth."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,8 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from sklearn.linear_model import Lasso, MultiTaskLasso
 
-from cellreg import CellMR, CellRegError, cellmr
-from cellreg.engine.wide import lasso
+from cellreg import CellMR, CellRegError, CellRegWarning, cellmr
+from cellreg.engine.wide import debias, lasso
 from cellreg.sklearn import CellMRRegressor
 
 
@@ -25,14 +26,14 @@ def sparse_table(n=100, p=200, q=1, seed=0):
 def test_with_every_column_verified_it_is_scikit_learns(penalty, peer):
     x, y, _, _ = sparse_table(p=40, q=2)
     names = [f"x{j + 1}" for j in range(40)] + ["y1", "y2"]
-    fit = CellMR(y, x).fit(penalty=penalty, ridge=0.15, standardize=False, verified=names)
+    fit = CellMR(y, x).fit(penalty=penalty, ridge=0.15, standardize=False, verified=names, target="mean")
     plain = peer(alpha=0.15, tol=1e-10).fit(x, y)
     assert_allclose(fit.params, np.vstack([plain.intercept_, plain.coef_.T]), atol=2e-3)
     # With few columns the debiased estimate is least squares.
     for j, name in enumerate(fit.params):
         classical = sm.OLS(y[:, j], sm.add_constant(x)).fit()
         assert_allclose(fit.params_corrected[name], classical.params, atol=1e-6)
-        assert_allclose(fit.bse[name], classical.bse, rtol=0.25)
+        assert_allclose(fit.bse[name], classical.get_robustcov_results("HC1").bse, rtol=0.01)
 
 
 def test_terms_of_several_columns_and_gaps_meet_the_optimality_conditions():
@@ -92,7 +93,9 @@ def test_clusters_widen_the_intervals():
     alone, together = (
         CellMR(y, x).fit(penalty="lasso", ridge=0.1, clusters=each) for each in (None, np.arange(200) // 5)
     )
+    plain = sm.OLS(y[:, 0], sm.add_constant(x)).fit(cov_type="cluster", cov_kwds={"groups": np.arange(200) // 5})
     assert (together.bse / alone.bse).y1.median() > 1.2
+    assert 0.9 < np.median(together.bse.y1 / plain.bse) < 1.15
 
 
 def test_the_estimator_predicts_new_rows_with_bad_cells():
@@ -134,3 +137,95 @@ def test_a_second_population_in_a_predictor_is_kept():
     x[:100, 0] = 8.3
     fit = CellMR(x[:, :2].sum(1) + rng.normal(size=400), x).fit(penalty="lasso")
     assert fit.cell_flags.x1.sum() < 10 and fit.params_corrected.iloc[1, 0] == pytest.approx(1, abs=0.05)
+
+
+def test_equation_w5_is_least_at_the_solution():
+    x, y, _, rng = sparse_table(n=40, p=6, q=2)
+    weights = rng.uniform(0.2, 1, y.shape)
+    terms = [[0], [1], [2, 5], [3], [4]]
+    fit = lasso.Lasso.of(x, y, weights, [np.array([2, 5])], True)
+    fit.solve(0.3)
+
+    def objective(coefficients):
+        loss = sum(
+            weights[i, j] * (y[i, j] - coefficients[0, j] - x[i] @ coefficients[1:, j]) ** 2
+            for i, j in np.ndindex(y.shape)
+        )
+        penalty = sum(np.sqrt(len(term)) * np.linalg.norm(coefficients[1:][term]) for term in terms)
+        return loss / (2 * sum(max(row) for row in weights)) + 0.3 * penalty
+
+    for step in np.vstack([np.eye(14), -np.eye(14)]):
+        assert objective(fit.coefficients + 0.01 * step.reshape(7, 2)) > objective(fit.coefficients)
+
+
+def test_equation_w6():
+    x, y, _, _ = sparse_table(n=40, p=21)
+    x[:, 1:] += 0.8 * x[:, :-1]
+    x = (x - x.mean(0)) / x.std(0)
+    y = y[:, 0] - y.mean()
+    slopes = Lasso(0.4).fit(x, y).coef_
+    residuals = y - x @ slopes
+    own = debias.own_parts(x)
+    found, influence = debias.debias(x, own, slopes, residuals)
+    for k in range(21):
+        others = np.delete(x, k, axis=1)
+        z = x[:, k] - Lasso(np.sqrt(np.log(21) / 40), tol=1e-10).fit(others, x[:, k]).predict(others)
+        assert_allclose(own[:, k], z, atol=0.01)
+        selected = others[:, np.delete(slopes, k) != 0]
+        rest = own[:, k] - selected @ np.linalg.lstsq(selected, own[:, k], rcond=None)[0]
+        assert found[k] == pytest.approx(slopes[k] + own[:, k] @ residuals / (rest @ x[:, k]))
+        assert influence[:, k] @ influence[:, k] == pytest.approx(rest @ rest / (rest @ x[:, k]) ** 2)
+
+
+@pytest.mark.parametrize(("target", "formula"), [("typical", "y"), ("typical", "y + z"), ("mean", "y")])
+def test_a_negligible_penalty_gives_the_default_fit_on_skewed_data(target, formula):
+    rng = np.random.default_rng(1)
+    arm = np.arange(1500) % 2
+    data = pd.DataFrame({"arm": arm, "y": 100 * rng.lognormal(0.4 * arm, 1), "z": rng.exponential(size=1500)})
+    plain = cellmr(f"{formula} ~ arm", data, target=target)
+    sparse = cellmr(f"{formula} ~ arm", data, target=target, penalty="lasso", ridge=1e-4)
+    assert ((sparse.params - plain.params) / plain.bse).abs().max(axis=None) < 0.5
+    if target == "typical":  # the refinement's mean also allows for the uncertain cells of the far tail
+        assert_allclose(sparse.bse, plain.bse, rtol=0.15)
+
+
+def test_idle_predictors_do_not_change_the_typical_row():
+    x, _, _, rng = sparse_table(n=600, p=210)
+    y = 2 * x[:, 0] + rng.lognormal(size=600)
+    plain = CellMR(y, x[:, :1]).fit(target="typical")
+    sparse = CellMR(y, x).fit(target="typical", penalty="lasso", ridge=0.05)
+    assert abs(sparse.params.y1.Intercept - plain.params.y1.Intercept) < 1.5 * plain.bse.y1.Intercept
+
+
+def test_the_units_of_a_predictor_move_no_standard_error():
+    x, y, _, _ = sparse_table(p=5)
+    first, second = (CellMR(y, (x + 5) * [unit, 1, 1, 1, 1]).fit(penalty="lasso", ridge=0.02) for unit in (1, 1e12))
+    assert_allclose(second.bse.y1 * [1, 1e12, 1, 1, 1, 1], first.bse.y1, rtol=1e-3)
+
+
+@pytest.mark.parametrize("p", [2, 110])
+@pytest.mark.parametrize("kind", ["skew", "replicates", "weights", "gathered", "heap"])
+def test_the_assumptions_are_checked(kind, p):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(400, p))).add_prefix("x")
+    data = data.assign(dose=rng.normal(size=400), arm=rng.integers(0, 2, 400))
+    data["y"] = 2 * data.dose + data.arm + rng.normal(size=400)
+    options = {}
+    if kind == "skew":
+        data["y"] = data.dose + rng.lognormal(1 + data.arm, 1)
+        message = "typical row.*'arm' on 'y'"
+    elif kind == "replicates":
+        data["y"] += 2 * rng.normal(size=80).repeat(5)
+        message = "Rows look dependent"
+    elif kind == "weights":
+        options = {"weights": np.exp(rng.normal(size=400))}
+        message = "do not behave as precisions"
+    elif kind == "gathered":
+        data.loc[data.index[data.arm == 1][:30], "y"] += 12
+        message = "far high values of 'y' gather where 'arm' is 1"
+    else:
+        data["dose"] = data.dose.clip(lower=-0.3)
+        message = "'dose' piles up at its least value"
+    with pytest.warns(CellRegWarning) as caught:
+        cellmr("y ~ .", data, penalty="lasso", ridge=0.05, **options)
+    assert any(re.search(message, str(each.message)) for each in caught)

@@ -11,7 +11,7 @@ from cellreg.engine.assumptions.dependence import has_replicates, has_twins
 from cellreg.engine.assumptions.heaps import bending_heaps
 from cellreg.engine.assumptions.normality import find_misfits
 from cellreg.engine.estimate import Bootstrap, Estimate
-from cellreg.engine.numerics.arrays import Floats, Indices
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices
 from cellreg.engine.numerics.collinearity import collinear_columns
 from cellreg.engine.order import order_by_value
 from cellreg.engine.outliers.cells import judge_cells
@@ -26,7 +26,9 @@ from cellreg.engine.refined.model.gaps import plain_gaps
 from cellreg.engine.refined.penalties import can_interpolate
 from cellreg.engine.refined.state import State
 from cellreg.engine.settings import PAPER
-from cellreg.engine.wide.many import Many, fit_many, has_many
+from cellreg.engine.wide.many import Many, fit_many, has_many, too_many, usable_responses
+from cellreg.engine.wide.reference import Reference, take_columns
+from cellreg.engine.wide.set_aside import widen_bootstrap, widen_estimate, widen_inspection
 from cellreg.engine.wide.sparse import Sparse, fit_sparse
 from cellreg.parallel import Workers
 
@@ -89,13 +91,21 @@ class WideOutcome:
 
     order: Indices
     estimate: Estimate
-    wide: Many | Sparse
+    wide: Many | Sparse | Outcome  # the last is of the usable responses, where those are not many
 
     def resample(self, workers: Workers) -> Bootstrap:
+        if isinstance(self.wide, Outcome):
+            return widen_bootstrap(self.wide.resample(workers), self._usable)
         return self.wide.resample()
 
     def inspect(self) -> Inspection:
+        if isinstance(self.wide, Outcome):
+            return widen_inspection(self.wide.inspect(), self._usable)
         return self.wide.inspect().take(np.argsort(self.order))
+
+    @property
+    def _usable(self) -> Flags:
+        return ~np.isnan(self.estimate.coefficients[0])
 
 
 def fit(problem: Problem, options: Options, workers: Workers) -> Outcome | WideOutcome:
@@ -135,24 +145,94 @@ def fit(problem: Problem, options: Options, workers: Workers) -> Outcome | WideO
 
 
 def _fit_wide(problem: Problem, order: Indices, options: Options, workers: Workers) -> WideOutcome:
-    (size, q), none = (problem.exog.shape[1], problem.endog.shape[1]), np.empty(0)
-    plain: dict[str, Any] = {"method": "refined", "ridge_forced": False, "crowded": False, "misfits": {}}
-    plain |= {"unsupported": np.zeros((size, q), dtype=bool), "replicates": False, "unlike_precisions": False}
-    plain |= {"rival": np.empty((0, 0)), "disputed": np.empty(0, dtype=int), "heaps": np.empty((0, 4))}
-    plain |= {"parting": none, "gathered": none, "lone_level": find_lone_level(problem)}
-    plain["lone_level"][1:2] = order[plain["lone_level"][1:2].astype(int)]
+    wide: Many | Sparse
     if options.penalty == "ridge":
-        many = fit_many(problem, options, workers)
-        plain |= {"rank": many.factors.shape[1], "ridge": 0.0, "cv": np.empty((0, 3)), "converged": True, "many": True}
-        plain |= {"collinear": many.proxy.table.collinear, "limits": many.widened(many.scale.limits)}
-        means = many.widened(many.means, options.target == "mean")
-        return WideOutcome(order, Estimate(coefficients=many.coefficients, means=means, **plain), many)
-    sparse = fit_sparse(problem, options, workers)
-    found = sparse.selection
-    cv = np.column_stack([np.zeros(len(found.table)), found.table])[: len(found.table) * (len(found.table) > 1)]
-    plain |= {"rank": 0, "ridge": found.penalty, "cv": cv, "converged": found.converged, "limits": sparse.scale.limits}
-    plain |= {"collinear": collinear_columns(problem.exog, problem.intercept)}
-    return WideOutcome(order, Estimate(coefficients=sparse.coefficients, means=sparse.means, **plain), sparse)
+        usable = usable_responses(problem)
+        if not usable.all() and not too_many(problem, int(usable.sum())):
+            return _fit_usable(problem.take(np.argsort(order)), usable, options, workers)
+        wide = fit_many(problem, options, workers)
+        own: dict[str, Any] = {
+            "rank": wide.factors.shape[1],
+            "ridge": 0.0,
+            "cv": np.empty((0, 3)),
+            "converged": wide.converged,
+            "many": True,
+            "collinear": wide.proxy.table.collinear,
+            "limits": wide.widened(wide.scale.limits),
+            "means": wide.widened(wide.means, options.target == "mean"),
+        }
+    else:
+        wide = fit_sparse(problem, options, workers)
+        table = wide.selection.table
+        own = {
+            "rank": 0,
+            "ridge": wide.selection.penalty,
+            "cv": np.column_stack([np.zeros(len(table)), table]) if len(table) > 1 else np.empty((0, 3)),
+            "converged": wide.selection.converged and wide.robust.converged,
+            "collinear": collinear_columns(problem.exog, problem.intercept),
+            "limits": wide.scale.limits,
+            "means": wide.means,
+        }
+    lone_level = find_lone_level(problem)
+    lone_level[1:2] = order[lone_level[1:2].astype(int)]
+    estimate = Estimate(
+        method="refined",
+        coefficients=wide.coefficients,
+        ridge_forced=False,
+        crowded=False,
+        misfits={},
+        unsupported=np.zeros((problem.exog.shape[1], problem.endog.shape[1]), dtype=bool),
+        rival=np.empty((0, 0)),
+        disputed=np.empty(0, dtype=int),
+        lone_level=lone_level,
+        **own,
+        **_check_reference(wide.reference, order),
+    )
+    return WideOutcome(order=order, estimate=estimate, wide=wide)
+
+
+def _fit_usable(problem: Problem, usable: Flags, options: Options, workers: Workers) -> WideOutcome:
+    """The refinement of the `usable` responses, so that a constant one does not change the others' estimator."""
+    part, variables = take_columns(problem, np.arange(problem.exog.shape[1]), np.flatnonzero(usable))
+    outcome = fit(part, replace(options, refine=True, full=True), workers)
+    assert isinstance(outcome, Outcome)
+    estimate = widen_estimate(outcome.estimate, usable, len(variables), options.target)
+    return WideOutcome(order=outcome.order, estimate=estimate, wide=outcome)
+
+
+def _check_reference(reference: Reference | None, order: Indices) -> dict[str, Any]:
+    """The findings of the checks on a wide fit's `reference`, with the indices of the whole problem."""
+    if reference is None:
+        none = np.empty(0)
+        return {
+            "parting": none,
+            "gathered": none,
+            "heaps": np.empty((0, 4)),
+            "replicates": False,
+            "unlike_precisions": False,
+        }
+    refined = reference.refined
+    state = refined.learnt
+    places = order[refined.rows]
+    parting = find_parting(refined)
+    if parting.size:
+        parting[0] = np.append(0, 1 + reference.columns)[int(parting[0])]
+        parting[1] = reference.responses[int(parting[1])]
+    gathered = find_gathered(refined)
+    if gathered.size:
+        gathered[0] = reference.columns[int(gathered[0])]
+        gathered[1] = places[int(gathered[1])]
+        gathered[2] = reference.responses[int(gathered[2])]
+    heaps = bending_heaps(state)
+    heaps[:, 0] = reference.variables[heaps[:, 0].astype(int)]
+    independent = refined.problem.clusters is None and refined.problem.time is None
+    return {
+        "parting": parting,
+        "gathered": gathered,
+        "heaps": heaps,
+        "replicates": independent and (has_twins(state) or has_replicates(state, places)),
+        "unlike_precisions": unlike_precisions(refined),
+    }
 
 
 def _with_own_weights(diagnostics: Diagnostics, fit: CellMR) -> Diagnostics:

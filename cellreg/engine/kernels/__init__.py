@@ -1,7 +1,8 @@
 """The hottest inner loops in C. They are built on installation if a C compiler is at hand.
 
 Each has a twin in NumPy beside its call, which defines it and runs where `native` is None. The two agree up to
-rounding. `module.c` lists the kernels with the shapes of their arguments.
+rounding. `module.c` lists the kernels with the shapes of their arguments. Those whose work grows faster than their
+input look for Ctrl-C several times a second.
 """
 
 import os

@@ -25,6 +25,11 @@ static inline void gather(Hidden *hidden, const flag *flags, whole d, const doub
     invert(hidden->cov, count, hidden->pivots);
 }
 
+/* Whether to stop, after the `hidden` cells of a row of `d` were gathered and used. */
+static inline int interrupted_after(const Call *call, const Hidden *hidden, whole d) {
+    return interrupted(call->watch, (double)d * (d + hidden->count * hidden->count));
+}
+
 static inline int in_range(const whole *model, whole n, whole models) {
     FOR(i, n)
         if (model[i] < 0 || model[i] >= models) return 0;
@@ -113,6 +118,7 @@ KERNEL(search) {
             memcpy(row.z, z + i * d, d * sizeof(double));
             for (whole left = moves;; left--) {
                 distances[i] = condition(row, &hidden, flags + i * d, precision, d);
+                if (interrupted_after(call, &hidden, d)) return finish(&scratch);
                 if (left <= 0) break;
                 whole best = best_move(row, flags + i * d, d, *(double *)call->argument[5], inflation, cost + i * d,
                                        call->argument[8]);
@@ -138,6 +144,7 @@ KERNEL(hidden_scatter) {
     if (!scratch.failed)
         FOR(i, n) {
             gather(&hidden, flags + i * d, d, precisions + model[i] * d * d, d);
+            if (interrupted_after(call, &hidden, hidden.count)) break;
             FOR(a, hidden.count) {
                 double *row = total + (model[i] * d + hidden.cells[a]) * d;
                 FOR(b, hidden.count) row[hidden.cells[b]] += hidden.cov[a * padded(hidden.count) + b];
@@ -160,6 +167,7 @@ KERNEL(correlate_hidden) {
     if (!scratch.failed)
         FOR(i, call->size['n']) {
             gather(&hidden, flags + i * d, d, call->argument[1], d);
+            if (interrupted_after(call, &hidden, hidden.count + k)) break;
             whole count = hidden.count, stride = padded(count);
             double *root = hidden.cov, *units = hidden.pivots;
             FOR(a, count) units[a] = 1 / sqrt(root[a * stride + a]);

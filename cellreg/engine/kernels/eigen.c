@@ -100,6 +100,7 @@ KERNEL(eigh) {
     double *diagonal = take(&scratch, width), *beside = take(&scratch, width), *work = take(&scratch, width);
     if (!scratch.failed)
         FOR(m, call->size['m']) {
+            if (interrupted(call->watch, 10 * d * d * d)) break;
             const double *matrix = (double *)call->argument[0] + m * d * d;
             double *values = (double *)call->argument[1] + m * d, *vectors = (double *)call->argument[2] + m * d * d;
             double largest = DBL_MIN, unfinite = 0;

@@ -16,11 +16,28 @@
 typedef int64_t whole;
 typedef unsigned char flag;
 
+/* A kernel runs without Python's lock, so it must look for Ctrl-C itself. */
+typedef struct {
+    double work;  /* operations since the last look */
+    int stopped;  /* a signal's handler has raised an exception */
+    void *thread; /* Python's state, while the lock is released */
+} Watch;
+
 /* The arrays are C-contiguous, and module.c has checked them against the kernel's signature. */
 typedef struct {
     void *argument[MOST_ARGUMENTS]; /* the inputs, then the results, which start as zeros */
     whole size['z' + 1];            /* of each axis, by its letter in the signature */
+    Watch *watch;
 } Call;
+
+#define WORK_PER_LOOK 2e8 /* a fraction of a second */
+void look_for_signals(Watch *watch);
+
+/* Count so many operations, and say whether to stop. The results of a kernel that stops are thrown away. */
+static inline int interrupted(Watch *watch, double work) {
+    if ((watch->work += work) > WORK_PER_LOOK && !watch->stopped) look_for_signals(watch);
+    return watch->stopped;
+}
 
 enum { DONE, NO_MEMORY, BAD_INDEX };
 

@@ -79,6 +79,13 @@ static int add_result(PyObject *results, const Call *call, char type, const char
     return added;
 }
 
+void look_for_signals(Watch *watch) {
+    PyEval_RestoreThread(watch->thread);
+    watch->stopped = PyErr_CheckSignals() != 0;
+    watch->thread = PyEval_SaveThread();
+    watch->work = 0;
+}
+
 static PyObject *run(PyObject *self, PyObject *arguments) {
     const Kernel *kernel = PyCapsule_GetPointer(self, NULL);
     Py_buffer views[MOST_ARGUMENTS] = {0};
@@ -107,13 +114,13 @@ static PyObject *run(PyObject *self, PyObject *arguments) {
         place++;
     }
     if (good) {
-        int status;
-        Py_BEGIN_ALLOW_THREADS
-        status = kernel->run(&call);
-        Py_END_ALLOW_THREADS
+        Watch watch = {.thread = PyEval_SaveThread()};
+        call.watch = &watch;
+        int status = kernel->run(&call);
+        PyEval_RestoreThread(watch.thread);
         if (status == NO_MEMORY) PyErr_NoMemory();
         if (status == BAD_INDEX) PyErr_SetString(PyExc_IndexError, "a kernel's index or size is out of range");
-        if (status == DONE)
+        if (status == DONE && !watch.stopped)
             out = PyList_Size(results) == 1 ? Py_NewRef(PyList_GetItem(results, 0)) : PyList_AsTuple(results);
     }
     FOR(i, place) PyBuffer_Release(&views[i]);

@@ -55,6 +55,7 @@ KERNEL(inverse) {
     double *a = take(&scratch, d * width), *pivots = take(&scratch, d);
     if (!scratch.failed)
         FOR(m, call->size['m']) {
+            if (interrupted(call->watch, d * d * d)) break;
             memset(a, 0, d * width * sizeof(double));
             FOR(i, d) memcpy(a + i * width, (double *)call->argument[0] + (m * d + i) * d, d * sizeof(double));
             invert(a, d, pivots);
@@ -73,6 +74,7 @@ KERNEL(weighted_grams) {
     if (!scratch.failed)
         FOR(m, call->size['m']) {
             const double *weights = (double *)call->argument[1] + m * n;
+            if (interrupted(call->watch, n * d * d)) break;
             memset(gram, 0, d * width * sizeof(double));
             for (whole i = 0; i < n;) {
                 whole count = 0, rows[BLOCK];

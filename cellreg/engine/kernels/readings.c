@@ -10,6 +10,7 @@ typedef struct {
     vec *effects;             /* (q, f) 0 in hidden responses */
     vec *lower, *inverse;     /* triangles, row by row */
     vec *reciprocals, *work;  /* (q,) */
+    Watch *watch;
 } Lanes;
 
 static inline vec *row_of(vec *triangle, whole i) { return triangle + i * (i + 1) / 2; }
@@ -23,7 +24,7 @@ static inline int owners_ascend(const Call *call) {
 
 static inline Lanes make_lanes(Scratch *scratch, const Call *call) {
     whole q = call->size['q'], triangle = LANES * q * (q + 1) / 2;
-    Lanes lanes = {q};
+    Lanes lanes = {.q = q, .watch = call->watch};
     lanes.scales = take(scratch, LANES * q), lanes.visible = take(scratch, LANES * q);
     if ((lanes.starts = take(scratch, call->size['r'] + 1))) {
         FOR(e, call->size['f']) lanes.starts[((whole *)call->argument[4])[e] + 1]++;
@@ -73,6 +74,7 @@ static inline void factor(Lanes *lanes, const double *correlation) {
     whole q = lanes->q, f = lanes->f;
     vec *scaled = lanes->work, sum; /* the current row of L D */
     FOR(i, q) {
+        if (interrupted(lanes->watch, LANES * i * (i / 2 + f + 4))) return;
         vec *row = row_of(lanes->lower, i);
         FOR(j, i + 1) {
             dot(&sum, lanes->effects + i * f, lanes->effects + j * f, f);
@@ -94,6 +96,7 @@ static inline void invert_factors(Lanes *lanes) {
     vec *work = lanes->work, sum;
     /* Column j of the inverse of L, from its diagonal down, is kept as row q - 1 - j of `inverse`. */
     FOR(j, q) {
+        if (interrupted(lanes->watch, LANES * (q - j) * (q - j) / 2)) return;
         vec *column = row_of(lanes->inverse, q - 1 - j);
         column[0] = lanes->visible[j];
         for (whole i = j + 1; i < q; i++) {
@@ -102,6 +105,7 @@ static inline void invert_factors(Lanes *lanes) {
         }
     }
     FOR(i, q) {
+        if (interrupted(lanes->watch, LANES * i * (q - i))) return;
         FOR(l, q - i) work[l] = row_of(lanes->inverse, q - 1 - i)[l] * lanes->reciprocals[i + l];
         FOR(j, i + 1) dot(row_of(lanes->lower, i) + j, work, row_of(lanes->inverse, q - 1 - j) + i - j, q - i);
     }
@@ -120,6 +124,7 @@ KERNEL(solve_readings) {
     whole q = lanes.q;
     if (!scratch.failed)
         FOR_VECTORS(first, call->size['r']) {
+            if (call->watch->stopped) break;
             load(&lanes, call, first);
             factor(&lanes, call->argument[0]);
             vec *x = lanes.work, sum;
@@ -150,6 +155,7 @@ KERNEL(reading_precisions) {
     whole q = lanes.q;
     if (!scratch.failed)
         FOR_VECTORS(first, call->size['r']) {
+            if (call->watch->stopped) break;
             load(&lanes, call, first);
             factor(&lanes, call->argument[0]);
             invert_factors(&lanes);
@@ -171,6 +177,7 @@ KERNEL(reading_shares) {
         *effects = take(&scratch, LANES * q * most);
     if (scratch.failed) return finish(&scratch);
     FOR_VECTORS(first, call->size['r']) {
+        if (call->watch->stopped) break;
         load(&lanes, call, first);
         factor(&lanes, correlation);
         invert_factors(&lanes);

@@ -150,6 +150,7 @@ KERNEL(improve_subspace) {
             if (k > 1) precondition(rows, copy);
             for (whole start = 0; start < n; start += BLOCK) {
                 whole count = fewer(BLOCK, n - start);
+                if (interrupted(call->watch, 4 * BLOCK * d * k * (steps + 1))) return finish(&scratch);
                 double *own = residuals + start * d, *own_weights = weights + start * d;
                 if (count < BLOCK) memset(turned, 0, d * BLOCK * sizeof(double));
                 multiply(columns.table, (View){basis + start * k, k, 1}, columns.solution, count, k, columns.width, 0);

@@ -95,7 +95,12 @@ def triangular_root(rows: Floats) -> Floats:
 
 def compress(root: Floats) -> Floats:
     """A root of the same cross-product, with no more rows than columns."""
-    return symmetric_root(root.T @ root) if len(root) > root.shape[1] else root
+    if len(root) <= root.shape[1]:
+        return root
+    # Without the scaling, rounding in the columns with large units would swamp the others.
+    sizes = np.abs(root).max(0)
+    scaled = ratio(root, sizes)
+    return symmetric_root(scaled.T @ scaled) * sizes
 
 
 def run_sums(values: Floats, starts: Indices) -> Floats:

@@ -22,7 +22,14 @@ BAD_ROW = 2.5  # chosen: the relative scale of a flagged row
 MOST_FACTORS, ROWS_PER_FACTOR = 20, 10  # chosen
 PROXIES = 4  # chosen: the responses' components that are asked about a suspect predictor
 
+# The typical row (W7), (W8)
+TAIL_ROWS = 300  # chosen: a response with fewer cells borrows the rest; 1 / df then has a standard error near 0.05
+SHORT_PASSES, LONG_PASSES = 3, 8  # chosen for speed: that learn the variance function and the degrees of freedom
+LEAST_SLOPE = 0.1  # chosen: of the mean derivative of the score, which is above 0.6 for any t distribution here
+LONG_ROWS = 150  # chosen: from here the standard errors are small enough for the further passes to matter
+
 # Sparse fits
+MOST_CHECKED = 20  # chosen for speed: the selected columns that the reference fit takes
 STEP, PATIENCE, SMALLEST = 0.85, 5, 1e-3  # chosen: the path of penalties, and after how many worse ones it ends
 ROWS_PER_COLUMN = 4  # chosen: from which the plain refinement gives the first verdicts on the predictors
 SPARSE_ROUNDS = 3  # chosen for speed

@@ -18,7 +18,7 @@ def own_parts(x: Floats) -> Floats:
         nearest = np.argpartition(-closeness, min(NEIGHBOURS, size - 1), axis=1)[:, : min(NEIGHBOURS, size - 1)]
         for j in np.flatnonzero(closeness.max(1) > penalty):
             others, own = np.asfortranarray(unit[:, nearest[j]]), unit[:, [part.start + j]]
-            out[:, [part.start + j]] -= others @ descend(others, own, penalty, np.zeros((others.shape[1], 1)))
+            out[:, [part.start + j]] -= others @ descend(others, own, penalty, np.zeros((others.shape[1], 1)))[0]
     return out
 
 

@@ -12,6 +12,7 @@ from cellreg.engine.numerics.arrays import (
     eigh,
     label_sums,
     stable_inverse,
+    weighted_grams,
     zero_missing,
 )
 from cellreg.engine.numerics.distributions import binomial_tail
@@ -29,6 +30,16 @@ MAD_EFFICIENCY = 0.37
 def products(design: Floats) -> Floats:
     """Each row's outer product with itself, (n, k * k)."""
     return (design[:, :, None] * design[:, None]).reshape(len(design), -1)
+
+
+def weighted_solutions(design: Floats, y: Floats, weights: Floats) -> Floats:
+    """The coefficients (k, q) of each response (n, q) on the `design` (n, k), under its own `weights` (n, q)."""
+    k = design.shape[1]
+    solutions = np.empty((k, y.shape[1]))
+    for part in chunks(y.shape[1], k * k + len(y)):
+        inverses = stable_inverse(weighted_grams(design, weights[:, part].T))
+        solutions[:, part] = np.einsum("jab,bj->aj", inverses, design.T @ (weights[:, part] * y[:, part]))
+    return solutions
 
 
 def regress(design: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
@@ -51,6 +62,17 @@ class Cells:
     precisions: Floats  # (n, q) or (n, 1) relative
     units: Floats  # (q,) in which variances are compared
     least: Floats  # (q,) error scales
+
+    def take(self, chosen: Flags) -> "Cells":
+        """Some of the responses."""
+        return Cells(
+            y=self.y[:, chosen],
+            seen=self.seen[:, chosen],
+            doubted=self.doubted[:, chosen],
+            precisions=np.broadcast_to(self.precisions, self.y.shape)[:, chosen],
+            units=self.units[chosen],
+            least=self.least[chosen],
+        )
 
     def trust(self, badness: Floats) -> Floats:
         """Shape (n, q). The floor falls with the value, or a code such as 99999 would still swell the variance."""
@@ -120,6 +142,8 @@ def widen_crowded(cells: Cells, judged: Judged, groupings: list[Indices]) -> tup
         unlikely = (
             binomial_tail(counts[some], trials[some], max(judged.rate, constants.FIRST_RATE)) < constants.CROWD_LEVEL
         )
+        # With many rows, a response's own tails and variance function account for a minority of far cells.
+        unlikely &= np.broadcast_to(cells.seen.sum(0) < constants.TAIL_ROWS, some.shape)[some]
         some[some] = unlikely | (counts > trials / 2)[some]
         crowded |= some.any(0)
     sizes = np.abs(cells.y - judged.expected) * np.sqrt(cells.precisions) / judged.rows.own

@@ -11,6 +11,7 @@ import numpy as np
 from cellreg.engine.numerics.arrays import Floats, Indices
 
 TOLERANCE, MOST_ROUNDS = 1e-3, 200
+MOST_SWEEPS = 5000  # of one descent
 JOINING = 30  # columns that may enter the working set at once
 
 
@@ -65,6 +66,7 @@ class Lasso:
         """Alternate between the single columns, the other terms and the filled cells, until none moves."""
         x, slopes, n, self.converged = self.x, self.slopes, len(self.x), False
         plain, working = not self.groups and (self.trust == 1).all(), np.empty(0, dtype=int)
+        descended = True
         for index in range(MOST_ROUNDS):
             active = slopes.any(1)
             before = x[:, active] @ slopes[active] + self.level[:, None] * self.height
@@ -73,7 +75,7 @@ class Lasso:
             pulls[working] = 0
             joining = np.flatnonzero(pulls > penalty)
             if index and not len(joining) and (plain or self.converged):
-                self.converged = True
+                self.converged = descended
                 return
             target = before + residuals
             joining = joining[np.argsort(-pulls[joining], kind="stable")[:JOINING]]
@@ -83,7 +85,7 @@ class Lasso:
             if len(working):
                 columns = np.asfortranarray(x[:, working])
                 residuals += columns @ slopes[working]
-                slopes[working] = descend(columns, residuals, penalty, slopes[working])
+                slopes[working], descended = descend(columns, residuals, penalty, slopes[working])
                 residuals -= columns @ slopes[working]
             for group in self.groups:
                 residuals = self._shrink(group, residuals, penalty)
@@ -102,20 +104,44 @@ class Lasso:
         return residuals - columns @ (self.slopes[group] - old)
 
 
-def descend(x: Floats, y: Floats, penalty: float, start: Floats) -> Floats:
-    """The lasso's slopes (m, c) for `x` (n, m) in Fortran order. Several responses `y` (n, c) share their columns."""
+def descend(x: Floats, y: Floats, penalty: float, start: Floats) -> tuple[Floats, bool]:
+    """Solve one lasso by scikit-learn's coordinate descent.
+
+    Parameters
+    ----------
+    x : ndarray of shape (n, m)
+        In Fortran order.
+    y : ndarray of shape (n, c)
+        Several responses share their selected columns.
+    penalty : float
+    start : ndarray of shape (m, c)
+
+    Returns
+    -------
+    slopes : ndarray of shape (m, c)
+    converged : bool
+    """
+    from sklearn import config_context
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import enet_path
 
     if not penalty:
-        return np.linalg.lstsq(x, y, rcond=1e-10)[0]
-    one = y.shape[1] == 1
-    target, first = (y[:, 0].copy(), start[:, 0].copy()) if one else (np.asfortranarray(y), np.asfortranarray(start.T))
-    options = {"l1_ratio": 1, "precompute": False, "check_input": False, "tol": 1e-4, "max_iter": 5000}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # only near interpolation, where the path ends anyway
-        # Its check of the arguments would take longer than the descent.
-        found = getattr(enet_path, "__wrapped__", enet_path)(
-            x, target, alphas=np.array([penalty]), coef_init=first, **options
-        )[1]
-    return found if one else found[..., 0].T
+        return np.linalg.lstsq(x, y, rcond=1e-10)[0], True
+    single = y.shape[1] == 1
+    # The check of the arguments would take longer than the descent.
+    with warnings.catch_warnings(), config_context(skip_parameter_validation=True):
+        # The caller gets this as a value, and the user hears of it only if it concerns the penalty that is chosen.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        _, slopes, _, sweeps = enet_path(
+            x,
+            y[:, 0].copy() if single else np.asfortranarray(y),
+            l1_ratio=1,
+            alphas=np.array([penalty]),
+            precompute=False,
+            coef_init=start[:, 0].copy() if single else np.asfortranarray(start.T),
+            return_n_iter=True,
+            check_input=False,
+            tol=1e-4,
+            max_iter=MOST_SWEEPS,
+        )
+    return slopes if single else slopes[..., 0].T, bool(sweeps[0] < MOST_SWEEPS)

@@ -21,10 +21,22 @@ from cellreg.engine.refined.estimator import Refined, fit_refined
 from cellreg.engine.refined.model.levels import term_levels
 from cellreg.engine.refined.model.responses import ResponseScale, scale_responses
 from cellreg.engine.wide import constants
-from cellreg.engine.wide.judging import Cells, Judged, factor_scores, judge, products, regress, widen_crowded
-from cellreg.engine.wide.mixture import normal_scores, skewed_verdicts
-from cellreg.engine.wide.moderated import Moderated, moderated_fit
+from cellreg.engine.wide.judging import (
+    Cells,
+    Judged,
+    factor_scores,
+    judge,
+    products,
+    regress,
+    weighted_solutions,
+    widen_crowded,
+)
+from cellreg.engine.wide.moderated import ClusterEffects, Moderated, moderated_fit, variance_components
+from cellreg.engine.wide.reference import Reference, fit_reference, take_columns, telling_response
 from cellreg.engine.wide.rows import RowScales
+from cellreg.engine.wide.set_aside import widen
+from cellreg.engine.wide.typical import Design
+from cellreg.engine.wide.weighting import Classified, weigh_cells
 from cellreg.parallel import Workers
 
 MOST_FULL = 400  # columns, for which a full covariance still gives intervals
@@ -43,8 +55,14 @@ def has_many(problem: Problem, options: Options) -> bool:
         return False
     if options.full or q <= constants.FEWEST_MANY or n - size < constants.LEAST_SPARE or size > constants.MOST_TERMS:
         return False
-    many = q > min(n / 2, constants.ALWAYS_MANY) and problem.p <= n / 4
-    return many or q > MOST_FULL or not usable_responses(problem).all()
+    return too_many(problem, q) or not usable_responses(problem).all()
+
+
+def too_many(problem: Problem, count: int) -> bool:
+    """Whether `count` responses are too many for a full covariance on the rows and predictors of `problem`."""
+    n = len(problem.endog)
+    outnumber = count > max(constants.FEWEST_MANY, min(n / 2, constants.ALWAYS_MANY))
+    return (outnumber and problem.p <= n / 4) or count > MOST_FULL
 
 
 def usable_responses(problem: Problem) -> Flags:
@@ -77,12 +95,13 @@ class Many:
     rows: RowScales  # given the design alone
     factors: Floats  # (n, f)
     fit: Moderated
+    deviations: Floats  # (u,) of the errors, in units of `scale`
+    converged: bool
+    reference: Reference | None  # on which the assumptions are checked
 
     def widened(self, values: Floats, filler: float = np.nan) -> Floats:
         """From `values` (..., u) to those (..., q) of all responses."""
-        out = np.full((*values.shape[:-1], len(self.usable)), filler, dtype=values.dtype)
-        out[..., self.usable] = values
-        return out
+        return widen(values, self.usable, filler)
 
     @property
     def coefficients(self) -> Floats:
@@ -110,7 +129,7 @@ class Many:
         )
         up = cutoff(q) * np.maximum(self.rows.excess[:, 0] / constants.BAD_ROW, 1.001 * flags)
         total, limit = cases.total_deviations(residuals * judged.rows.excess, flags)
-        plane, deviations = self.coefficients, self.fit.deviations * scale.scale
+        plane, deviations = self.coefficients, self.deviations * scale.scale
         fitted, y = plane[0, self.usable] + self.exog @ plane[1:, self.usable], problem.endog[:, self.usable]
         believed = (judged.badness < 0.5) * (~flags * problem.weights * problem.sampling_weights)[:, None]
         loadings = self.factors.T @ ratio(self.fit.errors, np.linalg.norm(self.fit.errors, axis=0)) / np.sqrt(len(y))
@@ -147,7 +166,15 @@ def fit_many(problem: Problem, options: Options, workers: Workers) -> Many:
         seen & ~problem.verified_responses[:, usable] & (raw != scale.limits),
     )
     units = scale.scale / np.median(scale.scale)
-    cells = Cells(y, seen, doubted, problem.weights[:, None], np.clip(units, 1e-30, 1e30), scale.least)
+    cells = Cells(
+        y=y,
+        seen=seen,
+        doubted=doubted,
+        precisions=problem.weights[:, None],
+        units=np.clip(units, 1e-30, 1e30),
+        least=scale.least,
+    )
+    cells = replace(cells, precisions=_marginal_precisions(problem, design, cells, scale.middle))
     widened, first = widen_crowded(cells, judge(design, cells, workers), [levels for _, levels in term_levels(problem)])
     trust = cells.trust(first.badness)
     counted = trust * cells.precisions / first.rows.variances
@@ -158,24 +185,93 @@ def fit_many(problem: Problem, options: Options, workers: Workers) -> Many:
         added = repair_variances(problem, verdicts.cleaned, state.basis.gaps, slopes) / deviations**2
     z = np.clip((y - fitted) * np.sqrt(trust * cells.precisions) / first.rows.own / deviations, -BOUND, BOUND)
     most = min(len(y) // constants.ROWS_PER_FACTOR, constants.MOST_FACTORS, (len(y) - design.shape[1]) // 4)
-    factors = factor_scores(ratio(z, np.sqrt(np.mean(z**2, axis=0))), min([most, *(options.ranks or [])]))
-    row_variances = first.rows.variances / cells.precisions
+    factors = factor_scores(ratio(z, np.sqrt(np.mean(z**2, axis=0))), min(most, max(options.ranks or [most])))
     widened = replace(widened, precisions=1 / (1 / cells.precisions + added))
     judged = judge(np.hstack([design, factors * first.rows.own / np.sqrt(cells.precisions)]), widened, workers, first)
-    scores = normal_scores(judged.errors, judged.df)
     # Among thousands of rounded measurements, some look coarse by chance, and should not get another target for that.
     coarse = scale.coarse & ((scale.coarse.mean() > 0.5) | (scale.rounding > COARSE_STEP))
     means = np.where(options.target == "auto", coarse, options.target == "mean")
-    if means.any():
-        errors = np.where(seen, (y - fitted) / np.sqrt(row_variances + added), np.nan)[:, means]
-        rate = constants.LEAST_RATE + int((verdicts.badness[:, :m] > 0.5).sum()) / max(problem.variables.size, 1)
-        parts = raw[:, means], scale.take(means), errors, judged.badness[:, means], doubted[:, means]
-        judged.badness[:, means], scores[:, means] = skewed_verdicts(*parts, rate)
-    variances = np.broadcast_to(row_variances + added, y.shape)
-    rows = (problem.weights * problem.sampling_weights)[:, None] * first.rows.weights
-    weights = np.where(means, rows * row_variances, 1) / variances
-    fit = moderated_fit(design, cells, cells.trust(judged.badness), weights, variances, problem.clusters)
-    return Many(problem, proxy, verdicts, cleaner, exog, usable, scale, means, judged, scores, first.rows, factors, fit)
+    fitted_part = take_columns(problem, np.arange(exog.shape[1]), np.flatnonzero(usable))[0]
+    residuals = np.where(seen, y - fitted, np.nan)
+    checked = telling_response(fitted_part, residuals, judged.badness > 0.5)
+    reference = None
+    if checked is not None:
+        response = int(np.flatnonzero(usable)[checked])
+        reference = fit_reference(problem, options, np.arange(exog.shape[1]), response, bool(means[checked]))
+
+    classified = Classified(
+        problem=fitted_part,
+        scale=scale,
+        cells=cells,
+        judged=judged,
+        rows=first.rows,
+        residuals=residuals,
+        added=added,
+        widened_least=widened.least,
+    )
+    rate = constants.LEAST_RATE + int((verdicts.badness[:, :m] > 0.5).sum()) / max(problem.variables.size, 1)
+    columns = Design(coordinates=design, exog=exog, axes=state.basis.axes, discrete=problem.discrete)
+    weighted = weigh_cells(classified, columns, means, rate)
+    fit = moderated_fit(
+        design,
+        replace(cells, y=weighted.y),
+        weighted.clean,
+        weighted.weights,
+        weighted.variances,
+        _cluster_effects(problem, first.rows),
+        weighted.information,
+    )
+    # An estimate from few rows inherits their long tails, however well its variance is known.
+    fit = replace(fit, df=np.maximum(1 / (1 / fit.df + design.shape[1] / weighted.tail_df / weighted.clean.sum(0)), 1))
+    # The pseudo-responses scatter less than the responses do.
+    squares = (weighted.clean * (y - design @ fit.solution) ** 2 / weighted.variances).sum(0)
+    return Many(
+        problem=problem,
+        proxy=proxy,
+        verdicts=verdicts,
+        cleaner=cleaner,
+        exog=exog,
+        usable=usable,
+        scale=scale,
+        means=means,
+        judged=replace(judged, badness=weighted.probabilities),
+        scores=weighted.scores,
+        rows=first.rows,
+        factors=factors,
+        fit=fit,
+        deviations=fit.deviations * np.sqrt(ratio(squares, (fit.errors**2).sum(0), 1)),
+        converged=weighted.converged and (proxy.converged or m == 0),
+        reference=reference,
+    )
+
+
+def _cluster_effects(problem: Problem, rows: RowScales) -> ClusterEffects | None:
+    """A cluster's effect follows the trend of the rows' scales, but neither their precisions nor their excess."""
+    if problem.clusters is None:
+        return None
+    variances = rows.variances[:, 0] / problem.weights
+    return ClusterEffects(
+        labels=problem.clusters, loadings=rows.trend[:, 0] / np.sqrt(variances), row_variances=variances
+    )
+
+
+def _marginal_precisions(problem: Problem, design: Floats, cells: Cells, middle: Floats) -> Floats:
+    """The rows' precisions (n, 1) with the clusters' effects counted in, or a precise row would look noisy."""
+    precisions = cells.precisions
+    if problem.clusters is None or np.ptp(precisions) == 0:
+        return precisions
+    bounded = middle + np.clip(cells.y - middle, -BOUND, BOUND)
+    trust = 1.0 * cells.seen
+    errors = (bounded - design @ weighted_solutions(design, bounded, trust * precisions)) * np.sqrt(trust * precisions)
+    effects = ClusterEffects(
+        labels=problem.clusters, loadings=np.sqrt(problem.weights), row_variances=1 / problem.weights
+    )
+    components = variance_components(design, cells, errors, trust, effects)
+    if components is None:
+        return precisions
+    within, between, _ = components
+    variance_ratio = np.median(ratio(between, within))
+    return (1 + variance_ratio) / (1 / precisions + variance_ratio)
 
 
 def _fit_proxy(problem: Problem, options: Options, z: Floats) -> Refined:

@@ -6,29 +6,35 @@ import numpy as np
 
 from cellreg.engine.numerics.arrays import Flags, Floats, ratio, zero_missing
 from cellreg.engine.numerics.distributions import (
-    CELL_CUTOFF,
-    log_gamma,
     logistic,
-    normal_cdf,
-    normal_quantile,
-    t_cdf,
-    t_quantile,
 )
 from cellreg.engine.numerics.standardise import FARTHEST
+from cellreg.engine.numerics.student import t_log_density, t_normal_scores
 from cellreg.engine.numerics.univariate import MAD_FACTOR, median
-from cellreg.engine.refined.constants import HEAP_SCORE, TAME
+from cellreg.engine.problem import Problem
+from cellreg.engine.refined.constants import BEYOND_LIMIT, HEAP_SCORE, SOFTNESS, TAME
+from cellreg.engine.refined.model.levels import find_gatherings
 from cellreg.engine.refined.model.responses import ResponseScale
 from cellreg.engine.refined.model.tails import ScaledCells, fit_tails
 from cellreg.engine.screening.outlier_density import wide_density
-from cellreg.engine.wide.constants import BAD_SCALE, LEAST_RATE, LIGHTEST_TAILS, MOST_RATE
+from cellreg.engine.wide.constants import LEAST_RATE, LIGHTEST_TAILS, MOST_RATE
+from cellreg.engine.wide.tails import learn_rate, learn_tails, outlier_log_density
 
 
-def log_densities(errors: Floats, df: Floats, rate: float) -> tuple[Floats, Floats]:
-    """Of standardised `errors` (n, q) with `df` (q,), were they good and were they bad, times the prior chances."""
-    df = np.minimum(df, LIGHTEST_TAILS)
-    constant = log_gamma((df + 1) / 2) - log_gamma(df / 2) - np.log(df * math.pi) / 2
-    good = math.log1p(-rate) + constant - (df + 1) / 2 * np.log1p(errors**2 / df)
-    return good, math.log(rate / math.pi / BAD_SCALE) - np.log1p((errors / BAD_SCALE) ** 2)
+def log_densities(errors: Floats, df: Floats, rate: float, scale: Floats | float = 1.0) -> tuple[Floats, Floats]:
+    """The denominator and the numerator of (W1), as logarithms.
+
+    Parameters
+    ----------
+    errors : ndarray of shape (n, q)
+        Standardised errors of cells that were left out of their fit.
+    df, scale : ndarray of shape (q,)
+        Of the t distribution of the clean cells.
+    rate : float
+        The proportion of outliers.
+    """
+    clean = t_log_density((errors / scale) ** 2, np.minimum(df, LIGHTEST_TAILS)) - np.log(scale)
+    return math.log1p(-rate) + clean, math.log(rate) + outlier_log_density(errors)
 
 
 def bad_chances(errors: Floats, df: Floats, doubted: Flags, rate: float) -> tuple[Floats, float]:
@@ -42,18 +48,60 @@ def bad_chances(errors: Floats, df: Floats, doubted: Flags, rate: float) -> tupl
 
 def normal_scores(errors: Floats, df: Floats) -> Floats:
     """Of standardised `errors` (n, q) with `df` (q,). Beyond the cutoff they grow in proportion."""
-    last = t_quantile(df, normal_cdf(CELL_CUTOFF))
-    inner = normal_quantile(t_cdf(df, np.minimum(np.abs(errors), last)))
-    return np.clip(np.copysign(inner * np.maximum(np.abs(errors) / last, 1), errors), -FARTHEST, FARTHEST)
+    return np.clip(t_normal_scores(errors, df), -FARTHEST, FARTHEST)
+
+
+def long_tailed_verdicts(
+    errors: Floats, df: Floats, doubted: Flags, least: Floats, lenders: Flags
+) -> tuple[Floats, Floats]:
+    """For the typical row: (W1) with the tails of (W7). It gives the outlier probabilities and the normal scores.
+
+    Parameters
+    ----------
+    errors : ndarray of shape (n, q)
+        Standardised errors of cells that were left out of their fit; NaN where missing.
+    df : ndarray of shape (q,)
+        Their degrees of freedom, were the clean cells Gaussian.
+    doubted : ndarray of shape (n, q)
+        The cells that may be outliers.
+    least : ndarray of shape (q,)
+        The least scale of the errors.
+    lenders : ndarray of shape (q,)
+        The responses whose tails the others may borrow.
+    """
+    seen = 1.0 * ~np.isnan(errors)
+    rate = learn_rate(errors, seen * lenders)
+    tails = learn_tails(errors, seen, lenders, rate)
+    df = np.minimum(tails.df, df)
+    scale = np.maximum(tails.scale, least)
+    clean, outlying = log_densities(zero_missing(errors), df, rate, scale)
+    return logistic(outlying - clean) * doubted, normal_scores(errors / scale, df)
+
+
+def ramp(probabilities: Floats) -> Floats:
+    """The weight of a cell in a mean, as in (11): 1 unless its outlier probability is appreciable."""
+    return np.clip(0.5 + SOFTNESS * (0.5 - probabilities), 0, 1)
 
 
 def skewed_verdicts(
-    y: Floats, scale: ResponseScale, errors: Floats, badness: Floats, doubted: Flags, rate: float
+    problem: Problem, scale: ResponseScale, errors: Floats, badness: Floats, doubted: Flags, rate: float
 ) -> tuple[Floats, Floats]:
-    """For a mean, as in (10): the chances (n, q) and the normal scores under each response's own skew and tails.
+    """For a mean: (10) without its term for point masses. It gives the outlier probabilities and the normal scores.
 
-    The responses `y` are as given. Their `errors`, in units of `scale`, have this `badness` under symmetric tails.
+    Parameters
+    ----------
+    problem : Problem
+        With the q responses as given, and the terms in whose levels far values may gather.
+    scale : ResponseScale
+        Of those responses.
+    errors, badness : ndarray of shape (n, q)
+        The errors in units of `scale`, and their outlier probabilities under symmetric tails.
+    doubted : ndarray of shape (n, q)
+        The cells that may be outliers.
+    rate : float
+        The prior proportion of outliers.
     """
+    y = problem.endog
     z, free = zero_missing(scale.apply(y)), (errors == errors) & (y != scale.limits)
     good = free & ((badness < 0.5) | (scale.coarse & (np.abs(z - scale.middle) < TAME)))
     errors = errors - zero_missing(median(np.where(free, errors, np.nan).T))
@@ -61,13 +109,17 @@ def skewed_verdicts(
     centre = ratio((z * good).sum(0), good.sum(0))
     width = np.sqrt(ratio(((z - centre) ** 2 * good).sum(0), good.sum(0))) + scale.rounding
     slipped = zero_missing(errors) - 0.9 * (z + scale.centre / scale.scale)
-    cells = ScaledCells(
-        zero_missing(errors) / size, slipped / size, np.log(wide_density((z - centre) / width) * size / width)
-    )
+    inward = np.sign((y > scale.limits).sum(0) - (y < scale.limits).sum(0))
+    beyond_limit = (y - scale.limits) * inward < 0
+    outlying = np.log(wide_density((z - centre) / width) * size / width) + BEYOND_LIMIT * beyond_limit
+    cells = ScaledCells(errors=zero_missing(errors) / size, slipped=slipped / size, wide=outlying)
     tails = fit_tails(
         cells, 1.0 * free, 1.0 * (free & doubted), 1.0 * good, np.maximum(scale.rounding / size, 0.02), rate
     )
     scores = np.clip(tails.residuals(cells.errors), -FARTHEST, FARTHEST)
-    return tails.badness(cells) * (free & doubted), np.where(
-        free, scores, np.clip(scores, -HEAP_SCORE, HEAP_SCORE)
-    ) + 0 * errors
+    scores = np.where(free, scores, np.clip(scores, -HEAP_SCORE, HEAP_SCORE))
+    probabilities = tails.badness(cells) * (free & doubted)
+    # Far values that one level holds are its effect.
+    for each in find_gatherings(problem, np.sign(scores) * (probabilities > 0.5)):
+        probabilities[each.members(problem) & (scores[:, each.response] * each.side > 0), each.response] = 0
+    return probabilities, np.where(np.isnan(errors), np.nan, scores)

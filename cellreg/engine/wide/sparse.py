@@ -29,7 +29,7 @@ from cellreg.engine.outliers.diagnostics import Diagnostics, Inspection, cutoff,
 from cellreg.engine.outliers.noise import fit_margins, gaussian_noise
 from cellreg.engine.problem import Options, Problem, deal_folds
 from cellreg.engine.refined.constants import FAR, FIRST_THRESHOLDS, LEAST_SIZE, MOST_EVIDENCE, TAME
-from cellreg.engine.refined.estimator import fit_refined
+from cellreg.engine.refined.estimator import Refined, fit_refined
 from cellreg.engine.refined.model.bad_cells import fit_bad_cells, learn_shifts
 from cellreg.engine.refined.model.gaps import GapModel, fit_gap_model
 from cellreg.engine.refined.model.predictors import fit_predictor_model
@@ -38,8 +38,18 @@ from cellreg.engine.refined.model.shapes import fit_shapes
 from cellreg.engine.refined.suspects import Suspects, find_suspects
 from cellreg.engine.wide import constants
 from cellreg.engine.wide.debias import debias, least_squares_influence, own_parts
-from cellreg.engine.wide.mixture import bad_chances, log_densities, normal_scores, skewed_verdicts
+from cellreg.engine.wide.many import too_many
+from cellreg.engine.wide.mixture import bad_chances, log_densities, long_tailed_verdicts, ramp, skewed_verdicts
+from cellreg.engine.wide.reference import Reference, fit_reference, take_columns, telling_response, whole_reference
+from cellreg.engine.wide.reweighting import (
+    RobustWeights,
+    even_weights,
+    refinement_weights,
+    robust_weights,
+    strongest_columns,
+)
 from cellreg.engine.wide.selection import Selection, select
+from cellreg.engine.wide.typical import Responses
 from cellreg.parallel import Workers
 
 
@@ -57,6 +67,8 @@ class Sparse:
     weights: Floats  # (n, q) in the fit
     deviations: Floats  # (q,) of the held-out errors, in units of `scale`
     selection: Selection
+    robust: RobustWeights  # their part in `weights`
+    reference: Reference | None  # on which the assumptions are checked
 
     @property
     def coefficients(self) -> Floats:
@@ -115,8 +127,9 @@ class Sparse:
 
         def spread(of_slopes: Floats) -> Floats:
             terms = np.column_stack([problem.intercept * root[:, 0] / weights.sum() - of_slopes @ origin, of_slopes])
+            terms *= self.robust.inflation[j]
             if units is None:
-                return terms * np.sqrt(errors @ errors / spare)
+                return terms * self.robust.error_sizes(j, errors, spare)[:, None]
             return label_sums(terms * errors[:, None], units) * np.sqrt(count / spare * (1 + 1 / units.max()))
 
         df = spare if problem.clusters is None else min(spare, problem.clusters.max())
@@ -161,7 +174,8 @@ class Sparse:
 def fit_sparse(problem: Problem, options: Options, workers: Workers) -> Sparse:
     """Alternate between the lasso and the verdicts on the cells."""
     rows, folds = np.arange(len(problem.endog)), deal_folds(problem, options)
-    suspects, bad = _first_verdicts(problem, options)
+    plain = _plain_refinement(problem, options)
+    suspects, bad = _first_verdicts(problem, plain)
     scale = scale_responses(problem.endog, problem.exog[:, : constants.MOST_TERMS], problem.intercept)
     y = np.clip(scale.apply(problem.endog), -FARTHEST, FARTHEST)
     doubted = (y == y) & ~problem.verified_responses & (problem.endog != scale.limits)
@@ -170,11 +184,16 @@ def fit_sparse(problem: Problem, options: Options, workers: Workers) -> Sparse:
     gaps = fit_gap_model(suspects.design(suspects.likely), problem.continuous, y - scale.middle)
     evidence, rate, precise = np.zeros(suspects.cells.shape), constants.FIRST_RATE, np.ones(y.shape)
     selection: Selection | None = None
+    robust = even_weights(*y.shape)
+    unpenalised = None
+    if plain is not None and not too_many(problem, len(means)):
+        unpenalised = refinement_weights(plain, ~means)
     for index in range(constants.SPARSE_ROUNDS):
         bad = suspects.cells & (suspects.log_odds + evidence > 0) if index else bad
         cleaned = Cleaned(*suspects.repaired(rows, bad | suspects.gaps))
         exog = gaps.fill(problem.design(rows, cleaned.values))[0]
-        weights = (problem.weights * problem.sampling_weights)[:, None] * (1 - badness) * (y == y) * precise
+        clean = np.where(means, ramp(badness), 1 - badness) * ~np.isnan(y)
+        weights = (problem.weights * problem.sampling_weights)[:, None] * clean * precise * robust.weights
         selection = select(problem, exog, zero_missing(y), weights, scale.scale, folds, options, workers)
         if index == constants.SPARSE_ROUNDS - 1:
             break
@@ -190,11 +209,40 @@ def fit_sparse(problem: Problem, options: Options, workers: Workers) -> Sparse:
             deviations = np.maximum(
                 deviations * np.sqrt(ratio((good * zero_missing(standard) ** 2).sum(0), good.sum(0), 1)), scale.least
             )
-        scores = normal_scores(standard, df)
+        far = badness > 0.5
+        scores = np.empty(y.shape)
         if means.any():
             share = constants.LEAST_RATE + float(ratio(bad.sum(), bad.size)) * bool(index)
-            parts = problem.endog[:, means], scale.take(means), (standard * deviations)[:, means], badness[:, means]
-            badness[:, means], scores[:, means] = skewed_verdicts(*parts, doubted[:, means], share)
+            columns = strongest_columns(problem, exog, slopes, constants.MOST_CHECKED)
+            badness[:, means], scores[:, means] = skewed_verdicts(
+                take_columns(problem, columns, np.flatnonzero(means))[0],
+                scale.take(means),
+                (standard * deviations)[:, means],
+                badness[:, means],
+                doubted[:, means],
+                share,
+            )
+        if not means.all():
+            own = ~means
+            badness[:, own], scores[:, own] = long_tailed_verdicts(
+                standard[:, own],
+                df[own],
+                doubted[:, own],
+                (scale.least / deviations)[own],
+                np.ones(own.sum(), dtype=bool),
+            )
+            responses = Responses(
+                y=zero_missing(y),
+                clean=np.maximum(1 - badness, 1e-100) * ~np.isnan(y),
+                doubted=doubted,
+                weights=problem.weights[:, None] * precise,
+                variances=1 / (problem.weights[:, None] * precise),
+                units=np.ones(len(means)),
+                least=scale.least,
+                lenders=own,
+            )
+            robust, clean = unpenalised or robust_weights(problem, exog, selection, folds, responses, own)
+            badness[:, own] = ((1 - clean) * doubted)[:, own]
         evidence = _ask(
             suspects, bad, selection, folds, errors, (deviations**2 + added) / problem.weights[:, None], df, rate
         )
@@ -205,18 +253,65 @@ def fit_sparse(problem: Problem, options: Options, workers: Workers) -> Sparse:
             suspects, shifts=shifts, log_odds=suspects.log_odds + (shifts - suspects.shifts) * suspects.cells
         )
     assert selection is not None
+    residuals = np.where(np.isnan(y), np.nan, y - selection.held_out)
     return Sparse(
-        suspects, evidence, gaps, cleaned, exog, scale, means, badness, scores, weights, deviations, selection
+        suspects=suspects,
+        evidence=evidence,
+        gaps=gaps,
+        cleaned=cleaned,
+        exog=exog,
+        scale=scale,
+        means=means,
+        badness=badness,
+        scores=scores,
+        weights=weights,
+        deviations=deviations,
+        selection=selection,
+        robust=robust,
+        reference=_reference(problem, options, exog, selection, residuals, far, means, plain),
     )
 
 
-def _first_verdicts(problem: Problem, options: Options) -> tuple[Suspects, Flags]:
-    """The suspects, and those (n, m) that the first fit repairs. With rows to spare, the plain refinement says."""
-    (n, size), q = problem.exog.shape, problem.endog.shape[1]
-    if size + q > min(n / constants.ROWS_PER_COLUMN, constants.MOST_TERMS) or not problem.variables.size:
+def _reference(
+    problem: Problem,
+    options: Options,
+    exog: Floats,
+    selection: Selection,
+    residuals: Floats,
+    far: Flags,
+    means: Flags,
+    plain: Refined | None,
+) -> Reference | None:
+    """The `plain` refinement if there is one; else that of one response on its strongest selected columns."""
+    most = min(len(exog) // constants.ROWS_PER_COLUMN, constants.MOST_CHECKED)
+    slopes = selection.coefficients[1:]
+    if plain is not None and not too_many(problem, len(means)):
+        return whole_reference(plain, options, means)
+    columns = strongest_columns(problem, exog, slopes, most)
+    response = telling_response(take_columns(problem, columns, np.arange(len(means)))[0], residuals, far)
+    if response is None:
+        return None
+    columns = strongest_columns(problem, exog, slopes[:, [response]], most)
+    if len(columns) == 0 and not problem.intercept:
+        return None
+    return fit_reference(problem, options, columns, response, bool(means[response]))
+
+
+def _plain_refinement(problem: Problem, options: Options) -> Refined | None:
+    """The fit without a sparse penalty, if there are rows to spare."""
+    n, size = problem.exog.shape
+    most = min(n / constants.ROWS_PER_COLUMN, constants.MOST_TERMS)
+    if size + problem.endog.shape[1] > most:
+        return None
+    return fit_refined(problem, replace(options, penalty="ridge", penalties=None, target="typical"))
+
+
+def _first_verdicts(problem: Problem, plain: Refined | None) -> tuple[Suspects, Flags]:
+    """The suspects, and those (n, m) that the first fit repairs. The `plain` refinement says, if there is one."""
+    if plain is None or not problem.variables.size:
         suspects = _find_suspects(problem)
         return suspects, suspects.cells  # all, so that none can earn its column a slope that then confirms it
-    state = fit_refined(problem, replace(options, penalty="ridge", penalties=None, target="typical")).learnt
+    state = plain.learnt
     if state.problem is problem:
         return state.suspects, state.x_badness > 0.5
     suspects = find_suspects(problem, state.suspects.model, state.suspects.strays, state.suspects.shifts)
