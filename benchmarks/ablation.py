@@ -10,7 +10,8 @@ difference. So it is about a percentage, and a positive figure speaks for the he
   as they are and with 5% of the cells contaminated. The error is the mean absolute one.
 - short: 20 rows and up to four numeric predictors of such a table, with 3% contaminated.
 - mean: as the first, with 2% contaminated and target="mean". The error is the root mean square.
-- paper: eight settings of the paper's design, with n = 100 and p = q = 10. The error is the mean square.
+- simulated: eight settings of the paper's design with n = 100 and p = q = 10, and one in which a fifth of the cells
+  move by six deviations with random signs. The error is the mean square.
 
 "width" is the increase in the width of the 95% intervals for the placebo and the arm, whose true coefficients are 0,
 over the census's samples. "misses" is that in the share of those intervals that exclude 0, in percentage points.
@@ -18,6 +19,7 @@ over the census's samples. "misses" is that in the share of those intervals that
 """
 
 import argparse
+import itertools
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -31,19 +33,19 @@ from unittest import mock
 import census
 import numpy as np
 import pandas as pd
-from designs import show
+from designs import design, show
 
 from cellreg import CellRegError, cellmr
 from cellreg.engine.refined import equations, estimator, sandwich, solve, state, suspects, targets
 from cellreg.engine.refined.model import bad_cells, gaussian, predictors, shapes, spread, tails
 from cellreg.engine.refined.start import clumps, joint, plane
-from cellreg.simulate import paper_design
+from cellreg.simulate import Sample, paper_design
 
 Name = tuple[ModuleType | type, str]
 ALPHA = 0.05
 ARM_SHARE = 0.2
 SHORT_ROWS = 20
-SUITES = ("clean", "contaminated", "short", "mean", "paper")
+SUITES = ("clean", "contaminated", "short", "mean", "simulated")
 PAPER_SETTINGS = [
     {"scenario": "clean"},
     *({"scenario": "cellwise", "gamma": gamma} for gamma in (2, 3, 8)),
@@ -98,7 +100,6 @@ SWITCHES = [
     # The start
     replacing("cellCov among the screenings", joint, "_likeliest", lambda z, found: found[1]),
     replacing("the strict filter among the screenings", joint, "_likeliest", lambda z, found: found[0]),
-    Switch("the first, stricter thresholds", {(plane, "FIRST_THRESHOLDS"): (0.0,)}),
     replacing("far cells that all columns share", joint, "_shared_far", lambda sizes: sizes < 0),
     replacing("the cluster of bad rows", joint, "find_shift", lambda *_: None),
     replacing("clumps among the predictors", plane, "bad_clumps", lambda fit, cells: cells.any(0) & False),
@@ -179,8 +180,7 @@ def fit_table(table: census.Table, rows: pd.DataFrame, target: str) -> Outcome:
     return Outcome(log_error=float(np.log(error)), limits=limits.to_numpy())
 
 
-def fit_paper(setting: dict[str, Any], seed: int) -> Outcome:
-    sample = paper_design(100, 10, random_state=seed, **setting)
+def fit_simulated(sample: Sample) -> Outcome:
     fit = cellmr(sample.formula, sample.data, refine=True)
     return Outcome(log_error=float(np.log(sample.error(fit.params))), limits=np.empty((0, 2)))
 
@@ -199,8 +199,11 @@ def make_trials(every: int, replications: int, seed: int) -> Iterator[Trial]:
             ("mean", armed, 0.02, "mean"),
         ):
             yield Trial(suite, partial(fit_table, chosen, chosen.contaminate(chosen.rows, rate, rng), target))
-    for index, setting in enumerate(PAPER_SETTINGS * replications):
-        yield Trial("paper", partial(fit_paper, setting, 1000 * seed + index))
+    seeds = itertools.count(1000 * seed)
+    for _ in range(replications):
+        samples = [paper_design(100, 10, random_state=next(seeds), **setting) for setting in PAPER_SETTINGS]
+        samples.append(design(100, 10, 3, "chain", next(seeds), cells=0.2))
+        yield from (Trial("simulated", partial(fit_simulated, sample)) for sample in samples)
 
 
 def same(first: Any, second: Any) -> bool:
@@ -271,7 +274,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("texts", nargs="*", metavar="TEXT", help="run the heuristics whose name contains one of these")
     parser.add_argument("--every", type=int, default=1, metavar="K", help="use every K-th table of the census")
-    parser.add_argument("--replications", type=int, default=10, metavar="R", help="of each setting of the paper")
+    parser.add_argument("--replications", type=int, default=10, metavar="R", help="of each simulated setting")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     switches = [each for each in SWITCHES if any(text in each.name for text in arguments.texts or [""])]

@@ -1,1 +1,1 @@
-"""The heuristics that find a first state. They return it, and have no further say."""
+"""The heuristics that find a first state. A few of their decisions, such as the bad cluster, are permanent."""

@@ -16,7 +16,6 @@ from cellreg.engine.refined.constants import (
     EXCESS_COST,
     FIRST_DF,
     FIRST_ROW_ODDS,
-    FIRST_THRESHOLDS,
     TRIMMED,
     USUAL_SHARE,
 )
@@ -54,9 +53,7 @@ def first_states(
         apart = (clusters[0] <= x) & (x <= clusters[1])
         bad = (asked & clumpy) | shifted
         doubtful = bad | (doubts.dropped[:, None] & ~apart)
-        model = fit_predictor_model(
-            x, discrete, groups, fit_shapes(x, (asked & clumpy) | shifted, clusters), doubtful, FIRST_THRESHOLDS
-        )
+        model = fit_predictor_model(x, discrete, groups, fit_shapes(x, bad, clusters), doubtful, thresholds=(0.0,))
         suspects = find_suspects(problem, model, strays.within(clumpy), np.zeros(len(clumpy)))
         return _planes(suspects, scale, doubts, hidden, relations, options)
 
