@@ -14,7 +14,12 @@ import cellreg
 
 ROOT = Path(__file__).resolve().parents[1]
 # The studies take minutes, so `make vignettes-quick` runs those.
-PAGES = [*sorted(ROOT.glob("docs/*.md")), ROOT / "vignettes/quickstart.md", ROOT / "vignettes/analysis.md"]
+PAGES = [
+    ROOT / "README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+    ROOT / "vignettes/quickstart.md",
+    ROOT / "vignettes/analysis.md",
+]
 BLOCK = re.compile(r"```python\n(.*?)\n```(?:\s*```text\n(.*?)```)?", re.DOTALL)
 pytestmark = pytest.mark.filterwarnings("ignore::cellreg.CellRegWarning")
 matplotlib.use("agg")
@@ -37,7 +42,8 @@ def test_a_page_can_be_pasted_and_prints_what_it_shows(page, tmp_path, monkeypat
 def test_the_docstrings_examples():
     modules = [importlib.import_module(each.name) for each in pkgutil.walk_packages(cellreg.__path__, "cellreg.")]
     failed, tried = map(sum, zip(*map(doctest.testmod, modules), strict=True))
-    assert failed == 0 and tried >= 10
+    assert failed == 0
+    assert tried >= 10
 
 
 def test_the_reference_has_every_public_name():

@@ -7,6 +7,7 @@ starts code, and `# %% tags=["hide"]` starts code that runs without being shown.
 import argparse
 import contextlib
 import io
+import os
 import re
 import sys
 import tempfile
@@ -22,6 +23,7 @@ import page
 
 HERE = Path(__file__).resolve().parent
 NAMES = ["quickstart", "analysis", "omics", "genomics", "simulation", "influence"]
+EXAMPLE = re.compile(r"```python\n(.*?)\n```(?:\s*```text\n.*?```)?", re.DOTALL)
 
 
 def cells(source: str) -> Iterator[tuple[str, int, str]]:
@@ -46,7 +48,8 @@ def execute(code: str, source: Path, names: dict[str, Any]) -> list[str]:
 def build(source: Path, folder: Path, mode: str) -> dict[str, Any]:
     """Write the page of `source` into `folder`, and return the names that its run defined."""
     names: dict[str, Any] = {"__name__": "__main__", "__file__": str(source)}
-    blocks, outside = [], page.run
+    blocks = []
+    outside = page.run
     page.run = page.Run(mode, folder, building=True)
     try:
         for header, offset, body in cells(source.read_text(encoding="utf-8")):
@@ -69,21 +72,44 @@ def build(source: Path, folder: Path, mode: str) -> dict[str, Any]:
     return names
 
 
+def refresh(source: Path, folder: Path) -> None:
+    """Copy a Markdown page into `folder`, with the output that its examples print now."""
+    names: dict[str, Any] = {"__name__": "__main__"}
+
+    def rerun(example: re.Match) -> str:
+        blocks = [f"```python\n{example[1]}\n```", *execute(example[1], source, names)]
+        return "\n".join(line.rstrip() for line in "\n\n".join(blocks).splitlines())
+
+    text = source.read_text(encoding="utf-8")
+    start = Path.cwd()
+    with tempfile.TemporaryDirectory() as scratch:
+        os.chdir(scratch)  # the examples may save files
+        try:
+            text = EXAMPLE.sub(rerun, text)
+        finally:
+            os.chdir(start)
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / source.name).write_text(text, encoding="utf-8")
+
+
 def main(arguments: list[str]) -> None:
     """The command line."""
     parser = argparse.ArgumentParser(description="Run the vignettes, and write their pages and figures.")
-    parser.add_argument("names", nargs="*", help=f"of {', '.join(NAMES)}; all by default")
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(NAMES)} and readme; all by default")
     parser.add_argument("--quick", action="store_true", help="cut-down settings, no download, a temporary folder")
     parser.add_argument("--out", type=Path, metavar="DIR", help="where to write; beside the sources by default")
     parser.add_argument("--jobs", type=int, metavar="N", help="workers; by default all cores, or one with --quick")
     options = parser.parse_args(arguments)
-    for name in set(options.names) - set(NAMES):
-        parser.error(f"there is no vignette '{name}'; choose from {', '.join(NAMES)}")
+    for name in set(options.names) - {*NAMES, "readme"}:
+        parser.error(f"there is no vignette '{name}'; choose from {', '.join(NAMES)} and readme")
     mode = "quick" if options.quick else "default"
     matplotlib.use("agg")
     with tempfile.TemporaryDirectory() as scratch:
         folder = options.out or (Path(scratch) if options.quick else HERE)
-        for name in options.names or NAMES:
+        for name in options.names or [*NAMES, "readme"]:
+            if name == "readme":
+                refresh(HERE.parent / "README.md", HERE.parent if folder == HERE else folder)
+                continue
             start = time.perf_counter()
             with joblib.parallel_config(n_jobs=options.jobs or (1 if options.quick else -1)):
                 build(HERE / f"{name}.py", folder, mode)
