@@ -66,6 +66,13 @@ def test_a_failure_names_its_line_and_writes_no_page(builder, tmp_path):
     assert not (tmp_path / "toy.md").exists()
 
 
+def test_refreshing_replaces_a_pages_output_and_keeps_its_prose(builder, tmp_path):
+    text = "Before.\n\n```python\nx = 2\n```\n\n```python\nprint(x + 1)\n```\n\n```text\nstale\n```\n\nAfter.\n"
+    (tmp_path / "toy.md").write_text(text)
+    builder.refresh(tmp_path / "toy.md", tmp_path)
+    assert (tmp_path / "toy.md").read_text() == text.replace("stale", "3")
+
+
 def test_an_unknown_name_is_refused(builder, capsys):
     with pytest.raises(SystemExit):
         builder.main(["--quick", "genome"])
@@ -78,7 +85,8 @@ def test_committed_pages_show_their_sources_and_have_their_figures(builder):
         source = (FOLDER / f"{name}.py").read_text(encoding="utf-8")
         assert all(code in source for code in re.findall(r"```python\n(.*?)\n```", text, re.DOTALL))
         figures = re.findall(r"!\[.*\]\((.*)\)", text)
-        assert figures and all((FOLDER / figure).is_file() for figure in figures)
+        assert figures
+        assert all((FOLDER / figure).is_file() for figure in figures)
 
 
 @pytest.mark.filterwarnings("default::cellreg.CellRegWarning")  # a page shows them
@@ -110,11 +118,16 @@ def test_the_grid_carries_on_where_it_was_stopped(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(FOLDER.parent / "benchmarks")
     import paper_grid
 
-    settings = [paper_grid.Setting("error", name, 3, 0.0, "mixed", 7) for name in ("cellMR", "refined", "ridge")]
-    paper_grid.extend(tmp_path / "parts.csv", settings[:2], 1, 1)
-    paper_grid.extend(tmp_path / "parts.csv", settings, 2, 1)
+    settings = [paper_grid.Setting("error", name, 100, 3, 0.0, "mixed", 7) for name in ("cellMR", "refined", "ridge")]
+    paper_grid.extend(tmp_path / "parts.csv", dict.fromkeys(settings[:2], 1), 1)
+    paper_grid.extend(tmp_path / "parts.csv", dict.fromkeys(settings, 2), 1)
     found = pd.read_csv(tmp_path / "parts.csv", index_col="method")
     samples = [paper_design(100, 3, scenario="mixed", gamma=7, random_state=seed) for seed in (0, 1)]
-    errors = [each.error(cellmr(each.formula, each.data, refine=True).params) for each in samples]
+    errors = [each.error(cellmr(each.formula, each.data, method="refined").params) for each in samples]
     assert found["runs"].tolist() == [2, 2, 2]
     assert found.loc["refined", "value"] == pytest.approx(sum(errors), rel=1e-5)
+
+    paper_grid.extend(tmp_path / "parts.csv", {settings[1]: 1}, 1, anew=True)
+    found = pd.read_csv(tmp_path / "parts.csv", index_col="method")
+    assert found["runs"].tolist() == [2, 1, 2]
+    assert found.loc["refined", "value"] == pytest.approx(errors[0], rel=1e-5)
