@@ -42,9 +42,11 @@ class Influence:
     Attributes
     ----------
     coefficients : ndarray
-        Of cellMR's coefficients. Its hard thresholds make this the noisiest: compare two values of `size`.
+        Of the coefficients that cellCov implies, before their bias is corrected. Hard thresholds make this the
+        noisiest of the four, so compare two values of `size`.
     centre : ndarray
-        Of the centres of cellBoot's intervals.
+        Of the centres of cellBoot's intervals. These are the corrected coefficients, which cellMR reports as
+        `params` where there are more rows than predictors.
     length : ndarray
         Of their asymptotic lengths, scaled by the square root of the sample size.
     least_squares : ndarray
@@ -120,13 +122,13 @@ def cellwise(
 ) -> Influence:
     """The change in each estimate, per unit of contamination, when cells are replaced independently.
 
-    To first order a row has at most one bad cell, so this is a sum with one term for each column, and each distinct
+    To first order a row has at most one contaminated cell, so this is a sum with one term for each column, and each distinct
     value in a column of `points` costs one fit.
 
     Parameters
     ----------
     points : array, shape (m, d) or (d,)
-        The value that a bad cell takes in each column.
+        The value that a contaminated cell takes in each column.
     cov, q, rank, alpha, size, share, n_jobs, progress
         As in `casewise`.
 
@@ -183,11 +185,13 @@ class _Model:
         Only the tuning needs the whole share to move clear of its noise. With the tuning fixed both are smooth, but
         far from linear, so they are extrapolated from a much smaller weight on the added rows.
         """
-        origin, unit = fit.table.standardiser.centre, fit.table.standardiser.scale
+        standardiser = fit.table.standardiser
         estimator = replace(tuned.estimator, whole_rows=self.whole_rows)
         # The resampler drops irregular rows, so the table's own are found by value.
-        own = np.isin(tuned.values, estimator.standardise((self.table - origin) / unit)).all(1)
-        origin, unit = origin + unit * estimator.centre, unit * estimator.scales
+        standardised = (self.table - standardiser.centre) / standardiser.scale
+        own = np.isin(tuned.values, estimator.standardise(standardised)).all(1)
+        origin = standardiser.centre + standardiser.scale * estimator.centre
+        unit = standardiser.scale * estimator.scales
 
         def coefficients(parameters: Floats) -> Floats:
             mean, cov = unpack(parameters)
@@ -218,9 +222,8 @@ def _sandwich(
     coefficients: Callable[[Floats], Floats],
 ) -> tuple[Floats, Floats]:
     """The indirect-inference coefficients (1 + p, q) for row `counts` (n,), and their asymptotic standard errors."""
-    auxiliary, terms = _linearise(
-        estimator, table.values, table.observed, counts
-    )  # the screening makes gaps of far cells
+    # The screening turns far cells into missing values.
+    auxiliary, terms = _linearise(estimator, table.values, table.observed, counts)
     # The resampler's own inversion is too coarse to differentiate, so it is redone in double precision.
     simulator = Simulator(estimator, normals, None)
     (solution,), (converged,) = invert(simulator, auxiliary[None], auxiliary[None], _TOLERANCE)
@@ -299,13 +302,24 @@ def _read_model(cov: ArrayLike | None, q: int, rank: int, alpha: float, size: in
             "allow a smaller share."
         )
     root = np.linalg.cholesky(matrix).T
-    table, spare = _normals(size, d) @ root, _normals(round(size * share / (1 - share)), d) @ root
-    p, alpha = d - int(q), check_alpha(alpha)
+    table = _normals(size, d) @ root
+    spare = _normals(round(size * share / (1 - share)), d) @ root
+    p = d - int(q)
+    alpha = check_alpha(alpha)
     if whole_number("rank", rank, 1) >= d:
         raise CellRegError(f"rank must be below the {d} columns of cov; got {rank}.")
     with one_blas_thread():
         whole_rows = _fit(table, p, int(rank))[1].estimator.whole_rows
-    return _Model(matrix, p, int(rank), alpha, table, spare, _normals(4 * size, d), whole_rows)
+    return _Model(
+        cov=matrix,
+        p=p,
+        rank=int(rank),
+        alpha=alpha,
+        table=table,
+        spare=spare,
+        normals=_normals(4 * size, d),
+        whole_rows=whole_rows,
+    )
 
 
 def _read_points(points: ArrayLike, d: int) -> Floats:

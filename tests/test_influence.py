@@ -64,20 +64,23 @@ def test_the_papers_closed_forms(monkeypatch):
     assert_allclose(found.centre[:, 1, 0], closed_forms.cellwise(centre, points[[0, 4]]), atol=0.1)
 
 
-def test_a_bad_cell_of_ordinary_size_pulls_as_it_pulls_least_squares():
+def test_a_contaminated_cell_of_ordinary_size_pulls_as_it_pulls_least_squares():
     found = influence.cellwise([[0.0, 0.0]], size=4096)
     assert found.least_squares[0, 1, 0] == pytest.approx(-0.9)
-    assert -1.5 < found.centre[0, 1, 0] < -0.2 and found.coefficients[0, 1, 0] < -0.05
+    assert -1.5 < found.centre[0, 1, 0] < -0.2
+    assert found.coefficients[0, 1, 0] < -0.05
 
 
 def test_a_point_on_the_line_shortens_the_interval_and_one_off_it_lengthens_it():
     on, off = influence.casewise([[1.5, 1.35], [1.5, 2.1]], size=4096).length[:, 1, 0]
-    assert on < -0.5 and off > 0.5
+    assert on < -0.5
+    assert off > 0.5
 
 
 def test_regular_points_pull_the_slope_their_way_at_any_setting():
     points = [[1.5, 1.85], [1.5, 0.85]]  # half a unit above and below the line: least squares has ±0.75
-    first, second = influence.casewise(points, size=2048), influence.casewise(points, size=4096, share=0.01)
+    first = influence.casewise(points, size=2048)
+    second = influence.casewise(points, size=4096, share=0.01)
     assert_allclose(first.centre[:, 1, 0], [0.75, -0.75], rtol=0.8)
     assert_allclose(first.centre, second.centre, atol=0.3)
     for found in (first, second):  # cellMR's hard thresholds make its quotient too noisy for more at these sizes
@@ -93,7 +96,7 @@ def test_the_length_functional_is_that_of_the_bootstrap():
             model.table[:, 1],
             model.table[:, 0],
         )
-        .fit(rank=1, ridge=0, refine=False)
+        .fit(rank=1, ridge=0, method="cellMR")
         .conf_int(0.1)
         .to_numpy()
     )

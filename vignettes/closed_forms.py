@@ -11,10 +11,12 @@ from scipy import optimize, stats
 from cellreg import influence
 from cellreg.engine.numerics import mscale
 from cellreg.engine.numerics.tanh import rho_and_weight
+from cellreg.engine.published.case_weights import case_tanh
 from cellreg.engine.published.fastcellcov import weighted_sums
 
 COV = np.array([[1, 0.9], [0.9, 1]])
-ALONG, ACROSS = 1.9, 0.1  # its eigenvalues
+ACROSS, ALONG = np.linalg.eigvalsh(COV)
+CASE_TANH = case_tanh(2)  # behind the case weights, as the authors tune it
 NODES = np.linspace(-6, 6, 6001)
 MASSES = stats.norm.pdf(NODES) / stats.norm.pdf(NODES).sum()
 Function = Callable[[np.ndarray], np.ndarray]
@@ -27,7 +29,9 @@ def jacobian(function: Function, at: np.ndarray, step: float = 1e-4) -> np.ndarr
 
 def cellwise(casewise: Function, points: np.ndarray) -> np.ndarray:
     """Definition (16): for each column, the mean casewise influence of the rows that have the point's value there."""
-    nodes, masses, total = NODES[::10], MASSES[::10] / MASSES[::10].sum(), np.zeros(len(points))
+    nodes = NODES[::10]
+    masses = MASSES[::10] / MASSES[::10].sum()
+    total = np.zeros(len(points))
     for column in range(2):
         values, index = np.unique(points[:, column], return_inverse=True)
         rows = np.stack(np.broadcast_arrays(values[:, None], nodes), -1)[..., [column, 1 - column]]
@@ -41,23 +45,24 @@ def cellmr_slope(points: np.ndarray) -> np.ndarray:
     The scores are the orthogonal projections. They solve the paper's first-order condition, and give both cells of a
     row the same standardised residual s.
     """
-    scores, s = points.sum(1) / np.sqrt(2 * ALONG), (points[:, 1] - points[:, 0]) / np.sqrt(2 * ACROSS)
+    scores = points.sum(1) / np.sqrt(2 * ALONG)
+    s = (points[:, 1] - points[:, 0]) / np.sqrt(2 * ACROSS)
 
     def equations(s: np.ndarray, unknowns: np.ndarray) -> np.ndarray:
         """Of the cells' scale, the total deviation's scale, and the orthogonal variance (9)."""
         rho, cell = rho_and_weight(s / unknowns[0])
-        case = rho_and_weight(np.sqrt(rho) / unknowns[1])[1]
-        return np.stack(
-            [_chi(s / unknowns[0]), _chi(np.sqrt(rho) / unknowns[1]), case * cell**2 * (s**2 - unknowns[2])]
-        )
+        case = CASE_TANH.rho_and_weight(np.sqrt(rho) / unknowns[1])[1]
+        return np.stack([chi(s / unknowns[0]), chi(np.sqrt(rho) / unknowns[1]), case * cell**2 * (s**2 - unknowns[2])])
 
     def weight(s: np.ndarray) -> np.ndarray:
         rho, cell = rho_and_weight(s / model[0])
-        return cell * rho_and_weight(np.sqrt(rho) / model[1])[1]
+        return cell * CASE_TANH.rho_and_weight(np.sqrt(rho) / model[1])[1]
 
     def slope(parts: np.ndarray) -> np.ndarray:
-        cos, sin = np.cos(np.pi / 4 + parts[0]), np.sin(np.pi / 4 + parts[0])
-        along, across = ALONG * parts[1], ACROSS * parts[2]
+        cos = np.cos(np.pi / 4 + parts[0])
+        sin = np.sin(np.pi / 4 + parts[0])
+        along = ALONG * parts[1]
+        across = ACROSS * parts[2]
         return (along - across) * cos * sin / (along * cos**2 + across * sin**2)
 
     model = optimize.fsolve(lambda unknowns: equations(NODES, unknowns) @ MASSES, [1, 0.7, 0.7])
@@ -66,7 +71,8 @@ def cellmr_slope(points: np.ndarray) -> np.ndarray:
     return jacobian(slope, np.array([0, 1, model[2]])) @ [turn, _mcd_variance(scores), orthogonal]
 
 
-def _chi(z: np.ndarray) -> np.ndarray:
+def chi(z: np.ndarray) -> np.ndarray:
+    """The function whose mean the M-scale sets to 0."""
     outer = mscale.HEIGHT * np.tanh(mscale.STEEPNESS * np.maximum(np.log(4 / np.maximum(np.abs(z), 1e-3)), 0))
     return np.minimum(z**2 - mscale.OFFSET, outer)
 
@@ -75,7 +81,8 @@ def _mcd_variance(z: np.ndarray) -> np.ndarray:
     """The influence on the reweighted MCD variance of a standard normal, with half of the rows in its subset."""
     half, cutoff = stats.chi2.ppf([0.5, 0.975], 1)
     raw = ((z**2 <= half) * (z**2 - half) + half / 2) / stats.chi2.cdf(half, 3) - 1
-    kept, admitted = z**2 <= cutoff, stats.chi2.pdf(cutoff, 1) * cutoff * raw
+    kept = z**2 <= cutoff
+    admitted = stats.chi2.pdf(cutoff, 1) * cutoff * raw
     return (kept * z**2 + cutoff * admitted) / stats.chi2.cdf(cutoff, 3) - (kept + admitted) / 0.975
 
 
@@ -85,7 +92,8 @@ def cellboot_interval(alpha: float = 0.1) -> tuple[Function, Function]:
     The length's lacks the term for FastCellCov's tuning, whose own influence the paper does not give.
     """
     fit, resampler = influence._fit(influence._normals(16384, 2) @ np.linalg.cholesky(COV).T, 1, 1)
-    estimator, standardiser = resampler.estimator, fit.table.standardiser
+    estimator = resampler.estimator
+    standardiser = fit.table.standardiser
 
     def terms(points: np.ndarray) -> np.ndarray:
         """Z_F (m, 10): the numerators of the two means and three second moments, then their denominators."""
@@ -95,7 +103,8 @@ def cellboot_interval(alpha: float = 0.1) -> tuple[Function, Function]:
         return sums.reshape(len(points), 2, 6)[..., [0, 1, 2, 3, 5]].reshape(len(points), 10)
 
     grid = np.stack(np.meshgrid(NODES[::20], NODES[::20]), -1).reshape(-1, 2) @ np.linalg.cholesky(COV).T
-    on_grid, truth = terms(grid), np.array([0, 0, 1, 0.9, 1])
+    on_grid = terms(grid)
+    truth = np.array([0, 0, 1, 0.9, 1])
 
     def masses(theta: np.ndarray) -> np.ndarray:
         density = stats.multivariate_normal.pdf(grid, theta[:2], theta[[2, 3, 3, 4]].reshape(2, 2))
@@ -107,7 +116,8 @@ def cellboot_interval(alpha: float = 0.1) -> tuple[Function, Function]:
     def binding(theta: np.ndarray) -> np.ndarray:
         return jacobian(lambda each: quotient(masses(each) @ on_grid), theta)
 
-    model, second = masses(truth) @ on_grid, (on_grid.T * masses(truth)) @ on_grid
+    model = masses(truth) @ on_grid
+    second = (on_grid.T * masses(truth)) @ on_grid
 
     def gradient(means: np.ndarray) -> np.ndarray:
         """J'KD, where the terms have these `means` (10,)."""
@@ -116,7 +126,8 @@ def cellboot_interval(alpha: float = 0.1) -> tuple[Function, Function]:
         return of_slope @ np.linalg.solve(binding(theta), jacobian(quotient, means))
 
     direction = gradient(model)
-    variance, follows = direction @ second @ direction, 2 * direction @ second @ jacobian(gradient, model, 1e-3)
+    variance = direction @ second @ direction
+    follows = 2 * direction @ second @ jacobian(gradient, model, 1e-3)
 
     def centre(points: np.ndarray) -> np.ndarray:
         return terms(points) @ direction
