@@ -24,7 +24,7 @@ def test_any_number_of_workers(n, refine):
 
 
 def test_another_seed_gives_other_resamples():
-    assert not numbers(random_state=1)["lower"].equals(numbers()["lower"])
+    assert not numbers(method="cellMR", random_state=1)["lower"].equals(numbers(method="cellMR")["lower"])
 
 
 def test_a_dask_cluster():
@@ -44,7 +44,7 @@ def test_a_dask_cluster():
 
 @pytest.mark.parametrize(("progress", "shown"), [(True, True), (None, False), (False, False)])
 def test_the_progress_bar_is_silent_outside_a_terminal_unless_asked_for(capsys, progress, shown):
-    numbers(progress=progress)
+    numbers(method="cellMR", progress=progress)
     captured = capsys.readouterr()
     assert ("bootstrap" in captured.err, bool(captured.err), captured.out) == (shown, shown, "")
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.stats import sandwich_covariance
 
-from cellreg import cellmr
+from cellreg import CellMR, cellmr
 from cellreg.engine.refined import sandwich
 
 N = 600
@@ -128,7 +128,17 @@ def test_intervals_and_tests_are_students(mixed):
     columns = [(response, term) for response in mixed.params for term in ("g[T.v]", "g[T.w]")]
     effects = mixed.params_corrected.unstack()[columns].to_numpy()
     statistic = effects @ np.linalg.solve(mixed.cov_params().loc[columns, columns], effects)
-    assert_allclose(mixed.wald_test_terms().loc["g"], [statistic, stats.f.sf(statistic / 6, 6, df), 6])
+    assert_allclose(mixed.wald_test_terms().loc["g"], [statistic, stats.f.sf(statistic / 6 * 84 / 89, 6, df), 6])
+
+
+@pytest.mark.filterwarnings("ignore::cellreg.CellRegWarning")
+def test_a_joint_test_of_many_constraints_is_centred_under_the_null():
+    pvalues = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        fit = CellMR(rng.normal(size=(100, 10)), rng.normal(size=(100, 4))).fit(method="refined")
+        pvalues.append(fit.compare("~ 1").pvalue)
+    assert 0.25 < np.mean(pvalues) < 0.75
 
 
 def test_only_the_draws_move_with_the_seed(mixed):

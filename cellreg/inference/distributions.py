@@ -102,10 +102,7 @@ class StudentDistribution:
         return np.column_stack([self.estimate - half_width, self.estimate + half_width])
 
     def wald(self, null: Floats, family_size: int) -> Floats:
-        """The statistic and the p-value (2, families) of each family's being at `null` (m,).
-
-        A statistic of rank c, over c, is referred to F(c, df), with Hotelling's correction for several responses.
-        """
+        """The statistic and the p-value (2, families) of each family's being at `null` (m,)."""
         differences = (self.estimate - null).reshape(-1, family_size)
         std_errors = self.std_errors.reshape(-1, family_size)
         root = np.nan_to_num(ratio(self.root.reshape(*std_errors.shape, -1), std_errors[..., None]))
@@ -117,8 +114,12 @@ class StudentDistribution:
 
         rank = np.maximum(kept.sum(1), 1)
         df = self.df.reshape(-1, family_size).min(1)
+        return np.array([statistics, self._wald_pvalues(statistics, rank, df)])
+
+    def _wald_pvalues(self, statistics: Floats, rank: Indices, df: Floats) -> Floats:
+        """From the F distribution, with Hotelling's correction for the estimated correlations of several responses."""
         denominator_df = np.maximum(df - self.n_responses + 1, 1)
-        return np.array([statistics, f_tail(rank, denominator_df, statistics / rank * denominator_df / df)])
+        return f_tail(rank, denominator_df, statistics / rank * denominator_df / df)
 
     def _absolute_t(self, null: Floats | float = 0.0) -> Floats:
         return ratio(np.abs(self.estimate - null), self.std_errors)
@@ -140,6 +141,7 @@ class MultivariateT(StudentDistribution):
 
     # Draws of the errors (count, m), where a `root` of all m would be too large and holds only the standard errors.
     draw: Callable[[int, np.random.Generator], Floats] | None = None
+    n_units: float = np.inf  # the independent rows or clusters from which the covariance was estimated
 
     rank_tolerance: ClassVar[float] = 1e-9
 
@@ -154,6 +156,14 @@ class MultivariateT(StudentDistribution):
             maxima = np.sort(self._simulate_maxima(family))
             simulated[family] = np.interp(absolute_t[family], maxima, np.linspace(1, 0, len(maxima)))
         return np.clip(np.maximum(simulated, SMALLEST_SIMULATED_LEVEL), self.pvalues(), upper)
+
+    def _wald_pvalues(self, statistics: Floats, rank: Indices, df: Floats) -> Floats:
+        """From F(c, df) for c constraints, after Hotelling's factor (N - c) / (N - 1) for N units.
+
+        A sandwich estimates the whole c × c covariance, and the inverse of such an estimate is too large by that much.
+        """
+        factor = 1 - (rank - 1) / max(self.n_units - 1, 1)
+        return f_tail(rank, df, statistics / rank * factor)
 
     def _critical_values(self, alpha: float, family_size: int) -> Floats:
         """The quantile of each family's largest |t|, which lies between a single one's and Šidák's; shape (m,)."""

@@ -106,7 +106,7 @@ def _draw(panel: Axes, effect: Effect, rows: Indices, j: int, flagged: Flags) ->
         in_frame += band
         style: dict[str, Any] = {"color": colour, "gid": "curve", "zorder": 4}
         if effect.levels is None:
-            panel.fill_between(each.grid, *band, color=colour, alpha=0.2, linewidth=0, gid="band")
+            panel.fill_between(each.grid, band[0], band[1], color=colour, alpha=0.2, linewidth=0, gid="band")
             panel.plot(each.grid, curve, linewidth=1.6, **style)
         else:
             joined = "D-" if effect.by else "D"

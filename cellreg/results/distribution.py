@@ -60,7 +60,7 @@ def within_responses(fit: Fit, contrasts: Floats, shift: float = 0.0) -> Samplin
     estimate = (contrasts @ inference.corrected).T.ravel() + shift
     if (sandwich := inference.sandwich) is not None:
         root = sandwich.response_roots(contrasts).reshape(len(estimate), -1)
-        return MultivariateT(estimate=estimate, root=root, df=np.full(len(estimate), sandwich.df))
+        return MultivariateT(estimate=estimate, root=root, df=np.full(len(estimate), sandwich.df), n_units=n_units(fit))
     if (student := inference.student) is not None:
         root = student.response_roots(contrasts).reshape(len(estimate), -1)
         return StudentDistribution(estimate=estimate, root=root, df=student.df.repeat(len(contrasts)))
@@ -76,7 +76,7 @@ def across_responses(fit: Fit, contrasts: Floats) -> SamplingDistribution:
     estimate = weights @ inference.corrected[columns, responses]
     if (sandwich := inference.sandwich) is not None:
         root = sandwich.joint_root(contrasts)
-        return MultivariateT(estimate=estimate, root=root, df=np.full(len(estimate), sandwich.df))
+        return MultivariateT(estimate=estimate, root=root, df=np.full(len(estimate), sandwich.df), n_units=n_units(fit))
     if (student := inference.student) is not None:
         involved = contrasts.any(2)
         df = np.where(involved, student.df, np.inf).min(1)
