@@ -15,7 +15,7 @@ from cellreg.simulate import paper_design
 
 def test_fastcellcov_matches_a_loop_over_the_rows():
     z = standardised(regression(80, correlation=0.8, cells=0.08, cases=0.05, missing=0.05).data)
-    model = fastcellcov.tune(screen(z), 2, DEFAULT)
+    model = fastcellcov.tune(z, fastcellcov.robust_structure(screen(z), 2, exact=False), DEFAULT)
     values, seen = np.nan_to_num(model.standardise(z)), 1.0 * ~np.isnan(z)
     top, bottom = np.zeros((9, 8)), np.zeros((9, 8))
 
@@ -30,8 +30,8 @@ def test_fastcellcov_matches_a_loop_over_the_rows():
         scores = (trust * row + (1 - trust) * predicted) @ model.to_scores
         residuals = row - scores @ model.from_scores
         cells = weight(residuals * model.residual_precision) * observed
-        case = np.interp(cells @ residuals**2 / (cells.sum() + 1e-10), model.case_range, [1, 0])
-        case *= np.interp(scores @ scores, model.subspace_range, [1, 0])
+        case = np.interp(cells @ (residuals * model.scales) ** 2 / (cells.sum() + 1e-10), model.case_range, [1, 0])
+        case *= np.interp(((scores - model.score_centre) ** 2).sum(), model.subspace_range, [1, 0])
         top += case * np.outer(np.append(1, cells * row), cells * row)
         bottom += case * np.outer(np.append(1, cells), cells)
     np.testing.assert_allclose(moments(weighted_sums(values, *model.weights(values, seen))), top / bottom, atol=1e-9)

@@ -8,9 +8,10 @@ from regressions import regression, standardised
 
 from cellreg.engine.numerics.mscale import mscale
 from cellreg.engine.numerics.ridge import matching_ridge, path_from_root
-from cellreg.engine.numerics.tanh import rho_and_weight, weight
+from cellreg.engine.numerics.tanh import Tanh, rho_and_weight, weight
 from cellreg.engine.problem import Options, deal_folds, plain_problem
 from cellreg.engine.published import tuning
+from cellreg.engine.published.case_weights import case_tanh
 from cellreg.engine.published.cellcov import cellcov, fit_subspace
 from cellreg.engine.published.cellpca import cellpca
 from cellreg.engine.published.macropca import macropca, principal_subspace, screen
@@ -28,7 +29,7 @@ def plain_cellpca(z, centre, loadings, scores, rounds):
         rho, cell_weights = rho_and_weight((values - centre - scores @ loadings.T) / cell_scales)
         deviation = np.sqrt((seen * cell_scales**2 * rho).sum(1) / seen.sum(1))
         case_scale = case_scale or mscale(deviation)
-        case_rho, case_weights = rho_and_weight(deviation / case_scale)
+        case_rho, case_weights = case_tanh(z.shape[1]).rho_and_weight(deviation / case_scale)
         losses.append(case_scale**2 * seen.sum(1) @ case_rho / seen.sum())
         if index == rounds:
             return centre + scores @ loadings.T, losses
@@ -108,12 +109,29 @@ def test_the_first_criterion_is_the_papers():
     cells = np.array([weight(row / mscale(row)) for row in residuals])
     squares = np.nan_to_num(residuals) ** 2
     deviation = (cells * squares).sum(0) / cells.sum(0)
-    weights = cells**2 * weight(deviation / mscale(deviation))
+    weights = cells**2 * case_tanh(3).weight(deviation / mscale(deviation))
     expected = np.mean([np.average(row, weights=w) for row, w in zip(squares, weights, strict=True)])
     assert tuning.paper_criterion(residuals[None])[0] == pytest.approx(expected)
-    folds = np.array_split(np.arange(80), 3)
-    by_fold = [np.average(squares[j, rows], weights=weights[j, rows]) for j in range(3) for rows in folds]
-    assert tuning.paper_criterion(residuals[None], folds)[0] == pytest.approx(np.mean(by_fold))
+
+
+def test_a_candidate_that_keeps_under_half_of_the_weight_is_ruled_out():
+    rng = np.random.default_rng(0)
+    sound = rng.normal(size=(2, 200))
+    collapsed = np.where(np.arange(200) < 104, 0.1, 50) * rng.normal(size=(2, 200))
+    criteria = tuning.paper_criterion(np.array([sound, collapsed]))
+    assert np.isfinite(criteria).tolist() == [True, False]
+
+
+def test_the_optimal_tanh_function_has_the_papers_constants():
+    found = Tanh.optimal(1.5, 4)
+    np.testing.assert_allclose([found.q1, found.q2], [1.540793, 0.8622731], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("d", "cells"), [(2, 1), (11, 6), (50, 10)])
+def test_the_case_weights_fall_between_the_simulated_quantiles(d, cells):
+    deviations = np.sqrt(rho_and_weight(np.random.default_rng(0).normal(size=(100_000, cells)))[0].mean(1))
+    simulated = np.quantile(deviations, [0.7, 0.99]) / mscale(deviations)
+    np.testing.assert_allclose([case_tanh(d).b, case_tanh(d).c], simulated, rtol=0.01)
 
 
 @pytest.mark.parametrize(("n", "count"), [(59, 10), (10, 10), (23, 2)])

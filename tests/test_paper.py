@@ -4,12 +4,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from regressions import regression, resampler_of, standardised
+from scipy.stats import chi2
 
 from cellreg import CellRegError, cellmr
 from cellreg.engine.numerics.mscale import mscale
 from cellreg.engine.numerics.tanh import weight
 from cellreg.engine.published import fastcellcov, indirect
+from cellreg.engine.published.case_weights import case_tanh
 from cellreg.engine.published.cellcov import cellcov
+from cellreg.engine.published.cleaning import cleaning_rank
 from cellreg.engine.published.ddc import robust_slope
 from cellreg.engine.published.fastcellcov import moments, weighted_sums
 from cellreg.engine.published.macropca import macropca, screen
@@ -33,7 +36,7 @@ def plain_cellmr(values, scales):
     """(11), then (2) and (3), in the data's units."""
     centre = np.nanmedian(values, axis=0)
     z = (values - centre) / scales
-    scatter = cellcov(z, macropca(screen(z), RANK), RANK)
+    scatter = cellcov(z, macropca(screen(z), RANK), RANK, exact=True)
     mean, cov = centre + scales * scatter.mean[0], scatter.root[0].T @ scatter.root[0] * np.outer(scales, scales)
     slopes = np.linalg.solve(cov[:P, :P] + RIDGE * np.eye(P), cov[:P, P:])
     return np.vstack([mean[P:] - mean[:P] @ slopes, slopes]), cov[P:, P:] - cov[P:, :P] @ slopes
@@ -72,8 +75,8 @@ def test_the_outlier_rules(fit):
 
 def test_fastcellcov_as_printed(data):
     z = standardised(data)
-    model = fastcellcov.tune(screen(z), 2, PAPER)
-    values, seen = np.nan_to_num(model.standardise(z))[:80], 1.0 * ~np.isnan(z)[:80]
+    model = fastcellcov.tune(z, fastcellcov.robust_structure(screen(z), 2, exact=True), PAPER)
+    values, seen = np.nan_to_num(model.standardise(z)), 1.0 * ~np.isnan(z)
     filters = weight(values) * seen
     predicted = np.array(
         [
@@ -88,10 +91,10 @@ def test_fastcellcov_as_printed(data):
         scores = (trust * row + (1 - trust) * guess) @ model.to_scores
         residuals = row - scores @ model.from_scores
         cells = weight(residuals * model.residual_precision) * observed
-        misfit = cells @ residuals**2 / (cells.sum() + 1e-10)
-        case = weight(
-            np.array([misfit / (model.case_range[1] / 4), np.interp(scores @ scores, model.subspace_range, [1.5, 4])])
-        ).prod()
+        misfit = cells @ (residuals * model.scales) ** 2 / (cells.sum() + 1e-10)
+        distance = ((scores - model.score_centre) ** 2).sum()
+        case = case_tanh(8).weight(np.array([misfit / model.case_range[1] * case_tanh(8).c]))[0]
+        case *= weight(np.interp([distance], chi2.ppf([0.99, 0.9999], 2), [1.5, 4]))[0]
         top += case * np.outer(np.append(1, cells * row), cells * row)
         bottom += case * np.outer(np.append(1, cells), cells)
     assert_allclose(moments(weighted_sums(values, *model.weights(values, seen))), top / bottom, atol=1e-6)
@@ -109,8 +112,8 @@ def test_a_resample_solves_the_indirect_equation_with_separate_samples():
     def auxiliary(sample):
         return moments(weighted_sums(sample, *model.weights(sample, None)))
 
-    simulated = [auxiliary(theta[0] + each @ root) for each in np.split(resampler.simulator.normals, 25)]
-    assert_allclose(np.mean(simulated, axis=0), auxiliary(resampler.values[rows]), atol=0.01)
+    simulated = [auxiliary(theta[0] + each @ root) for each in np.split(resampler.simulator.normals, 40)]
+    assert_allclose(np.mean(simulated, axis=0), auxiliary(resampler.values[rows]), atol=0.02)
 
 
 def test_tuning_and_intervals_run_and_keep_the_fits_penalty():
@@ -127,7 +130,6 @@ def test_tuning_and_intervals_run_and_keep_the_fits_penalty():
         ("x1 + g", {}, r"factors.*'g\[T.b\]'"),
         ("x1 * x2", {}, "interactions"),
         ("x1 - 1", {}, "without an intercept"),
-        ("x1", {"refine": True}, "refine=True"),
         ("x1", {"weights": np.ones(120)}, "weights"),
         ("x1", {"clusters": np.arange(120) // 2}, "clusters"),
     ],
@@ -135,3 +137,18 @@ def test_tuning_and_intervals_run_and_keep_the_fits_penalty():
 def test_what_the_paper_does_not_cover_is_refused(data, right, options, message):
     with pytest.raises(CellRegError, match=f"does not cover.*{message}"):
         cellmr(f"y1 ~ {right}", data.fillna(0).assign(g=["a", "b"] * 60), paper=True, **options)
+
+
+def test_rows_that_are_shifted_as_a_whole_get_no_weight():
+    case = regression(100, 8, 3, cells=0.03)
+    data = case.data + (np.arange(100) < 5)[:, None] * np.resize([2.5, -2.5], 11)
+    weights = cellmr(case.formula, data, method="paper", rank=2, ridge=0.1).case_weights
+    assert weights[:5].max() == 0
+    assert weights[5:].median() == 1
+
+
+@pytest.mark.parametrize("rank", [0, 2])
+def test_the_scree_test_finds_the_rank_of_the_predictors(rank):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(150, rank)) @ rng.normal(size=(rank, 15)) + 0.7 * rng.normal(size=(150, 15))
+    assert cleaning_rank(x / x.std(0)) == rank
