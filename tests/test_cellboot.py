@@ -1,5 +1,7 @@
 """FastCellCov against a loop, the shortcut against the literal iteration, and the intervals against the truth."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -50,7 +52,7 @@ def test_the_shortcut_agrees_with_the_literal_iteration(missing):
         standardised(regression(200, 3, 2, cells=0.05, missing=missing).data.dropna(how="all")),
         np.random.default_rng(0),
     )
-    resampler = resampler_of(z, 2, rng, 3)
+    resampler = resampler_of(z, 2, rng, 3, replace(DEFAULT, screening=False))
     model, observed = resampler.estimator, np.tile(resampler.values != 0, (100, 1))
     assert model.whole_rows == (missing == 0)
     normals = rng.standard_normal(observed.shape)
@@ -80,7 +82,7 @@ def test_linearised_resamples_agree_with_full_inversions(missing, monkeypatch):
     z, rng = standardised(regression(400, 3, 2, cells=0.05, missing=missing).data), np.random.default_rng(0)
     monkeypatch.setattr(resamplers, "MIN_RESAMPLE_ROWS", 5000)
     monkeypatch.setattr(resamplers, "RESAMPLE_TOLERANCE", 0.01)
-    full = resampler_of(z, 2, rng, 3)
+    full = resampler_of(z, 2, rng, 3, replace(DEFAULT, screening=False))
     linear, counts = full.linearised(slopes_on_three, rng), resamplers.draw_counts(400, 60, rng)
     assert linear.gain > 1
     found, exact = (slopes_on_three(each.resample(counts)[0]) for each in (linear, full))

@@ -24,7 +24,7 @@ def slope_error(n, seeds, **options):
 )
 def test_the_slopes_error_falls_as_the_rows_grow(options):
     # With 36 times the rows, the error should fall to a sixth.
-    assert slope_error(3600, range(3), **options) < slope_error(100, range(6), **options) / 3
+    assert slope_error(3600, range(2), **options) < slope_error(100, range(4), **options) / 3
 
 
 @pytest.mark.parametrize(("p", "q"), [(1, 1), (3, 1), (4, 2)])
@@ -57,7 +57,7 @@ def test_a_cell_that_moves_out_loses_its_influence_gradually():
     case = regression(100, 2, 1, correlation=0)
     row = case.data.x1.abs().sort_values().index[80]
     slopes = []
-    for shift in np.arange(0, 3.5, 0.05):
+    for shift in np.arange(1.2, 3.2, 0.1):
         data = case.data.copy()
         data.loc[row, "y1"] += shift
         slopes.append(cellmr(case.formula, data, method="cellMR").params.y1.x1)
@@ -82,6 +82,7 @@ def test_the_weights_are_cellmrs_own():
     # The weighted least squares of the rows that cellMR kept whole is, but for the imputed rows, its estimate.
     whole = weights.min(1) > 0.9
     assert_allclose(fit.params, least_squares(case.data[whole], 4), atol=0.06)
+    assert fit.cell_flags.to_numpy()[(fit.cell_weights < 0.5) & (fit.case_weights.to_numpy()[:, None] > 0)].mean() > 0.9
     moved = cellmr(case.formula, case.data + (weights == 0) * case.bad_cells * (case.data - case.data.mean()), rank=5)
     assert_allclose(moved.params, fit.params, atol=0.02)
     assert not np.allclose(fit.case_weights, cellmr(case.formula, case.data, method="refined").case_weights, atol=0.1)

@@ -153,7 +153,7 @@ def test_non_convergence_warns(monkeypatch):
     monkeypatch.setattr(cellpca, "MAX_ROUNDS", 1)
     case = regression(cells=0.1)
     with pytest.warns(CellRegWarning, match="did not converge"):
-        assert not cellmr(case.formula, case.data, rank=3, ridge=0, refine=False).converged
+        assert not cellmr(case.formula, case.data, rank=3, ridge=0, method="paper").converged
 
 
 @pytest.mark.parametrize(

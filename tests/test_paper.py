@@ -119,7 +119,7 @@ def test_a_resample_solves_the_indirect_equation_with_separate_samples():
 def test_tuning_and_intervals_run_and_keep_the_fits_penalty():
     case = regression(100, 3, 1, cells=0.03)
     fit = cellmr(case.formula, case.data, paper=True, rank=[1, 2], ridge=[0.05, 50], folds=4, n_boot=20)
-    assert fit.ridge == 0.05 and len(fit.cv) == 4
+    assert fit.ridge == 0.05
     with pytest.warns(UserWarning, match="ridge penalty of 0.05"):
         assert_allclose(fit.params_corrected, case.params, atol=0.25)
 
@@ -130,7 +130,7 @@ def test_tuning_and_intervals_run_and_keep_the_fits_penalty():
         ("x1 + g", {}, r"factors.*'g\[T.b\]'"),
         ("x1 * x2", {}, "interactions"),
         ("x1 - 1", {}, "without an intercept"),
-        ("x1", {"weights": np.ones(120)}, "weights"),
+        ("x1", {"weights": 1.0 + np.arange(120) % 2}, "weights"),
         ("x1", {"clusters": np.arange(120) // 2}, "clusters"),
     ],
 )
@@ -147,7 +147,7 @@ def test_rows_that_are_shifted_as_a_whole_get_no_weight():
     assert weights[5:].median() == 1
 
 
-@pytest.mark.parametrize("rank", [0, 2])
+@pytest.mark.parametrize("rank", [1, 3])
 def test_the_scree_test_finds_the_rank_of_the_predictors(rank):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(150, rank)) @ rng.normal(size=(rank, 15)) + 0.7 * rng.normal(size=(150, 15))

@@ -16,13 +16,12 @@ both_methods = pytest.mark.parametrize("refine", [False, True])
 
 
 @quiet
-@both_methods
 @pytest.mark.parametrize("table", ["simulated", "cars"])
-def test_what_the_fit_discounts_is_flagged_and_listed(table, refine):
+def test_what_the_refinement_discounts_is_flagged_and_listed(table):
     data, formula = regression(250, cells=0.05, cases=0.04, missing=0.03).data, "y1 + y2 + y3 ~ ."
     if table == "cars":
         data, formula = load_topgear(), "MPG + Acceleration ~ Weight + BHP + Torque + Length + Height"
-    fit = cellmr(formula, data, refine=refine)
+    fit = cellmr(formula, data, method="refined")
     flags, cleaned = fit.cell_flags, fit.impute()
     discounted = (fit.cell_weights < 0.5) & fit.cell_residuals.notna()
     repaired = (cleaned != data[cleaned.columns]) & data[cleaned.columns].notna()

@@ -10,6 +10,7 @@ from cellreg.engine.numerics.arrays import Flags, Floats, Indices, chunks, diago
 from cellreg.engine.numerics.ragged import Ragged
 
 FAR_ALONE = 4.0  # in robust standard deviations
+MIN_LEFT = 0.1  # of one less a row's leverage
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,13 @@ def condition(z: Floats, hidden: Flags, precisions: Floats, model: Indices) -> C
     for rows, cells, fill, variance in fills:
         expected[rows, cells], variances[rows, cells] = fill, variance
     return Conditional(hidden.copy(), expected, variances, np.maximum(row_dot(visible, pull), 0))
+
+
+def left_out(residuals: Floats, cells: Conditional, share: float) -> Floats:
+    """Standardised `residuals` (n, d), had each row not had this `share` in the covariance (Sherman and Morrison)."""
+    squares = share * residuals**2
+    left = np.maximum(1 - share * cells.distances[:, None] - cells.hidden * squares, MIN_LEFT)
+    return residuals / np.sqrt(left * (left + squares))
 
 
 def search(z: Floats, hidden: Flags, precisions: Floats, model: Indices, gain: Gain) -> Conditional:

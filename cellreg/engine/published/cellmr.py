@@ -258,7 +258,7 @@ def _corrected_weights(weights: Weights, correction: Correction, table: Prepared
     """cellPCA's `weights`, with those of the cells and rows replaced by the corrected estimate's own."""
     cell_weights, case_weights = correction.weights(len(table.z))
     remote = np.zeros(len(table.z), dtype=bool)
-    remote[table.rows(answered=True)] = True
+    remote[correction.sample.candidates] = True
     remote[correction.sample.rows] = False
     return replace(weights, cells=cell_weights, cases=case_weights, remote=remote)
 

@@ -9,6 +9,7 @@ from cellreg.engine.estimate import Cleaned
 from cellreg.engine.numerics.arrays import Floats, chunks, subsample, transpose, zero_missing
 from cellreg.engine.numerics.standardise import Standardiser
 from cellreg.engine.numerics.tanh import weight
+from cellreg.engine.numerics.univariate import median
 from cellreg.engine.published.cellcov import fit_subspace
 from cellreg.engine.published.cellpca import improve_scores, loss
 from cellreg.engine.published.macropca import Screening, macropca, principal_subspace, screen
@@ -89,7 +90,7 @@ def cleaning_rank(x: Floats) -> int:
     x = x[subsample(len(x), SCREE_ROWS)]
     max_rank = min(min(x.shape) // 3, MAX_RANK)
     screening = screen(x)
-    previous = loss(x[None])[0]
+    previous = loss((x - median(x.T))[None])[0]
     for rank, threshold in enumerate(_noise_gains(*x.shape, max_rank), start=1):
         pca = fit_subspace(x, macropca(screening, rank), rank, exact=True)
         current = loss(np.where(np.isnan(x), np.nan, pca.residuals))[0]

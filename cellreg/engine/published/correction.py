@@ -28,7 +28,7 @@ class Correction:
         """The weights that the estimate gave to the cells (n_rows, d) and the rows (n_rows,) of the table."""
         sample = self.sample
         cell_weights = np.zeros((n_rows, sample.z.shape[1]))
-        cell_weights[sample.rows] = sample.retained
+        cell_weights[sample.candidates] = sample.retained
         if self.resampler.cells is not None:
             cell_weights[sample.rows] *= self.resampler.cells[: len(sample.rows)]
         case_weights = np.zeros(n_rows)

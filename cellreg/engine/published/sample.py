@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices, ratio, symmetric_root, zero_missing
-from cellreg.engine.numerics.conditional import FAR_ALONE, condition, hidden_scatter
+from cellreg.engine.numerics.conditional import FAR_ALONE, MIN_LEFT, Conditional, condition, hidden_scatter, left_out
 from cellreg.engine.numerics.distances import calibrate
 from cellreg.engine.numerics.distributions import normal_cdf, t_quantile
 from cellreg.engine.prepared import Prepared
@@ -32,8 +32,10 @@ SCREENING_SCHEDULE: tuple[float, ...] = (0.1, 0, 0, 0)
 SCREENING_ROWS = 10_000  # a longer table is screened in random parts
 FAR_CELL = np.array([3.4, 4.4])  # normal scores, between which a cell's weight falls from 1 to 0
 FAR_ROW = (ROW_CUTOFF - 0.6, ROW_CUTOFF)  # the same for a row's distance
+CLEAR_GAIN = 0.2  # in minus twice the log-likelihood, for each row
 SHORT = 50  # rows
 ROWS_TO_FILL = 3  # for each column; with fewer, the covariance by which cells are filled in is shrunk
+EXACT_VARIANCE = 0.1  # of standardised residuals; a column with less is in an exact relation
 MAX_EM_ROUNDS = 50
 EM_TOLERANCE = 0.01  # of a round's largest change in the covariance, in standard errors
 
@@ -52,11 +54,28 @@ class Sample:
     z: Floats  # (n, d) standardised; NaN only where the cells are not filled in
     rows: Indices  # (n,) in the table
     shares: Floats  # (n,) the weight that the screening left to each row
-    retained: Floats  # (n, d) and to each cell; 0 where it is missing
+    candidates: Indices  # (N,) the rows of the table that were screened, kept or not
+    retained: Floats  # (N, d) the weight that it left to their cells; 0 where missing
     filled: Indices  # (g,) the rows of `z` with cells that were drawn
     mirrored: Floats  # (g, d) those rows with the opposite draws, so that the draws' mean is 0
     draw_error: Floats  # (d, d) the draws' expected covariance, less the one that they happen to have
     widening: Floats | None  # (d, d) T = (I - C K)⁻¹, for what filled cells hide of a resample's change
+
+
+@dataclass(frozen=True)
+class _Gaussian:
+    mean: Floats  # (d,)
+    cov: Floats  # (d, d)
+    precision: Floats  # (d, d)
+    row_share: float  # of one row in the covariance
+
+    def given(self, centred: Floats, masked: Flags) -> Conditional:
+        """Each cell of the `centred` rows (n, d), given the row's other cells that are not `masked`."""
+        return condition(centred, masked, self.precision[None], np.zeros(len(centred), dtype=int))
+
+    def masked_scatter(self, masked: Flags) -> Floats:
+        """The sum (d, d) of the conditional covariances of the `masked` cells (n, d)."""
+        return hidden_scatter(masked, self.precision[None], np.zeros(len(masked), dtype=int))[0][0]
 
 
 def plain_sample(z: Floats, rows: Indices) -> Sample:
@@ -65,6 +84,7 @@ def plain_sample(z: Floats, rows: Indices) -> Sample:
         z=z,
         rows=rows,
         shares=np.ones(len(z)),
+        candidates=rows,
         retained=1.0 * ~np.isnan(z),
         filled=rows[:0],
         mirrored=z[:0],
@@ -101,17 +121,20 @@ def take_sample(table: Prepared, start: Start, settings: Settings) -> Sample:
             verdict = _first_screening(z[part], start.mean, start.root, start.cell_weights[rows[part]], p)
         else:
             verdict = _without_shifted_rows(z[part], _next_screening(z[part], verdict), p)
-        retained[part], shares[part] = _screening_weights(z[part], verdict, cutoffs)
+        model = _fit_gaussian(z[part], verdict)
+        retained[part], shares[part] = _screening_weights(z[part], verdict, model, cutoffs)
         if not fill:
             retained[part] = retained[part] > 0.5
             z[part] = np.where(retained[part] > 0, z[part], np.nan)
         elif (retained[part][shares[part] > 0] < 1).any():
-            z[part], draws[part], scatter, precision = _complete(z[part], verdict, retained[part], shares[part])
+            masked = verdict.cells.hidden | (retained[part] < 1)
+            z[part], draws[part], scatter = _complete(z[part], masked, model, retained[part], shares[part])
             expected_scatter += scatter
-            lost += scatter @ precision
+            lost += scatter @ model.precision
 
     kept = shares > 0
-    z, rows, shares, retained, draws = (each[kept] for each in (z, rows, shares, retained, draws))
+    candidates = rows
+    z, rows, shares, draws = (each[kept] for each in (z, rows, shares, draws))
     if fill and table.fixed.size and not table.basis.crowded:
         z = _without_fixed_effects(z, table.basis.vectors[rows], shares)
     filled = np.flatnonzero(draws.any(1))
@@ -119,6 +142,7 @@ def take_sample(table: Prepared, start: Start, settings: Settings) -> Sample:
         z=z + draws,
         rows=rows,
         shares=shares,
+        candidates=candidates,
         retained=retained,
         filled=filled,
         mirrored=z[filled] - draws[filled],
@@ -128,7 +152,7 @@ def take_sample(table: Prepared, start: Start, settings: Settings) -> Sample:
 
 
 def _first_screening(z: Floats, mean: Floats, root: Floats, cell_weights: Floats, p: int) -> Verdict:
-    """Screen `z` (n, d) from each column alone and from cellCov, and keep the result that is likelier.
+    """Screen `z` (n, d) from each column alone and from cellCov, and keep the latter only if it is clearly likelier.
 
     cellCov withstands far more bad cells. But with few rows, or at a rank near d, it can fit most rows exactly by
     giving up a good cell in each, and those would stay masked.
@@ -140,7 +164,9 @@ def _first_screening(z: Floats, mean: Floats, root: Floats, cell_weights: Floats
     robust = _without_shifted_rows(z, robust, p)
     # The two compete on the cells alone, since a model that absorbs a cluster of bad rows can be the likelier one.
     plain = iterate(z, replace(alone, kept=alone.kept & robust.kept), SCREENING_SCHEDULE)
-    return robust if trimmed_loss(z, robust) < trimmed_loss(z, plain) else _without_shifted_rows(z, plain, p)
+    if trimmed_loss(z, robust) < trimmed_loss(z, plain) - CLEAR_GAIN * len(z):
+        return robust
+    return _without_shifted_rows(z, plain, p)
 
 
 def _next_screening(z: Floats, earlier: Verdict) -> Verdict:
@@ -158,25 +184,57 @@ def _without_shifted_rows(z: Floats, verdict: Verdict, p: int) -> Verdict:
     return verdict
 
 
-def _screening_weights(z: Floats, verdict: Verdict, cutoffs: Floats) -> tuple[Floats, Floats]:
-    """The weights of the cells (n, d) and of the rows (n,). They fall gradually, so that the estimate does not jump."""
-    cells = verdict.cells
-    residuals = zero_missing(np.abs(z - verdict.expected) / np.sqrt(cells.variances))
-    cell_weights = descent(residuals / np.sqrt(verdict.inflation), *cutoffs) * ~np.isnan(z)
-    # A cell counts toward its row's distance by its weight, whether or not the screening has masked it.
-    change = cell_weights - ~cells.hidden
-    squared = np.maximum(cells.distances + ((cell_weights**2 - ~cells.hidden) * residuals**2).sum(1), 0)
-    visible = (~cells.hidden).sum(1)
-    calibration = calibrate(cells.distances[verdict.kept], visible[verdict.kept])
-    scores = np.nan_to_num(calibration.scores(squared, visible + change.sum(1)), nan=np.inf)
-    # A row that the screening dropped for one borderline cell is left to those gradual weights.
-    borderline = (cell_weights < 1).sum(1) - np.isnan(z).sum(1) == 1
-    borderline &= (cells.hidden == np.isnan(z)).all(1)
+def _fit_gaussian(z: Floats, verdict: Verdict) -> _Gaussian:
+    """By EM, from the rows and cells of `z` (n, d) that the screening kept."""
+    # Shrinkage weakens every relation in the filled cells, so it fades as the rows become enough to do without it.
+    scarcity = np.clip(ROWS_TO_FILL - len(z) / z.shape[1], 0, 1)
+    shrinkage = max(scarcity * verdict.models.shrinkage, 1e-6)
+    mean, cov = mean_and_cov(fold_moments(z, verdict)[1].sum(0))
+    masked = verdict.cells.hidden[verdict.kept]
+    z = z[verdict.kept]
+    row_share = (1 - shrinkage) / len(z)
+    for _ in range(MAX_EM_ROUNDS):
+        shrunken = shrink(cov, shrinkage)
+        model = _Gaussian(mean=mean, cov=shrunken, precision=np.linalg.inv(shrunken), row_share=row_share)
+        filled = np.where(masked, mean + model.given(z - mean, masked).expected, z)
+        mean = filled.mean(0)
+        previous = cov
+        cov = ((filled - mean).T @ (filled - mean) + model.masked_scatter(masked)) / len(z)
+        scales = np.sqrt(np.diag(model.precision))
+        if np.abs((cov - previous) * np.outer(scales, scales)).max() < EM_TOLERANCE / math.sqrt(len(z)):
+            break
+    return model
+
+
+def _screening_weights(z: Floats, verdict: Verdict, model: _Gaussian, cutoffs: Floats) -> tuple[Floats, Floats]:
+    """The weights of the cells (n, d) and of the rows (n,). They fall gradually, so that the estimate does not jump.
+
+    Each cell and row is measured as if it had been left out of the `model`, whether or not the screening did that.
+    """
+    masked = verdict.cells.hidden
+    cells = model.given(z - model.mean, masked)
+    plain = zero_missing(np.abs(z - model.mean - cells.expected) / np.sqrt(cells.variances))
+    fitted = ~masked & verdict.kept[:, None]
+    residuals = np.where(fitted, left_out(plain, cells, model.row_share), plain)
+    variances = ratio((residuals**2 * fitted).sum(0), fitted.sum(0))
+    inexact = variances > EXACT_VARIANCE
+    residuals /= np.sqrt(variances[inexact].mean()) if inexact.any() else 1.0
+    cell_weights = descent(residuals, *cutoffs) * ~np.isnan(z)
+
+    inflation = 1 / np.maximum(1 - model.row_share * cells.distances * verdict.kept, MIN_LEFT)
+    calibration = calibrate((cells.distances * inflation)[verdict.kept], (~masked).sum(1)[verdict.kept])
+    # A cell counts toward its row's distance by its weight, masked or not.
+    squared = np.maximum(cells.distances + ((cell_weights**2 - ~masked) * plain**2).sum(1), 0)
+    scores = np.nan_to_num(calibration.scores(squared * inflation, cell_weights.sum(1)), nan=np.inf)
+    # A row that the screening dropped for a borderline cell or so is left to those gradual weights.
+    borderline = (masked == np.isnan(z)).all(1) & (cell_weights < ~masked).any(1)
     return cell_weights, descent(scores, *FAR_ROW) * (verdict.kept | borderline)
 
 
-def _complete(z: Floats, verdict: Verdict, retained: Floats, shares: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-    """Fill in each cell of `z` (n, d), to the extent that it is not `retained` (n, d), given its row's good cells.
+def _complete(
+    z: Floats, masked: Flags, model: _Gaussian, retained: Floats, shares: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Fill in each cell of `z` (n, d), to the extent that it is not `retained`, given the cells that are not `masked`.
 
     Returns
     -------
@@ -186,43 +244,17 @@ def _complete(z: Floats, verdict: Verdict, retained: Floats, shares: Floats) -> 
         Draws from the conditional distributions about those means.
     scatter : ndarray of shape (d, d)
         The expected cross-product of the draws, over rows with these `shares` (n,).
-    precision : ndarray of shape (d, d)
-        Of the Gaussian model.
     """
-    masked = verdict.cells.hidden | (retained < 1)
-    # Shrinkage weakens every relation in the filled cells, so it fades as the rows become enough to do without it.
-    scarcity = np.clip(ROWS_TO_FILL - len(z) / z.shape[1], 0, 1)
-    shrinkage = max(scarcity * verdict.models.shrinkage, 1e-6)
-    mean, cov = mean_and_cov(fold_moments(z, verdict)[1].sum(0))
-    mean, cov = _fit_gaussian(z[shares > 0], masked[shares > 0], mean, cov, shrinkage)
-    precision = np.linalg.inv(cov)[None]
-    model = np.zeros(len(z), dtype=int)
-    expected = mean + condition(z - mean, masked, precision, model).expected
+    expected = model.mean + model.given(z - model.mean, masked).expected
     # A draw from the model, less what its visible cells foretell, is a draw given those.
-    draws = column_normals(z) @ symmetric_root(cov)
-    draws -= condition(draws, masked, precision, model).expected
+    draws = column_normals(z) @ symmetric_root(model.cov)
+    draws -= model.given(draws, masked).expected
     draws *= 1 - retained
     # Rows with whole weights have an exact expectation. The few others stand for themselves.
     whole = (shares == 1) & (masked == (retained == 0)).all(1)
-    scatter = hidden_scatter(masked[whole], precision, model[whole])[0][0]
-    scatter += (draws[~whole].T * shares[~whole]) @ draws[~whole]
+    scatter = model.masked_scatter(masked[whole]) + (draws[~whole].T * shares[~whole]) @ draws[~whole]
     centres = np.where(retained == 1, z, expected + retained * zero_missing(z - expected))
-    return centres, draws, scatter, precision[0]
-
-
-def _fit_gaussian(z: Floats, masked: Flags, mean: Floats, cov: Floats, shrinkage: float) -> tuple[Floats, Floats]:
-    """By EM, improve the `mean` (d,) and the shrunken `cov` (d, d) of `z` (n, d) without its `masked` cells."""
-    model = np.zeros(len(z), dtype=int)
-    for _ in range(MAX_EM_ROUNDS):
-        precision = np.linalg.inv(shrink(cov, shrinkage))[None]
-        filled = np.where(masked, mean + condition(z - mean, masked, precision, model).expected, z)
-        mean = filled.mean(0)
-        previous = cov
-        cov = ((filled - mean).T @ (filled - mean) + hidden_scatter(masked, precision, model)[0][0]) / len(z)
-        scales = np.sqrt(np.diag(precision[0]))
-        if np.abs((cov - previous) * np.outer(scales, scales)).max() < EM_TOLERANCE / math.sqrt(len(z)):
-            break
-    return mean, shrink(cov, shrinkage)
+    return centres, draws, scatter
 
 
 def _without_fixed_effects(z: Floats, basis: Floats, shares: Floats) -> Floats:
