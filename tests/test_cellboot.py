@@ -49,10 +49,10 @@ def test_the_projection_clips_eigenvalues_and_keeps_the_axes():
 @pytest.mark.parametrize("missing", [0, 0.2])
 def test_the_shortcut_agrees_with_the_literal_iteration(missing):
     z, rng = (
-        standardised(regression(200, 3, 2, cells=0.05, missing=missing).data.dropna(how="all")),
+        standardised(regression(200, 3, 2, missing=missing).data.dropna(how="all")),
         np.random.default_rng(0),
     )
-    resampler = resampler_of(z, 2, rng, 3, replace(DEFAULT, screening=False))
+    resampler = resampler_of(z, 2, rng, 3)
     model, observed = resampler.estimator, np.tile(resampler.values != 0, (100, 1))
     assert model.whole_rows == (missing == 0)
     normals = rng.standard_normal(observed.shape)

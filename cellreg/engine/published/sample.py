@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Flags, Floats, Indices, ratio, symmetric_root, zero_missing
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices, ratio, row_dot, symmetric_root, zero_missing
 from cellreg.engine.numerics.conditional import FAR_ALONE, MIN_LEFT, Conditional, condition, hidden_scatter, left_out
 from cellreg.engine.numerics.distances import calibrate
 from cellreg.engine.numerics.distributions import normal_cdf, t_quantile
@@ -73,6 +73,11 @@ class _Gaussian:
         """Each cell of the `centred` rows (n, d), given the row's other cells that are not `masked`."""
         return condition(centred, masked, self.precision[None], np.zeros(len(centred), dtype=int))
 
+    def blend(self, z: Floats, weights: Floats) -> Floats:
+        """The rows `z` (n, d), with each cell that lacks weight moved toward its mean given the others, as in (12)."""
+        expected = self.mean + self.given(z - self.mean, weights < 1).expected
+        return np.where(weights == 1, z, expected + weights * zero_missing(z - expected))
+
     def masked_scatter(self, masked: Flags) -> Floats:
         """The sum (d, d) of the conditional covariances of the `masked` cells (n, d)."""
         return hidden_scatter(masked, self.precision[None], np.zeros(len(masked), dtype=int))[0][0]
@@ -127,8 +132,7 @@ def take_sample(table: Prepared, start: Start, settings: Settings) -> Sample:
             retained[part] = retained[part] > 0.5
             z[part] = np.where(retained[part] > 0, z[part], np.nan)
         elif (retained[part][shares[part] > 0] < 1).any():
-            masked = verdict.cells.hidden | (retained[part] < 1)
-            z[part], draws[part], scatter = _complete(z[part], masked, model, retained[part], shares[part])
+            z[part], draws[part], scatter = _complete(z[part], model, retained[part], shares[part])
             expected_scatter += scatter
             lost += scatter @ model.precision
 
@@ -223,18 +227,16 @@ def _screening_weights(z: Floats, verdict: Verdict, model: _Gaussian, cutoffs: F
 
     inflation = 1 / np.maximum(1 - model.row_share * cells.distances * verdict.kept, MIN_LEFT)
     calibration = calibrate((cells.distances * inflation)[verdict.kept], (~masked).sum(1)[verdict.kept])
-    # A cell counts toward its row's distance by its weight, masked or not.
-    squared = np.maximum(cells.distances + ((cell_weights**2 - ~masked) * plain**2).sum(1), 0)
+    blended = model.blend(z, cell_weights) - model.mean
+    squared = row_dot(blended @ model.precision, blended)
     scores = np.nan_to_num(calibration.scores(squared * inflation, cell_weights.sum(1)), nan=np.inf)
     # A row that the screening dropped for a borderline cell or so is left to those gradual weights.
     borderline = (masked == np.isnan(z)).all(1) & (cell_weights < ~masked).any(1)
     return cell_weights, descent(scores, *FAR_ROW) * (verdict.kept | borderline)
 
 
-def _complete(
-    z: Floats, masked: Flags, model: _Gaussian, retained: Floats, shares: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Fill in each cell of `z` (n, d), to the extent that it is not `retained`, given the cells that are not `masked`.
+def _complete(z: Floats, model: _Gaussian, retained: Floats, shares: Floats) -> tuple[Floats, Floats, Floats]:
+    """Fill in each cell of `z` (n, d), to the extent that it is not `retained` (n, d), given the rest of its row.
 
     Returns
     -------
@@ -245,7 +247,7 @@ def _complete(
     scatter : ndarray of shape (d, d)
         The expected cross-product of the draws, over rows with these `shares` (n,).
     """
-    expected = model.mean + model.given(z - model.mean, masked).expected
+    masked = retained < 1
     # A draw from the model, less what its visible cells foretell, is a draw given those.
     draws = column_normals(z) @ symmetric_root(model.cov)
     draws -= model.given(draws, masked).expected
@@ -253,8 +255,7 @@ def _complete(
     # Rows with whole weights have an exact expectation. The few others stand for themselves.
     whole = (shares == 1) & (masked == (retained == 0)).all(1)
     scatter = model.masked_scatter(masked[whole]) + (draws[~whole].T * shares[~whole]) @ draws[~whole]
-    centres = np.where(retained == 1, z, expected + retained * zero_missing(z - expected))
-    return centres, draws, scatter
+    return model.blend(z, retained), draws, scatter
 
 
 def _without_fixed_effects(z: Floats, basis: Floats, shares: Floats) -> Floats:
