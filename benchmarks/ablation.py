@@ -36,9 +36,17 @@ import pandas as pd
 from designs import design, show
 
 from cellreg import CellRegError, cellmr
-from cellreg.engine.refined import equations, estimator, sandwich, solve, state, suspects, targets
-from cellreg.engine.refined.model import bad_cells, gaussian, predictors, shapes, spread, tails
-from cellreg.engine.refined.start import clumps, joint, plane
+from cellreg.engine.estimators.refined import equations, sandwich, solve, state, targets
+from cellreg.engine.estimators.refined import fit as estimator
+from cellreg.engine.estimators.refined.start import joint
+from cellreg.engine.estimators.refined.start import point_masses as point_masses
+from cellreg.engine.estimators.refined.start import regression as plane
+from cellreg.engine.models import candidates as candidates
+from cellreg.engine.models import contamination as bad_cells
+from cellreg.engine.models import gaussian, predictors
+from cellreg.engine.models import johnson as tails
+from cellreg.engine.models import transforms as transforms
+from cellreg.engine.models import variance as spread
 from cellreg.simulate import Sample, paper_design
 
 Name = tuple[ModuleType | type, str]
@@ -77,34 +85,34 @@ def replacing(name: str, owner: ModuleType, function: str, replacement: Callable
     return Switch(name, {(owner, function): replacement}, [(owner, function)])
 
 
-def without_response_clumps(values: Any, badness: Any, kept: Any, clumpy: Any, scale: Any = None) -> Any:
+def without_response_clumps(values: Any, outlier_prob: Any, kept: Any, has_point_mass: Any, scale: Any = None) -> Any:
     """The start gives a `scale` only for the responses."""
-    return bad_cells.fit_bad_cells(values, badness, kept, clumpy & (scale is None), scale)
+    return bad_cells.fit_contamination(values, outlier_prob, kept, has_point_mass & (scale is None), scale)
 
 
 def without_rounding_floor(fit: state.State, inverses: Any, linearise: Any = sandwich.linearise) -> Any:
     return linearise(replace(fit, scale=replace(fit.scale, rounding=0 * fit.scale.rounding)), inverses)
 
 
-def without_slips(self: tails.Tails, cells: tails.ScaledCells, badness: Any = tails.Tails.badness) -> Any:
+def without_slips(self: tails.Tails, cells: tails.ScaledCells, outlier_prob: Any = tails.Tails.outlier_prob) -> Any:
     """All contamination then comes from the wide density."""
-    return badness(self, replace(cells, slipped=cells.slipped + 1e100, wide=cells.wide + np.log(2)))
+    return outlier_prob(self, replace(cells, slipped=cells.slipped + 1e100, wide=cells.wide + np.log(2)))
 
 
-SHAPES = [(plane, "fit_shapes"), (solve, "fit_shapes")]
-CONTAMINATION = [(plane, "fit_bad_cells"), (solve, "fit_bad_cells")]
+SHAPES = [(plane, "fit_transforms"), (solve, "fit_transforms")]
+CONTAMINATION = [(plane, "fit_contamination"), (solve, "fit_contamination")]
 BAD_ROWS = [(state, "log_bad_rows")]
 CONTEST = [(plane, "clearly_likelier"), (estimator, "_choose")]
-SUSPECTS = [(plane, "find_suspects"), (solve, "find_suspects")]
+SUSPECTS = [(plane, "find_candidates"), (solve, "find_candidates")]
 SWITCHES = [
     # The start
     replacing("cellCov among the screenings", joint, "_likeliest", lambda z, found: found[1]),
     replacing("the strict filter among the screenings", joint, "_likeliest", lambda z, found: found[0]),
     replacing("far cells that all columns share", joint, "_shared_far", lambda sizes: sizes < 0),
     replacing("the cluster of bad rows", joint, "find_shift", lambda *_: None),
-    replacing("clumps among the predictors", plane, "bad_clumps", lambda fit, cells: cells.any(0) & False),
-    replacing("the test that spares genuine clumps", plane, "bad_clumps", lambda fit, cells: cells.any(0)),
-    replacing("that test pooled over columns", clumps, "_bad_together", lambda *_: False),
+    replacing("clumps among the predictors", plane, "outlying_point_masses", lambda fit, cells: cells.any(0) & False),
+    replacing("the test that spares genuine clumps", plane, "outlying_point_masses", lambda fit, cells: cells.any(0)),
+    replacing("that test pooled over columns", point_masses, "_bad_together", lambda *_: False),
     replacing("a second population", plane, "find_clusters", lambda x, _: np.full((2, x.shape[1]), np.nan)),
     replacing("distrust of leverage rows", plane, "_leverage_rows", lambda cells: cells.any(1) & False),
     Switch("the contest of two fits", {(plane, "distance"): lambda *_: 0.0}, [(plane, "distance")]),
@@ -112,41 +120,41 @@ SWITCHES = [
     Switch("its cost of many outliers", {(plane, "EXCESS_COST"): 0.0}, CONTEST),
     replacing("iterating both fits of a short table", estimator, "_choose", lambda first, _: (first, None)),
     # The predictors
-    Switch("curved normal scores", {(shapes, "CLEAR_BEND"): 1e100, (shapes, "BLUNT_END"): -1.0}, SHAPES),
-    Switch("the test that keeps them straight", {(shapes, "CLEAR_BEND"): -1.0}, SHAPES),
-    Switch("a short column's blunt end", {(shapes, "BLUNT_END"): -1.0}, SHAPES),
-    Switch("a leap in its last quantile", {(shapes, "_without_leaps"): lambda offsets, z: offsets}, SHAPES),
-    Switch("point masses", {(shapes, "HEAP_SHARE"): 2.0}, SHAPES),
+    Switch("curved normal scores", {(transforms, "CLEAR_CURVATURE"): 1e100, (transforms, "BLUNT_END"): -1.0}, SHAPES),
+    Switch("the test that keeps them straight", {(transforms, "CLEAR_CURVATURE"): -1.0}, SHAPES),
+    Switch("a short column's blunt end", {(transforms, "BLUNT_END"): -1.0}, SHAPES),
+    Switch("a leap in its last quantile", {(transforms, "_without_leaps"): lambda offsets, z: offsets}, SHAPES),
+    Switch("point masses", {(transforms, "TIED_PROPORTION"): 2.0}, SHAPES),
     Switch("freezing the scores after two passes", {(solve, "SHAPE_PASSES"): 1000}),
     Switch("the nugget", {(gaussian, "NUGGET"): 1e-8}),
     Switch("a predictor's scale by group", {(predictors, "ROWS_PER_LEVEL"): 0}, [(predictors, "_regress")]),
     # The prior odds
-    Switch("the cap on a predictor's odds", {(suspects, "MOST_ODDS"): 50.0}),
-    Switch("remote cells as suspects", {(suspects, "REMOTE"): np.inf}, SUSPECTS),
+    Switch("the cap on a predictor's odds", {(candidates, "MOST_ODDS"): 50.0}),
+    Switch("remote cells as suspects", {(candidates, "REMOTE"): np.inf}, SUSPECTS),
     replacing("the columns' shifts", solve, "learn_shifts", lambda prior, *_: np.zeros(prior.shape[1])),
-    replacing("clumps among the responses", plane, "fit_bad_cells", without_response_clumps),
+    replacing("clumps among the responses", plane, "fit_contamination", without_response_clumps),
     Switch("a clump must stand out", {(bad_cells, "SPIKE"): -np.inf}, CONTAMINATION),
     Switch("row odds from many bad predictors", {(bad_cells, "MOST_ROW_ODDS"): 0.0}, BAD_ROWS),
     Switch("row odds from the pass before", {(bad_cells, "STICKY"): 0.0}, BAD_ROWS),
     # The errors and the estimating equations
-    Switch("the scale function", {(spread, "WIDEST"): 0.0}, [(spread.Spread, "at")]),
+    Switch("the scale function", {(spread, "WIDEST"): 0.0}, [(spread.VarianceFunction, "at")]),
     replacing("moderate outliers count toward it", solve, "_moderate_outliers", np.zeros_like),
     replacing("all outliers do under heavy tails", solve, "_heavy_tailed", lambda df: 0.0),
     replacing("a cluster of bad rows does not", solve, "_outside_cluster", lambda fit: np.ones_like(fit.kept)),
-    Switch("tempered weights", {(state, "TEMPERED"): 2.0}, [(state.State, "with_spread")]),
+    Switch("tempered weights", {(state, "TEMPERED"): 2.0}, [(state.State, "with_variance_function")]),
     Switch("the prior on the degrees of freedom", {(equations, "TAIL_PRIOR"): 0.0}),
-    Switch("the leverage bound", {(suspects, "LEVERAGE_BOUND"): np.inf, (targets, "LEVERAGE_BOUND"): np.inf}),
-    Switch("its least probability", {(suspects, "LEAST_RISK"): 0.0}),
-    Switch("a coarse response's least scale", {(plane, "COARSE_SCALE"): 0.0}, [(plane, "_planes")]),
+    Switch("the leverage bound", {(candidates, "LEVERAGE_BOUND"): np.inf, (targets, "LEVERAGE_BOUND"): np.inf}),
+    Switch("its least probability", {(candidates, "LEAST_RISK"): 0.0}),
+    Switch("a coarse response's least scale", {(plane, "DISCRETE_SCALE"): 0.0}, [(plane, "_planes")]),
     # The mean
-    Switch("slipped decimal points", {(tails.Tails, "badness"): without_slips}, [(tails.Tails, "badness")]),
+    Switch("slipped decimal points", {(tails.Tails, "outlier_prob"): without_slips}, [(tails.Tails, "outlier_prob")]),
     Switch("the gradual rejection", {(targets, "SOFTNESS"): 1e9}, [(targets.Mean, "weigh")]),
     Switch("a coarse response's lenient start", {(targets, "TAME"): 0.0}, [(estimator, "fit_mean")]),
-    Switch("odds beyond a floor or ceiling", {(targets, "BEYOND_LIMIT"): 0.0}, [(targets.Yardstick, "measure")]),
-    replacing("outliers that gather in one level stay", targets, "find_gatherings", lambda *_: []),
+    Switch("odds beyond a floor or ceiling", {(targets, "BEYOND_LIMIT"): 0.0}, [(targets.ErrorScale, "measure")]),
+    replacing("outliers that gather in one level stay", targets, "find_concentrations", lambda *_: []),
     # The covariance
     Switch("the variance of uncertain rejections", {(targets, "SETTLED_BAD"): 0.0}, [(targets.Mean, "weigh")]),
-    Switch("the small-group term (14)", {(sandwich, "LUCK"): 0.0}, [(sandwich, "shortfall")]),
+    Switch("the small-group term (14)", {(sandwich, "SMALL_GROUP_FACTOR"): 0.0}, [(sandwich, "shortfall")]),
     Switch("the cap on a row's loss of information", {(sandwich, "MOST_LOSS"): 1e100}, [(sandwich, "linearise")]),
     replacing("the floor for rounding", sandwich, "linearise", without_rounding_floor),
 ]

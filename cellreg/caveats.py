@@ -316,7 +316,7 @@ def bootstrap_caveats(fit: Fit) -> list[str]:
             f"{result.failed} of the {count} resamples failed, for want of a good value in some column. The intervals "
             "rest on the others, and may be too narrow. Leave out columns that are nearly empty."
         )
-    if result.runaway:
+    if result.diverged:
         out.append(
             "The bias correction has run away: params_corrected lies far from the plane that the good cells follow, "
             "so it and the intervals cannot be trusted. It assumes Gaussian data, and enough rows. "

@@ -5,13 +5,13 @@ from itertools import compress
 
 import numpy as np
 
+from cellreg.engine.estimators.many.fit import has_many, usable_responses
 from cellreg.engine.numerics.arrays import subsample
 from cellreg.engine.numerics.fixed_effects import unsupported_columns
 from cellreg.engine.numerics.standardise import positive_scale
 from cellreg.engine.numerics.univariate import commonest, median
 from cellreg.engine.problem import MAX_SIZE, MIN_OBSERVED, MIN_ROWS, Options, Problem
 from cellreg.engine.settings import PAPER
-from cellreg.engine.wide.many import has_many, usable_responses
 from cellreg.errors import CellRegError
 from cellreg.fitted import fitted_terms, variable_names
 from cellreg.formula import Layout

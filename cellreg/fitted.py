@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from cellreg.engine import fit as engine
+from cellreg.engine.diagnostics.builder import Diagnostics, Inspection
 from cellreg.engine.estimate import Bootstrap, Cleaned, Estimate
 from cellreg.engine.fit import Outcome, WideOutcome
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices
 from cellreg.engine.numerics.distributions import CELL_CUTOFF
-from cellreg.engine.outliers.diagnostics import Diagnostics, Inspection
 from cellreg.engine.problem import MAX_CELL, Options, Problem
 from cellreg.errors import CellRegError
 from cellreg.formula import Design, Layout, Table
@@ -70,7 +70,7 @@ def make_problem(design: Design, table: Table, used: Flags) -> Problem:
         endog=_bounded(table.endog[rows] if table.offset is None else table.endog[rows] - table.offset[rows]),
         sources=_bounded(table.sources[rows]),
         continuous=roles == "continuous",
-        heaped=roles == "heaped",
+        tied=roles == "heaped",
         depends=layout.depends[columns],
         intercept=layout.intercept,
         rebuild=_Rebuild(design, table, np.flatnonzero(used)),
@@ -196,7 +196,7 @@ class Fit:
         problem = make_problem(self.design, replace(table, weights=None), every)
         with one_blas_thread():
             cleaned = inspection.cleaner.clean(problem.variables, problem.exog[:, problem.discrete])
-        exog = inspection.gaps.fill(problem.design(np.arange(len(every)), cleaned.values))[0]
+        exog = inspection.missing.fill(problem.design(np.arange(len(every)), cleaned.values))[0]
         return self._widened(table, exog, every), problem, cleaned
 
     def _widened(self, table: Table, exog: Floats, rows: Flags) -> Floats:

@@ -12,16 +12,16 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 from scipy.stats import beta, chi, norm
 
+from cellreg.engine.estimators.cellmr.correction import correct
+from cellreg.engine.estimators.cellmr.fastcellcov import FastCellCov, moments, weighted_sums
+from cellreg.engine.estimators.cellmr.fit import CellMR, cellmr
+from cellreg.engine.estimators.cellmr.indirect import Simulator, invert, project
+from cellreg.engine.estimators.cellmr.resamplers import IndirectResampler
 from cellreg.engine.numerics.arrays import Floats, from_eigen, transpose
 from cellreg.engine.numerics.fixed_point import pack, unpack
 from cellreg.engine.numerics.ridge import path_from_cov
 from cellreg.engine.prepared import prepare
 from cellreg.engine.problem import Options, plain_problem
-from cellreg.engine.published.cellmr import CellMR, cellmr
-from cellreg.engine.published.correction import correct
-from cellreg.engine.published.fastcellcov import FastCellCov, moments, weighted_sums
-from cellreg.engine.published.indirect import Simulator, invert, project
-from cellreg.engine.published.resamplers import IndirectResampler
 from cellreg.engine.settings import DEFAULT
 from cellreg.errors import CellRegError
 from cellreg.options import check_alpha, is_number, read_workers, whole_number

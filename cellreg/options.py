@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from cellreg.engine.estimators.cellmr.tuning import max_rank
 from cellreg.engine.problem import Options, Problem
-from cellreg.engine.published.tuning import max_rank
 from cellreg.engine.settings import DEFAULT, PAPER
 from cellreg.errors import CellRegError
 from cellreg.formula import Table

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from cellreg.engine.published.resamplers import indirect_resampler
-from cellreg.engine.published.sample import plain_sample
+from cellreg.engine.estimators.cellmr.resamplers import indirect_resampler
+from cellreg.engine.estimators.cellmr.sample import plain_sample
 
 
 @dataclass

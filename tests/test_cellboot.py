@@ -8,9 +8,9 @@ import pytest
 from regressions import coverage, regression, resampler_of, standardised
 
 from cellreg import CellMR, CellRegError, CellRegWarning, cellmr
-from cellreg.engine.published import cellboot, fastcellcov, indirect, resamplers
-from cellreg.engine.published.fastcellcov import moments, weighted_sums
-from cellreg.engine.published.macropca import screen
+from cellreg.engine.estimators.cellmr import cellboot, fastcellcov, indirect, resamplers
+from cellreg.engine.estimators.cellmr.fastcellcov import moments, weighted_sums
+from cellreg.engine.robust_pca.macropca import screen
 from cellreg.engine.settings import DEFAULT
 from cellreg.simulate import paper_design
 

@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 from regressions import regression, standardised
 
+from cellreg.engine.estimators.cellmr import tuning
 from cellreg.engine.numerics.mscale import mscale
 from cellreg.engine.numerics.ridge import matching_ridge, path_from_root
 from cellreg.engine.numerics.tanh import Tanh, rho_and_weight, weight
 from cellreg.engine.problem import Options, deal_folds, plain_problem
-from cellreg.engine.published import tuning
-from cellreg.engine.published.case_weights import case_tanh
-from cellreg.engine.published.cellcov import cellcov, fit_subspace
-from cellreg.engine.published.cellpca import cellpca
-from cellreg.engine.published.macropca import macropca, principal_subspace, screen
+from cellreg.engine.robust_pca.case_weights import case_tanh
+from cellreg.engine.robust_pca.cellcov import cellcov, fit_subspace
+from cellreg.engine.robust_pca.cellpca import cellpca
+from cellreg.engine.robust_pca.macropca import macropca, principal_subspace, screen
 
 
 def table(**options):

@@ -113,7 +113,7 @@ def test_the_default_leaves_cellmr_beside_levels_of_few_rows(rows, method):
 
 
 def test_no_warning_recommends_a_fit_that_is_worse(monkeypatch):
-    from cellreg.engine.refined.estimator import Refined
+    from cellreg.engine.estimators.refined.fit import Refined
 
     case = regression(400, 2, 1)
     attenuated = case.params * [[1], [0.2], [0.2]]

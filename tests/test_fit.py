@@ -9,7 +9,7 @@ from regressions import least_squares, regression
 
 from cellreg import CellMR, CellRegError, CellRegWarning, cellmr
 from cellreg.datasets import load_pulpfiber
-from cellreg.engine.published import cellpca
+from cellreg.engine.robust_pca import cellpca
 from cellreg.simulate import paper_design
 
 pytestmark = pytest.mark.filterwarnings("ignore:Before predicting")

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cellreg.engine.numerics.conditional import condition, hidden_scatter, hide_beyond
+from cellreg.engine.numerics.conditional import condition, mask_beyond, masked_scatter
 
 
 def gaussian_rows(n, d, gaps):
@@ -31,12 +31,12 @@ def test_conditioning_matches_a_loop(n, d):
         distance = row[visible] @ np.linalg.solve(own[np.ix_(visible, visible)], row[visible])
         assert cells.distances[i] == pytest.approx(distance)
         scatter[model[i]][np.ix_(hidden[i], hidden[i])] += given(own, row, hidden[i], visible)[1]
-    np.testing.assert_allclose(hidden_scatter(hidden, np.linalg.inv(covs), model)[0], scatter, atol=1e-10)
+    np.testing.assert_allclose(masked_scatter(hidden, np.linalg.inv(covs), model)[0], scatter, atol=1e-10)
 
 
 def test_the_search_blames_the_bad_cell_and_not_its_neighbours():
     z, _, cov = gaussian_rows(300, 8, 0)
     z[:, 3] += 3.5
-    hidden = hide_beyond(z, np.full(8, 3.0), np.linalg.inv(cov)[None], np.zeros(300, dtype=int)).hidden
+    hidden = mask_beyond(z, np.full(8, 3.0), np.linalg.inv(cov)[None], np.zeros(300, dtype=int)).masked
     assert hidden[:, 3].mean() > 0.98
     assert np.delete(hidden, 3, axis=1).mean() < 0.01

@@ -23,12 +23,12 @@ from regressions import regression
 
 from cellreg import CellRegError, CellRegWarning, cellmr
 from cellreg.engine import kernels
+from cellreg.engine.estimators.refined.covariances import Covariances
 from cellreg.engine.numerics import arrays, conditional, tanh, univariate
 from cellreg.engine.numerics.mscale import _CONSTANTS as MSCALE_CONSTANTS
 from cellreg.engine.numerics.mscale import mscale
 from cellreg.engine.numerics.ragged import Ragged
-from cellreg.engine.published.cellpca import cellpca
-from cellreg.engine.refined.model.covariances import Covariances
+from cellreg.engine.robust_pca.cellpca import cellpca
 from cellreg.engine.screening.outlier_density import _CONSTANTS as ODDS_CONSTANTS
 from cellreg.engine.screening.outlier_density import log_odds
 
@@ -46,7 +46,7 @@ NAMES = [name for name in dir(kernels.load("baseline") if COMPILED else None) if
 some = settings(max_examples=30, deadline=None, derandomize=True, phases=[Phase.explicit] if SANITISED else list(Phase))
 
 
-def shapes(test):
+def transforms(test):
     for seed, (n, d) in enumerate(AWKWARD):
         test = example(n=n, d=d, seed=seed)(test)
     return given(n=st.integers(3, 110), d=st.integers(1, 27), seed=st.integers(0, 999))(test)
@@ -87,7 +87,7 @@ def definite(rng, count, d):
 
 
 @some
-@shapes
+@transforms
 def test_scales(n, d, seed):
     rng = np.random.default_rng(seed)
     for values in dirty(rng, d, n), dirty(rng, d, n).round(), dirty(rng, n, d, missing=0.7).T:
@@ -99,7 +99,7 @@ def test_scales(n, d, seed):
 
 
 @some
-@shapes
+@transforms
 def test_small_algebra(n, d, seed):
     rng = np.random.default_rng(seed)
     table, weights = rng.standard_normal((n, d)), rng.poisson(1, (3, n))
@@ -110,7 +110,7 @@ def test_small_algebra(n, d, seed):
 
 
 @some
-@shapes
+@transforms
 def test_eigenvectors_of_awkward_matrices(n, d, seed):
     rng = np.random.default_rng(seed)
     axes, thin = np.linalg.qr(rng.standard_normal((d, d)))[0], rng.standard_normal((n // 10, d))
@@ -125,23 +125,23 @@ def test_eigenvectors_of_awkward_matrices(n, d, seed):
 
 
 @some
-@shapes
+@transforms
 def test_cells_given_their_rows(n, d, seed):
     rng = np.random.default_rng(seed)
     z, precisions, model = dirty(rng, n, d), definite(rng, 3, d), rng.integers(3, size=n)
-    hidden = np.isnan(z) | (rng.random((n, d)) < rng.random((n, 1)) ** 3)
-    agree(conditional.condition, z, hidden, precisions, model)
-    agree(conditional.hidden_scatter, hidden, precisions, model)
-    agree(conditional.hide_beyond, z, rng.uniform(2, 4, d), precisions, model)
+    masked = np.isnan(z) | (rng.random((n, d)) < rng.random((n, 1)) ** 3)
+    agree(conditional.condition, z, masked, precisions, model)
+    agree(conditional.masked_scatter, masked, precisions, model)
+    agree(conditional.mask_beyond, z, rng.uniform(2, 4, d), precisions, model)
     gain = conditional.Gain(20, rng.uniform(0.5, 2, d), rng.normal(6, 4, (n, d)) + 0 * z, rng.random(d) < 0.2)
-    agree(conditional.search, z, hidden, precisions, model, gain)
-    effects = Ragged(rng.standard_normal((hidden.sum(), 5)), np.nonzero(hidden)[0], n)
-    agree(conditional.correlate_hidden, hidden, precisions[0], effects)
+    agree(conditional.search, z, masked, precisions, model, gain)
+    effects = Ragged(rng.standard_normal((masked.sum(), 5)), np.nonzero(masked)[0], n)
+    agree(conditional.correlate_masked, masked, precisions[0], effects)
     agree(log_odds, z, rng.random((n, d)) * (z > 2), rng.random(n) < 0.9)
 
 
 @some
-@shapes
+@transforms
 def test_the_readings_covariances(n, d, seed):
     rng = np.random.default_rng(seed)
     owners = np.repeat(np.arange(n), rng.poisson(seed % 3, n))
@@ -180,13 +180,13 @@ def test_a_whole_analysis(n, p, refine):
 
 
 def test_arguments_that_would_be_read_out_of_bounds_are_refused():
-    hidden, precisions, model = np.ones((4, 2), dtype=bool), np.eye(2)[None], np.zeros(4, dtype=int)
+    masked, precisions, model = np.ones((4, 2), dtype=bool), np.eye(2)[None], np.zeros(4, dtype=int)
     with pytest.raises(ValueError, match="shapes"):
-        kernels.native.hidden_scatter(hidden, np.eye(3)[None], model)
+        kernels.native.hidden_scatter(masked, np.eye(3)[None], model)
     with pytest.raises(IndexError):
-        kernels.native.hidden_scatter(hidden, precisions, model + 1)
+        kernels.native.hidden_scatter(masked, precisions, model + 1)
     with pytest.raises(IndexError):
-        kernels.native.hidden_scatter(hidden, precisions)
+        kernels.native.hidden_scatter(masked, precisions)
     with pytest.raises(IndexError):
         kernels.native.run_sums(np.ones((4, 2)), [0, 5])
 
@@ -217,14 +217,14 @@ def test_empty_and_single_axes(name):
 
 
 def test_nothing_to_work_on():
-    hidden, model = np.ones((0, 3), dtype=bool), np.zeros(0, dtype=int)
+    masked, model = np.ones((0, 3), dtype=bool), np.zeros(0, dtype=int)
     agree(univariate.median, np.ones((0, 5)))
     agree(univariate.median, np.full((2, 5), np.nan))
     agree(tanh.rho_and_weight, np.ones(0))
     agree(arrays.inverse, np.ones((0, 3, 3)))
     agree(arrays.weighted_grams, np.ones((0, 3)), np.ones((2, 0)))
-    agree(conditional.condition, np.ones((0, 3)), hidden, np.eye(3)[None], model)
-    agree(conditional.hidden_scatter, hidden, np.eye(3)[None], model)
+    agree(conditional.condition, np.ones((0, 3)), masked, np.eye(3)[None], model)
+    agree(conditional.masked_scatter, masked, np.eye(3)[None], model)
 
 
 @pytest.mark.skipif(not hasattr(signal, "setitimer") or bool(SANITISED), reason="it needs a timer, and full speed")
@@ -232,13 +232,13 @@ def test_nothing_to_work_on():
 def test_a_signal_stops_a_long_kernel(name):
     """Each of these calls would take over ten seconds."""
     n, d = 1000, 1000
-    hidden = np.zeros((n, d), dtype=bool)
-    readings = np.eye(d), np.ones((n, d)), hidden, np.empty((0, d)), np.empty(0, dtype=int)
-    rows = np.ones((n, d)), ~hidden, np.eye(d)[None], np.zeros(n, dtype=int)
+    masked = np.zeros((n, d), dtype=bool)
+    configurations = np.eye(d), np.ones((n, d)), masked, np.empty((0, d)), np.empty(0, dtype=int)
+    rows = np.ones((n, d)), ~masked, np.eye(d)[None], np.zeros(n, dtype=int)
     arguments = {
-        "solve_readings": (*readings, np.ones((n, d))),
-        "reading_shares": (*readings, np.ones(n)),
-        "search": (*rows, 0, 0, np.zeros(d), np.empty((0, d)), hidden[0]),
+        "solve_readings": (*configurations, np.ones((n, d))),
+        "reading_shares": (*configurations, np.ones(n)),
+        "search": (*rows, 0, 0, np.zeros(d), np.empty((0, d)), masked[0]),
     }[name]
 
     def stop(*_):

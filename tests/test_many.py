@@ -13,8 +13,10 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 from cellreg import CellMR, CellRegError, CellRegWarning, cellmr
-from cellreg.engine.refined.constants import INVERSE_DFS
-from cellreg.engine.wide import judging, mixture, moderated, moderation, rows, tails, typical
+from cellreg.engine.estimators.many import moderated
+from cellreg.engine.estimators.wide import classification as judging
+from cellreg.engine.estimators.wide import mixture, moderation, rows, tails, typical
+from cellreg.engine.models.constants import INVERSE_DFS
 
 REFERENCE = Path(__file__).parent / "reference/models"
 matplotlib.use("agg")

@@ -7,15 +7,15 @@ from regressions import regression, resampler_of, standardised
 from scipy.stats import chi2
 
 from cellreg import CellRegError, cellmr
+from cellreg.engine.estimators.cellmr import fastcellcov, indirect
+from cellreg.engine.estimators.cellmr.cleaning import cleaning_rank
+from cellreg.engine.estimators.cellmr.fastcellcov import moments, weighted_sums
 from cellreg.engine.numerics.mscale import mscale
 from cellreg.engine.numerics.tanh import weight
-from cellreg.engine.published import fastcellcov, indirect
-from cellreg.engine.published.case_weights import case_tanh
-from cellreg.engine.published.cellcov import cellcov
-from cellreg.engine.published.cleaning import cleaning_rank
-from cellreg.engine.published.ddc import robust_slope
-from cellreg.engine.published.fastcellcov import moments, weighted_sums
-from cellreg.engine.published.macropca import macropca, screen
+from cellreg.engine.robust_pca.case_weights import case_tanh
+from cellreg.engine.robust_pca.cellcov import cellcov
+from cellreg.engine.robust_pca.ddc import robust_slope
+from cellreg.engine.robust_pca.macropca import macropca, screen
 from cellreg.engine.settings import PAPER
 
 pytestmark = pytest.mark.filterwarnings("ignore:Before predicting")

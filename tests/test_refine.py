@@ -6,8 +6,8 @@ import pytest
 from regressions import least_squares, regression
 
 from cellreg import CellMR, CellRegWarning, cellmr
-from cellreg.engine.refined import whole
-from cellreg.engine.refined.model.bad_cells import learn_shifts
+from cellreg.engine.estimators.refined import whole
+from cellreg.engine.models.contamination import learn_shifts
 from cellreg.simulate import paper_design
 
 
@@ -176,7 +176,7 @@ def test_a_slipped_decimal_point_in_a_long_tail_does_not_flatten_the_slope(seed)
 def test_a_fit_that_runs_out_of_passes_says_so(monkeypatch):
     case = regression(100, 3, 1, cells=0.05, bend=np.exp)
     assert cellmr(case.formula, case.data, refine=True).converged
-    monkeypatch.setattr("cellreg.engine.refined.solve.PASS_TOLERANCE", 0.0)
-    monkeypatch.setattr("cellreg.engine.refined.solve.MOST_PASSES", 3)
+    monkeypatch.setattr("cellreg.engine.estimators.refined.solve.PASS_TOLERANCE", 0.0)
+    monkeypatch.setattr("cellreg.engine.estimators.refined.solve.MOST_PASSES", 3)
     with pytest.warns(CellRegWarning, match="did not converge"):
         assert not cellmr(case.formula, case.data, refine=True).converged

@@ -14,7 +14,7 @@ from scipy import stats
 from statsmodels.stats import sandwich_covariance
 
 from cellreg import CellMR, cellmr
-from cellreg.engine.refined import sandwich
+from cellreg.engine.estimators.refined import sandwich
 
 N = 600
 CLUSTER_SIZE = 5

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import Lasso, MultiTaskLasso
 
 from cellreg import CellMR, CellRegError, CellRegWarning, cellmr
-from cellreg.engine.wide import debias, lasso
+from cellreg.engine.estimators.lasso import debias
+from cellreg.engine.estimators.lasso import path as lasso
 from cellreg.sklearn import CellMRRegressor
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cellreg.engine.published.ddc import ddc
-from cellreg.engine.published.macropca import macropca, principal_subspace, screen
-from cellreg.engine.published.mcd import mcd
+from cellreg.engine.robust_pca.ddc import ddc
+from cellreg.engine.robust_pca.macropca import macropca, principal_subspace, screen
+from cellreg.engine.robust_pca.mcd import mcd
 
 REFERENCE = Path(__file__).parent / "reference"
 

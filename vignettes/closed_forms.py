@@ -9,10 +9,10 @@ import numpy as np
 from scipy import optimize, stats
 
 from cellreg import influence
+from cellreg.engine.estimators.cellmr.fastcellcov import weighted_sums
 from cellreg.engine.numerics import mscale
 from cellreg.engine.numerics.tanh import rho_and_weight
-from cellreg.engine.published.case_weights import case_tanh
-from cellreg.engine.published.fastcellcov import weighted_sums
+from cellreg.engine.robust_pca.case_weights import case_tanh
 
 COV = np.array([[1, 0.9], [0.9, 1]])
 ACROSS, ALONG = np.linalg.eigvalsh(COV)

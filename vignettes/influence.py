@@ -127,7 +127,7 @@ for kind, surface in surfaces.items():
 # %% tags=["hide"]
 bounds = pd.concat(largest, names=["contamination", "estimate"])
 bounded = bounds.iloc[:, -1] < 2 * bounds.iloc[:, :-1].max(axis=1)
-page.table(bounds.map("{:,.2f}".format).assign(bounded=bounded.map(page.verdict)).reset_index())
+page.table(bounds.map("{:,.2f}".format).assign(bounded=bounded.map(page.flagging)).reset_index())
 ours = bounded.drop(TITLES["least_squares"], level="estimate")
 agreement = "and so does this table" if ours.all() else f"but {(~ours).sum()} of them grow here"
 page.say(f"The paper finds all {len(ours)} functions of cellMR and cellBoot bounded, {agreement}.")

@@ -23,7 +23,7 @@ from statsmodels.stats.multitest import multipletests
 
 from cellreg import CellMR, CellRegError, cellmr
 from cellreg.datasets import load_nci60, load_nutrimouse
-from cellreg.engine.wide.moderation import fit_prior
+from cellreg.engine.estimators.wide.moderation import fit_prior
 
 nci60 = None
 if os.environ.get("CELLREG_DATA") or page.run.mode != "quick":

@@ -156,7 +156,7 @@ class Bootstrap:
     ridge: float  # the penalty of the coefficients that the intervals cover
     converged: bool  # on the observed sample
     unconverged: int  # resamples
-    runaway: bool = False  # the correction ended far from where the data put the coefficients
+    diverged: bool = False  # the correction ended far from where the data put the coefficients
     student: StudentErrors | None = None
     sandwich: SandwichErrors | None = None
 

@@ -6,30 +6,30 @@ from typing import Any
 
 import numpy as np
 
-from cellreg.engine.assumptions.aims import find_gathered, find_lone_level, find_parting, unlike_precisions
-from cellreg.engine.assumptions.dependence import has_replicates, has_twins
-from cellreg.engine.assumptions.heaps import bending_heaps
-from cellreg.engine.assumptions.normality import find_misfits
+from cellreg.engine.checks.dependence import has_replicates, has_twins
+from cellreg.engine.checks.estimand import find_gathered, find_lone_level, find_parting, unlike_precisions
+from cellreg.engine.checks.normality import find_misfits
+from cellreg.engine.checks.point_masses import bending_heaps
+from cellreg.engine.diagnostics.builder import Diagnostics, Inspection, diagnose
 from cellreg.engine.estimate import Bootstrap, Estimate
+from cellreg.engine.estimators.cellmr.cellboot import cellboot
+from cellreg.engine.estimators.cellmr.fit import CellMR, cellmr
+from cellreg.engine.estimators.cellmr.printed_rules import diagnose_as_printed
+from cellreg.engine.estimators.lasso.fit import LassoFit, fit_sparse
+from cellreg.engine.estimators.many.fit import ManyResponseFit, fit_many, has_many, too_many, usable_responses
+from cellreg.engine.estimators.many.set_aside import widen_bootstrap, widen_estimate, widen_inspection
+from cellreg.engine.estimators.refined.classification import classify_cells
+from cellreg.engine.estimators.refined.fit import Refined, fit_refined
+from cellreg.engine.estimators.refined.penalties import can_interpolate
+from cellreg.engine.estimators.refined.state import State
+from cellreg.engine.estimators.wide.reference import Reference, take_columns
+from cellreg.engine.models.missing import mean_imputation
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices
 from cellreg.engine.numerics.collinearity import collinear_columns
 from cellreg.engine.order import order_by_value
-from cellreg.engine.outliers.cells import judge_cells
-from cellreg.engine.outliers.diagnostics import Diagnostics, Inspection, diagnose
 from cellreg.engine.prepared import prepare
-from cellreg.engine.printed_rules import diagnose_as_printed
 from cellreg.engine.problem import Options, Problem
-from cellreg.engine.published.cellboot import cellboot
-from cellreg.engine.published.cellmr import CellMR, cellmr
-from cellreg.engine.refined.estimator import Refined, fit_refined
-from cellreg.engine.refined.model.gaps import plain_gaps
-from cellreg.engine.refined.penalties import can_interpolate
-from cellreg.engine.refined.state import State
 from cellreg.engine.settings import PAPER
-from cellreg.engine.wide.many import Many, fit_many, has_many, too_many, usable_responses
-from cellreg.engine.wide.reference import Reference, take_columns
-from cellreg.engine.wide.set_aside import widen_bootstrap, widen_estimate, widen_inspection
-from cellreg.engine.wide.sparse import Sparse, fit_sparse
 from cellreg.parallel import Workers
 
 PRECAUTIONS = {"few rows", "small levels", "missing beside factors", "many columns"}  # the data may well be Gaussian
@@ -55,20 +55,22 @@ class Outcome:
         found = cellboot(self.published, self.options, workers)
         if self.refined is None or _fits_better(self.published, found.corrected, self.refined):
             return found
-        return replace(found, runaway=_astray(self.refined, found.corrected, found.ridge))
+        return replace(found, diverged=_astray(self.refined, found.corrected, found.ridge))
 
     def inspect(self) -> Inspection:
         """The cleaned rows and their diagnostics, in the order in which the rows were given."""
         problem, back = self.problem, np.argsort(self.order)
         if self.published is not None and not self.options.settings.conditional_cleaning:
             printed, cleaned, diagnostics = diagnose_as_printed(self.published, self.options.seed)
-            return Inspection(printed, plain_gaps(np.zeros(problem.p)), cleaned.values[back], diagnostics.take(back))
+            return Inspection(
+                printed, mean_imputation(np.zeros(problem.p)), cleaned.values[back], diagnostics.take(back)
+            )
         assert self.refined is not None
         refined = self.refined
-        state = refined.learnt if self.published else refined.states[0]
+        state = refined.trained if self.published else refined.states[0]
         mean = replace(refined.mean, state=refined.states[-1]) if refined.means.any() else None
-        verdicts, sizes, cleaner = judge_cells(state, problem, mean, refined.means)
-        exog = state.basis.gaps.fill(problem.design(np.arange(len(back)), verdicts.values))[0]
+        classification, sizes, cleaner = classify_cells(state, problem, mean, refined.means)
+        exog = state.basis.missing.fill(problem.design(np.arange(len(back)), classification.values))[0]
         if mean is not None:
             solution, scales = (
                 refined.by_target([part(state), part(mean.state)])
@@ -79,10 +81,10 @@ class Outcome:
         answered = state.problem.endog == state.problem.endog
         plane = state.coefficients if can_interpolate(state.basis, answered) else self.estimate.coefficients
         remote = self.published.weights.remote if self.published else False
-        diagnostics = diagnose(problem, exog, plane, state, verdicts, sizes, remote)
+        diagnostics = diagnose(problem, exog, plane, state, classification, sizes, remote)
         if self.published is not None:
             diagnostics = _with_own_weights(diagnostics, self.published)
-        return Inspection(cleaner, state.basis.gaps, exog[back], diagnostics.take(back))
+        return Inspection(cleaner, state.basis.missing, exog[back], diagnostics.take(back))
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ class WideOutcome:
 
     order: Indices
     estimate: Estimate
-    wide: Many | Sparse | Outcome  # the last is of the usable responses, where those are not many
+    wide: ManyResponseFit | LassoFit | Outcome  # the last is of the usable responses, where those are not many
 
     def resample(self, workers: Workers) -> Bootstrap:
         if isinstance(self.wide, Outcome):
@@ -115,8 +117,8 @@ def fit(problem: Problem, options: Options, workers: Workers) -> Outcome | WideO
     if options.penalty != "ridge" or has_many(problem, options):
         return _fit_wide(problem, order, options, workers)
     refined = None if options.settings == PAPER else fit_refined(problem, options)
-    misfits = {} if refined is None else find_misfits(refined.learnt)
-    if refined is not None and has_twins(refined.learnt):
+    misfits = {} if refined is None else find_misfits(refined.trained)
+    if refined is not None and has_twins(refined.trained):
         misfits["twins"] = []
     if options.refine is False or options.ranks:  # who sets cellMR's rank means to use it; cellBoot warns if unsteady
         misfits = {kind: columns for kind, columns in misfits.items() if not kind.startswith("few")}
@@ -145,7 +147,7 @@ def fit(problem: Problem, options: Options, workers: Workers) -> Outcome | WideO
 
 
 def _fit_wide(problem: Problem, order: Indices, options: Options, workers: Workers) -> WideOutcome:
-    wide: Many | Sparse
+    wide: ManyResponseFit | LassoFit
     if options.penalty == "ridge":
         usable = usable_responses(problem)
         if not usable.all() and not too_many(problem, int(usable.sum())):
@@ -212,7 +214,7 @@ def _check_reference(reference: Reference | None, order: Indices) -> dict[str, A
             "unlike_precisions": False,
         }
     refined = reference.refined
-    state = refined.learnt
+    state = refined.trained
     places = order[refined.rows]
     parting = find_parting(refined)
     if parting.size:
@@ -247,16 +249,16 @@ def _with_own_weights(diagnostics: Diagnostics, fit: CellMR) -> Diagnostics:
 
 def _astray(refined: Refined, coefficients: Floats, ridge: float) -> bool:
     """Whether a plane lies far from the refinement's, over the rows as that has cleaned them."""
-    state, believed = refined.learnt, refined.believed
-    if len(state.solution) > len(believed) / 4:  # each is then too unsure for the other to contradict it
+    state, inliers = refined.trained, refined.inliers
+    if len(state.solution) > len(inliers) / 4:  # each is then too unsure for the other to contradict it
         return False
     shrunk = state.shrunk(ridge)
     shrinkage = np.linalg.norm(shrunk.solution - state.solution, axis=0)  # the two penalise a little differently
     change = (
         (coefficients - shrunk.coefficients) / state.scale.scale / (np.maximum(state.errors.scales, 1e-3) + shrinkage)
     )
-    counts = np.maximum(believed.sum(0), 1)
-    distance = np.sqrt((believed * (change[0] + state.exog @ change[1:]) ** 2).sum(0) / counts)
+    counts = np.maximum(inliers.sum(0), 1)
+    distance = np.sqrt((inliers * (change[0] + state.exog @ change[1:]) ** 2).sum(0) / counts)
     return bool((distance > np.maximum(ASTRAY[0], ASTRAY[1] * np.sqrt(len(state.solution) / counts))).any())
 
 
@@ -266,7 +268,7 @@ def _fits_better(published: CellMR, coefficients: Floats, refined: Refined) -> b
     The two then disagree on which values are errors, and neither can be recommended over the other.
     """
     problem = published.table.problem
-    design = refined.learnt.basis.gaps.fill(problem.exog)[0]
+    design = refined.trained.basis.missing.fill(problem.exog)[0]
     weights = published.weights
     kept_rows = (weights.cases > 0.5) & (weights.cells[:, : problem.p] > 0.5).all(1)
     kept = kept_rows[:, None] & (weights.cells[:, problem.p :] > 0.5)
@@ -278,7 +280,7 @@ def _fits_better(published: CellMR, coefficients: Floats, refined: Refined) -> b
 
 
 def _shifted_rows(state: State, total: int) -> int:
-    return round(total * np.mean(state.cluster.members(state.problem) & ~state.kept))
+    return round(total * np.mean(state.shifted_rows.members(state.problem) & ~state.kept))
 
 
 def _describe(
@@ -286,11 +288,11 @@ def _describe(
 ) -> Estimate:
     fit = published or refined
     assert fit is not None
-    table, state = fit.table, refined.learnt if refined else None
+    table, state = fit.table, refined.trained if refined else None
     rival, disputed = np.empty((0, 0)), np.empty(0, dtype=int)
     if refined is not None and refined.rival is not None:
-        rival = refined.rival.coefficients - refined.learnt.coefficients
-        disputed = np.sort(order[refined.rows][(refined.rival.believed != refined.believed).any(1)])
+        rival = refined.rival.coefficients - refined.trained.coefficients
+        disputed = np.sort(order[refined.rows][(refined.rival.inliers != refined.inliers).any(1)])
     gathered, lone_level = np.empty(0), np.empty(0)
     if refined is not None:
         gathered, lone_level = find_gathered(refined), find_lone_level(refined.problem)
@@ -306,13 +308,13 @@ def _describe(
         collinear=table.collinear,
         ridge_forced=fit.ridge_forced,
         crowded=table.basis.crowded,
-        unsupported=table.unsupported(fit.believed),
+        unsupported=table.unsupported(fit.inliers),
         misfits=misfits,
         limits=np.full(table.problem.endog.shape[1], np.nan) if state is None else state.scale.limits,
         replicates=refined is not None
         and table.problem.clusters is None
         and table.problem.time is None
-        and ("twins" in misfits or has_replicates(refined.learnt, order[refined.rows])),
+        and ("twins" in misfits or has_replicates(refined.trained, order[refined.rows])),
         rival=rival,
         disputed=disputed,
         heaps=np.empty((0, 4)) if state is None else bending_heaps(state),

@@ -32,7 +32,7 @@ class Problem:
     endog: Floats  # (n, q)
     sources: Floats  # (n, s)
     continuous: Flags  # (P,)
-    heaped: Flags  # (P,)
+    tied: Flags  # (P,)
     depends: Flags  # (P, s) which sources each derived column comes from
     intercept: bool
     rebuild: Rebuild
@@ -60,7 +60,7 @@ class Problem:
     @property
     def discrete(self) -> Flags:
         """The design columns (P,) that are taken as they are."""
-        return ~(self.continuous | self.heaped | self.derived)
+        return ~(self.continuous | self.tied | self.derived)
 
     @property
     def p(self) -> int:
@@ -78,7 +78,7 @@ class Problem:
         """Shape (n, m)."""
         if self.continuous.all():
             return self.exog
-        return np.hstack([self.exog[:, self.continuous], self.sources, self.exog[:, self.heaped]])
+        return np.hstack([self.exog[:, self.continuous], self.sources, self.exog[:, self.tied]])
 
     def joint(self) -> Floats:
         """The columns (n, p + q) whose covariance cellMR estimates."""
@@ -88,13 +88,13 @@ class Problem:
         """The design (r, P) of `rows` (r,), had they these complete `variables` (r, m). Discrete gaps stay."""
         p, s = self.p, self.sources.shape[1]
         exog = self.rebuild(rows, variables[:, p : p + s]) if s and len(rows) else self.exog[rows]
-        exog[:, self.continuous], exog[:, self.heaped] = variables[:, :p], variables[:, p + s :]
+        exog[:, self.continuous], exog[:, self.tied] = variables[:, :p], variables[:, p + s :]
         return exog
 
     def by_variable(self, values: Floats) -> Floats:
         """From `values` (P, k) of the design columns to those (m, k) of the variables; 0 for a source."""
         none = np.zeros((self.sources.shape[1], values.shape[1]))
-        return np.vstack([values[self.continuous], none, values[self.heaped]])
+        return np.vstack([values[self.continuous], none, values[self.tied]])
 
     def take(self, rows: Indices) -> "Problem":
         """Some of the rows."""

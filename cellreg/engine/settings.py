@@ -8,7 +8,7 @@ class Settings:
     # cellMR
     corrected: bool = True  # the estimate is the one that indirect inference corrects, where the rows allow
     ordered_rows: bool = True  # the rows are put in an order of their own, before anything is drawn by position
-    drawn_gaps: bool = True  # each gap is drawn from its distribution given the row, before cellCov
+    drawn_missing: bool = True  # each gap is drawn from its distribution given the row, before cellCov
     shared_start: bool = True  # the folds share DDC and MacroPCA, and a long table is tuned on a subsample
     shared_weights: bool = True  # (13) scores all candidates under the same weights
     steady_choice: bool = (

@@ -214,5 +214,5 @@ def _design_at(fit: Fit, row: Table, variables: Floats) -> Floats:
     exog[:, layout.having("continuous")] = continuous
     exog[:, layout.having("heaped")] = heaped
     fitted = fitted_columns(layout)
-    exog[:, fitted] = fit.inspection.gaps.fill(exog[:, fitted])[0]
+    exog[:, fitted] = fit.inspection.missing.fill(exog[:, fitted])[0]
     return exog

@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cellreg.engine.diagnostics.noise import Noise
 from cellreg.engine.estimate import Cleaned
 from cellreg.engine.numerics.arrays import Floats, triangular_root
 from cellreg.engine.numerics.distributions import normal_quantile, t_quantile
-from cellreg.engine.outliers.diagnostics import repair_variances
-from cellreg.engine.outliers.noise import Noise
 from cellreg.engine.problem import Problem
 from cellreg.errors import warn
 from cellreg.estimability import inestimable, level_columns
@@ -111,14 +110,14 @@ def get_prediction(fit: Fit, new: Any, clean: bool, weights: Any) -> PredictionR
     run_inference(fit)
     table = fit.table if new is None else fit.design.read(new)
     exog = table.exog
-    imputation_variances = np.zeros(table.endog.shape)
+    added_variances = np.zeros(table.endog.shape)
     if clean:
         if new is None:
             _, rows, cleaned = fit.clean(table)
             exog = fit.inspection.exog
         else:
             exog, rows, cleaned = _clean_and_warn(fit, table)
-        imputation_variances = repair_variances(rows, cleaned, fit.inspection.gaps, fit.estimate.coefficients[1:])
+        added_variances = imputation_variances(rows, cleaned, fit.inspection.missing, fit.estimate.coefficients[1:])
     _warn_of_empty_cells(fit, table)
     noise = fit.diagnostics.noise
     precisions = _precisions(fit, table, new, weights)

@@ -1,11 +1,11 @@
 """The cleaners of new rows, as saved records."""
 
+from cellreg.engine.diagnostics.cleaner import OddsCleaner
 from cellreg.engine.estimate import Cleaner
+from cellreg.engine.estimators.cellmr.cleaning import BlendCleaner, Subspace
+from cellreg.engine.models.predictors import PredictorModel
+from cellreg.engine.models.transforms import Transforms
 from cellreg.engine.numerics.standardise import Standardiser
-from cellreg.engine.outliers.cleaner import OddsCleaner
-from cellreg.engine.published.cleaning import BlendCleaner, Subspace
-from cellreg.engine.refined.model.predictors import PredictorModel
-from cellreg.engine.refined.model.shapes import Shapes
 from cellreg.storage.format1 import ConditionalBlender
 from cellreg.storage.records import Layout, Record
 
@@ -16,16 +16,16 @@ _STANDARDISER = (
         centre="centre",
         scale="scale",
         fixed_means="fixed_means",
-        fixed_spreads="fixed_spreads",
+        fixed_spreads="fixed_sds",
         effects="effects",
     ),
 )
 _SHAPES = Layout(
-    Shapes, centre="centre", scales="scales", bends="bends", limits="limits", heaps="heaps", shares="shares"
+    Transforms, centre="centre", scales="scales", bends="curvatures", limits="limits", heaps="heaps", shares="shares"
 )
 _MODEL = Layout(
     PredictorModel,
-    marginals=("shapes", _SHAPES),
+    marginals=("transforms", _SHAPES),
     standardiser=_STANDARDISER,
     widening="widening",
     blocks="blocks",
@@ -41,7 +41,7 @@ _KINDS = {
         confirmed="confirmed",
         trends="trends",
         known="known",
-        verdicts="verdicts",
+        verdicts="classification",
     ),
     "subspace": Layout(BlendCleaner, standardiser=_STANDARDISER, blender=("blender", _SUBSPACE)),
     "conditional": Layout(BlendCleaner, standardiser=_STANDARDISER, blender=("blender", _CONDITIONAL)),

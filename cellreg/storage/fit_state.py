@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from cellreg.engine.diagnostics.builder import Diagnostics, Inspection
+from cellreg.engine.diagnostics.noise import Noise
 from cellreg.engine.estimate import Bootstrap, Estimate, SandwichErrors, StudentErrors
-from cellreg.engine.outliers.diagnostics import Diagnostics, Inspection
-from cellreg.engine.outliers.noise import Noise
+from cellreg.engine.models.missing import MissingModel
+from cellreg.engine.models.variance import VarianceFunction
 from cellreg.engine.problem import Options
-from cellreg.engine.refined.model.gaps import GapModel
-from cellreg.engine.refined.model.spread import Spread
 from cellreg.engine.settings import DEFAULT, PAPER
 from cellreg.errors import CellRegError
 from cellreg.fitted import Fit, fitted_terms, variable_names
@@ -68,7 +68,7 @@ _ESTIMATE = Layout(
     many="many",
 )
 _SPREAD = Layout(
-    Spread,
+    VarianceFunction,
     index="index",
     knots="knots",
     heights="heights",
@@ -77,8 +77,8 @@ _SPREAD = Layout(
     slopes="slopes",
     pvalues="pvalues",
 )
-_GAPS = Layout(GapModel, means="means", scales="scales", columns="columns", precision="precision")
-_NOISE = Layout(Noise, spread=("spread", _SPREAD), scales="scales", shape="shape")
+_GAPS = Layout(MissingModel, means="means", scales="scales", columns="columns", precision="precision")
+_NOISE = Layout(Noise, spread=("variance_function", _SPREAD), scales="scales", shape="shape")
 _DIAGNOSTICS = Layout(
     Diagnostics,
     expected="expected",
@@ -110,7 +110,7 @@ _BOOTSTRAP = Layout(
     ridge="ridge",
     converged="converged",
     unconverged="unconverged",
-    runaway="runaway",
+    runaway="diverged",
     student=("student", Layout(StudentErrors, roots="roots", df="df", loadings="loadings", plane="plane")),
     sandwich=("sandwich", _SANDWICH),
 )
@@ -126,7 +126,7 @@ def to_state(fit: Fit) -> dict[str, Any]:
         "workers": _WORKERS.write(fit.workers),
         "estimate": _ESTIMATE.write(fit.estimate),
         "cleaner": encode_cleaner(fit.inspection.cleaner),
-        "gaps": _GAPS.write(fit.inspection.gaps),
+        "gaps": _GAPS.write(fit.inspection.missing),
         "imputed": fit.inspection.exog,
         "diagnostics": _DIAGNOSTICS.write(fit.diagnostics),
         "bootstrap": fit.resampled and _BOOTSTRAP.write(fit.resampled),

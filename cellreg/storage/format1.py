@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cellreg.engine.diagnostics.builder import rsquared
+from cellreg.engine.estimators.cellmr.cleaning import Blend
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices, chunks, zero_missing
-from cellreg.engine.numerics.conditional import hide_beyond
+from cellreg.engine.numerics.conditional import mask_beyond
 from cellreg.engine.numerics.distributions import CELL_CUTOFF, binomial_tail
 from cellreg.engine.numerics.fixed_effects import unsupported_columns
 from cellreg.engine.numerics.mscale import mscale
 from cellreg.engine.numerics.tanh import weight_between
-from cellreg.engine.outliers.diagnostics import rsquared
-from cellreg.engine.published.cleaning import Blend
 from cellreg.storage.records import Record
 
 _FAR = 4.0  # in deviations
@@ -33,7 +33,7 @@ class ConditionalBlender:
             mean, widening = self.mean[block], np.sqrt(self.inflation[block])
             for part in chunks(len(x), len(block)):
                 z = x[part, block] - mean
-                cells = hide_beyond(z, CELL_CUTOFF * widening, precision[None], np.zeros(len(z), dtype=int))
+                cells = mask_beyond(z, CELL_CUTOFF * widening, precision[None], np.zeros(len(z), dtype=int))
                 expected[part, block], spreads[part, block] = cells.expected + mean, np.sqrt(cells.variances) * widening
         return Blend(x, expected, spreads, weight_between(np.abs(x - expected) / spreads, CELL_CUTOFF, _FAR))
 

@@ -17,7 +17,7 @@ MIN_LEFT = 0.1  # of one less a row's leverage
 class Conditional:
     """Rows under zero-mean Gaussian models, with some cells hidden."""
 
-    hidden: Flags  # (n, d) missing or set aside
+    masked: Flags  # (n, d) missing or set aside
     expected: Floats  # (n, d) each cell's mean given the row's other visible cells
     variances: Floats  # (n, d) and its variance
     distances: Floats  # (n,) squared, over the visible cells
@@ -44,16 +44,16 @@ class Gain:
         return np.where(self.alone, 0, misfit) - self.cost[rows]
 
 
-def condition(z: Floats, hidden: Flags, precisions: Floats, model: Indices) -> Conditional:
+def condition(z: Floats, masked: Flags, precisions: Floats, model: Indices) -> Conditional:
     """Condition the rows `z` (n, d) on their visible cells. Row i follows `precisions[model[i]]`."""
     if kernels.native:
         unused = np.zeros(z.shape[1])
-        return Conditional(*kernels.native.search(z, hidden, precisions, model, 0, 0, unused, z[:0], unused > 0))
-    visible = np.where(hidden, 0, z)
+        return Conditional(*kernels.native.search(z, masked, precisions, model, 0, 0, unused, z[:0], unused > 0))
+    visible = np.where(masked, 0, z)
     pull = (visible @ precisions)[model, np.arange(len(z))]
     stiffness = diagonal(precisions)[model]
     fills = []
-    for rows, cells, real, across, inverse in _hidden_blocks(hidden, precisions, model):
+    for rows, cells, real, across, inverse in _hidden_blocks(masked, precisions, model):
         fill = -(inverse @ (pull[rows[:, None], cells] * real)[..., None])[..., 0]
         pull[rows] += (fill[:, None] @ across)[:, 0]
         stiffness[rows] -= np.einsum("nfd,nfd->nd", inverse @ across, across)
@@ -62,62 +62,62 @@ def condition(z: Floats, hidden: Flags, precisions: Floats, model: Indices) -> C
     expected = visible - pull * variances
     for rows, cells, fill, variance in fills:
         expected[rows, cells], variances[rows, cells] = fill, variance
-    return Conditional(hidden.copy(), expected, variances, np.maximum(row_dot(visible, pull), 0))
+    return Conditional(masked.copy(), expected, variances, np.maximum(row_dot(visible, pull), 0))
 
 
 def left_out(residuals: Floats, cells: Conditional, share: float) -> Floats:
     """Standardised `residuals` (n, d), had each row not had this `share` in the covariance (Sherman and Morrison)."""
     squares = share * residuals**2
-    left = np.maximum(1 - share * cells.distances[:, None] - cells.hidden * squares, MIN_LEFT)
+    left = np.maximum(1 - share * cells.distances[:, None] - cells.masked * squares, MIN_LEFT)
     return residuals / np.sqrt(left * (left + squares))
 
 
-def search(z: Floats, hidden: Flags, precisions: Floats, model: Indices, gain: Gain) -> Conditional:
-    """Starting from these `hidden` cells, hide or restore the cell that gains most in each row, until none gains."""
+def search(z: Floats, masked: Flags, precisions: Floats, model: Indices, gain: Gain) -> Conditional:
+    """Starting from these `masked` cells, hide or restore the cell that gains most in each row, until none gains."""
     rows, moves = np.arange(len(z)), z.shape[1] + 5
     if kernels.native:
-        return Conditional(*kernels.native.search(z, hidden, precisions, model, moves, *vars(gain).values()))
-    state = current = condition(z, hidden, precisions, model)
+        return Conditional(*kernels.native.search(z, masked, precisions, model, moves, *vars(gain).values()))
+    state = current = condition(z, masked, precisions, model)
     for _ in range(moves):
         gains = gain(rows, z[rows] - current.expected, current.variances)
-        gains = np.fmax(np.where(current.hidden, -gains, gains), 0)  # NaN, a missing cell, gains nothing
+        gains = np.fmax(np.where(current.masked, -gains, gains), 0)  # NaN, a missing cell, gains nothing
         best = gains.argmax(1)
         moving = np.flatnonzero(gains[np.arange(len(rows)), best] > 0)
         if not len(moving):
             break
-        rows, hidden = rows[moving], current.hidden[moving]
-        hidden[np.arange(len(rows)), best[moving]] ^= True
-        current = condition(z[rows], hidden, precisions, model[rows])
+        rows, masked = rows[moving], current.masked[moving]
+        masked[np.arange(len(rows)), best[moving]] ^= True
+        current = condition(z[rows], masked, precisions, model[rows])
         state.assign(rows, current)
     return state
 
 
-def hide_beyond(z: Floats, cutoffs: Floats, precisions: Floats, model: Indices) -> Conditional:
+def mask_beyond(z: Floats, cutoffs: Floats, precisions: Floats, model: Indices) -> Conditional:
     """Hide the cells of `z` (n, d) that lie more than their column's cutoff, in deviations, from their expectation."""
     # Hiding the cells that are far out on their own first keeps them from casting blame on others.
     gain = Gain(0, cutoffs**2, np.ones(z.shape), np.zeros(z.shape[1], dtype=bool))
     return search(z, ~(np.abs(z) <= FAR_ALONE), precisions, model, gain)
 
 
-def hidden_scatter(hidden: Flags, precisions: Floats, model: Indices) -> tuple[Floats, Floats]:
+def masked_scatter(masked: Flags, precisions: Floats, model: Indices) -> tuple[Floats, Floats]:
     """The hidden cells' conditional covariances summed by model (models, d, d), and each row's log-determinant."""
     if kernels.native:
-        return kernels.native.hidden_scatter(hidden, precisions, model)
-    d = hidden.shape[1]
-    total, logdet = np.zeros(precisions.size), np.zeros(len(hidden))
-    for rows, cells, real, _, inverse in _hidden_blocks(hidden, precisions, model):
+        return kernels.native.hidden_scatter(masked, precisions, model)
+    d = masked.shape[1]
+    total, logdet = np.zeros(precisions.size), np.zeros(len(masked))
+    for rows, cells, real, _, inverse in _hidden_blocks(masked, precisions, model):
         places = (model[rows, None, None] * d + cells[:, :, None]) * d + cells[:, None, :]
         total += np.bincount(places.ravel(), (inverse * real[..., None]).ravel(), precisions.size)
         logdet[rows] = np.linalg.slogdet(inverse)[1]
     return total.reshape(precisions.shape), logdet
 
 
-def correlate_hidden(hidden: Flags, precision: Floats, effects: Ragged) -> Ragged:
+def correlate_masked(masked: Flags, precision: Floats, effects: Ragged) -> Ragged:
     """From the `effects` of one deviation of each hidden cell to those of independent standard normal variables."""
     if kernels.native:
-        return effects.having(kernels.native.correlate_hidden(hidden, precision, effects.values))
+        return effects.having(kernels.native.correlate_hidden(masked, precision, effects.values))
     out = effects.padded()
-    for rows, cells, _, _, cov in _hidden_blocks(hidden, precision[None], np.zeros(len(hidden), dtype=int)):
+    for rows, cells, _, _, cov in _hidden_blocks(masked, precision[None], np.zeros(len(masked), dtype=int)):
         scales, width = np.sqrt(diagonal(cov)), cells.shape[1]
         roots = np.linalg.cholesky(cov / scales[:, :, None] / scales[:, None] + 1e-9 * np.eye(width))
         out[rows, :width] = transpose(roots) @ out[rows, :width]
@@ -125,18 +125,18 @@ def correlate_hidden(hidden: Flags, precision: Floats, effects: Ragged) -> Ragge
 
 
 def _hidden_blocks(
-    hidden: Flags, precisions: Floats, model: Indices
+    masked: Flags, precisions: Floats, model: Indices
 ) -> Iterator[tuple[Indices, Indices, Flags, Floats, Floats]]:
     """Batches of rows with about as many hidden cells, padded to the same number f.
 
     Yields the rows (m,), their hidden columns (m, f), which of those are not padding, the matching rows of the
     precision (m, f, d), and the hidden cells' conditional covariance (m, f, f), the identity in the padding.
     """
-    d = hidden.shape[1]
-    counts = np.count_nonzero(hidden, axis=1)
+    d = masked.shape[1]
+    counts = np.count_nonzero(masked, axis=1)
     most = int(counts.max(initial=0))
     # Padding is cheaper than another batch while the whole job is small.
-    small = len(hidden) * most * most * d < 60_000
+    small = len(masked) * most * most * d < 60_000
     sizes = np.minimum(counts, 1) if small else np.frexp(counts)[1]
     for size in range(1, int(sizes.max(initial=0)) + 1):
         alike = np.flatnonzero(sizes == size)
@@ -145,7 +145,7 @@ def _hidden_blocks(
             rows = alike[part]
             real = np.arange(width) < counts[rows, None]
             cells = np.zeros(real.shape, dtype=int)
-            cells[real] = np.nonzero(hidden[rows])[1]
+            cells[real] = np.nonzero(masked[rows])[1]
             across = precisions[model[rows, None], cells]
             across *= real[..., None]
             block = precisions[model[rows, None, None], cells[:, :, None], cells[:, None, :]]

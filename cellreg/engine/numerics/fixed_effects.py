@@ -86,7 +86,7 @@ def robust_regression(basis: FixedBasis, columns: Floats, penalties: Floats, pre
     return out
 
 
-def row_spreads(basis: FixedBasis, residuals: Floats) -> Floats:
+def row_scales(basis: FixedBasis, residuals: Floats) -> Floats:
     """The relative spread (d, n) of `residuals` (d, n), as far as it clearly varies with the fixed columns; else 1."""
     informative = row_dot(basis.vectors, basis.vectors) <= MAX_SPREAD_LEVERAGE
     # Roots of absolute residuals are close to Gaussian.

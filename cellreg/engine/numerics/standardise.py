@@ -18,7 +18,7 @@ class Standardiser:
     centre: Floats  # (d,) where the fixed columns are at their means
     scale: Floats  # (d,)
     fixed_means: Floats  # (r,)
-    fixed_spreads: Floats  # (r,) standard deviations
+    fixed_sds: Floats  # (r,) standard deviations
     effects: Floats  # (r, d)
 
     def baseline(self, fixed: Floats) -> Floats:
@@ -31,7 +31,7 @@ class Standardiser:
             z = (values - self.baseline(fixed)) / self.scale
         gaps = np.isnan(fixed)
         if gaps.any():
-            z[gaps @ (self.fixed_spreads[:, None] * self.effects / self.scale) ** 2 > MAX_DOUBT**2] = np.nan
+            z[gaps @ (self.fixed_sds[:, None] * self.effects / self.scale) ** 2 > MAX_DOUBT**2] = np.nan
         return np.clip(z, -FARTHEST, FARTHEST, out=z)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from cellreg.engine.numerics.arrays import Floats, Indices, ratio, subsample, zero_missing
 from cellreg.engine.numerics.tanh import psi
-from cellreg.engine.screening.flagging import Verdict, iterate, univariate_start
+from cellreg.engine.screening.flagging import Flagging, iterate, univariate_start
 
 MAX_WHOLE = 400
 BLOCK_SIZE = 60
@@ -15,7 +15,7 @@ MAX_TRAINING_ROWS = 10_000
 SHRINKAGE_SCHEDULE = (0.3, 0.1, 0, 0)
 
 
-def flag_blocks(z: Floats, strict: bool | None = False) -> Iterator[tuple[Indices, Floats, Verdict]]:
+def flag_blocks(z: Floats, strict: bool | None = False) -> Iterator[tuple[Indices, Floats, Flagging]]:
     """A quick flagging of standardised `z` (n, d): each group's columns, the rows that were used, and the verdict."""
     sample = z[subsample(len(z), MAX_TRAINING_ROWS)]
     for block in column_blocks(sample) if z.shape[1] else []:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellreg.engine.numerics.arrays import Flags, Floats, chunks, symmetric_root, zero_missing
-from cellreg.engine.numerics.conditional import condition, hide_beyond
+from cellreg.engine.numerics.conditional import condition, mask_beyond
 from cellreg.engine.screening.blocks import flag_blocks
 from cellreg.engine.screening.flagging import fold_moments, mean_and_cov, shrink
 
@@ -21,16 +21,16 @@ class Filled:
 def fill_bad_cells(x: Floats) -> Filled:
     """Replace the bad and missing cells of `x` (n, p) outright, by models that did not see their row."""
     filled = Filled(x.copy(), np.zeros(x.shape))
-    for block, sample, verdict in flag_blocks(x, strict=None):
-        models, cells = verdict.models, verdict.cells
+    for block, sample, flagging in flag_blocks(x, strict=None):
+        models, cells = flagging.models, flagging.cells
         for part in [slice(None)] if len(sample) == len(x) else chunks(len(x), len(block)):
             z, model = x[part, block], np.resize(models.of_row, len(x[part]))
             if len(sample) < len(x):
-                cells = hide_beyond(
-                    z - models.means[model], UNSEEN_CUTOFF * np.sqrt(verdict.inflation), models.precisions, model
+                cells = mask_beyond(
+                    z - models.means[model], UNSEEN_CUTOFF * np.sqrt(flagging.inflation), models.precisions, model
                 )
-            filled.values[part, block] = np.where(cells.hidden, cells.expected + models.means[model], z)
-            filled.variances[part, block] = cells.hidden * cells.variances * verdict.inflation
+            filled.values[part, block] = np.where(cells.masked, cells.expected + models.means[model], z)
+            filled.variances[part, block] = cells.masked * cells.variances * flagging.inflation
     return filled
 
 
@@ -54,26 +54,26 @@ def column_normals(z: Floats) -> Floats:
     return np.random.default_rng(0).standard_normal(z.shape) @ column_orientation(z)
 
 
-def draw_gaps(z: Floats) -> Floats:
+def draw_missing(z: Floats) -> Floats:
     """The standardised table `z` (n, d) with each gap drawn from its distribution, given the row's good cells."""
     gaps = np.isnan(z)
     if not gaps.any():
         return z
     out, normals = z.copy(), column_normals(z)
-    for block, sample, verdict in flag_blocks(z, strict=None):
-        mean, cov = mean_and_cov(fold_moments(sample, verdict)[1].sum(0))
-        cov = shrink(cov, verdict.models.shrinkage)
+    for block, sample, flagging in flag_blocks(z, strict=None):
+        mean, cov = mean_and_cov(fold_moments(sample, flagging)[1].sum(0))
+        cov = shrink(cov, flagging.models.shrinkage)
         precision, root = np.linalg.inv(cov)[None], symmetric_root(cov)
         gapped = np.flatnonzero(gaps[:, block].any(1))
         for part in chunks(len(gapped), len(block)):
             cells = np.ix_(gapped[part], block)
             rows, model = z[cells] - mean, np.zeros(part.stop - part.start, dtype=int)
             if len(sample) == len(z):
-                hidden = verdict.cells.hidden[gapped[part]]
+                masked = flagging.cells.masked[gapped[part]]
             else:
-                hidden = hide_beyond(rows, UNSEEN_CUTOFF * np.sqrt(verdict.inflation), precision, model).hidden
+                masked = mask_beyond(rows, UNSEEN_CUTOFF * np.sqrt(flagging.inflation), precision, model).masked
             # A draw from the model, moved by what its visible cells miss of the row's, is a draw given those.
             drawn = normals[cells] @ root
-            drawn += condition(rows - drawn, hidden, precision, model).expected
+            drawn += condition(rows - drawn, masked, precision, model).expected
             out[cells] = np.where(gaps[cells], mean + drawn, z[cells])
     return out

@@ -18,7 +18,7 @@ from cellreg.engine.numerics.arrays import (
     weighted_grams,
     zero_missing,
 )
-from cellreg.engine.numerics.conditional import Conditional, Gain, condition, hidden_scatter, search
+from cellreg.engine.numerics.conditional import Conditional, Gain, condition, masked_scatter, search
 from cellreg.engine.numerics.distances import calibrate
 from cellreg.engine.numerics.distributions import binomial_tail
 from cellreg.engine.numerics.univariate import MAD_FACTOR, median
@@ -47,34 +47,34 @@ class Models:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Flagging:
     """The state of the flagging after a round."""
 
     models: Models
     cells: Conditional  # about each row's own mean
     inflation: Floats  # (d,) how much wider the residuals are than their model says
     kept: Flags  # (n,) rows that are not outliers as a whole
-    badness: Floats  # (n, d) each cell's chance of being bad
+    outlier_prob: Floats  # (n, d) each cell's chance of being bad
 
     @property
     def expected(self) -> Floats:
         return self.cells.expected + self.models.means[self.models.of_row]
 
 
-def first_verdict(z: Floats, hidden: Flags, mean: Floats, cov: Floats) -> Verdict:
+def first_flagging(z: Floats, masked: Flags, mean: Floats, cov: Floats) -> Flagging:
     """The verdict that a start amounts to: these hidden cells, under one given model."""
     models = Models(np.zeros(len(z), dtype=int), mean[None], np.linalg.inv(cov)[None], 1.0)
-    cells = condition(z - mean, hidden, models.precisions, models.of_row)
-    return Verdict(models, cells, np.ones(z.shape[1]), ~hidden.all(1), 1.0 * hidden)
+    cells = condition(z - mean, masked, models.precisions, models.of_row)
+    return Flagging(models, cells, np.ones(z.shape[1]), ~masked.all(1), 1.0 * masked)
 
 
-def start_from_root(z: Floats, mean: Floats, root: Floats, weights: Floats) -> Verdict:
+def start_from_root(z: Floats, mean: Floats, root: Floats, weights: Floats) -> Flagging:
     """Judge `z` under the scatter `root.T @ root`, first hiding the cells to which its fit gave little weight."""
-    first = first_verdict(z, weights < 0.2, mean, shrink(root.T @ root, 0.05))
+    first = first_flagging(z, weights < 0.2, mean, shrink(root.T @ root, 0.05))
     return judge(z, first, first.models)
 
 
-def univariate_start(z: Floats, strict: bool | None) -> Verdict:
+def univariate_start(z: Floats, strict: bool | None) -> Flagging:
     """Hide the cells that are far out in their own column.
 
     Outliers on one side inflate a symmetric scale and stay below the usual cutoff. So a `strict` start uses a
@@ -86,17 +86,17 @@ def univariate_start(z: Floats, strict: bool | None) -> Verdict:
     if strict is None:
         high, low = (offset > limits).sum(0), (offset < -limits).sum(0)
         strict = bool(np.mean(ratio((high - low) ** 2, high + low)) > LOPSIDED + 3 / math.sqrt(z.shape[1]))
-    hidden = ~(np.abs(offset) <= (limits if strict else USUAL_CUTOFF))
-    visible, count = np.where(hidden, 0, z), np.maximum((~hidden).sum(0), 1)
+    masked = ~(np.abs(offset) <= (limits if strict else USUAL_CUTOFF))
+    visible, count = np.where(masked, 0, z), np.maximum((~masked).sum(0), 1)
     mean = visible.sum(0) / count
-    return first_verdict(z, hidden, mean, np.diag(np.maximum((visible**2).sum(0) / count - mean**2, 1e-2)))
+    return first_flagging(z, masked, mean, np.diag(np.maximum((visible**2).sum(0) / count - mean**2, 1e-2)))
 
 
-def iterate(z: Floats, verdict: Verdict, least_shrinkages: tuple[float, ...]) -> Verdict:
+def iterate(z: Floats, flagging: Flagging, least_shrinkages: tuple[float, ...]) -> Flagging:
     """Alternate between models and flags, one round for each least shrinkage."""
     for shrinkage in least_shrinkages:
-        verdict = judge(z, verdict, fit_models(z, verdict, shrinkage))
-    return verdict
+        flagging = judge(z, flagging, fit_models(z, flagging, shrinkage))
+    return flagging
 
 
 @lru_cache(4)
@@ -107,14 +107,14 @@ def _folds(n: int, d: int) -> Indices:
     return np.random.default_rng(0).permutation(n) % FOLDS
 
 
-def fold_moments(z: Floats, verdict: Verdict) -> tuple[Indices, Floats]:
+def fold_moments(z: Floats, flagging: Flagging) -> tuple[Indices, Floats]:
     """Each row's fold, and each fold's expected sums of products (folds, d + 1, d + 1) of a one and the kept rows."""
     n, d = z.shape
-    fold, kept, models = _folds(n, d), verdict.kept, verdict.models
-    filled = np.column_stack([np.ones(n), np.where(verdict.cells.hidden, verdict.expected, z)])
+    fold, kept, models = _folds(n, d), flagging.kept, flagging.models
+    filled = np.column_stack([np.ones(n), np.where(flagging.cells.masked, flagging.expected, z)])
     sums = weighted_grams(filled, kept & (fold == np.arange(fold.max() + 1)[:, None]))
     precisions = np.broadcast_to(models.precisions, (len(sums), d, d))
-    sums[:, 1:, 1:] += hidden_scatter(verdict.cells.hidden[kept], precisions, fold[kept])[0]
+    sums[:, 1:, 1:] += masked_scatter(flagging.cells.masked[kept], precisions, fold[kept])[0]
     return fold, sums
 
 
@@ -130,10 +130,10 @@ def shrink(cov: Floats, amount: float) -> Floats:
     return (1 - amount) * cov + amount * np.maximum(diagonal(cov), 1e-4)[..., None] * np.eye(cov.shape[-1])
 
 
-def fit_models(z: Floats, verdict: Verdict, least_shrinkage: float) -> Models:
+def fit_models(z: Floats, flagging: Flagging, least_shrinkage: float) -> Models:
     """One EM update for each fold's complement, shrunk by the amount that fits the folds themselves best."""
     n, d = z.shape
-    fold, sums = fold_moments(z, verdict)
+    fold, sums = fold_moments(z, flagging)
     means, covs = mean_and_cov(sums.sum(0) - sums)
     scales = np.sqrt(np.maximum(diagonal(covs), 1e-4))[..., None]
     values, axes = eigh(covs / scales / transpose(scales))
@@ -150,23 +150,23 @@ def fit_models(z: Floats, verdict: Verdict, least_shrinkage: float) -> Models:
     return Models(fold, means, precisions, shrinkage)
 
 
-def judge(z: Floats, verdict: Verdict, models: Models) -> Verdict:
+def judge(z: Floats, flagging: Flagging, models: Models) -> Flagging:
     """Revise the hidden cells and the kept rows under new models."""
     centred = z - models.means[models.of_row]
-    cells = condition(centred, verdict.cells.hidden, models.precisions, models.of_row)
-    inflation = _inflation(centred, cells, verdict.kept)
-    cost = -2 * log_odds(z, verdict.badness, verdict.kept) - math.log(2 * math.pi)
+    cells = condition(centred, flagging.cells.masked, models.precisions, models.of_row)
+    inflation = _inflation(centred, cells, flagging.kept)
+    cost = -2 * log_odds(z, flagging.outlier_prob, flagging.kept) - math.log(2 * math.pi)
     gain = Gain(TAIL_DF, inflation, cost, np.zeros(z.shape[1], dtype=bool))  # twice the posterior log odds of bad
-    cells = search(centred, cells.hidden, models.precisions, models.of_row, gain)
+    cells = search(centred, cells.masked, models.precisions, models.of_row, gain)
     gains = gain(slice(None), centred - cells.expected, cells.variances)
-    badness = zero_missing(0.5 + 0.5 * np.tanh(gains / 4))
-    return Verdict(models, cells, inflation, _regular_rows(np.isnan(z), cells, verdict.kept), badness)
+    outlier_prob = zero_missing(0.5 + 0.5 * np.tanh(gains / 4))
+    return Flagging(models, cells, inflation, _regular_rows(np.isnan(z), cells, flagging.kept), outlier_prob)
 
 
 def _inflation(centred: Floats, cells: Conditional, kept: Flags) -> Floats:
     """A robust variance of each column's standardised residuals, pulled toward that of all columns."""
     size = np.abs(centred - cells.expected) / np.sqrt(cells.variances)
-    size[cells.hidden | ~kept[:, None]] = np.nan
+    size[cells.masked | ~kept[:, None]] = np.nan
     count = np.count_nonzero(size == size, axis=0)
     own = np.log(np.fmax(MAD_FACTOR * median(size.T), 0.05))
     # A column in an exact relation has far smaller residuals than any model allows, and would drag the others down.
@@ -177,7 +177,7 @@ def _inflation(centred: Floats, cells: Conditional, kept: Flags) -> Floats:
 
 def _regular_rows(missing: Flags, cells: Conditional, kept: Flags) -> Flags:
     """Rows that neither lie far out on their visible cells nor have implausibly many flags."""
-    observed, visible = (~missing).sum(1), (~cells.hidden).sum(1)
+    observed, visible = (~missing).sum(1), (~cells.masked).sum(1)
     rate = max(float(ratio((observed - visible)[kept].sum(), observed[kept].sum())), 0.01)
     surprise = binomial_tail(observed - visible, observed, rate)
     scores = calibrate(cells.distances[kept], visible[kept]).scores(cells.distances, visible)
@@ -186,14 +186,14 @@ def _regular_rows(missing: Flags, cells: Conditional, kept: Flags) -> Flags:
     return regular if regular.sum() > (observed > 0).sum() / 2 else visible > 0
 
 
-def trimmed_loss(z: Floats, verdict: Verdict) -> float:
+def trimmed_loss(z: Floats, flagging: Flagging) -> float:
     """Minus twice the held-out penalised log-likelihood of the three quarters of the rows that fit best."""
-    models, cells, kept = verdict.models, verdict.cells, verdict.kept
-    visible = (~cells.hidden).sum(1)
+    models, cells, kept = flagging.models, flagging.cells, flagging.kept
+    visible = (~cells.masked).sum(1)
     size = max(float(ratio(cells.distances[kept].sum(), visible[kept].sum(), 1)), 1e-8)
     logdet = -np.linalg.slogdet(models.precisions)[1][models.of_row]
-    logdet -= hidden_scatter(cells.hidden, models.precisions, models.of_row)[1]
-    flags = np.where(cells.hidden, zero_missing(log_odds(z, verdict.badness, kept)), 0).sum(1)
-    all_good = np.log1p(-np.minimum(ratio(verdict.badness[kept].sum(0), kept.sum()), 0.5)).sum()
+    logdet -= masked_scatter(cells.masked, models.precisions, models.of_row)[1]
+    flags = np.where(cells.masked, zero_missing(log_odds(z, flagging.outlier_prob, kept)), 0).sum(1)
+    all_good = np.log1p(-np.minimum(ratio(flagging.outlier_prob[kept].sum(0), kept.sum()), 0.5)).sum()
     losses = cells.distances / size + logdet + visible * math.log(2 * math.pi * size) - 2 * (flags + all_good)
     return float(np.sort(losses)[: math.ceil(TRIMMED * len(z))].sum())

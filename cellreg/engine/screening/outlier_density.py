@@ -37,22 +37,22 @@ def kernel_sums(z: Floats, weights: Floats) -> Floats:
     return histogram.reshape(-1, len(_GRID)) @ _KERNEL
 
 
-def log_odds(z: Floats, badness: Floats, kept: Flags) -> Floats:
+def log_odds(z: Floats, outlier_prob: Floats, kept: Flags) -> Floats:
     """The log of (n, d): the density of bad cells at each cell's value, times the odds that a cell is bad.
 
-    `badness` (n, d) holds each cell's chance of being bad. The density mixes a kernel estimate from the column's
+    `outlier_prob` (n, d) holds each cell's chance of being bad. The density mixes a kernel estimate from the column's
     other bad cells with a wide one, so it assumes neither a common value nor a common sign. NaN where `z` is.
     """
     if kernels.native:
-        return np.log(kernels.native.outlier_odds(z, badness, kept, _BELL, _CONSTANTS))
+        return np.log(kernels.native.outlier_odds(z, outlier_prob, kept, _BELL, _CONSTANTS))
     counted = ~np.isnan(z) & kept[:, None]
-    badness = np.where(counted, badness, 0)
-    bad, total = badness.sum(0), counted.sum(0) + 1
-    local = np.maximum(kernel_sums(z, badness).take(grid_places(z)) - PEAK * badness, 0)
+    outlier_prob = np.where(counted, outlier_prob, 0)
+    bad, total = outlier_prob.sum(0), counted.sum(0) + 1
+    local = np.maximum(kernel_sums(z, outlier_prob).take(grid_places(z)) - PEAK * outlier_prob, 0)
     wide = wide_density(z)
     stray = wide * ((bad + bad.mean()) / 2 + 1e-9)
     share = 0.5
     for _ in range(3):  # EM for the wide density's share of the bad cells
-        share = (np.nansum(badness * share * stray / (share * stray + (1 - share) * local)) + 1) / (bad.sum() + 2)
+        share = (np.nansum(outlier_prob * share * stray / (share * stray + (1 - share) * local)) + 1) / (bad.sum() + 2)
     intensity = (1 - share) * local + share * stray + PRIOR_RATE * total * wide
     return np.log(intensity / np.maximum(total - bad, total / 2))

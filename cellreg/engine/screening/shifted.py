@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices, zero_missing
-from cellreg.engine.numerics.conditional import FAR_ALONE, Conditional, hide_beyond
+from cellreg.engine.numerics.conditional import FAR_ALONE, Conditional, mask_beyond
 from cellreg.engine.numerics.distributions import chi2_quantile
 from cellreg.engine.numerics.univariate import median
-from cellreg.engine.screening.flagging import ROW_CUTOFF, Verdict, iterate
+from cellreg.engine.screening.flagging import ROW_CUTOFF, Flagging, iterate
 
 FEWEST, MOST_CANDIDATES = 5, 200  # rows
 LEAST_SHARE = 0.035  # of the rows; fewer cannot bend a column's shape, and are found one by one
@@ -30,15 +30,15 @@ class Shift:
     def losses(self, centred: Floats) -> Floats:
         """The squared distances (n,) of rows (n, d), in which a bad cell counts as if it lay at the cutoff."""
         cells = self._judge(centred)
-        return cells.distances + ROW_CUTOFF**2 * (cells.hidden & (centred == centred)).sum(1)
+        return cells.distances + ROW_CUTOFF**2 * (cells.masked & (centred == centred)).sum(1)
 
     def centred_on(self, centred: Floats) -> "Shift":
         """With the shift at the mean of these rows (n, d), once their gaps and bad cells are filled."""
         cells = self._judge(left := centred - self.shift)
-        return replace(self, shift=self.shift + np.where(cells.hidden, cells.expected, left).mean(0))
+        return replace(self, shift=self.shift + np.where(cells.masked, cells.expected, left).mean(0))
 
     def _judge(self, centred: Floats) -> Conditional:
-        return hide_beyond(centred, self.cutoffs, self.precision[None], np.zeros(len(centred), dtype=int))
+        return mask_beyond(centred, self.cutoffs, self.precision[None], np.zeros(len(centred), dtype=int))
 
     def members(self, z: Floats) -> Flags:
         """The rows (n,) of a table that the shift explains far better than bad cells do."""
@@ -52,9 +52,9 @@ class Shift:
         return out
 
 
-def find_shift(z: Floats, columns: Indices, verdict: Verdict, p: int) -> Shift | None:
+def find_shift(z: Floats, columns: Indices, flagging: Flagging, p: int) -> Shift | None:
     """In these `columns` of standardised `z`, whose first `p` are predictors; None unless it leads off their plane."""
-    found, responses = _unshifted(columns, verdict), columns >= p
+    found, responses = _unshifted(columns, flagging), columns >= p
     centred = z[:, columns] - found.mean
     worst = np.argsort(-found.losses(centred), kind="stable")[: min(len(z) // 4, MOST_CANDIDATES)]
     if len(worst) < FEWEST or not responses.any():
@@ -70,21 +70,21 @@ def find_shift(z: Floats, columns: Indices, verdict: Verdict, p: int) -> Shift |
         if not max(FEWEST, LEAST_SHARE * len(z) * bool(index)) <= len(members) < len(z) / 2:
             return None
         if index == 1:  # the model may have bent toward them
-            verdict = iterate(z[:, columns], replace(verdict, kept=verdict.kept & ~chosen), (0,))
-            found = _unshifted(columns, verdict)
+            flagging = iterate(z[:, columns], replace(flagging, kept=flagging.kept & ~chosen), (0,))
+            found = _unshifted(columns, flagging)
     # The columns' medians ignore their correlations, so the members would all seem to miss their own centre.
     found = found.centred_on((centred := z[:, columns] - found.mean)[chosen])
     pull, unfitted = found.precision @ found.shift, len(members) / (len(members) - 1)
     # The far ends of long tails also gain by a shift, but lie much farther apart than good rows do.
-    strays = (verdict.cells.hidden & (centred == centred)).sum(1)
-    usual = (verdict.cells.distances / np.median(verdict.inflation) + ROW_CUTOFF**2 * strays)[~chosen]
+    contamination = (flagging.cells.masked & (centred == centred)).sum(1)
+    usual = (flagging.cells.distances / np.median(flagging.inflation) + ROW_CUTOFF**2 * contamination)[~chosen]
     loosest = max(np.quantile(usual, 0.8), LOOSEST * np.median(usual))
     together = unfitted * np.median(found.losses(centred[chosen] - found.shift)) < loosest
     covariance = np.linalg.inv(found.precision[np.ix_(responses, responses)])  # of the errors
     # Each row under the model that was fitted without it, or the good ones would seem to fit better than they do.
     left, pulls = zero_missing(centred - chosen[:, None] * found.shift), np.empty((len(z), responses.sum()))
-    for index, precision in enumerate(verdict.models.precisions / np.median(verdict.inflation)):
-        pulls[verdict.models.of_row == index] = left[verdict.models.of_row == index] @ precision[:, responses]
+    for index, precision in enumerate(flagging.models.precisions / np.median(flagging.inflation)):
+        pulls[flagging.models.of_row == index] = left[flagging.models.of_row == index] @ precision[:, responses]
     misses = ((pulls @ covariance) * pulls).sum(1)
     # A second population may be tight in the predictors too, but its errors are not all the same.
     together &= unfitted * np.median(misses[chosen]) < WIDEST**2 * np.median(misses[~chosen])
@@ -93,7 +93,7 @@ def find_shift(z: Floats, columns: Indices, verdict: Verdict, p: int) -> Shift |
     return found if together and off > chi2_quantile(responses.sum(), 0.99) * doubt else None
 
 
-def _unshifted(columns: Indices, verdict: Verdict) -> Shift:
-    size, mean = np.median(verdict.inflation), verdict.models.means.mean(0)
-    cutoffs = ROW_CUTOFF * np.sqrt(verdict.inflation / size)
-    return Shift(columns, mean, verdict.models.precisions.mean(0) / size, cutoffs, 0 * mean)
+def _unshifted(columns: Indices, flagging: Flagging) -> Shift:
+    size, mean = np.median(flagging.inflation), flagging.models.means.mean(0)
+    cutoffs = ROW_CUTOFF * np.sqrt(flagging.inflation / size)
+    return Shift(columns, mean, flagging.models.precisions.mean(0) / size, cutoffs, 0 * mean)

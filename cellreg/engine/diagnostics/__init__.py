@@ -1,0 +1,1 @@
+"""Residuals, distances and flags, for every estimator."""

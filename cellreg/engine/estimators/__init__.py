@@ -1,0 +1,1 @@
+"""One package for each estimator. `cellreg.engine.select` chooses among them."""

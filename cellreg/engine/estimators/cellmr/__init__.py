@@ -1,0 +1,1 @@
+"""cellMR and cellBoot; see docs/method.md."""

@@ -1,0 +1,1 @@
+"""The lasso and the group lasso; see docs/wide.md."""

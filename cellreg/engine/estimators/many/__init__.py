@@ -1,0 +1,1 @@
+"""The fit of many responses; see docs/wide.md."""

@@ -1,0 +1,1 @@
+"""The starting values of the refinement, and the decisions that are taken once, with them."""

@@ -1,0 +1,1 @@
+"""What the many-response fit and the lasso share."""

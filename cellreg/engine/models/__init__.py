@@ -1,0 +1,1 @@
+"""The parts of the statistical model that several estimators share. They know no estimator."""

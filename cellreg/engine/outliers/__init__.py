@@ -1,1 +1,0 @@
-"""Residuals, distances and flags, from either estimate."""

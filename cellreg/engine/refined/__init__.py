@@ -1,1 +1,0 @@
-"""This project's estimator: a regression given the predictors, over several readings of each row."""

@@ -1,0 +1,1 @@
+"""The paper's building blocks: DDC, MacroPCA, the MCD, cellPCA and cellCov."""
