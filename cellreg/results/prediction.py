@@ -125,7 +125,7 @@ def get_prediction(fit: Fit, new: Any, clean: bool, weights: Any) -> PredictionR
         error_scales = noise.deviations(exog[:, fitted_columns(fit.design.layout)]) / np.sqrt(precisions)[:, None]
     return PredictionResults(
         mean=pd.DataFrame(fit.predict(exog) + table.shift, table.index.copy(), response_names(fit)),
-        variances=prediction_variances(fit, exog) + imputation_variances,
+        variances=prediction_variances(fit, exog) + added_variances,
         error_scales=error_scales,
         noise=noise,
         df=prediction_df(fit),
