@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cellreg.engine.estimate import Cleaned
-from cellreg.engine.estimators.refined.state import IMPOSSIBLE
 from cellreg.engine.models.candidates import Candidates
 from cellreg.engine.models.constants import CANDIDATE_LOG_ODDS
+from cellreg.engine.models.contamination import IMPOSSIBLE
 from cellreg.engine.models.predictors import PredictorModel
 from cellreg.engine.numerics.arrays import Flags, Floats, chunks, ratio, zero_missing
 from cellreg.engine.problem import Problem

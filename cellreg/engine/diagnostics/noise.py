@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.estimators.refined.equations import posterior_inverse_df
 from cellreg.engine.models.constants import INVERSE_DFS
+from cellreg.engine.models.degrees_of_freedom import posterior_inverse_df
 from cellreg.engine.models.variance import VarianceFunction, constant_variance
 from cellreg.engine.numerics.arrays import Floats, zero_missing
 from cellreg.engine.numerics.distributions import normal_cdf, normal_quantile, t_quantile

@@ -26,6 +26,7 @@ from cellreg.engine.screening.shifted import Shift
 SHIFTS = np.arange(-8, 5.1, 0.5)  # a grid of what a column adds to the log odds of its suspects
 WINDOW = np.full(17, 1 / 17)  # on the grid of the densities: 0.8 deviations to each side
 NEVER = -60.0  # log odds
+IMPOSSIBLE = -1e6  # log odds that no residual can outweigh
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cellreg.engine.models.constants import LEAST_LEFT, NUGGET
+from cellreg.engine.models.constants import NUGGET
 from cellreg.engine.numerics.arrays import Flags, Floats, eigh, from_eigen, ratio, row_dot
-from cellreg.engine.numerics.conditional import Conditional, condition, masked_scatter
+from cellreg.engine.numerics.conditional import Conditional, condition, left_out, masked_scatter
 from cellreg.engine.screening.flagging import SHRINKAGES
 
 PRIOR_ROWS = 20  # that a column's own residual variance borrows from the others
@@ -13,13 +13,6 @@ PRIOR_ROWS = 20  # that a column's own residual variance borrows from the others
 def given(z: Floats, masked: Flags, precision: Floats) -> Conditional:
     """Each cell of the centred rows `z` (n, d), given the row's other cells that are not `masked`."""
     return condition(z, masked, precision[None], np.zeros(len(z), dtype=int))
-
-
-def left_out(residuals: Floats, cells: Conditional, share: float) -> Floats:
-    """Standardised `residuals` (n, d), had each row not had this `share` in the covariance (Sherman and Morrison)."""
-    squares = share * residuals**2
-    left = np.maximum(1 - share * cells.distances[:, None] - cells.masked * squares, LEAST_LEFT)
-    return residuals / np.sqrt(left * (left + squares))
 
 
 def fit_gaussian(z: Floats, masked: Flags, rounds: int = 3) -> tuple[Floats, Floats, float]:

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cellreg.engine.models.constants import BAD_RATE, GOOD_DF, ROWS_PER_LEVEL, TIED_SCORE, WIDEST
-from cellreg.engine.models.gaussian import fit_gaussian, given, left_out
+from cellreg.engine.models.gaussian import fit_gaussian, given
 from cellreg.engine.models.transforms import Transforms
 from cellreg.engine.models.variance import clear_trend, log_sizes
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices, chunks, ratio, zero_missing
-from cellreg.engine.numerics.conditional import FAR_ALONE, Conditional, Gain, correlate_masked, search
+from cellreg.engine.numerics.conditional import FAR_ALONE, Conditional, Gain, correlate_masked, left_out, search
 from cellreg.engine.numerics.fixed_effects import FixedBasis, choose_penalties
 from cellreg.engine.numerics.ragged import Ragged
 from cellreg.engine.numerics.standardise import FARTHEST, Standardiser

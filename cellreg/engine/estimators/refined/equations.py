@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cellreg.engine.estimators.refined.posterior import Errors, Posterior, Rows
-from cellreg.engine.models.constants import INVERSE_DFS, TAIL_PRIOR
+from cellreg.engine.models.constants import INVERSE_DFS
+from cellreg.engine.models.degrees_of_freedom import posterior_inverse_df, posterior_mean
 from cellreg.engine.numerics.arrays import Floats, diagonal, ratio, row_dot, stable_inverse, weighted_grams
 from cellreg.engine.numerics.distances import shrunken_correlation
 from cellreg.engine.numerics.distributions import chi2_quantile
@@ -83,17 +84,6 @@ def update_errors(fit: Posterior, parts: Terms, errors: Errors, used: Floats, le
         cov = correlation + (found / np.outer(factors, factors) - expected) / fit.shares.sum()
         correlation = shrunken_correlation(cov, max(float((seen * free).mean()), 2))
     return Errors(np.maximum(errors.scales * np.maximum(growth, 1e-3), least), correlation, errors.df, errors.row_odds)
-
-
-def posterior_mean(values: Floats, logs: Floats) -> Floats:
-    """Of `values` (g,) with these log likelihoods (..., g). Unlike the likeliest, it does not jump with the data."""
-    weights = np.exp(logs - logs.max(-1, keepdims=True))
-    return weights @ values / weights.sum(-1)
-
-
-def posterior_inverse_df(logs: Floats) -> Floats:
-    """The posterior mean (...) of 1 / df, from the profile log likelihoods (..., g) on the grid `INVERSE_DFS`."""
-    return posterior_mean(INVERSE_DFS, logs - TAIL_PRIOR * INVERSE_DFS)
 
 
 def update_row_odds(fit: Posterior, errors: Errors) -> Errors:

@@ -10,7 +10,7 @@ from cellreg.engine.estimators.refined.posterior import Errors, Posterior, Rows,
 from cellreg.engine.models.basis import Basis
 from cellreg.engine.models.candidates import Candidates
 from cellreg.engine.models.constants import LEAST_SHARE, MOST_EVIDENCE, MOST_STEPS, TEMPERED, TOLERANCE
-from cellreg.engine.models.contamination import NEVER, Contamination, ShiftedRows, log_bad_rows
+from cellreg.engine.models.contamination import IMPOSSIBLE, NEVER, Contamination, ShiftedRows, log_bad_rows
 from cellreg.engine.models.patterns import Configurations, neighbours
 from cellreg.engine.models.responses import ResponseScale
 from cellreg.engine.models.variance import VarianceFunction
@@ -18,8 +18,6 @@ from cellreg.engine.numerics.arrays import Flags, Floats, row_dot
 from cellreg.engine.numerics.distributions import logistic
 from cellreg.engine.numerics.fixed_point import solve
 from cellreg.engine.problem import Problem
-
-IMPOSSIBLE = -1e6  # log odds that no residual can outweigh
 
 
 @dataclass(frozen=True)

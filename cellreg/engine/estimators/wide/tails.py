@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.estimators.refined.equations import posterior_mean
 from cellreg.engine.estimators.wide.constants import BAD_SCALE, LEAST_RATE, MOST_RATE, TAIL_ROWS
 from cellreg.engine.models.constants import INVERSE_DFS, TAIL_PRIOR
+from cellreg.engine.models.degrees_of_freedom import posterior_mean
 from cellreg.engine.numerics.arrays import Flags, Floats, chunks, ratio, zero_missing
 from cellreg.engine.numerics.student import t_log_density
 
