@@ -14,10 +14,11 @@ def order_by_value(problem: Problem) -> Indices:
     # Only rows that are alike in both distances come to the last key.
     last = row_dot(rest, np.sqrt(np.pi + np.arange(rest.shape[1])))
     order = np.lexsort([last, _outlyingness(problem.variables), _outlyingness(problem.endog)])
-    return order[np.random.default_rng(0).permutation(len(order))]  # so that a place says nothing about its row
+    return order[np.random.default_rng(0).permutation(len(order))]  # so that a position says nothing about its row
 
 
 def _outlyingness(values: Floats) -> Floats:
+    """The sum (n,) over each row of `values` (n, d) of log(1 + |x - median| / MAD), rounded so that units tie."""
     sizes = np.abs(values - median(values.T))
     sizes = np.log1p(ratio(sizes, median(np.where(sizes > 0, sizes, np.nan).T)))
     return np.nan_to_num(sizes, nan=-1).sum(1).round(4)

@@ -1,4 +1,4 @@
-"""The table as both estimators need it. It is prepared once, and handed on."""
+"""The table as the estimators need it. It is prepared once, and handed on."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,7 +17,7 @@ from cellreg.errors import CellRegError
 @dataclass(frozen=True)
 class Prepared:
     problem: Problem
-    fixed: Floats  # (n, r) the columns that are not continuous, with gaps where a source is missing or far out
+    fixed: Floats  # (n, r) the columns that are not continuous, NaN where a source is missing or outlying
     basis: FixedBasis  # of those
     standardiser: Standardiser  # of the joint columns, given those
     relations: Relations
@@ -41,12 +41,16 @@ class Prepared:
     def rows(self, answered: bool = False) -> Indices | slice:
         """The rows of `z` that hold a cell, or those that hold a response if they are enough for every column."""
         observed = ~np.isnan(self.z)
-        for rows in [observed[:, self.problem.p :].any(1)] * answered + [observed.any(1)]:
+        choices = [observed.any(1)]
+        if answered:
+            choices.insert(0, observed[:, self.problem.p :].any(1))
+        for rows in choices:
             if rows.sum() >= MIN_ROWS and observed[rows].sum(0).min() >= MIN_OBSERVED:
                 return slice(None) if rows.all() else np.flatnonzero(rows)
         raise CellRegError(
             "Too few rows are left once those with a missing or far-out value in a discrete column, an interaction, "
-            "a polynomial or a spline are set aside. Drop the terms that have many gaps, or add rows."
+            "a polynomial or a spline are set aside. Drop the terms that have many missing values, "
+            "or add rows."
         )
 
 
@@ -54,17 +58,27 @@ def prepare(problem: Problem) -> Prepared:
     """Standardise the table, and find its exact relations."""
     fixed = problem.exog[:, ~problem.continuous]
     if problem.sources.size:
-        x, discrete = problem.variables[:, : problem.p + problem.sources.shape[1]], problem.exog[:, problem.discrete]
-        far = far_cells(fit_standardiser(x, discrete, fixed_basis(discrete)).apply(x, discrete))
-        fixed[far[:, problem.p :] @ problem.depends[~problem.continuous].T] = np.nan
-    basis, relations = fixed_basis(fixed, problem.sources), find_relations(problem.exog[:, problem.continuous], fixed)
+        x = problem.variables[:, : problem.p + problem.sources.shape[1]]
+        discrete = problem.exog[:, problem.discrete]
+        outlying = far_cells(fit_standardiser(x, discrete, fixed_basis(discrete)).apply(x, discrete))
+        fixed[outlying[:, problem.p :] @ problem.depends[~problem.continuous].T] = np.nan
+    basis = fixed_basis(fixed, problem.sources)
+    relations = find_relations(problem.exog[:, problem.continuous], fixed)
     standardiser = fit_standardiser(problem.joint(), fixed, basis)
-    return Prepared(problem, fixed, basis, standardiser, relations, _collinear(problem, fixed, relations))
+    return Prepared(
+        problem=problem,
+        fixed=fixed,
+        basis=basis,
+        standardiser=standardiser,
+        relations=relations,
+        collinear=_collinear(problem, fixed, relations),
+    )
 
 
 def _collinear(problem: Problem, fixed: Floats, relations: Relations) -> Flags:
-    """The design columns (P,) that are collinear, in all complete rows or in all but a few bad ones."""
-    exog, continuous = problem.exog, problem.continuous
+    """The design columns (P,) that are collinear, in all complete rows or in all but a few contaminated ones."""
+    exog = problem.exog
+    continuous = problem.continuous
     if problem.sources.size:  # a row with a far-out source takes no part, so it cannot tell columns apart
         exog = exog.copy()
         exog[:, ~continuous] = fixed

@@ -63,7 +63,8 @@ def smallest(values: Floats, count: int) -> Flags:
     chosen = values <= limit
     if np.count_nonzero(chosen) == count * limit.size:
         return chosen
-    below, tied = values < limit, values == limit
+    below = values < limit
+    tied = values == limit
     return below | (tied & (np.cumsum(tied, axis=-1) <= count - below.sum(-1, keepdims=True)))
 
 
@@ -111,7 +112,7 @@ def run_sums(values: Floats, starts: Indices) -> Floats:
 
 
 def label_sums(values: Floats, labels: Indices) -> Floats:
-    """Sum `values` (n, ...) over the rows with each of the `labels` (n,), which are numbered from 0 without a gap."""
+    """Sum `values` (n, ...) over the rows with each of the `labels` (n,), which are numbered 0, 1, 2 and so on."""
     order = np.argsort(labels, kind="stable")
     return run_sums(values[order], np.flatnonzero(np.diff(labels[order], prepend=-1)))
 
@@ -154,15 +155,18 @@ def invert(matrices: Floats) -> tuple[Floats, Floats]:
         slopes = first @ matrices[:, :half, half:]
         second, more = invert(matrices[:, half:, half:] - matrices[:, half:, :half] @ slopes)
         out = np.empty(matrices.shape)
-        out[:, :half, half:], out[:, half:, half:] = -slopes @ second, second
+        out[:, :half, half:] = -slopes @ second
+        out[:, half:, half:] = second
         out[:, half:, :half] = transpose(out[:, :half, half:])
         out[:, :half, :half] = first - slopes @ out[:, half:, :half]
         return out, logdet + more
     # For small matrices, elimination across the whole batch beats a LAPACK call for each.
-    blocks, logdet = matrices.transpose(1, 2, 0).copy(), np.zeros(len(matrices))
+    blocks = matrices.transpose(1, 2, 0).copy()
+    logdet = np.zeros(len(matrices))
     for pivot in range(size):
         column = blocks[:, pivot].copy()
-        blocks[:, pivot], blocks[pivot, pivot] = 0, 1
+        blocks[:, pivot] = 0
+        blocks[pivot, pivot] = 1
         blocks[pivot] /= column[pivot]
         logdet += np.log(np.abs(column[pivot]))
         column[pivot] = 0

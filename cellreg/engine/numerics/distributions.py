@@ -32,7 +32,7 @@ def normal_cdf(value: Any) -> Any:
 
 
 def binomial_tail(count: Any, trials: Any, rate: Any) -> Any:
-    """The chance of `count` or more successes; 1 where `count` is 0."""
+    """The probability of `count` or more successes; 1 where `count` is 0."""
     tail = _special().betainc(count + (count == 0), trials - count + 1, rate)
     return tail * (count > 0) + (count == 0)
 
@@ -63,5 +63,5 @@ def f_quantile(top: Any, bottom: Any, level: Any) -> Any:
 
 
 def f_tail(top: Any, bottom: Any, value: Any) -> Any:
-    """The chance that the F distribution exceeds `value`."""
+    """The probability that the F distribution exceeds `value`."""
     return _special().fdtrc(top, bottom, value)

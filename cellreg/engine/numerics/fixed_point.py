@@ -27,10 +27,12 @@ def solve(update: Update, start: Floats, tolerance: Floats | float, max_steps: i
 
     Returns the solutions, shaped like `start`, and which converged. One that did not is its best iterate.
     """
-    count, shape = len(start), start.shape[1:]
+    count = len(start)
+    shape = start.shape[1:]
     current = start.reshape(count, -1)
     limits = np.broadcast_to(tolerance, count) ** 2
-    solutions, best = current.copy(), np.full(count, np.inf)
+    solutions = current.copy()
+    best = np.full(count, np.inf)
     active = np.arange(count)
     images = moves = np.empty((count, 0, current.shape[1]), dtype=start.dtype)
     for _ in range(max_steps):
@@ -40,10 +42,13 @@ def solve(update: Update, start: Floats, tolerance: Floats | float, max_steps: i
         images = np.concatenate([images[:, 1 - MEMORY :], image[:, None]], axis=1)
         moves = np.concatenate([moves[:, 1 - MEMORY :], move[:, None]], axis=1)
         better = size < best[active]
-        solutions[active[better]], best[active[better]] = image[better], size[better]
+        solutions[active[better]] = image[better]
+        best[active[better]] = size[better]
         going = size > limits[active]
         if not going.all():
-            active, images, moves = active[going], images[going], moves[going]
+            active = active[going]
+            images = images[going]
+            moves = moves[going]
         if not len(active):
             break
         gram = (moves @ transpose(moves)).astype(float)

@@ -9,11 +9,14 @@ from cellreg.engine.numerics.arrays import Floats, chunks, transpose
 from cellreg.engine.numerics.univariate import MAD_FACTOR, median
 
 # Hampel's optimal V-robust chi for b = 1.5 and c = 4. These are not psi's constants.
-OFFSET, HEIGHT, STEEPNESS = 0.748373, 1.757789, 1.296604
-REACH = math.log(3)  # a root is sought within this factor of the MAD
-TOLERANCE, MAX_STEPS = 1e-4, 40
+OFFSET = 0.748373
+HEIGHT = 1.757789
+STEEPNESS = 1.296604
+LOG_RANGE = math.log(3)  # a root is sought within this factor of the MAD
+TOLERANCE = 1e-4
+MAX_STEPS = 40
 SMALLEST_SCALE = 1e-8  # of standardised data; it keeps exact linear relations finite
-_CONSTANTS = np.array([MAD_FACTOR, OFFSET, HEIGHT, STEEPNESS, REACH, TOLERANCE, MAX_STEPS])
+_CONSTANTS = np.array([MAD_FACTOR, OFFSET, HEIGHT, STEEPNESS, LOG_RANGE, TOLERANCE, MAX_STEPS])
 
 
 def mscale(values: Floats) -> Floats:
@@ -35,17 +38,20 @@ def column_scales(residuals: Floats) -> Floats:
 
 
 def _solve(rows: Floats) -> Floats:
+    """The roots s (m,) of mean chi(x / s) = 0 for `rows` (m, n), by a safeguarded secant method on log s."""
     size = np.abs(rows, order="C")
     mad = MAD_FACTOR * median(size)
-    count = np.maximum(np.count_nonzero(size == size, axis=-1), 1)
+    count = np.maximum(np.count_nonzero(~np.isnan(size), axis=-1), 1)
     # Chi vanishes far out, so a large value can stand in for NaN.
     squares = np.fmin(size / np.where(mad > 0, mad, 1)[:, None], 100)
     room = STEEPNESS * (math.log(4) - np.log(np.maximum(squares, 1e-3)))
     squares *= squares
     log_scale = np.zeros(len(size))
     active = np.arange(len(size))
-    at, slope = np.zeros(len(size)), np.full(len(size), 0.8)
-    low, high = np.full(len(size), -np.inf), np.full(len(size), np.inf)
+    at = np.zeros(len(size))
+    slope = np.full(len(size), 0.8)
+    low = np.full(len(size), -np.inf)
+    high = np.full(len(size), np.inf)
     last_at = last_mean = at
     for step in range(MAX_STEPS):
         outer = np.maximum(room + STEEPNESS * at[:, None], 0)
@@ -56,15 +62,23 @@ def _solve(rows: Floats) -> Floats:
         mean = np.minimum(inner, outer, out=inner).sum(-1) / count
         if step:
             slope = np.maximum((last_mean - mean) / (at - last_at), 0.02)
-        low, high = np.where(mean > 0, at, low), np.where(mean > 0, high, at)
+        low = np.where(mean > 0, at, low)
+        high = np.where(mean > 0, high, at)
         proposal = at + np.clip(mean / slope, -0.15, 0.15)
-        astray = (proposal < low) | (proposal > high)
-        proposal[astray] = (low[astray] + high[astray]) / 2
-        lost = np.abs(proposal) > REACH
-        log_scale[active] = np.where(lost, 0, proposal)
-        go = np.flatnonzero((np.abs(proposal - at) > TOLERANCE) & ~lost)
-        if not len(go):
+        outside_bracket = (proposal < low) | (proposal > high)
+        proposal[outside_bracket] = (low[outside_bracket] + high[outside_bracket]) / 2
+        no_root = np.abs(proposal) > LOG_RANGE
+        log_scale[active] = np.where(no_root, 0, proposal)
+        unconverged = np.flatnonzero((np.abs(proposal - at) > TOLERANCE) & ~no_root)
+        if not len(unconverged):
             break
-        last_at, last_mean, at = at[go], mean[go], proposal[go]
-        active, low, high, count, room, squares = active[go], low[go], high[go], count[go], room[go], squares[go]
+        last_at = at[unconverged]
+        last_mean = mean[unconverged]
+        at = proposal[unconverged]
+        active = active[unconverged]
+        low = low[unconverged]
+        high = high[unconverged]
+        count = count[unconverged]
+        room = room[unconverged]
+        squares = squares[unconverged]
     return mad * np.exp(log_scale)

@@ -15,21 +15,22 @@ class Ragged:
 
     def having(self, values: Floats) -> "Ragged":
         """The same batch with other rows (F, c)."""
-        return Ragged(values, self.owners, self.count)
+        return Ragged(values=values, owners=self.owners, count=self.count)
 
     def take(self, chosen: Indices) -> "Ragged":
         """Some of the matrices, in any order and as often as they are chosen."""
         sizes = np.bincount(self.owners, minlength=self.count)
-        starts, sizes = (sizes.cumsum() - sizes)[chosen], sizes[chosen]
+        starts = (sizes.cumsum() - sizes)[chosen]
+        sizes = sizes[chosen]
         owners = np.arange(len(sizes)).repeat(sizes)
         rows = np.arange(len(owners)) + (starts - sizes.cumsum() + sizes)[owners]
-        return Ragged(self.values.take(rows, axis=0), owners, len(sizes))
+        return Ragged(values=self.values.take(rows, axis=0), owners=owners, count=len(sizes))
 
     def joined(self, other: "Ragged") -> "Ragged":
         """Each matrix above its partner in `other`."""
         owners = np.append(self.owners, other.owners)
         order = np.argsort(owners, kind="stable")
-        return Ragged(np.vstack([self.values, other.values])[order], owners[order], self.count)
+        return Ragged(values=np.vstack([self.values, other.values])[order], owners=owners[order], count=self.count)
 
     @property
     def places(self) -> tuple[Indices, Indices]:

@@ -9,7 +9,7 @@ from cellreg.engine.numerics.arrays import Floats, eigh, ratio, transpose
 
 PENALTIES = np.array([0, 1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.06, 0.1, 0.2, 0.4, 1, 3, 10, 30, 100])
 MOST_USED = 0.75  # of the rows, as degrees of freedom, in a fit that gets intervals
-SINGULAR = 1e-13  # eigenvalues below this share of the largest count as zero
+SINGULAR = 1e-13  # eigenvalues below this proportion of the largest count as zero
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class RidgePath:
         return replace(self, eigenvalues=values, axes=free @ turn, cross=transpose(turn) @ overlap @ self.cross)
 
     def error_cov(self, penalty: float) -> Floats:
-        """(3), shape (batch, q, q)."""
+        """The error covariance (3), of shape (batch, q, q)."""
         return self.cov_y - transpose(self.cross) @ (transpose(self.gains(np.array([penalty]))) * self.cross)
 
 
@@ -57,7 +57,14 @@ def path_from_cov(mean: Floats, cov: Floats, units: Floats) -> RidgePath:
     p = len(units)
     values, axes = eigh(cov[:, :p, :p] * units * units[:, None])
     axes = axes * units[:, None]
-    return RidgePath(mean[:, :p], mean[:, p:], values, axes, transpose(axes) @ cov[:, :p, p:], cov[:, p:, p:])
+    return RidgePath(
+        mean_x=mean[:, :p],
+        mean_y=mean[:, p:],
+        eigenvalues=values,
+        axes=axes,
+        cross=transpose(axes) @ cov[:, :p, p:],
+        cov_y=cov[:, p:, p:],
+    )
 
 
 def path_from_root(mean: Floats, root: Floats, units: Floats) -> RidgePath:
@@ -65,25 +72,37 @@ def path_from_root(mean: Floats, root: Floats, units: Floats) -> RidgePath:
     p = len(units)
     if p <= root.shape[1]:
         return path_from_cov(mean, transpose(root) @ root, units)
-    x, y = root[..., :p] * units, root[..., p:]
+    x = root[..., :p] * units
+    y = root[..., p:]
     values, left = eigh(x @ transpose(x))
     lengths = np.sqrt(np.maximum(values, 0))
     axes = ratio(transpose(x) @ left, lengths[:, None]) * units[:, None]
     cov_y = transpose(y) @ y
-    return RidgePath(mean[:, :p], mean[:, p:], values, axes, lengths[..., None] * (transpose(left) @ y), cov_y)
+    return RidgePath(
+        mean_x=mean[:, :p],
+        mean_y=mean[:, p:],
+        eigenvalues=values,
+        axes=axes,
+        cross=lengths[..., None] * (transpose(left) @ y),
+        cov_y=cov_y,
+    )
 
 
-def matching_ridge(target: float, share: Callable[[float], float]) -> tuple[float, float]:
-    """With few rows, a ridge λ' estimates the coefficients that are shrunken by λ' / (1 - share(λ')).
+def matching_ridge(target: float, df_per_row: Callable[[float], float]) -> tuple[float, float]:
+    """With few rows, a ridge λ' estimates the coefficients that are shrunken by λ' / (1 - df_per_row(λ')).
 
-    `share` gives the degrees of freedom over the rows. Returns the λ' for this `target`, and the target; or, where λ'
-    would all but interpolate, the least that does not, and its own larger target.
+    `df_per_row` gives the degrees of freedom over the rows. Returns the λ' for this `target`, and the target.
+    Where λ' would all but interpolate, it returns the least that does not, and its own larger target.
     """
-    low, high = np.log(target) - 8, np.log(target) + 12
+    low = np.log(target) - 8
+    high = np.log(target) + 12
     for _ in range(14):
         ridge = float(np.exp((low + high) / 2))
-        used = share(ridge)
-        low, high = (np.log(ridge), high) if used > MOST_USED or ridge < target * (1 - used) else (low, np.log(ridge))
+        used = df_per_row(ridge)
+        if used > MOST_USED or ridge < target * (1 - used):
+            low = np.log(ridge)
+        else:
+            high = np.log(ridge)
     ridge = float(np.exp(high))
-    reached = ridge / (1 - share(ridge))
+    reached = ridge / (1 - df_per_row(ridge))
     return ridge, reached if reached > 1.02 * target else target

@@ -10,7 +10,7 @@ from cellreg.engine.numerics.mscale import mscale
 from cellreg.engine.numerics.univariate import median
 
 FARTHEST = 1e6  # standardised cells are clipped here, so that no square overflows or swamps a sum
-MAX_DOUBT = 0.5  # in residual deviations
+MAX_BASELINE_SD = 0.5  # of a baseline whose fixed columns are missing, over the residual scale
 
 
 @dataclass(frozen=True)
@@ -22,16 +22,16 @@ class Standardiser:
     effects: Floats  # (r, d)
 
     def baseline(self, fixed: Floats) -> Floats:
-        """What the fixed columns (n, r) suggest for each cell; a gap in them counts as their mean."""
+        """What the fixed columns (n, r) suggest for each cell; a missing value counts as their mean."""
         return self.centre + zero_missing(fixed - self.fixed_means) @ self.effects if fixed.shape[1] else self.centre
 
     def apply(self, values: Floats, fixed: Floats) -> Floats:
-        """Standardise `values` (n, d). A cell becomes NaN where a gap in `fixed` leaves its baseline in doubt."""
+        """Standardise `values` (n, d). A cell becomes NaN where missing `fixed` values leave its baseline unknown."""
         with np.errstate(over="ignore"):
             z = (values - self.baseline(fixed)) / self.scale
-        gaps = np.isnan(fixed)
-        if gaps.any():
-            z[gaps @ (self.fixed_sds[:, None] * self.effects / self.scale) ** 2 > MAX_DOUBT**2] = np.nan
+        missing = np.isnan(fixed)
+        if missing.any():
+            z[missing @ (self.fixed_sds[:, None] * self.effects / self.scale) ** 2 > MAX_BASELINE_SD**2] = np.nan
         return np.clip(z, -FARTHEST, FARTHEST, out=z)
 
 
@@ -41,21 +41,27 @@ def fit_standardiser(values: Floats, fixed: Floats, basis: FixedBasis) -> Standa
     scale = positive_scale(values.T - centre[:, None], 1e-300)
     counts = (~np.isnan(fixed)).sum(0)
     means = ratio(zero_missing(fixed).sum(0), counts)
-    spreads = np.sqrt(ratio((zero_missing(fixed - means) ** 2).sum(0), counts))
-    plain = Standardiser(centre, scale, means, spreads, np.zeros((len(means), len(centre))))
+    sds = np.sqrt(ratio((zero_missing(fixed - means) ** 2).sum(0), counts))
+    plain = Standardiser(
+        centre=centre, scale=scale, fixed_means=means, fixed_sds=sds, effects=np.zeros((len(means), len(centre)))
+    )
     if not plain.effects.size:
         return plain
 
     columns = np.ascontiguousarray(plain.apply(values, fixed).T)
-    # Rows with a gap in the fixed columns would blur the effects, so they count only when few others are left.
-    whole = np.isnan(fixed).sum(1) == 0
-    if whole.sum() >= max(len(whole) / 4, 3 * len(basis.strengths)):
-        columns[:, ~whole] = np.nan
+    # Rows with missing fixed columns would blur the effects, so they count only when few others are left.
+    complete = np.isnan(fixed).sum(1) == 0
+    if complete.sum() >= max(len(complete) / 4, 3 * len(basis.strengths)):
+        columns[:, ~complete] = np.nan
     coordinates = robust_regression(basis, columns, choose_penalties(basis, columns), np.ones(columns.shape))
     coefficients = basis.to_coefficients @ coordinates.T * scale
     rest = positive_scale(columns - coordinates @ basis.vectors.T, 1e-7)
     return Standardiser(
-        centre + coefficients[0] + means @ coefficients[1:], scale * rest, means, spreads, coefficients[1:]
+        centre=centre + coefficients[0] + means @ coefficients[1:],
+        scale=scale * rest,
+        fixed_means=means,
+        fixed_sds=sds,
+        effects=coefficients[1:],
     )
 
 

@@ -10,7 +10,8 @@ from cellreg.engine.numerics.distributions import chi2_quantile
 
 MAD_FACTOR = 1.482602218505602
 _LONG = 4000  # from this many values on, selection beats sorting
-_HUBER_BOUND, _HUBER_MEAN = 2.8433526444973292, 0.8444712050826245
+_HUBER_BOUND = 2.8433526444973292
+_HUBER_MEAN = 0.8444712050826245
 _TAU_MEAN = 0.9247153921761315  # the mean of min(x^2, 9) for a normal x in units of its MAD, over that unit squared
 _UMCD_RAW = dict(enumerate((4.252, 1.970, 2.217, 1.648, 1.767, 1.482, 1.555), start=3))
 _UMCD_FINAL = dict(
@@ -35,20 +36,21 @@ def median(values: Floats) -> Floats:
     if not np.isnan(ordered[..., -1]).any():
         return (ordered[..., (size - 1) // 2] + ordered[..., size // 2]) / 2
     rows = ordered.reshape(-1, size)
-    count, each = np.count_nonzero(rows == rows, axis=-1), np.arange(len(rows))
+    count = np.count_nonzero(~np.isnan(rows), axis=-1)
+    each = np.arange(len(rows))
     return ((rows[each, (count - 1) // 2] + rows[each, count // 2]) / 2).reshape(ordered.shape[:-1])
 
 
 def _select_median(row: Floats) -> float:
-    count = np.count_nonzero(row == row)
+    count = np.count_nonzero(~np.isnan(row))
     row.partition(count // 2)  # NaN goes last
     return row[count // 2] if count % 2 or not count else (row[: count // 2].max() + row[count // 2]) / 2
 
 
-def _biweight_mean(values: Floats, centre: Floats, reach: Floats) -> Floats:
+def _biweight_mean(values: Floats, centre: Floats, bound: Floats) -> Floats:
     offset = values - centre[..., None]
-    weights = np.fmax(1 - (offset * ratio(np.ones(1), reach)[..., None]) ** 2, 0) ** 2
-    return centre + np.where(reach > 0, ratio(row_dot(weights, zero_missing(offset)), weights.sum(-1)), 0)
+    weights = np.fmax(1 - (offset * ratio(np.ones(1), bound)[..., None]) ** 2, 0) ** 2
+    return centre + np.where(bound > 0, ratio(row_dot(weights, zero_missing(offset)), weights.sum(-1)), 0)
 
 
 def biweight_location(values: Floats) -> Floats:
@@ -62,7 +64,7 @@ def huber_scale(values: Floats) -> Floats:
     size = np.abs(values)
     start = zero_missing(MAD_FACTOR * median(size))
     np.minimum(size, math.sqrt(_HUBER_BOUND) * start[..., None], out=size)
-    count = np.count_nonzero(size == size, axis=-1)
+    count = np.count_nonzero(~np.isnan(size), axis=-1)
     np.fmax(size, 0, out=size)
     return np.sqrt(row_dot(size, size) / (np.maximum(count, 1) * _HUBER_MEAN))
 
@@ -90,7 +92,8 @@ def univariate_mcd(values: Floats, alpha: float) -> tuple[Floats, Floats]:
 def _run_sums(ordered: Floats, length: int) -> Floats:
     """Sums over runs of at least half the values, built outward from the middle so that far values cost no digits."""
     size = ordered.shape[-1]
-    split, runs = size - length, size - length + 1
+    split = size - length
+    runs = size - length + 1
     sums = np.zeros((*ordered.shape[:-1], runs))
     sums[..., :split] = np.cumsum(ordered[..., :split][..., ::-1], axis=-1)[..., ::-1]
     sums[..., 1:] += np.cumsum(ordered[..., length:], axis=-1)
@@ -101,7 +104,7 @@ def qn_scale(values: Floats) -> Floats:
     """The Qn scale of complete values. It forms all pairs, so it suits a few hundred values at most."""
     size = values.shape[-1]
     half = size // 2 + 1
-    out = _nth_gap(values.reshape(-1, size), half * (half - 1) // 2 - 1)
+    out = _nth_difference(values.reshape(-1, size), half * (half - 1) // 2 - 1)
     if size % 2:
         excess = 1.60188 - 2.1284 / size - 5.172 / size**2
     else:
@@ -109,55 +112,57 @@ def qn_scale(values: Floats) -> Floats:
     return 2.21914 * _QN_SMALL.get(size, 1 / (1 + excess / size)) * out.reshape(values.shape[:-1])
 
 
-def _nth_gap(rows: Floats, order: int) -> Floats:
+def _nth_difference(rows: Floats, order: int) -> Floats:
     """The distance (m,) of this `order`, from 0, among all pairs of values in each of the `rows` (m, n)."""
     if kernels.native:
         return kernels.native.nth_gap(np.sort(rows), order)
-    size, out = rows.shape[1], np.empty(len(rows))
+    size = rows.shape[1]
+    out = np.empty(len(rows))
     pairs = size * (size - 1) // 2
     for part in chunks(len(rows), pairs, 1 << 17):
         # The cyclic shifts by 1 to size / 2 list every pair once.
         shifted = np.lib.stride_tricks.sliding_window_view(np.tile(rows[part], 2), size, axis=-1)[:, 1 : size // 2 + 1]
-        gaps = np.subtract(shifted, rows[part, None, :], order="C").reshape(len(shifted), -1)[:, :pairs]
-        np.abs(gaps, out=gaps).partition(order, axis=-1)
-        out[part] = gaps[:, order]
+        differences = np.subtract(shifted, rows[part, None, :], order="C").reshape(len(shifted), -1)[:, :pairs]
+        np.abs(differences, out=differences).partition(order, axis=-1)
+        out[part] = differences[:, order]
     return out
 
 
 def tau_scale(values: Floats) -> Floats:
     """The tau scale of complete values."""
     centre = median(values)
-    spread = median(np.abs(values - centre[..., None]))
-    size = np.abs(values - _biweight_mean(values, centre, 4.5 * spread)[..., None])
-    np.minimum(size, 3 * spread[..., None], out=size)
+    mad = median(np.abs(values - centre[..., None]))
+    size = np.abs(values - _biweight_mean(values, centre, 4.5 * mad)[..., None])
+    np.minimum(size, 3 * mad[..., None], out=size)
     return np.sqrt(row_dot(size, size) / (values.shape[-1] * _TAU_MEAN))
 
 
 def quantiles(values: Floats, levels: Floats) -> Floats:
     """The quantiles (m, k) of each row of `values` (m, n) at its own `levels` (m, k), ignoring NaN."""
     ordered = np.sort(values, axis=1)
-    last = np.maximum((ordered == ordered).sum(1, keepdims=True) - 1, 0)
-    places = np.clip(levels * (last + 1) - 0.5, 0, last)
-    low = places.astype(int)
+    last = np.maximum((~np.isnan(ordered)).sum(1, keepdims=True) - 1, 0)
+    positions = np.clip(levels * (last + 1) - 0.5, 0, last)
+    low = positions.astype(int)
     below, above = (np.take_along_axis(ordered, each, 1) for each in (low, np.minimum(low + 1, last)))
-    return below + (places - low) * (above - below)
+    return below + (positions - low) * (above - below)
 
 
 def commonest(values: Floats) -> tuple[Floats, Floats]:
     """The commonest value of each row of `values` (m, n), and its count."""
-    ordered, places = np.sort(values, axis=1), np.arange(values.shape[1])
-    fresh = np.ones(values.shape, dtype=bool)
-    fresh[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
-    runs = places - np.maximum.accumulate(fresh * places, axis=1) + 1
+    ordered = np.sort(values, axis=1)
+    positions = np.arange(values.shape[1])
+    starts_run = np.ones(values.shape, dtype=bool)
+    starts_run[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
+    runs = positions - np.maximum.accumulate(starts_run * positions, axis=1) + 1
     at = np.arange(len(values)), runs.argmax(1)
     return ordered[at], runs[at]
 
 
 def rounding_step(values: Floats) -> Floats:
     """The step to which each row of `values` (m, n) is rounded; 0 where ties are too few to show one."""
-    gaps = np.diff(np.sort(values, axis=1), axis=1)
-    distinct = gaps > 1e-12 * median(np.abs(values))[:, None]
-    step = zero_missing(quantiles(np.where(distinct, gaps, np.nan), np.full((len(values), 1), 0.25))[:, 0])
-    multiples = ratio(gaps, step[:, None])
+    differences = np.diff(np.sort(values, axis=1), axis=1)
+    distinct = differences > 1e-12 * median(np.abs(values))[:, None]
+    step = zero_missing(quantiles(np.where(distinct, differences, np.nan), np.full((len(values), 1), 0.25))[:, 0])
+    multiples = ratio(differences, step[:, None])
     on_grid = (distinct & (np.abs(multiples - np.rint(multiples)) < 1e-3)).sum(1) >= 0.7 * distinct.sum(1)
-    return np.where(on_grid & (distinct.sum(1) < 0.7 * (gaps == gaps).sum(1)), step, 0)
+    return np.where(on_grid & (distinct.sum(1) < 0.7 * (~np.isnan(differences)).sum(1)), step, 0)

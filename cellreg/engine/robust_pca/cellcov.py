@@ -39,7 +39,21 @@ def fit_subspace(data: Floats, start: MacroPCA, rank: int, rows: Indices | None 
 
 
 def cellcov(data: Floats, start: MacroPCA, rank: int, rows: Indices | None = None, exact: bool = False) -> CellCov:
-    """(7), (9) and their sum in (11), for standardised `data` (n, d), or for each set of its `rows` (batch, m)."""
+    """The scatter (7) in the subspace, the scatter (9) of the weighted residuals, and their sum in (11).
+
+    Parameters
+    ----------
+    data : ndarray of shape (n, d)
+        The standardised table, with NaN.
+    start : MacroPCA
+        The start of cellPCA.
+    rank : int
+        The dimension of the subspace.
+    rows : ndarray of shape (batch, m), optional
+        Sets of rows, each of which gets its own estimate.
+    exact : bool
+        As in `fit_subspace`.
+    """
     pca = fit_subspace(data, start, rank, rows, exact)
     weighted = pca.case_weights[0] > 0
     if rows is None and weighted.sum() > rank + 1:
@@ -52,4 +66,4 @@ def cellcov(data: Floats, start: MacroPCA, rank: int, rows: Indices | None = Non
     outside = pca.cell_weights * pca.residuals  # (9)
     outside *= np.sqrt(pca.case_weights / effective_rows[:, None])[..., None]
     mean = pca.centre + (pca.loadings @ scores.centre[..., None])[..., 0]
-    return CellCov(mean, np.concatenate([inside, outside], axis=1), pca, scores)
+    return CellCov(mean=mean, root=np.concatenate([inside, outside], axis=1), pca=pca, scores=scores)

@@ -51,8 +51,20 @@ def cellpca(
     Both residual scales are fixed at the start. Each half-step is a batch of small weighted least-squares
     systems, improved by `solver_steps` steps of conjugate gradients: k + 1 steps would solve them exactly,
     and any number lowers the loss.
+
+    Parameters
+    ----------
+    data : ndarray of shape (batch, n, d)
+        Standardised tables, with NaN.
+    centre, loadings, scores : ndarrays of shapes (batch, d), (batch, d, k) and (batch, n, k)
+        The start.
+    tolerance : float, optional
+        On the relative fall of the loss in one round.
+    solver_steps : int, optional
+        Of conjugate gradients in each half-step.
     """
-    tolerance, solver_steps = tolerance or TOLERANCE, solver_steps or SOLVER_STEPS
+    tolerance = tolerance or TOLERANCE
+    solver_steps = solver_steps or SOLVER_STEPS
     observed = ~np.isnan(data)
     counts = observed.sum(-1)
     residuals = data - centre[:, None] - scores @ transpose(loadings)
@@ -74,16 +86,16 @@ def cellpca(
         deviation = _improve(residuals, cell_weights, basis, columns, case_weights, cell_scales, mask, solver_steps)
 
     return CellPCA(
-        columns[..., 0],
-        columns[..., 1:],
-        basis[..., 1:],
-        residuals,
-        cell_scales,
-        cell_weights,
-        deviation,
-        case_weights,
-        np.array(losses),
-        bool(converged),
+        centre=columns[..., 0],
+        loadings=columns[..., 1:],
+        scores=basis[..., 1:],
+        residuals=residuals,
+        cell_scales=cell_scales,
+        cell_weights=cell_weights,
+        total_deviation=deviation,
+        case_weights=case_weights,
+        losses=np.array(losses),
+        converged=bool(converged),
     )
 
 
@@ -109,7 +121,8 @@ def _improve(
 ) -> Floats:
     """One round, which updates the first four arguments in place, and gives the total deviations (batch, n)."""
     if kernels.native:
-        mask, counts = (residuals[:0] > 0, residuals.shape[-1]) if observed is None else (observed, observed.sum(-1))
+        mask = residuals[:0] > 0 if observed is None else observed
+        counts = residuals.shape[-1] if observed is None else observed.sum(-1)
         arrays = residuals, cell_weights, basis, columns, case_weights, scales, mask
         return np.sqrt(kernels.native.improve_subspace(*arrays, steps, CELL_TANH.constants) / np.maximum(counts, 1))
     weights = cell_weights * case_weights[..., None]
@@ -125,9 +138,20 @@ def _improve(
 
 
 def cell_terms(residuals: Floats, scales: Floats, observed: Flags | None) -> tuple[Floats, Floats]:
-    """The cell weights (8) and total deviations (6) of `residuals` (batch, n, d) that are 0 in missing cells."""
+    """The cell weights (8), of shape (batch, n, d), and the total deviations (6), of shape (batch, n).
+
+    Parameters
+    ----------
+    residuals : ndarray of shape (batch, n, d)
+        They are 0 in missing cells.
+    scales : ndarray of shape (batch, d)
+        Each column's residual scale.
+    observed : ndarray of shape (batch, n, d) or None
+        None if no cell is missing.
+    """
     batch, n, d = residuals.shape
-    weights, total = np.empty(residuals.shape), np.empty((batch, n))
+    weights = np.empty(residuals.shape)
+    total = np.empty((batch, n))
     for part in chunks(n, batch * d):
         rho, weights[:, part] = rho_and_weight(residuals[:, part] * (1 / scales[:, None]))
         total[:, part] = (rho @ scales[..., None] ** 2)[..., 0]
@@ -155,7 +179,8 @@ def _least_squares_step(residuals: Floats, weights: Floats, basis: Floats, gram:
 
     Most weights are 1, so the shared `gram` is a good preconditioner, and no system needs to be formed.
     """
-    preconditioner, across = stable_inverse(gram), np.ascontiguousarray(transpose(basis))
+    preconditioner = stable_inverse(gram)
+    across = np.ascontiguousarray(transpose(basis))
     gradient = (weights * residuals) @ basis
     direction = gradient @ preconditioner
     size = row_dot(gradient, direction)
@@ -164,12 +189,13 @@ def _least_squares_step(residuals: Floats, weights: Floats, basis: Floats, gram:
         image = direction @ across
         image *= weights
         image = image @ basis
-        # The floor stops a row whose weights hide a direction from running off along it.
+        # The floor stops a row whose weights mask a direction from diverging along it.
         length = (size / (np.maximum(row_dot(direction, image), 1e-6 * size) + 1e-200))[..., None]
         solution += length * direction
         if remaining:
             gradient -= length * image
             scaled = gradient @ preconditioner
-            previous, size = size, row_dot(gradient, scaled)
+            previous = size
+            size = row_dot(gradient, scaled)
             direction = scaled + (size / (previous + 1e-200))[..., None] * direction
     return solution

@@ -51,8 +51,10 @@ def ddc(data: Floats) -> DDC:
     filtered = np.where(np.abs(z) <= CELL_CUTOFF, z, np.nan)
     neighbours = _neighbours(filtered[:, subsample(len(data), MAX_PAIR_ROWS)])
 
-    estimates, flags = np.empty_like(z), np.empty(z.shape, dtype=bool)
-    present, filtered = 1.0 * (filtered == filtered), zero_missing(filtered)
+    estimates = np.empty_like(z)
+    flags = np.empty(z.shape, dtype=bool)
+    present = 1.0 * ~np.isnan(filtered)
+    filtered = zero_missing(filtered)
     outlyingness = np.zeros(len(data))
     for part in chunks(len(z), max(z.shape)):
         weights, slopes = neighbours.matrices(part)
@@ -65,12 +67,12 @@ def ddc(data: Floats) -> DDC:
         flags[part] = size > CELL_CUTOFF
         outlyingness += zero_missing(2 * normal_cdf(size) - 1).sum(0)
 
-    outlyingness = ratio(outlyingness, np.count_nonzero(z == z, axis=0), 0.5)
+    outlyingness = ratio(outlyingness, np.count_nonzero(~np.isnan(z), axis=0), 0.5)
     outlyingness -= median(outlyingness)
     outlyingness = ratio(outlyingness, MAD_FACTOR * median(np.abs(outlyingness)))
     estimates *= scale
     estimates += location
-    return DDC(neighbours, estimates.T, flags.T, outlyingness)
+    return DDC(neighbours=neighbours, estimates=estimates.T, flags=flags.T, row_outlyingness=outlyingness)
 
 
 def robust_slope(y: Floats, x: Floats) -> Floats:
@@ -78,16 +80,19 @@ def robust_slope(y: Floats, x: Floats) -> Floats:
     ratios = y / np.where(x == 0, np.nan, x)
     residuals = y - np.clip(median(ratios), -2, 2)[..., None] * x
     kept = np.abs(residuals) <= CELL_CUTOFF * huber_scale(residuals)[..., None] + 1e-12
-    x, y = np.where(kept, x, 0), np.where(kept, y, 0)
-    return ratio(row_dot(x, y), row_dot(x, x)) * (np.count_nonzero(ratios == ratios, axis=-1) > 3)
+    x = np.where(kept, x, 0)
+    y = np.where(kept, y, 0)
+    return ratio(row_dot(x, y), row_dot(x, x)) * (np.count_nonzero(~np.isnan(ratios), axis=-1) > 3)
 
 
 def _robust_correlation(x: Floats, y: Floats) -> Floats:
+    """The correlations (m,) of standardised `x` and `y` (m, n), inside the tolerance ellipse of a robust start."""
     total = x + y
     start = np.clip((huber_scale(total) ** 2 - huber_scale(x - y) ** 2) / 4, -0.99, 0.99)[:, None]
     kept = total * total - 2 * (1 + start) * x * y < _ELLIPSE * (1 - start**2)
-    x, y = np.where(kept, x, 0), np.where(kept, y, 0)
-    enough = np.count_nonzero(total == total, axis=-1) > 3
+    x = np.where(kept, x, 0)
+    y = np.where(kept, y, 0)
+    enough = np.count_nonzero(~np.isnan(total), axis=-1) > 3
     return ratio(row_dot(x, y), np.sqrt(row_dot(x, x) * row_dot(y, y))) * enough
 
 
@@ -108,14 +113,16 @@ def _candidates(filtered: Floats) -> Indices:
 
 def _neighbours(filtered: Floats) -> Neighbours:
     d, n = filtered.shape
-    own, others = np.arange(d)[:, None], _candidates(filtered)
+    own = np.arange(d)[:, None]
+    others = _candidates(filtered)
     pairs, back = np.unique((np.minimum(own, others) * d + np.maximum(own, others)).ravel(), return_inverse=True)
     correlations = np.zeros(len(pairs))
     for part in chunks(len(pairs), n, 1 << 16):
         correlations[part] = _robust_correlation(filtered[pairs[part] // d], filtered[pairs[part] % d])
     weights = np.abs(correlations)[back].reshape(others.shape)
     order = np.argsort(-weights, axis=1, kind="stable")[:, :MAX_NEIGHBOURS]
-    others, weights = np.take_along_axis(others, order, 1), np.take_along_axis(weights, order, 1)
+    others = np.take_along_axis(others, order, 1)
+    weights = np.take_along_axis(weights, order, 1)
     weights[weights < MIN_CORRELATION] = 0
 
     slopes = np.zeros_like(weights)
@@ -124,4 +131,6 @@ def _neighbours(filtered: Floats) -> Neighbours:
         cells = target[part], place[part]
         slopes[cells] = robust_slope(filtered[target[part]], filtered[others[cells]])
     ones = np.ones((d, 1))
-    return Neighbours(np.hstack([own, others]), np.hstack([ones, weights]), np.hstack([ones, slopes]))
+    return Neighbours(
+        columns=np.hstack([own, others]), weights=np.hstack([ones, weights]), slopes=np.hstack([ones, slopes])
+    )

@@ -28,7 +28,8 @@ from cellreg.engine.robust_pca.mcd import subset_size
 ALPHA = 0.5
 DIRECTIONS = 250
 MAX_DIRECTION_ROWS = 5000  # rows behind the location and scale of each direction
-MAX_ROUNDS, ANGLE_TOLERANCE = 20, 0.005
+MAX_ROUNDS = 20
+ANGLE_TOLERANCE = 0.005
 
 
 @dataclass(frozen=True)
@@ -39,8 +40,8 @@ class Screening:
     flags: Flags  # (n, d) from DDC
     estimates: Floats  # (n, d) DDC's predictions
     neighbours: Neighbours
-    suspect_rows: Flags  # (n,)
-    outlyingness: Floats  # (n,) infinite in suspect rows
+    outlying_rows: Flags  # (n,)
+    outlyingness: Floats  # (n,) infinite in outlying rows
     found: dict[tuple[int, float], "MacroPCA"] = field(default_factory=dict)  # by rank and alpha
 
     def restricted(self, rows: Indices) -> "Screening":
@@ -67,13 +68,19 @@ def screen(data: Floats, rank: int = 2, alpha: float = ALPHA, by_position: bool 
     deviation = np.abs(cells.row_outlyingness)
     # Rows that are mostly empty would look regular only because they are imputed.
     deviation[missing.sum(1) > max(d / 2, np.median(missing.sum(1)))] = np.inf
-    suspect = (deviation > CELL_CUTOFF) & ~smallest(deviation, half)
-    cleanest = smallest(
-        np.where(suspect, d, cells.flags.sum(1)) + (not by_position) * normal_cdf(cells.row_outlyingness), half
-    )
+    outlying = (deviation > CELL_CUTOFF) & ~smallest(deviation, half)
+    tie_break = 0.0 if by_position else normal_cdf(cells.row_outlyingness)
+    cleanest = smallest(np.where(outlying, d, cells.flags.sum(1)) + tie_break, half)
     points = np.where(missing | (cells.flags & cleanest[:, None]), cells.estimates, data)
-    outlyingness = np.where(suspect, np.inf, _outlyingness(points, alpha, by_position))
-    return Screening(data, cells.flags, cells.estimates, cells.neighbours, suspect, outlyingness)
+    outlyingness = np.where(outlying, np.inf, _outlyingness(points, alpha, by_position))
+    return Screening(
+        data=data,
+        flags=cells.flags,
+        estimates=cells.estimates,
+        neighbours=cells.neighbours,
+        outlying_rows=outlying,
+        outlyingness=outlyingness,
+    )
 
 
 def macropca(screening: Screening, rank: int, alpha: float = ALPHA) -> MacroPCA:
@@ -84,10 +91,11 @@ def macropca(screening: Screening, rank: int, alpha: float = ALPHA) -> MacroPCA:
 
 
 def _macropca(screening: Screening, rank: int, alpha: float) -> MacroPCA:
-    data, suspect = screening.data, screening.suspect_rows
+    data = screening.data
+    outlying = screening.outlying_rows
     missing = np.isnan(data)
     replaced = missing | screening.flags
-    core = smallest(screening.outlyingness, min(subset_size(alpha, len(data), rank), int((~suspect).sum())))
+    core = smallest(screening.outlyingness, min(subset_size(alpha, len(data), rank), int((~outlying).sum())))
     imputed = np.where(replaced, screening.estimates, data)
     centre, loadings = principal_subspace(imputed[core], rank)
     if replaced.any():
@@ -105,9 +113,9 @@ def _macropca(screening: Screening, rank: int, alpha: float) -> MacroPCA:
     offset -= offset @ loadings @ loadings.T
     distance = np.cbrt(row_dot(offset, offset))
     location, scale = univariate_mcd(distance, alpha)
-    regular = (distance <= location + scale * normal_quantile(0.99)) & ~suspect
+    regular = (distance <= location + scale * normal_quantile(0.99)) & ~outlying
     exact_fit = scale < 1e-7 or regular.sum() <= rank + 1
-    return MacroPCA(imputed, core if exact_fit else regular)
+    return MacroPCA(imputed=imputed, regular_rows=core if exact_fit else regular)
 
 
 def principal_subspace(data: Floats, rank: int, rows: Flags | None = None) -> tuple[Floats, Floats]:
@@ -129,7 +137,8 @@ def _row_pairs(n: int) -> Indices:
     """The pairs of rows (m, 2) whose differences are the directions, from the published congruential sequence."""
     if n * (n - 1) // 2 <= DIRECTIONS:
         return np.transpose(np.triu_indices(n, 1))
-    state, rows = 0, list[int]()
+    state = 0
+    rows = list[int]()
     while len(rows) < 2 * DIRECTIONS:
         state = (5761 * state + 999) % 65536
         row = n * state // 65536
@@ -139,6 +148,7 @@ def _row_pairs(n: int) -> Indices:
 
 
 def _outlyingness(points: Floats, alpha: float, by_position: bool) -> Floats:
+    """The Stahel-Donoho outlyingness (n,) of `points` (n, d): the largest robust z-score over the directions."""
     pairs = _row_pairs(len(points))
     directions = points[pairs[:, 0]] - points[pairs[:, 1]]
     if not by_position and len(pairs) == DIRECTIONS >= len(points):

@@ -24,7 +24,8 @@ from cellreg.engine.numerics.univariate import median, qn_scale, tau_scale
 
 MAX_QN_ROWS = 250  # beyond this the tau scale replaces Qn
 MAX_START_ROWS = 5000  # the six starts compete on this many rows
-MAX_STEPS, QUICK_STEPS = 200, 2
+MAX_STEPS = 200
+QUICK_STEPS = 2
 
 # Small-sample corrections (Pison, Van Aelst and Willems, 2002) at alpha = 0.5 and 0.875. Each row holds the
 # curve's two constants for one column, for two columns, and the two pairs that give them for more.
@@ -73,7 +74,8 @@ def mcd(data: Floats, alpha: float, quick: bool = False) -> MCD:
     rows = subsample(n, MAX_START_ROWS)
     scale = qn_scale if n <= MAX_QN_ROWS and not quick else tau_scale
     columns = transpose(data[:, rows])
-    origin, unit = median(columns)[:, None], _positive(scale, columns)[:, None]
+    origin = median(columns)[:, None]
+    unit = _positive(scale, columns)[:, None]
     z = (data - origin) / unit
 
     sample = z[:, None, rows]
@@ -83,7 +85,9 @@ def mcd(data: Floats, alpha: float, quick: bool = False) -> MCD:
     )
     centres, covs = _moments(sample, subsets)
     best = np.arange(len(z)), np.argmin(np.linalg.slogdet(covs)[1].round(10), axis=1)
-    centre, cov, subset = centres[best], covs[best], subsets[best]
+    centre = centres[best]
+    cov = covs[best]
+    subset = subsets[best]
     if n > MAX_START_ROWS:
         subset = _concentrate(z, squared_distances(z, centre, cov), size)
         centre, cov = _moments(z, subset)
@@ -118,7 +122,8 @@ def _moments(data: Floats, rows: Flags) -> tuple[Floats, Floats]:
 def _concentrate(data: Floats, distances: Floats, size: int, steps: int = MAX_STEPS) -> Flags:
     subset = smallest(distances, size)
     for _ in range(steps):
-        previous, subset = subset, smallest(squared_distances(data, *_moments(data, subset)), size)
+        previous = subset
+        subset = smallest(squared_distances(data, *_moments(data, subset)), size)
         if np.array_equal(previous, subset):
             break
     return subset
@@ -129,8 +134,8 @@ def _positive(scale: Scale, columns: Floats) -> Floats:
     out = scale(np.ascontiguousarray(columns))
     if (out > 0).all():
         return out
-    spread = np.sqrt(np.mean((columns - median(columns)[..., None]) ** 2, axis=-1))
-    return np.where(out > 0, out, np.where(spread > 0, spread, 1))
+    rms = np.sqrt(np.mean((columns - median(columns)[..., None]) ** 2, axis=-1))
+    return np.where(out > 0, out, np.where(rms > 0, rms, 1))
 
 
 def _correlation(columns: Floats) -> Floats:
@@ -151,12 +156,14 @@ def _starting_matrices(z: Floats, scale: Scale, quick: bool) -> list[Floats]:
     first = _correlation(np.tanh(columns))
     if quick:
         return [first]
-    ranks, norms = _ranks(columns), np.linalg.norm(z, axis=-1)
+    ranks = _ranks(columns)
+    norms = np.linalg.norm(z, axis=-1)
     signs = ratio(z, norms[..., None])
     pairwise = np.zeros_like(first) + np.eye(k)
     upper, lower = np.triu_indices(k, 1)
     for part in chunks(len(upper), n):
-        left, right = columns[..., upper[part], :], columns[..., lower[part], :]
+        left = columns[..., upper[part], :]
+        right = columns[..., lower[part], :]
         entries = (scale(left + right) ** 2 - scale(left - right) ** 2) / 4
         pairwise[..., upper[part], lower[part]] = pairwise[..., lower[part], upper[part]] = entries
     return [
@@ -177,8 +184,9 @@ def _starting_distances(z: Floats, scale: Scale, quick: bool) -> Floats:
     return row_dot(sphered, sphered)
 
 
-def _consistency(share: float, k: int) -> float:
-    return share / chi2_cdf(k + 2, chi2_quantile(k, share))
+def _consistency(proportion: float, k: int) -> float:
+    """The factor that makes the covariance of this central `proportion` of a k-variate Gaussian consistent."""
+    return proportion / chi2_cdf(k + 2, chi2_quantile(k, proportion))
 
 
 def _small_sample(table: tuple[tuple[tuple[float, float], ...], ...], alpha: float, n: int, k: int) -> float:

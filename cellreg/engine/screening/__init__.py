@@ -1,1 +1,1 @@
-"""Bad cells and rows of a table under one Gaussian with a full covariance. Both estimators start from this."""
+"""Outlying cells and rows of a table under one Gaussian with a full covariance. The estimators start from this."""

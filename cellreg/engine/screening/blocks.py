@@ -16,7 +16,7 @@ SHRINKAGE_SCHEDULE = (0.3, 0.1, 0, 0)
 
 
 def flag_blocks(z: Floats, strict: bool | None = False) -> Iterator[tuple[Indices, Floats, Flagging]]:
-    """A quick flagging of standardised `z` (n, d): each group's columns, the rows that were used, and the verdict."""
+    """A quick flagging of standardised `z` (n, d): each group's columns, the rows that were used, and their flags."""
     sample = z[subsample(len(z), MAX_TRAINING_ROWS)]
     for block in column_blocks(sample) if z.shape[1] else []:
         columns = sample[:, block]
@@ -30,10 +30,11 @@ def column_blocks(z: Floats) -> list[Indices]:
         return [np.arange(d)]
     unit = zero_missing(psi(z[subsample(len(z), 2000)]))
     unit = ratio(unit, np.linalg.norm(unit, axis=0))
-    left, blocks = np.arange(d), []
+    unassigned = np.arange(d)
+    blocks = []
     for remaining in range(math.ceil(d / BLOCK_SIZE), 0, -1):
-        order = np.argsort(-np.abs(unit[:, left[0]] @ unit)[left].round(10), kind="stable")
-        size = math.ceil(len(left) / remaining)
-        blocks.append(np.sort(left[order[:size]]))
-        left = np.sort(left[order[size:]])
+        order = np.argsort(-np.abs(unit[:, unassigned[0]] @ unit)[unassigned].round(10), kind="stable")
+        size = math.ceil(len(unassigned) / remaining)
+        blocks.append(np.sort(unassigned[order[:size]]))
+        unassigned = np.sort(unassigned[order[size:]])
     return blocks

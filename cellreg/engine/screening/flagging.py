@@ -1,4 +1,4 @@
-"""Find the bad cells and rows of a table under its full covariance, judging each row by a model fitted without it."""
+"""Flag the cells and rows of a table under its full covariance, classifying each row by a model fitted without it."""
 
 import math
 from dataclasses import dataclass
@@ -25,20 +25,23 @@ from cellreg.engine.numerics.univariate import MAD_FACTOR, median
 from cellreg.engine.screening.outlier_density import log_odds
 
 FOLDS = 5
-SHORT_ROWS, SHORT_WORK = 150, 30_000  # rows, and rows times squared columns, up to which each row is a fold
+LEAVE_ONE_OUT_ROWS = 150  # up to this many rows, each row is a fold
+LEAVE_ONE_OUT_WORK = 30_000  # likewise for rows times squared columns
 ROWS_PER_COLUMN = 100  # with more, a row cannot mask itself, and one model serves all
 SHRINKAGES = np.array([1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 0.003, 0.01, 0.02, 0.04, 0.07, 0.12, 0.2, 0.3, 0.5, 0.7, 0.9, 1])
-ROW_CUTOFF, ROW_LEVEL = 3.3, 5e-4  # a normal score, and the matching chance
-USUAL_CUTOFF, STRICT_CUTOFF = 3.0, 1.7
-LOPSIDED = 1.3  # a chi-squared statistic for equal tails, averaged over the columns
+ROW_CUTOFF = 3.3  # a normal score
+ROW_LEVEL = 5e-4  # the matching tail probability
+USUAL_CUTOFF = 3.0
+STRICT_CUTOFF = 1.7
+ASYMMETRY_CUTOFF = 1.3  # a chi-squared statistic for equal tails, averaged over the columns
 EXACT_RESIDUAL = 1e-3  # what the least shrinkage amounts to, in standard deviations
 TRIMMED = 0.75
-TAIL_DF = 20  # good cells get a t density's tails, since their conditional variance is itself estimated
+TAIL_DF = 20  # clean cells get a t density's tails, since their conditional variance is itself estimated
 
 
 @dataclass(frozen=True)
 class Models:
-    """Gaussian models of a table. Row i is judged by number `of_row[i]`."""
+    """Gaussian models of a table. Row i is classified by number `of_row[i]`."""
 
     of_row: Indices  # (n,)
     means: Floats  # (models, d)
@@ -54,7 +57,7 @@ class Flagging:
     cells: Conditional  # about each row's own mean
     inflation: Floats  # (d,) how much wider the residuals are than their model says
     kept: Flags  # (n,) rows that are not outliers as a whole
-    outlier_prob: Floats  # (n, d) each cell's chance of being bad
+    outlier_prob: Floats  # (n, d) each cell's posterior outlier probability
 
     @property
     def expected(self) -> Floats:
@@ -62,32 +65,42 @@ class Flagging:
 
 
 def first_flagging(z: Floats, masked: Flags, mean: Floats, cov: Floats) -> Flagging:
-    """The verdict that a start amounts to: these hidden cells, under one given model."""
-    models = Models(np.zeros(len(z), dtype=int), mean[None], np.linalg.inv(cov)[None], 1.0)
+    """The flagging that a start amounts to: these masked cells, under one given model."""
+    models = Models(
+        of_row=np.zeros(len(z), dtype=int), means=mean[None], precisions=np.linalg.inv(cov)[None], shrinkage=1.0
+    )
     cells = condition(z - mean, masked, models.precisions, models.of_row)
-    return Flagging(models, cells, np.ones(z.shape[1]), ~masked.all(1), 1.0 * masked)
+    return Flagging(
+        models=models,
+        cells=cells,
+        inflation=np.ones(z.shape[1]),
+        kept=~masked.all(1),
+        outlier_prob=masked.astype(float),
+    )
 
 
 def start_from_root(z: Floats, mean: Floats, root: Floats, weights: Floats) -> Flagging:
-    """Judge `z` under the scatter `root.T @ root`, first hiding the cells to which its fit gave little weight."""
+    """Classify `z` under the scatter `root.T @ root`, first masking the cells to which its fit gave little weight."""
     first = first_flagging(z, weights < 0.2, mean, shrink(root.T @ root, 0.05))
     return judge(z, first, first.models)
 
 
 def univariate_start(z: Floats, strict: bool | None) -> Flagging:
-    """Hide the cells that are far out in their own column.
+    """Mask the cells that are far out in their own column.
 
     Outliers on one side inflate a symmetric scale and stay below the usual cutoff. So a `strict` start uses a
-    low cutoff, with the scale of each column's tighter side. None makes it strict if the columns are lopsided.
+    low cutoff, with the scale of each column's tighter side. None makes it strict if the columns are asymmetric.
     """
     offset = z - median(z.T)
     above, below = (median(np.where(side >= 0, side, np.nan).T) for side in (offset, -offset))
     limits = STRICT_CUTOFF * np.fmax(MAD_FACTOR * np.minimum(above, below), 0.5)
     if strict is None:
-        high, low = (offset > limits).sum(0), (offset < -limits).sum(0)
-        strict = bool(np.mean(ratio((high - low) ** 2, high + low)) > LOPSIDED + 3 / math.sqrt(z.shape[1]))
+        high = (offset > limits).sum(0)
+        low = (offset < -limits).sum(0)
+        strict = bool(np.mean(ratio((high - low) ** 2, high + low)) > ASYMMETRY_CUTOFF + 3 / math.sqrt(z.shape[1]))
     masked = ~(np.abs(offset) <= (limits if strict else USUAL_CUTOFF))
-    visible, count = np.where(masked, 0, z), np.maximum((~masked).sum(0), 1)
+    visible = np.where(masked, 0, z)
+    count = np.maximum((~masked).sum(0), 1)
     mean = visible.sum(0) / count
     return first_flagging(z, masked, mean, np.diag(np.maximum((visible**2).sum(0) / count - mean**2, 1e-2)))
 
@@ -101,7 +114,9 @@ def iterate(z: Floats, flagging: Flagging, least_shrinkages: tuple[float, ...]) 
 
 @lru_cache(4)
 def _folds(n: int, d: int) -> Indices:
-    if n <= SHORT_ROWS and n * d * d <= SHORT_WORK:  # random folds would decide the verdicts of a short table
+    if (
+        n <= LEAVE_ONE_OUT_ROWS and n * d * d <= LEAVE_ONE_OUT_WORK
+    ):  # random folds would decide the flags of a short table
         return np.arange(n)
     # A seeded shuffle, so that a periodic order of the rows cannot line up with the folds.
     return np.random.default_rng(0).permutation(n) % FOLDS
@@ -110,7 +125,9 @@ def _folds(n: int, d: int) -> Indices:
 def fold_moments(z: Floats, flagging: Flagging) -> tuple[Indices, Floats]:
     """Each row's fold, and each fold's expected sums of products (folds, d + 1, d + 1) of a one and the kept rows."""
     n, d = z.shape
-    fold, kept, models = _folds(n, d), flagging.kept, flagging.models
+    fold = _folds(n, d)
+    kept = flagging.kept
+    models = flagging.models
     filled = np.column_stack([np.ones(n), np.where(flagging.cells.masked, flagging.expected, z)])
     sums = weighted_grams(filled, kept & (fold == np.arange(fold.max() + 1)[:, None]))
     precisions = np.broadcast_to(models.precisions, (len(sums), d, d))
@@ -131,7 +148,17 @@ def shrink(cov: Floats, amount: float) -> Floats:
 
 
 def fit_models(z: Floats, flagging: Flagging, least_shrinkage: float) -> Models:
-    """One EM update for each fold's complement, shrunk by the amount that fits the folds themselves best."""
+    """One EM update for each fold's complement, shrunk by the amount that fits the folds themselves best.
+
+    Parameters
+    ----------
+    z : ndarray of shape (n, d)
+        The standardised table, with NaN.
+    flagging : Flagging
+        The previous round, whose conditional moments stand in for the masked cells.
+    least_shrinkage : float
+        A lower bound on s in (1 - s) C + s diag(C). Otherwise s maximises the held-out Gaussian likelihood.
+    """
     n, d = z.shape
     fold, sums = fold_moments(z, flagging)
     means, covs = mean_and_cov(sums.sum(0) - sums)
@@ -146,28 +173,47 @@ def fit_models(z: Floats, flagging: Flagging, least_shrinkage: float) -> Models:
     shrinkage = max(float(SHRINKAGES[losses.argmin()]), least_shrinkage)
     precisions = from_eigen(1 / ((1 - shrinkage) * np.maximum(values, 0) + shrinkage), axes)
     if n > ROWS_PER_COLUMN * d:
-        return Models(np.zeros(n, dtype=int), means.mean(0)[None], precisions.mean(0)[None], shrinkage)
-    return Models(fold, means, precisions, shrinkage)
+        return Models(
+            of_row=np.zeros(n, dtype=int),
+            means=means.mean(0)[None],
+            precisions=precisions.mean(0)[None],
+            shrinkage=shrinkage,
+        )
+    return Models(of_row=fold, means=means, precisions=precisions, shrinkage=shrinkage)
 
 
 def judge(z: Floats, flagging: Flagging, models: Models) -> Flagging:
-    """Revise the hidden cells and the kept rows under new models."""
+    """Revise the masked cells and the kept rows under new models.
+
+    The gain of masking a cell is twice its posterior log odds of contamination: the density of outliers at its
+    value, times the prior odds, over a t density of its conditional residual.
+
+    Parameters
+    ----------
+    z : ndarray of shape (n, d)
+        The standardised table, with NaN.
+    flagging : Flagging
+        The previous round, from which the search starts.
+    models : Models
+        The Gaussian model of each row.
+    """
     centred = z - models.means[models.of_row]
     cells = condition(centred, flagging.cells.masked, models.precisions, models.of_row)
     inflation = _inflation(centred, cells, flagging.kept)
     cost = -2 * log_odds(z, flagging.outlier_prob, flagging.kept) - math.log(2 * math.pi)
-    gain = Gain(TAIL_DF, inflation, cost, np.zeros(z.shape[1], dtype=bool))  # twice the posterior log odds of bad
+    gain = Gain(df=TAIL_DF, inflation=inflation, cost=cost, alone=np.zeros(z.shape[1], dtype=bool))
     cells = search(centred, cells.masked, models.precisions, models.of_row, gain)
     gains = gain(slice(None), centred - cells.expected, cells.variances)
     outlier_prob = zero_missing(0.5 + 0.5 * np.tanh(gains / 4))
-    return Flagging(models, cells, inflation, _regular_rows(np.isnan(z), cells, flagging.kept), outlier_prob)
+    kept = _regular_rows(np.isnan(z), cells, flagging.kept)
+    return Flagging(models=models, cells=cells, inflation=inflation, kept=kept, outlier_prob=outlier_prob)
 
 
 def _inflation(centred: Floats, cells: Conditional, kept: Flags) -> Floats:
-    """A robust variance of each column's standardised residuals, pulled toward that of all columns."""
+    """A robust variance of each column's standardised residuals, shrunk toward that of all columns."""
     size = np.abs(centred - cells.expected) / np.sqrt(cells.variances)
     size[cells.masked | ~kept[:, None]] = np.nan
-    count = np.count_nonzero(size == size, axis=0)
+    count = np.count_nonzero(~np.isnan(size), axis=0)
     own = np.log(np.fmax(MAD_FACTOR * median(size.T), 0.05))
     # A column in an exact relation has far smaller residuals than any model allows, and would drag the others down.
     exact = MAD_FACTOR * median((size * np.sqrt(cells.variances)).T) < EXACT_RESIDUAL
@@ -177,23 +223,34 @@ def _inflation(centred: Floats, cells: Conditional, kept: Flags) -> Floats:
 
 def _regular_rows(missing: Flags, cells: Conditional, kept: Flags) -> Flags:
     """Rows that neither lie far out on their visible cells nor have implausibly many flags."""
-    observed, visible = (~missing).sum(1), (~cells.masked).sum(1)
+    observed = (~missing).sum(1)
+    visible = (~cells.masked).sum(1)
     rate = max(float(ratio((observed - visible)[kept].sum(), observed[kept].sum())), 0.01)
-    surprise = binomial_tail(observed - visible, observed, rate)
+    p_value = binomial_tail(observed - visible, observed, rate)
     scores = calibrate(cells.distances[kept], visible[kept]).scores(cells.distances, visible)
-    regular = (scores <= ROW_CUTOFF) & (surprise > ROW_LEVEL)
-    # Outliers are a minority by definition: a verdict against half the rows is not believed.
+    regular = (scores <= ROW_CUTOFF) & (p_value > ROW_LEVEL)
+    # Outliers are a minority by definition: a result that rejects half the rows is discarded.
     return regular if regular.sum() > (observed > 0).sum() / 2 else visible > 0
 
 
 def trimmed_loss(z: Floats, flagging: Flagging) -> float:
-    """Minus twice the held-out penalised log-likelihood of the three quarters of the rows that fit best."""
-    models, cells, kept = flagging.models, flagging.cells, flagging.kept
+    """Minus twice the held-out penalised log-likelihood of the three quarters of the rows that fit best.
+
+    Parameters
+    ----------
+    z : ndarray of shape (n, d)
+        The standardised table, with NaN.
+    flagging : Flagging
+        Its unmasked cells count by their Gaussian density, and its flagged cells by the density of outliers.
+    """
+    models = flagging.models
+    cells = flagging.cells
+    kept = flagging.kept
     visible = (~cells.masked).sum(1)
     size = max(float(ratio(cells.distances[kept].sum(), visible[kept].sum(), 1)), 1e-8)
     logdet = -np.linalg.slogdet(models.precisions)[1][models.of_row]
     logdet -= masked_scatter(cells.masked, models.precisions, models.of_row)[1]
     flags = np.where(cells.masked, zero_missing(log_odds(z, flagging.outlier_prob, kept)), 0).sum(1)
-    all_good = np.log1p(-np.minimum(ratio(flagging.outlier_prob[kept].sum(0), kept.sum()), 0.5)).sum()
-    losses = cells.distances / size + logdet + visible * math.log(2 * math.pi * size) - 2 * (flags + all_good)
+    log_all_clean = np.log1p(-np.minimum(ratio(flagging.outlier_prob[kept].sum(0), kept.sum()), 0.5)).sum()
+    losses = cells.distances / size + logdet + visible * math.log(2 * math.pi * size) - 2 * (flags + log_all_clean)
     return float(np.sort(losses)[: math.ceil(TRIMMED * len(z))].sum())
