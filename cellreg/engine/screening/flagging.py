@@ -25,8 +25,8 @@ from cellreg.engine.numerics.univariate import MAD_FACTOR, median
 from cellreg.engine.screening.outlier_density import log_odds
 
 FOLDS = 5
-LEAVE_ONE_OUT_ROWS = 150  # up to this many rows, each row is a fold
-LEAVE_ONE_OUT_WORK = 30_000  # likewise for rows times squared columns
+SHORT_ROWS = 150  # up to this many rows, each row is a fold
+SHORT_WORK = 30_000  # likewise for rows times squared columns
 ROWS_PER_COLUMN = 100  # with more, a row cannot mask itself, and one model serves all
 SHRINKAGES = np.array([1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 0.003, 0.01, 0.02, 0.04, 0.07, 0.12, 0.2, 0.3, 0.5, 0.7, 0.9, 1])
 ROW_CUTOFF = 3.3  # a normal score
@@ -115,7 +115,7 @@ def iterate(z: Floats, flagging: Flagging, least_shrinkages: tuple[float, ...]) 
 @lru_cache(4)
 def _folds(n: int, d: int) -> Indices:
     if (
-        n <= LEAVE_ONE_OUT_ROWS and n * d * d <= LEAVE_ONE_OUT_WORK
+        n <= SHORT_ROWS and n * d * d <= SHORT_WORK
     ):  # random folds would decide the flags of a short table
         return np.arange(n)
     # A seeded shuffle, so that a periodic order of the rows cannot line up with the folds.
