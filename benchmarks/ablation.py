@@ -36,14 +36,14 @@ import pandas as pd
 from designs import design, show
 
 from cellreg import CellRegError, cellmr
-from cellreg.engine.estimators.refined import equations, sandwich, solve, state, targets
 from cellreg.engine.estimators.refined import fit as estimator
+from cellreg.engine.estimators.refined import sandwich, solve, state, targets
 from cellreg.engine.estimators.refined.start import joint
 from cellreg.engine.estimators.refined.start import point_masses as point_masses
 from cellreg.engine.estimators.refined.start import regression as plane
 from cellreg.engine.models import candidates as candidates
 from cellreg.engine.models import contamination as bad_cells
-from cellreg.engine.models import gaussian, predictors
+from cellreg.engine.models import degrees_of_freedom, gaussian, predictors
 from cellreg.engine.models import johnson as tails
 from cellreg.engine.models import transforms as transforms
 from cellreg.engine.models import variance as spread
@@ -142,7 +142,7 @@ SWITCHES = [
     replacing("all outliers do under heavy tails", solve, "_heavy_tailed", lambda df: 0.0),
     replacing("a cluster of bad rows does not", solve, "_outside_cluster", lambda fit: np.ones_like(fit.kept)),
     Switch("tempered weights", {(state, "TEMPERED"): 2.0}, [(state.State, "with_variance_function")]),
-    Switch("the prior on the degrees of freedom", {(equations, "TAIL_PRIOR"): 0.0}),
+    Switch("the prior on the degrees of freedom", {(degrees_of_freedom, "TAIL_PRIOR"): 0.0}),
     Switch("the leverage bound", {(candidates, "LEVERAGE_BOUND"): np.inf, (targets, "LEVERAGE_BOUND"): np.inf}),
     Switch("its least probability", {(candidates, "LEAST_RISK"): 0.0}),
     Switch("a coarse response's least scale", {(plane, "DISCRETE_SCALE"): 0.0}, [(plane, "_planes")]),

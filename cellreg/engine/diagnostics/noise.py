@@ -1,4 +1,4 @@
-"""How far a good response lies from its fitted value."""
+"""How far a clean response lies from its fitted value."""
 
 from dataclasses import dataclass
 
@@ -17,10 +17,10 @@ SCORES = np.linspace(-3, 3, 25)
 
 @dataclass(frozen=True)
 class Noise:
-    """For prediction intervals."""
+    """The distribution of the errors, for prediction intervals."""
 
     variance_function: VarianceFunction
-    scales: Floats  # (q,) at a relative spread, and a precision weight, of 1
+    scales: Floats  # (q,) at a relative scale, and a precision weight, of 1
     shape: Floats  # (q, K) the quantiles of the standardised errors at the normal `SCORES`
 
     def deviations(self, exog: Floats) -> Floats:
@@ -34,13 +34,14 @@ class Noise:
 
 
 def gaussian_noise(deviations: Floats, size: int) -> Noise:
-    """Errors with these `deviations` (q,) in every row of a design with `size` columns."""
-    return Noise(constant_variance(size, len(deviations)), deviations, np.tile(SCORES, (len(deviations), 1)))
+    """Errors with these standard `deviations` (q,) in every row of a design with `size` columns."""
+    q = len(deviations)
+    return Noise(variance_function=constant_variance(size, q), scales=deviations, shape=np.tile(SCORES, (q, 1)))
 
 
 def error_quantiles(errors: Floats) -> Floats:
-    """The `shape` (q, K) of good standardised `errors` (n, q) with NaN; Gaussian ones count as a few more rows."""
-    counts = (errors == errors).sum(0)[:, None]
+    """The `shape` (q, K) of clean standardised `errors` (n, q) with NaN; Gaussian ones count as a few more rows."""
+    counts = (~np.isnan(errors)).sum(0)[:, None]
     found = zero_missing(quantiles(errors.T, np.broadcast_to(normal_cdf(SCORES), (len(counts), len(SCORES)))))
     beyond = counts * normal_cdf(-np.abs(SCORES))  # rows beyond each quantile
     own = beyond / (beyond + 1)
@@ -50,7 +51,7 @@ def error_quantiles(errors: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Margins:
-    """Each response's own t distribution. The tails that all share in the fit may suit none of them."""
+    """Each response's own t distribution. The common tails of the fit may suit none of them."""
 
     sizes: Floats  # (q,) over the fit's scales
     dfs: Floats  # (q,)
@@ -65,16 +66,24 @@ class Margins:
         return t_normal_scores(errors / self.sizes, self.dfs)
 
 
-def fit_margins(errors: Floats, weights: Floats, least: Floats) -> Margins:
-    """For standardised `errors` (n, q) that count with these `weights`. No size is below `least` (q,)."""
+def fit_margins(errors: Floats, weights: Floats, min_sizes: Floats) -> Margins:
+    """Fit each response's scale by its profile likelihood, and its degrees of freedom by their posterior mean.
+
+    Parameters
+    ----------
+    errors, weights : ndarray of shape (n, q)
+        Standardised errors, with NaN, and how far each counts.
+    min_sizes : ndarray of shape (q,)
+        No scale falls below these.
+    """
     squares = zero_missing(errors.T) ** 2
-    square = np.ones((len(least), 1))
+    square = np.ones((len(min_sizes), 1))
     logs = []
     sizes = []
     for df in 1 / INVERSE_DFS:
-        square = t_squared_scale(squares, 1, weights.T, df, square, least[:, None] ** 2)
+        square = t_squared_scale(squares, 1, weights.T, df, square, min_sizes[:, None] ** 2)
         logs.append((weights.T * (t_log_density(squares / square, df) - np.log(square) / 2)).sum(1))
         sizes.append(np.sqrt(square[:, 0]))
     inverse = posterior_inverse_df(np.transpose(logs))
     found = [np.interp(at, INVERSE_DFS, each) for at, each in zip(inverse, np.transpose(sizes), strict=True)]
-    return Margins(np.array(found), 1 / inverse)
+    return Margins(sizes=np.array(found), dfs=1 / inverse)

@@ -1,4 +1,4 @@
-"""Rows as the model of the predictors sees them: their suspects, and what each reading of those implies."""
+"""The candidate outliers among the predictors, and what each contamination pattern of them implies for its row."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,18 +18,20 @@ from cellreg.engine.problem import Problem
 
 @dataclass(frozen=True)
 class Candidates:
+    """The n rows of a problem as the model of the m predictor variables sees them."""
+
     problem: Problem
     model: PredictorModel
     contamination: Contamination
     shifts: Floats  # (m,) of each column's log odds
     scored: Scored
-    odd: Flags  # (n, m) the cells that say nothing about the rest of their row: gaps, and far ones even if verified
-    cells: Flags  # (n, m)
-    log_odds: Floats  # (n, m) of (3): that a suspect is bad, before its row's responses are asked
+    odd: Flags  # (n, m) cells that say nothing about the rest of their row: missing, or outlying even if verified
+    cells: Flags  # (n, m) the candidate outliers
+    log_odds: Floats  # (n, m) of (3): that a candidate is contaminated, given the predictors alone
 
     @property
     def likely(self) -> Flags:
-        """The cells (n, m) that the predictors alone take for bad."""
+        """The cells (n, m) that are more probably contaminated than not, given the predictors alone."""
         return self.cells & (self.log_odds > 0)
 
     @cached_property
@@ -38,70 +40,124 @@ class Candidates:
 
     @cached_property
     def anchors(self) -> Floats:
-        """The design (n, P) with all suspects repaired."""
+        """The design (n, P) with every candidate imputed."""
         return self.design(self.cells)
 
     def imputed(self, rows: Indices, masked: Flags) -> tuple[Floats, Floats]:
-        """The variables (r, m) of `rows` with the `masked` ones repaired, and the repairs' deviations."""
-        values, deviations = self.problem.variables.take(rows, 0), np.zeros(masked.shape)
-        some = np.flatnonzero(masked.any(1))
-        cells = masked.take(some, 0)
-        values[masked], deviations[masked] = self.model.moments(self.scored.take(rows[some]), cells, cells)
+        """The variables (r, m) of `rows` with the `masked` ones imputed, and the imputations' standard deviations."""
+        values = self.problem.variables.take(rows, 0)
+        deviations = np.zeros(masked.shape)
+        incomplete = np.flatnonzero(masked.any(1))
+        cells = masked.take(incomplete, 0)
+        values[masked], deviations[masked] = self.model.moments(self.scored.take(rows[incomplete]), cells, cells)
         return values, deviations
 
-    def design(self, bad: Flags) -> Floats:
-        """The design (n, P) with the `bad` and the missing variables repaired. Gaps in discrete columns stay."""
-        rows = np.arange(len(bad))
-        return self.problem.design(rows, self.imputed(rows, bad | self.missing)[0])
+    def design(self, outlying: Flags) -> Floats:
+        """The design (n, P) with the `outlying` and the missing variables imputed. Discrete columns keep their NaN."""
+        rows = np.arange(len(outlying))
+        return self.problem.design(rows, self.imputed(rows, outlying | self.missing)[0])
 
     def configure_once(self, x: Flags, y: Flags, basis: Basis) -> Configurations:
-        """One reading for each row, with these cells (n, m) and (n, q) and the gaps hidden."""
-        return self.configure(Patterns(np.arange(len(x)), x | self.missing, y | np.isnan(self.problem.endog)), basis)
+        """One pattern for each row, which masks these cells (n, m) and (n, q) and the missing ones."""
+        patterns = Patterns(rows=np.arange(len(x)), x=x | self.missing, y=y | np.isnan(self.problem.endog))
+        return self.configure(patterns, basis)
 
     def configure(self, patterns: Patterns, basis: Basis) -> Configurations:
-        """What `patterns` imply. Neighbours that differ only in their responses share the work."""
-        fresh = np.append(True, (np.diff(patterns.rows) != 0) | (patterns.x[1:] != patterns.x[:-1]).any(1))
-        distinct = patterns.take(np.flatnonzero(fresh))
-        rows, (design, doubt) = distinct.rows, self._repair(distinct.rows, distinct.x, basis)
-        cells = self.cells.take(rows, 0)
-        (reading, _), odds, masked = np.nonzero(cells), self.log_odds.take(rows, 0)[cells], distinct.x[cells]
-        log_prior, risk = np.bincount(reading, masked * odds - np.logaddexp(0, odds), len(rows)), np.zeros(len(rows))
-        # Were a kept suspect bad after all, it would pull the slope toward 0, which then explains every bad cell.
-        np.maximum.at(risk, reading, np.maximum(logistic(odds), LEAST_RISK) * ~masked)
-        kept, bound = np.flatnonzero(risk), np.ones(len(rows))
-        offsets = design[kept] - basis.coordinates(self.anchors[rows[kept]])
-        bound[kept] /= 1 + risk[kept] * row_dot(offsets, offsets) / LEVERAGE_BOUND
-        found = Configurations(distinct, design, doubt, log_prior, bound)
-        return replace(found.take(np.cumsum(fresh) - 1), patterns=patterns)
+        """The design, prior probability and leverage weight that each of the `patterns` implies."""
+        # Neighbours that differ only in their responses imply the same.
+        is_new = np.append(True, (np.diff(patterns.rows) != 0) | (patterns.x[1:] != patterns.x[:-1]).any(1))
+        distinct = patterns.take(np.flatnonzero(is_new))
+        rows = distinct.rows
+        design, imputation_root = self._design_moments(rows, distinct.x, basis)
 
-    def _repair(self, rows: Indices, masked: Flags, basis: Basis) -> tuple[Floats, Ragged]:
-        """The expected design (R, k) of `rows` with their `masked` variables repaired, and its doubt."""
-        problem, (values, deviations) = self.problem, self.imputed(rows, masked)
-        exog, (reading, column) = problem.design(rows, values), np.nonzero(masked)
-        design, p, s = basis.coordinates(exog), problem.p, problem.sources.shape[1]
-        effects = deviations[reading, column, None] * problem.by_variable(basis.axes)[column]
-        source = (p <= column) & (column < p + s)
-        if source.any():  # a derived column is averaged over the repair, at one deviation to each side
-            at, step = reading[source], np.eye(values.shape[1])[column[source]] * deviations[reading[source]]
-            up, down = (basis.coordinates(problem.design(rows[at], values[at] + way * step)) for way in (1, -1))
-            effects[source] = (up - down) / 2
+        cells = self.cells.take(rows, 0)
+        pattern_of_cell = np.nonzero(cells)[0]
+        log_odds = self.log_odds.take(rows, 0)[cells]
+        masked = distinct.x[cells]
+        log_prior = np.bincount(pattern_of_cell, masked * log_odds - np.logaddexp(0, log_odds), len(rows))
+
+        outlier_prob = np.zeros(len(rows))
+        np.maximum.at(outlier_prob, pattern_of_cell, np.maximum(logistic(log_odds), LEAST_RISK) * ~masked)
+        retaining = np.flatnonzero(outlier_prob)
+        anchors = basis.coordinates(self.anchors[rows[retaining]])
+        bound = np.ones(len(rows))
+        bound[retaining] = _mallows_weights(design[retaining], anchors, outlier_prob[retaining])
+
+        found = Configurations(
+            patterns=distinct, design=design, imputation_root=imputation_root, log_prior=log_prior, bound=bound
+        )
+        return replace(found.take(np.cumsum(is_new) - 1), patterns=patterns)
+
+    def _design_moments(self, rows: Indices, masked: Flags, basis: Basis) -> tuple[Floats, Ragged]:
+        """The conditional mean (R, k) of the design of `rows`, and a root of its covariance.
+
+        The variables that are not `masked` (R, m) are given.
+        """
+        problem = self.problem
+        values, deviations = self.imputed(rows, masked)
+        exog = problem.design(rows, values)
+        design = basis.coordinates(exog)
+        pattern, column = np.nonzero(masked)
+        effects = deviations[pattern, column, None] * problem.by_variable(basis.axes)[column]
+        is_source = (problem.p <= column) & (column < problem.p + problem.sources.shape[1])
+        if is_source.any():  # a derived column is averaged over one standard deviation to each side of the imputation
+            at = pattern[is_source]
+            step = np.eye(values.shape[1])[column[is_source]] * deviations[at]
+            up = basis.coordinates(problem.design(rows[at], values[at] + step))
+            down = basis.coordinates(problem.design(rows[at], values[at] - step))
+            effects[is_source] = (up - down) / 2
             np.add.at(design, at, (up + down) / 2 - design[at])
-        doubt = self.model.correlate(masked, Ragged(effects, reading, len(rows)))
+        root = self.model.correlate(masked, Ragged(effects, pattern, len(rows)))
         if np.isnan(exog).any():
-            doubt = doubt.joined(basis.missing.doubt(basis.missing.fill(exog)[1], basis.axes))
-        return design, doubt
+            root = root.joined(basis.missing.imputation_root(basis.missing.fill(exog)[1], basis.axes))
+        return design, root
+
+
+def _mallows_weights(design: Floats, anchors: Floats, outlier_prob: Floats) -> Floats:
+    """Down-weight the patterns that retain a candidate outlier; equation (7).
+
+    Were that cell contaminated after all, it would attenuate the slope, and a slope near 0 fits every other outlier.
+
+    Parameters
+    ----------
+    design, anchors : ndarray of shape (R, k)
+        The whitened design under each pattern, and with every candidate imputed.
+    outlier_prob : ndarray of shape (R,)
+        The largest prior outlier probability among the retained candidates.
+    """
+    offsets = design - anchors
+    return 1 / (1 + outlier_prob * row_dot(offsets, offsets) / LEVERAGE_BOUND)
 
 
 def find_candidates(
     problem: Problem, model: PredictorModel, contamination: Contamination, shifts: Floats
 ) -> Candidates:
-    """Among any rows. No row's own responses have a say, so they cannot bias the slopes."""
+    """The candidate outliers of any rows, and their prior log odds; equation (3).
+
+    A row's own responses are not used, so the selection cannot bias the slopes.
+
+    Parameters
+    ----------
+    contamination : Contamination
+        Of the m predictor variables.
+    shifts : ndarray of shape (m,)
+        What each column adds to the log odds of its candidates.
+    """
     scored = model.score(problem.variables, problem.exog[:, problem.discrete])
     point_masses = contamination.log_densities(problem.variables)[1]
-    # In a long tail even a slipped decimal point has low odds, yet unasked it would settle the slope alone.
+    # In a long tail even a slipped decimal point has low odds, yet unexamined it would settle the slope alone.
     transforms = model.transforms
     remote = (np.abs(problem.variables - transforms.centre) > REMOTE * transforms.widths) & transforms.curvatures.any(0)
-    masked, odds = model.mask_outlying(scored, np.where(remote, NEVER, CANDIDATE_LOG_ODDS - point_masses))
-    cells = masked & (scored.z == scored.z) & ~problem.verified_variables
-    prior = np.clip(zero_missing(odds), NEVER, MOST_ODDS) + point_masses + shifts
-    return Candidates(problem, model, contamination, shifts, scored, masked, cells, np.where(cells, prior, 0))
+    masked, log_odds = model.mask_outlying(scored, np.where(remote, NEVER, CANDIDATE_LOG_ODDS - point_masses))
+    cells = masked & ~np.isnan(scored.z) & ~problem.verified_variables
+    prior = np.clip(zero_missing(log_odds), NEVER, MOST_ODDS) + point_masses + shifts
+    return Candidates(
+        problem=problem,
+        model=model,
+        contamination=contamination,
+        shifts=shifts,
+        scored=scored,
+        odd=masked,
+        cells=cells,
+        log_odds=np.where(cells, prior, 0),
+    )

@@ -9,8 +9,12 @@ from cellreg.engine.numerics.arrays import Flags, Floats, ratio, zero_missing
 from cellreg.engine.numerics.standardise import positive_scale
 from cellreg.engine.numerics.univariate import commonest, median, rounding_step
 
-MOST_DEVIATIONS = 1e12  # a response is clipped there
-ROUNDING_ERROR = 1e-7  # of a response's spread: no error scale is smaller
+MOST_DEVIATIONS = 1e12  # a standardised response is clipped there, so that its square cannot overflow
+ROUNDING_ERROR = 1e-7  # of a response's scale: no error scale is smaller, so that an exact fit has no outliers
+LARGE_TIE = 0.25  # of the rows at one value, from which that value deflates the median absolute deviation
+WILD = 4  # in scales; a value beyond is not taken for an end, so that one contaminated cell cannot hide a floor
+MIN_LIMIT_CELLS = 4  # fewer ties at an end are common in any rounded column
+LIMIT_OVER_BEYOND = 3  # an inner limit holds this many times the cells that lie beyond it
 
 
 @dataclass(frozen=True)
@@ -24,44 +28,58 @@ class ResponseScale:
     is_discrete: Flags  # (q,) ratings, counts and those with a limit: their skew is no outlier, so they get the mean
 
     def take(self, columns: Flags) -> "ResponseScale":
-        return ResponseScale(*(each[columns] for each in vars(self).values()))
+        return ResponseScale(**{name: each[columns] for name, each in vars(self).items()})
 
     def apply(self, y: Floats) -> Floats:
+        """Standardise the responses `y` (n, q)."""
         return np.clip((y - self.centre) / self.scale, -MOST_DEVIATIONS, MOST_DEVIATIONS)
 
 
 def scale_responses(y: Floats, exog: Floats, intercept: bool) -> ResponseScale:
-    """For the responses `y` (n, q) of the design `exog` (n, P)."""
-    centre, step = median(y.T), rounding_step(y.T)
+    """The robust location, scale and limits of the responses `y` (n, q) of the design `exog` (n, P)."""
+    centre = median(y.T)
+    step = rounding_step(y.T)
     offsets = y.T - centre[:, None]
     scale = np.maximum(positive_scale(offsets, 1e-300), step / 2)
-    value, count = commonest(y.T)
-    observed = (y == y).sum(0)
-    # The other values give the scale where the commonest is a large part.
-    rest = median(np.where(value[:, None] == y.T, np.nan, np.abs(offsets)))
-    scale = np.where(count > observed / 4, np.fmax(scale, rest), scale)
+    mode, n_mode = commonest(y.T)
+    n_observed = (~np.isnan(y)).sum(0)
+    scale_of_others = median(np.where(mode[:, None] == y.T, np.nan, np.abs(offsets)))
+    scale = np.where(n_mode > LARGE_TIE * n_observed, np.fmax(scale, scale_of_others), scale)
+    is_coarse = step > DISCRETE_STEP * scale
+
+    moderate = np.where(np.abs(offsets.T) < WILD * scale, y, np.nan)
+    lowest = np.fmin.reduce(moderate)
+    highest = np.fmax.reduce(moderate)
+    # The mode may be a limit too if only a few outliers lie beyond it, and the predictors lead to it.
+    n_beyond = np.minimum((y < mode).sum(0), (y > mode).sum(0))
+    few_beyond = (n_beyond > 0) & (n_beyond < np.minimum(LIMIT_SHARE * n_observed, n_mode / LIMIT_OVER_BEYOND))
+    inner = np.where(few_beyond & (n_mode >= 2 * LIMIT_SHARE * n_observed) & ~is_coarse, mode, np.nan)
     limits = np.full(len(centre), np.nan)
-    # An end is taken among the values that are not wild, so that one bad cell cannot hide a floor.
-    tame = np.where(np.abs(offsets.T) < 4 * scale, y, np.nan)
-    # A heap may be a limit too if only a few strays lie beyond it, and the predictors lead to it.
-    contamination = np.minimum((y < value).sum(0), (y > value).sum(0))
-    beyond = (contamination < np.minimum(LIMIT_SHARE * observed, count / 3)) & (count >= 2 * LIMIT_SHARE * observed)
-    inside = np.where(beyond & (contamination > 0) & (step <= DISCRETE_STEP * scale), value, np.nan)
-    for end, near in (inside, 0), (np.fmax.reduce(tame), NEAR), (np.fmin.reduce(tame), NEAR):
-        piled = (y == end).sum(0) >= np.maximum(LIMIT_SHARE * observed, 4)
+    for end, near in (inner, 0), (highest, NEAR), (lowest, NEAR):
+        piled = (y == end).sum(0) >= np.maximum(LIMIT_SHARE * n_observed, MIN_LIMIT_CELLS)
         for j in np.flatnonzero(piled):
-            low, middle, high = np.nanquantile(np.where(y[:, j] == end[j], np.nan, y[:, j]), [0.16, 0.5, 0.84])
-            if abs(end[j] - middle) < near * (high - low) / 2 or _linked(y[:, j] == end[j], exog):
+            at_end = y[:, j] == end[j]
+            low, middle, high = np.nanquantile(np.where(at_end, np.nan, y[:, j]), [0.16, 0.5, 0.84])
+            if abs(end[j] - middle) < near * (high - low) / 2 or _linked(at_end, exog):
                 limits[j] = end[j]
-    counts = (step == 1) & (np.fmin.reduce(tame) == 0)
-    least = step / 2 / scale + ROUNDING_ERROR * (1 + 1e-7 * np.abs(centre) / scale)
-    is_discrete = ~np.isnan(limits) | counts | (step > DISCRETE_STEP * scale)
-    return ResponseScale(centre * intercept, scale, centre / scale * (not intercept), least, least, limits, is_discrete)
+
+    is_count = (step == 1) & (lowest == 0)
+    min_scale = step / 2 / scale + ROUNDING_ERROR * (1 + 1e-7 * np.abs(centre) / scale)
+    return ResponseScale(
+        centre=centre * intercept,
+        scale=scale,
+        middle=centre / scale * (not intercept),
+        least=min_scale,
+        rounding=min_scale,
+        limits=limits,
+        is_discrete=~np.isnan(limits) | is_count | is_coarse,
+    )
 
 
-def _linked(heap: Flags, exog: Floats) -> bool:
-    """Whether some predictor tells the rows of a heap (n,) from the others, as it cannot for stray bad cells."""
+def _linked(tied: Flags, exog: Floats) -> bool:
+    """Whether some predictor tells the `tied` rows (n,) from the others, as it cannot for random contamination."""
     offsets = exog - median(exog.T)
-    bounded = zero_missing(np.tanh(ratio(offsets, median(np.where(offsets == 0, np.nan, np.abs(offsets)).T))))
+    scales = median(np.where(offsets == 0, np.nan, np.abs(offsets)).T)
+    bounded = zero_missing(np.tanh(ratio(offsets, scales)))
     bounded -= bounded.mean(0)
-    return bool((np.abs(ratio(heap @ bounded, np.linalg.norm(bounded, axis=0))) > CLEAR * heap.std()).any())
+    return bool((np.abs(ratio(tied @ bounded, np.linalg.norm(bounded, axis=0))) > CLEAR * tied.std()).any())
