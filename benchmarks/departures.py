@@ -37,7 +37,9 @@ def variants(names: list[str]) -> dict[str, Settings]:
 
 def run(sample: Sample, settings: Settings, rank: int | None = None) -> engine.Outcome:
     x, y = np.split(sample.data.to_numpy(), [len(sample.slopes)], axis=1)
-    options = Options(rank and [rank], None, 10, standardize=True, refine=False, n_boot=100, seed=0, settings=settings)
+    options = Options(
+        rank and [rank], None, 10, standardize=True, method="cellMR", n_boot=100, seed=0, settings=settings
+    )
     return engine.fit(plain_problem(x, y), options, Workers())
 
 

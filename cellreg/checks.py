@@ -5,21 +5,19 @@ from itertools import compress
 
 import numpy as np
 
-from cellreg.engine.estimators.many.fit import has_many, usable_responses
+from cellreg.engine.api import Estimator
+from cellreg.engine.estimators.many.fit import usable_responses
 from cellreg.engine.numerics.arrays import subsample
 from cellreg.engine.numerics.fixed_effects import unsupported_columns
 from cellreg.engine.numerics.standardise import positive_scale
 from cellreg.engine.numerics.univariate import commonest, median
 from cellreg.engine.problem import MAX_SIZE, MIN_OBSERVED, MIN_ROWS, Options, Problem
-from cellreg.engine.settings import PAPER
+from cellreg.engine.select import TIED_RESPONSES, UNIDENTIFIED_EFFECTS, UNUSABLE_RESPONSES, unsupported_features
 from cellreg.errors import CellRegError
 from cellreg.fitted import fitted_terms, variable_names
 from cellreg.formula import Layout
 from cellreg.formula.checks import listing
 
-MAX_FULL_COLUMNS = 10_000
-MAX_MANY_CELLS = 50_000_000  # they take about 8 GB
-MAX_SPARSE_RESPONSES, MAX_SPARSE_CELLS = 200, 40_000_000  # each fold of each response holds the design
 MAX_SCALE_RATIO = 1e5  # of unstandardised predictors; beyond it rounding swamps the smaller one
 
 
@@ -32,98 +30,77 @@ def check_rows(problem: Problem) -> None:
         )
 
 
-def check_data(problem: Problem, layout: Layout, options: Options) -> None:
-    """Refuse what cannot be fitted. Among many responses, an unusable one is only set aside."""
-    names, terms, many = variable_names(layout), fitted_terms(layout), has_many(problem, options)
-    _check_limits(problem, options, many)
-    usable = usable_responses(problem) if many else np.fmax.reduce(problem.endog) > np.fmin.reduce(problem.endog)
-    if many and usable.sum() > 2:
+def check_support(estimator: Estimator, problem: Problem, layout: Layout, options: Options) -> None:
+    """Refuse an option, or a kind of model, that the `estimator` does not take."""
+    for feature in unsupported_features(estimator, problem, options):
+        if feature == "discrete and derived terms":
+            terms = listing(list(compress(fitted_terms(layout), ~problem.continuous)))
+            feature = f"factors, heavily tied columns, interactions and splines, here {terms}"
+        raise CellRegError(estimator.refusal.format(feature))
+
+
+def check_data(estimator: Estimator, problem: Problem, layout: Layout, options: Options) -> None:
+    """Refuse data that the `estimator` cannot fit."""
+    estimator.check_size(problem, options)
+    names = variable_names(layout)
+    terms = fitted_terms(layout)
+    if UNUSABLE_RESPONSES in estimator.supports:
+        usable = usable_responses(problem)
+    else:
+        usable = np.fmax.reduce(problem.endog) > np.fmin.reduce(problem.endog)
+    if UNUSABLE_RESPONSES in estimator.supports and usable.sum() > 2:
         names = names[: -len(usable)] + list(compress(layout.responses, usable))
         problem = replace(problem, endog=problem.endog[:, usable])
         _check_counts(problem, names)
-        _check_magnitudes(problem, names, terms)
-        return
-    _check_counts(problem, names)
-    for j in np.flatnonzero(~usable):
-        raise CellRegError(
-            f"The response '{layout.responses[j]}' is constant or nearly empty, so there is nothing to explain. Leave "
-            "it out."
-        )
-    _check_overlap(problem, names)
+    else:
+        _check_counts(problem, names)
+        for j in np.flatnonzero(~usable):
+            raise CellRegError(
+                f"The response '{layout.responses[j]}' is constant or nearly empty, so there is nothing to explain. "
+                "Leave it out."
+            )
+        _check_overlap(problem, names)
+        if UNIDENTIFIED_EFFECTS not in estimator.supports:
+            _check_identified(problem, layout)
     _check_magnitudes(problem, names, terms)
-    if options.penalty != "ridge":  # the penalty gives 0 to what the data cannot show
-        return
+    if TIED_RESPONSES not in estimator.supports:
+        _check_ties(problem, layout)
+    if not options.standardize and problem.p:
+        _check_scales(problem, names)
+
+
+def _check_identified(problem: Problem, layout: Layout) -> None:
+    """Refuse an effect that no row with the response shows."""
     unseen = unsupported_columns(problem.exog[:, problem.discrete], ~np.isnan(problem.endog))
     for j in np.flatnonzero(unseen.any(0)):
+        effects = listing(list(compress(compress(fitted_terms(layout), problem.discrete), unseen[:, j])))
         raise CellRegError(
-            f"The effect of {listing(list(compress(compress(terms, problem.discrete), unseen[:, j])))} on "
-            f"'{layout.responses[j]}' cannot be estimated: that response is missing in all usable rows that would show "
-            "it. Drop those rows, merge the level with another, or leave out the term."
+            f"The effect of {effects} on '{layout.responses[j]}' cannot be estimated: that response is missing in all "
+            "usable rows that would show it. Drop those rows, merge the level with another, or leave out the term."
         )
 
 
-def check_method(problem: Problem, layout: Layout, options: Options) -> None:
-    """Refuse what these `options` cannot fit."""
-    if options.settings == PAPER:
-        others = list(compress(fitted_terms(layout), ~problem.continuous))
-        for outside, what in (
-            (others, f"factors, heavily tied columns, interactions and splines, here {listing(others)}"),
-            (not problem.intercept, "a model without an intercept"),
-            (not problem.p, "a model without predictors"),
-            (problem.clusters is not None, "clusters"),
-        ):
-            if outside:
-                raise CellRegError(f"The paper does not cover {what}. Change the model, or leave method as 'auto'.")
-    if options.refine is False:
-        values, counts = commonest(problem.endog.T)
-        for j in np.flatnonzero(2 * counts >= (observed := (~np.isnan(problem.endog)).sum(0))):
-            raise CellRegError(
-                f"The response '{layout.responses[j]}' is mostly one value: {values[j]:g} in {counts[j]:,} of "
-                f"{observed[j]:,} rows. Its robust scale is zero, so to cellMR all its other values would be outliers. "
-                "Use method='refined', or a model for binary or count data."
-            )
-    if not options.standardize and problem.p:
-        x = problem.variables[subsample(len(problem.exog), 10_000), : problem.p].T
-        scales, names = positive_scale(x - median(x)[:, None], 1e-300), variable_names(layout)
-        if scales.max() > MAX_SCALE_RATIO * scales.min():
-            raise CellRegError(
-                f"'{names[scales.argmax()]}' varies {scales.max() / scales.min():.0e} times as much as "
-                f"'{names[scales.argmin()]}', which is too much for a penalty in the data's own units. Change the "
-                "units of one, or leave standardize as True and method as 'auto'."
-            )
-
-
-def _check_limits(problem: Problem, options: Options, many: bool) -> None:
-    (n, q), size = problem.endog.shape, problem.exog.shape[1]
-    if many and n * q > MAX_MANY_CELLS:
+def _check_ties(problem: Problem, layout: Layout) -> None:
+    """Refuse a response whose robust scale is zero."""
+    values, counts = commonest(problem.endog.T)
+    observed = (~np.isnan(problem.endog)).sum(0)
+    for j in np.flatnonzero(2 * counts >= observed):
         raise CellRegError(
-            f"{n:,} rows by {q:,} responses are beyond the limit of {MAX_MANY_CELLS:,} cells. Fit the responses in "
-            "parts, and adjust the p-values of all parts together."
+            f"The response '{layout.responses[j]}' is mostly one value: {values[j]:g} in {counts[j]:,} of "
+            f"{observed[j]:,} rows. Its robust scale is zero, so to cellMR all its other values would be outliers. "
+            "Use method='refined', or a model for binary or count data."
         )
-    if options.penalty != "ridge":
-        if q > MAX_SPARSE_RESPONSES or n * size * q > MAX_SPARSE_CELLS:
-            raise CellRegError(
-                f"A sparse fit is limited to {MAX_SPARSE_RESPONSES} responses, and to {MAX_SPARSE_CELLS:,} for rows "
-                f"times design columns times responses; this one has {n:,} by {size:,} by {q:,}. Fit fewer responses "
-                "at once."
-            )
-        if problem.time is not None:
-            raise CellRegError("A sparse fit takes no time=. Give clusters= blocks of neighbouring rows, or use ridge.")
-        if not size or (0 in (options.penalties or []) and size >= n / 2):
-            raise CellRegError(
-                f"A sparse fit of {size:,} design columns on {n:,} rows needs a predictor, and a penalty above 0. "
-                "Leave ridge as None, or penalty as 'ridge'."
-            )
-    elif not many and size + q > MAX_FULL_COLUMNS:
-        remedy = "For sparse effects among many predictors, give penalty='lasso'."
-        if q > size:
-            remedy = (
-                "More responses need a design with few columns and at least 3 rows to spare, and none of "
-                "method='cellMR', ridge= and time=."
-            )
+
+
+def _check_scales(problem: Problem, names: list[str]) -> None:
+    """Refuse predictors whose units differ too much for one penalty."""
+    x = problem.variables[subsample(len(problem.exog), 10_000), : problem.p].T
+    scales = positive_scale(x - median(x)[:, None], 1e-300)
+    if scales.max() > MAX_SCALE_RATIO * scales.min():
         raise CellRegError(
-            f"The model has {size + q:,} design columns and responses, and the limit under a full covariance is "
-            f"{MAX_FULL_COLUMNS:,}. {remedy}"
+            f"'{names[scales.argmax()]}' varies {scales.max() / scales.min():.0e} times as much as "
+            f"'{names[scales.argmin()]}', which is too much for a penalty in the data's own units. Change the "
+            "units of one, or leave standardize as True and method as 'auto'."
         )
 
 

@@ -28,7 +28,7 @@ def inestimable(fit: Fit, rows: Floats) -> Flags:
     layout = fit.design.layout
     levels = level_columns(fit)
     rank_deficient = fit.estimate.collinear.any() or "aside" in layout.roles
-    if not rank_deficient or fit.estimate.crowded or not 0 < levels.sum() <= MAX_COLUMNS:
+    if not rank_deficient or fit.estimate.levels_shrunk or not 0 < levels.sum() <= MAX_COLUMNS:
         return np.zeros(len(rows), dtype=bool)
     known = fit.table.exog[np.ix_(fit.table.used & ~np.isnan(fit.table.endog).all(1), levels)]
     known = np.column_stack([np.full(len(known), float(layout.intercept)), known])[~np.isnan(known).any(1)]

@@ -9,14 +9,18 @@ import numpy as np
 import pandas as pd
 
 from cellreg.engine import fit as engine
+from cellreg.engine.api import Estimator
 from cellreg.engine.diagnostics.builder import Diagnostics, Inspection
-from cellreg.engine.estimate import Bootstrap, Cleaned, Estimate
-from cellreg.engine.fit import Outcome, WideOutcome
+from cellreg.engine.distribution import Bootstrap
+from cellreg.engine.estimate import Cleaned, Estimate
+from cellreg.engine.fit import Outcome
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices
 from cellreg.engine.numerics.distributions import CELL_CUTOFF
 from cellreg.engine.problem import MAX_CELL, Options, Problem
+from cellreg.engine.select import ESTIMATORS, WIDE_INTERVALS, resume
 from cellreg.errors import CellRegError
 from cellreg.formula import Design, Layout, Table
+from cellreg.memory import explaining_memory_errors
 from cellreg.options import MIN_RESAMPLES, check_bootstrap_size
 from cellreg.parallel import Workers, one_blas_thread
 
@@ -112,9 +116,9 @@ class Fit:
     options: Options
     estimate: Estimate
     workers: Workers
-    asked: dict[str, Any]  # target, refine and standardize as given, before other arguments overruled them
+    asked: dict[str, Any]  # target and standardize as given, before other arguments overruled them
     data: pd.DataFrame | None = None  # as given beside a formula; a saved fit has only the model's columns
-    outcome: Outcome | WideOutcome | None = None  # a saved fit has none, and is fitted anew if it must resample
+    outcome: Outcome | None = None  # a saved fit has none, and is fitted anew if it must resample
     inspected: Inspection | None = None  # its design holds all rows, used or not
     resampled: Bootstrap | None = None
     _lock: threading.RLock = field(default_factory=threading.RLock)
@@ -125,7 +129,7 @@ class Fit:
 
     @property
     def inspection(self) -> Inspection:
-        with self._lock, one_blas_thread():
+        with self._lock, one_blas_thread(), explaining_memory_errors():
             if self.inspected is None:
                 assert self.outcome is not None
                 found, unused = self.outcome.inspect(), np.flatnonzero(~self.table.used)
@@ -141,9 +145,8 @@ class Fit:
         return self.inspection.diagnostics
 
     @property
-    def analytic(self) -> bool:
-        """Whether the intervals come from Student's t, and not from resamples."""
-        return self.estimate.many or self.options.penalty != "ridge"
+    def estimator(self) -> Estimator:
+        return ESTIMATORS[self.estimate.estimator]
 
     @property
     def cell_flags(self) -> Flags:
@@ -166,10 +169,10 @@ class Fit:
     def bootstrap(self) -> Bootstrap:
         with self._lock:
             if self.resampled is None:
-                if not self.analytic:
+                if WIDE_INTERVALS not in self.estimator.supports:
                     check_bootstrap_size(self.problem, self.options.n_boot)
-                with one_blas_thread():
-                    result = (self.outcome or self._refit()).resample(self.workers)
+                with one_blas_thread(), explaining_memory_errors("Lower n_boot, or fit fewer columns."):
+                    result = (self.outcome or self._refit()).distribution(self.workers)
                 if self.options.n_boot - result.failed < max(MIN_RESAMPLES, self.options.n_boot / 2):
                     raise CellRegError(
                         f"{result.failed} of the {self.options.n_boot} resamples failed, so there are no intervals: a "
@@ -181,11 +184,12 @@ class Fit:
                 self.resampled = result
             return self.resampled
 
-    def _refit(self) -> Outcome | WideOutcome:
-        options = replace(self.options, refine=self.estimate.method == "refined", full=not self.estimate.many)
-        if not options.refine:
+    def _refit(self) -> Outcome:
+        """Run a saved fit's estimator again. One that chose a rank is spared its cross-validation."""
+        options = self.options
+        if self.estimator.has_rank:
             options = replace(options, ranks=[self.estimate.rank], penalties=[self.estimate.ridge])
-        return engine.fit(self.problem, options, self.workers)
+        return engine.fit(resume(self.estimate), self.problem, options, self.workers)
 
     def clean(self, table: Table) -> tuple[Floats, Problem, Cleaned]:
         """For any rows: the design (n, P) without bad cells or gaps, the rows as given, and their cleaned cells."""

@@ -8,8 +8,9 @@ import pandas as pd
 
 from cellreg import formula as formulas
 from cellreg.caveats import fit_caveats
-from cellreg.checks import check_data, check_method, check_rows
+from cellreg.checks import check_data, check_rows, check_support
 from cellreg.engine import fit as engine
+from cellreg.engine.select import choose
 from cellreg.errors import warn
 from cellreg.fitted import Fit, make_problem, variable_names
 from cellreg.formula import Design, Sampling, Table
@@ -110,15 +111,24 @@ def fit_source(source: Source, arguments: Mapping[str, Any], plain: tuple[Design
     check_rows(problem)
     method = read_method(rest.pop("method"), rest.pop("refine"), rest.pop("paper"))
     options = read_options(problem, table, method=method, **rest)
-    check_data(problem, design.layout, options)
-    check_method(problem, design.layout, options)
-    if options.penalty == "ridge":  # a sparse fit has limits of its own
+    estimator = choose(problem, options)
+    check_support(estimator, problem, design.layout, options)
+    check_data(estimator, problem, design.layout, options)
+    if not estimator.is_sparse:  # a sparse fit has limits of its own
         check_memory(design.layout, len(problem.endog))
     with one_blas_thread(), explaining_memory_errors():
-        outcome = engine.fit(problem, options, workers)
-    refine = {"cellMR": False, "refined": True}.get(method, "auto")
-    asked = {"target": rest["target"], "refine": refine, "standardize": bool(rest["standardize"])}
-    fit = Fit(design, table, options, outcome.estimate, workers, asked, data, outcome)
+        outcome = engine.fit(estimator, problem, options, workers)
+    asked = {"target": rest["target"], "standardize": bool(rest["standardize"])}
+    fit = Fit(
+        design=design,
+        table=table,
+        options=options,
+        estimate=outcome.estimate,
+        workers=workers,
+        asked=asked,
+        data=data,
+        outcome=outcome,
+    )
     for caveat in fit_caveats(fit):
         warn(caveat)
     return fit

@@ -14,7 +14,7 @@ from scipy.stats import beta, chi, norm
 
 from cellreg.engine.estimators.cellmr.correction import correct
 from cellreg.engine.estimators.cellmr.fastcellcov import FastCellCov, moments, weighted_sums
-from cellreg.engine.estimators.cellmr.fit import CellMR, cellmr
+from cellreg.engine.estimators.cellmr.fit import CellMRFit, cellmr
 from cellreg.engine.estimators.cellmr.indirect import Simulator, invert, project
 from cellreg.engine.estimators.cellmr.resamplers import IndirectResampler
 from cellreg.engine.numerics.arrays import Floats, from_eigen, transpose
@@ -179,7 +179,7 @@ class _Model:
         score = design.T @ (z[:, p:] - design @ truth) / len(z)
         return truth + np.vstack([score[0], np.linalg.solve(self.cov[:p, :p], score[1:])])
 
-    def _interval(self, fit: CellMR, tuned: IndirectResampler) -> Floats:
+    def _interval(self, fit: CellMRFit, tuned: IndirectResampler) -> Floats:
         """The centre and the scaled length (2, 1 + p, q) of cellBoot's interval.
 
         Only the tuning needs the whole share to move clear of its noise. With the tuning fixed both are smooth, but
@@ -206,10 +206,10 @@ class _Model:
         return start + (limit(_LIGHT_WEIGHT) - start) / _LIGHT_WEIGHT
 
 
-def _fit(z: Floats, p: int, rank: int) -> tuple[CellMR, IndirectResampler]:
+def _fit(z: Floats, p: int, rank: int) -> tuple[CellMRFit, IndirectResampler]:
     """cellMR of the table, and cellBoot's resampler for it."""
     settings = replace(DEFAULT, corrected=False, completed=False)
-    options = Options([rank], [0], folds=10, standardize=True, refine=False, n_boot=0, seed=0, settings=settings)
+    options = Options([rank], [0], folds=10, standardize=True, method="cellMR", n_boot=0, seed=0, settings=settings)
     fit = cellmr(prepare(plain_problem(z[:, :p], z[:, p:])), options, Workers(1))
     return fit, correct(fit.table, fit.start, rank, settings).resampler
 

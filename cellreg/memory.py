@@ -41,12 +41,12 @@ def check_memory(layout: Layout, n_rows: int) -> None:
 
 
 @contextlib.contextmanager
-def explaining_memory_errors() -> Iterator[None]:
+def explaining_memory_errors(remedy: str = _REMEDY) -> Iterator[None]:
     """Give a remedy for the shortages that `check_memory` does not foresee."""
     try:
         yield
     except MemoryError as error:
-        raise CellRegError(f"The fit ran out of memory ({str(error) or 'no size given'}). {_REMEDY}") from error
+        raise CellRegError(f"The fit ran out of memory ({str(error) or 'no size given'}). {remedy}") from error
 
 
 def memory_limit() -> float:

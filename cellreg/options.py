@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cellreg.engine.estimators.cellmr.tuning import max_rank
+from cellreg.engine.limits import MAX_INTERVAL_COLUMNS
 from cellreg.engine.problem import Options, Problem
 from cellreg.engine.settings import DEFAULT, PAPER
 from cellreg.errors import CellRegError
@@ -17,7 +18,6 @@ from cellreg.parallel import Workers
 
 METHODS = ("auto", "cellMR", "refined", "paper")
 MIN_RESAMPLES = 10
-MAX_BOOTSTRAP_COLUMNS = 400
 MAX_BOOTSTRAP_VALUES = 200_000_000
 
 
@@ -54,9 +54,9 @@ def check_bootstrap_size(problem: Problem, n_boot: int) -> None:
     """Refuse a bootstrap that would take hours, or gigabytes."""
     q = problem.endog.shape[1]
     remedy = "The fit, flags, predictions and summary(inference=False) still work."
-    if problem.p + q > MAX_BOOTSTRAP_COLUMNS:
+    if problem.p + q > MAX_INTERVAL_COLUMNS:
         raise CellRegError(
-            f"Intervals and tests are limited to {MAX_BOOTSTRAP_COLUMNS} continuous predictors and responses "
+            f"Intervals and tests are limited to {MAX_INTERVAL_COLUMNS} continuous predictors and responses "
             f"together; this model has {problem.p + q:,}. Fit fewer columns to get them. {remedy}"
         )
     count = (problem.exog.shape[1] + 1) * q
@@ -116,21 +116,13 @@ def read_options(
         penalties=penalties,
         folds=folds,
         standardize=_switch("standardize", standardize) and not paper,
-        refine=_read_refine(method, beyond_cellmr(table, target, penalty)),
+        method=method,
         n_boot=whole_number("n_boot", n_boot, MIN_RESAMPLES),
         seed=read_seed(random_state),
         settings=PAPER if paper else DEFAULT,
         target=target if table.sampling_weights is None else "mean",
         penalty=penalty,
     )
-
-
-def beyond_cellmr(table: Table, target: str, penalty: str) -> str | None:
-    """The first argument that only the refinement can serve."""
-    given = {name: getattr(table, name) is not None for name in ("weights", "sampling_weights", "time", "verified")}
-    given["weights"] = table.has_unequal_weights
-    given |= {"target='mean'": target == "mean", f"penalty='{penalty}'": penalty != "ridge"}
-    return next((name for name, present in given.items() if present), None)
 
 
 def read_method(method: Any, refine: Any, paper: Any) -> str:
@@ -151,16 +143,6 @@ def read_method(method: Any, refine: Any, paper: Any) -> str:
             f"{' and '.join(requests)} ask for different methods. Give only method=, as 'cellMR', 'refined' or 'paper'."
         )
     return next(iter(requests.values()), "auto")
-
-
-def _read_refine(method: str, needed_by: str | None) -> bool | None:
-    if needed_by and method == "paper":
-        raise CellRegError(f"The paper does not cover {needed_by}. Leave that out, or leave method as 'auto'.")
-    if needed_by and method == "cellMR":
-        raise CellRegError(f"cellMR takes no {needed_by}: only the refinement does. Leave method as 'auto'.")
-    if method == "auto" and not needed_by:
-        return None
-    return method in ("auto", "refined")
 
 
 def _choice(name: str, value: Any, allowed: tuple[str, ...]) -> str:

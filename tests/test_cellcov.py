@@ -137,7 +137,7 @@ def test_the_case_weights_fall_between_the_simulated_quantiles(d, cells):
 @pytest.mark.parametrize(("n", "count"), [(59, 10), (10, 10), (23, 2)])
 def test_each_row_is_held_out_once_by_a_fold_that_does_not_train_on_it(n, count):
     problem = plain_problem(np.zeros((n, 1)), np.zeros((n, 1)))
-    fold = deal_folds(problem, Options(None, None, count, True, False, 10, 0))
+    fold = deal_folds(problem, Options(None, None, count, True, "cellMR", 10, 0))
     folds = tuning.make_folds(fold, True)
     assert sorted(np.concatenate(folds.test)) == list(range(n))
     assert not any(set(train) & set(test) for train, test in zip(folds.train, folds.test, strict=True))
@@ -146,7 +146,7 @@ def test_each_row_is_held_out_once_by_a_fold_that_does_not_train_on_it(n, count)
 
 def test_a_cluster_shares_its_fold():
     problem = replace(plain_problem(np.zeros((60, 1)), np.zeros((60, 1))), clusters=np.arange(60) % 20)
-    fold = deal_folds(problem, Options(None, None, 5, True, False, 10, 0))
+    fold = deal_folds(problem, Options(None, None, 5, True, "cellMR", 10, 0))
     assert (fold.reshape(3, 20) == fold[:20]).all() and len(set(fold)) == 5
 
 

@@ -24,7 +24,7 @@ CUTOFF = stats.norm.ppf(0.995)
 def refinement(**options):
     case = regression(160, 3, 2, cells=0.06, cases=0.03, missing=0.03)
     case.data["y1"] += np.exp(case.data.x1.fillna(0).clip(-2, 1)) * np.random.default_rng(1).normal(size=160)
-    found = cellmr(case.formula, case.data, refine=True, **options)._fit.outcome.refined
+    found = cellmr(case.formula, case.data, refine=True, **options)._fit.outcome.model.refined
     assert not found.trained.candidates.model.transforms.curvatures.any()
     assert found.trained.rows.relative_scales.std() > 0.1
     return found
@@ -178,7 +178,7 @@ def test_the_sandwich_of_8_has_nearly_the_equations_own_derivative(state):
 def test_it_is_exact_where_nothing_is_imputed_and_no_row_is_capped(monkeypatch):
     case = regression(160, 3, 2, cells=0.05)
     data = regression(160, 3, 2).data.assign(y1=case.data["y1"], y2=case.data["y2"])
-    state = cellmr(case.formula, data, verified=["x1", "x2", "x3"])._fit.outcome.refined.trained
+    state = cellmr(case.formula, data, verified=["x1", "x2", "x3"])._fit.outcome.model.refined.trained
     monkeypatch.setattr(sandwich, "MOST_LOSS", 1e9)
     found = sandwich.linearise(state, state.inverses).derivatives[0]
     np.testing.assert_allclose(found, numerical_derivative(state), atol=1e-4)
@@ -356,7 +356,7 @@ def test_the_means_outlier_probabilities_are_those_of_10(mean_fit):
 def test_a_slipped_decimal_point_counts_in_10():
     data = regression(100, 1, 1).data.eval("y1 = y1 - 46")
     data.loc[0, "y1"] *= 10
-    refined = cellmr("y1 ~ x1", data, target="mean")._fit.outcome.refined
+    refined = cellmr("y1 ~ x1", data, target="mean")._fit.outcome.model.refined
     found = refined.mean.error_scale.measure(ImputedRows.of(refined.trained))
     row = refined.trained.problem.endog.argmax()
     assert found.errors[row, 0] > 20

@@ -156,7 +156,7 @@ def test_the_factors_are_those_of_the_whole_sandwich(mixed_data, monkeypatch, mo
     monkeypatch.setattr(sandwich, "MOST_JOINT", most_joint)
     fit = cellmr("y + rating + z ~ a + g", mixed_data, method="refined")
     assert fit.target.tolist() == ["typical", "mean", "typical"]
-    refined = fit._fit.outcome.refined
+    refined = fit._fit.outcome.model.refined
     roots = []
     for response, is_mean in enumerate(refined.means):
         solved = refined.solved[int(is_mean)]

@@ -64,7 +64,7 @@ class LeastSquares:
 
     def found(self, **options):
         fit = cellmr("y ~ x + arm", self.data, target="mean", verified=["y", "x"], **options)
-        solved = fit._fit.outcome.refined.solved[-1]
+        solved = fit._fit.outcome.model.refined.solved[-1]
         assert np.ptp(solved.state.rows.relative_scales) == 0
         to_coefficients = solved.state.basis.coefficients(np.eye(3)) * solved.state.scale.scale
         return solved.sandwich.variances(to_coefficients)[:, 0]

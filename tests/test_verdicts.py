@@ -123,7 +123,7 @@ def test_a_sorted_table_or_a_curve_is_not_taken_for_replicates():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"x": rng.normal(size=300).round(1)}).assign(y=lambda d: d.x + rng.normal(size=300))
     for table in data.sort_values(["x", "y"]), data.sort_values("y"), data.eval("y = y + x**2").sort_values("x"):
-        assert not cellmr("y ~ x", table, refine=True)._fit.estimate.replicates
+        assert "dependent" not in cellmr("y ~ x", table, method="refined").summary(inference=False).extra_txt
 
 
 @quiet

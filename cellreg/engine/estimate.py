@@ -3,187 +3,26 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
-from cellreg.engine.numerics.arrays import Flags, Floats, Indices, triangular_root
+from cellreg.engine.findings import Finding
+from cellreg.engine.numerics.arrays import Flags, Floats
 
 
 @dataclass(frozen=True)
 class Estimate:
-    method: str  # "cellMR", "refined" or "paper"
+    """The part of a fit that is known at once, and saved."""
+
+    estimator: str  # its name in `select.ESTIMATORS`
     coefficients: Floats  # (1 + P, q), the intercept first
+    means: Flags  # (q,) the responses whose mean is estimated
     rank: int
     ridge: float
     cv: Floats  # (candidates, 3) rank, ridge, criterion; empty where nothing was tuned
-    converged: bool
+    converged: bool  # every iteration, inner and outer
     collinear: Flags  # (P,)
-    ridge_forced: bool  # the predictors' scatter is singular, so that 0 could not be used
-    crowded: bool  # the fixed columns' effects were shrunk
-    unsupported: Flags  # (P, q) coefficients all of whose rows count as outliers
-    misfits: dict[str, list[int]]  # why the paper's model does not hold, and in which of the judged columns
-    limits: Floats  # (q,) a floor or ceiling at which a response piles up; NaN where there is none
-    replicates: bool  # rows that are taken as independent do not look so
-    rival: Floats  # (1 + P, q) what another fit, about as likely, adds to the coefficients; empty if there is none
-    disputed: Indices  # the rows that are outliers in only one of the two
-    heaps: Floats  # (h, 4) a variable, the end at which it piles up, and its slope with and without those rows
-    means: Flags  # (q,) the responses whose mean is estimated
-    parting: Floats  # as from `find_parting`
-    gathered: Floats  # as from `find_gathered`, with the row's place among those given
-    lone_level: Floats  # as from `find_lone_level`, likewise
-    unlike_precisions: bool  # the weights do not behave as precisions
-    shifted: int = 0  # about so many rows were set aside as one bad cluster
-    many: bool = False  # the responses are so many that their errors have a few factors, and no full covariance
-
-
-@dataclass(frozen=True)
-class StudentErrors:
-    """The estimation errors as Student's t, with a variance estimate and degrees of freedom for each response.
-
-    Coefficients a of response j and b of response l have the covariance roots[j, :, a] @ roots[l, :, b], times the
-    correlation loadings[j] @ loadings[l].
-    """
-
-    roots: Floats  # (q, r, 1 + P)
-    df: Floats  # (q,)
-    loadings: Floats  # (q, f) rows of length 1
-    plane: Floats | None = None  # (q, r, 1 + P) the roots for predictions, if those use another estimate
-
-    @property
-    def errors(self) -> Floats:
-        """The standard errors, shape (1 + P, q)."""
-        return np.sqrt(np.einsum("jra,jra->aj", self.roots, self.roots))
-
-    def response_roots(self, contrasts: Floats) -> Floats:
-        """For the same `contrasts` (c, 1 + P) in each response, roots (q, c, r) of their covariance within it."""
-        return contrasts @ self.roots.swapaxes(1, 2)
-
-    def joint_root(self, contrasts: Floats) -> Floats:
-        """A root (c, r * f) of the covariance of any `contrasts` (c, q, 1 + P)."""
-        responses, columns = np.nonzero(contrasts.any(0))
-        roots = self.roots[responses, :, columns]
-        loadings = self.loadings[responses]
-        return np.array([((row[:, None] * roots).T @ loadings).ravel() for row in contrasts[:, responses, columns]])
-
-    def covariance(self) -> Floats:
-        """Of all coefficients, response by response; shape (q * (1 + P), q * (1 + P))."""
-        root = np.hstack(list(self.roots))
-        loadings = self.loadings.repeat(self.roots.shape[2], axis=0)
-        return root.T @ root * (loadings @ loadings.T)
-
-    def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        """Errors (count, 1 + P, q) with this distribution."""
-        mixed = self.loadings @ rng.standard_normal((count, self.loadings.shape[1], self.roots.shape[1]))
-        sizes = np.sqrt(self.df / rng.chisquare(self.df, (count, len(self.df))))
-        return np.einsum("bjr,jra->baj", mixed * sizes[..., None], self.roots, optimize=True)
-
-
-@dataclass(frozen=True)
-class SandwichErrors:
-    """The estimation errors of all responses as one multivariate t, whose scale matrix is a sandwich covariance.
-
-    With standard normal u (r,) and Z (q, k), and an independent chi-squared variable w, response j has the errors
-
-        sqrt(df / w) * (u @ empirical[j] + (loadings[blocks[j]] @ Z).ravel() @ model_based[j]).
-
-    The first part comes from the rows' own scores, and the second from the model's corrections to their covariance.
-    That is kept by blocks of g responses, since a whole root of it would have (q * k)² entries.
-    """
-
-    empirical: Floats  # (q, r, 1 + P)
-    model_based: Floats  # (q, g * k, 1 + P)
-    loadings: Floats  # (number of blocks, g, q) orthonormal rows; a short block is padded with zeros
-    blocks: Indices  # (q,) each response's block
-    df: float
-
-    @property
-    def errors(self) -> Floats:
-        """The standard errors, shape (1 + P, q)."""
-        variances = [np.einsum("jra,jra->aj", root, root) for root in (self.empirical, self.model_based)]
-        return np.sqrt(variances[0] + variances[1])
-
-    def response_root(self, response: int) -> Floats:
-        """A matrix (r + g * k, 1 + P) whose cross-product is the covariance of one response's coefficients."""
-        return np.vstack([self.empirical[response], self.model_based[response]])
-
-    def response_roots(self, contrasts: Floats) -> Floats:
-        """For the same `contrasts` (c, 1 + P) in each response, roots (q, c, s) of their covariance within it."""
-        roots = [self.response_root(response) for response in range(len(self.blocks))]
-        if len(contrasts) > contrasts.shape[1]:  # as for the pairs of many levels
-            roots = [triangular_root(root) for root in roots]
-        return np.array([contrasts @ root.T for root in roots])
-
-    def joint_root(self, contrasts: Floats) -> Floats:
-        """A root (c, r + q * k) of the covariance of any `contrasts` (c, q, 1 + P)."""
-        _, g, q = self.loadings.shape
-        k = self.model_based.shape[1] // g
-        empirical = np.zeros((len(contrasts), self.empirical.shape[1]))
-        model_based = np.zeros((len(contrasts), q, k))
-        for response in np.flatnonzero(contrasts.any((0, 2))):
-            rows = np.flatnonzero(contrasts[:, response].any(1))
-            weights = contrasts[rows, response]
-            empirical[rows] += weights @ self.empirical[response].T
-            within_block = (weights @ self.model_based[response].T).reshape(len(rows), g, k)
-            model_based[rows] += self.loadings[self.blocks[response]].T @ within_block
-        return np.hstack([empirical, model_based.reshape(len(contrasts), -1)])
-
-    def covariance(self) -> Floats:
-        """Of all coefficients, response by response; shape (q * (1 + P), q * (1 + P))."""
-        q, _, size = self.empirical.shape
-        root = self.joint_root(np.eye(q * size).reshape(-1, q, size))
-        return root @ root.T
-
-    def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        """Errors (count, 1 + P, q) with this distribution."""
-        _, g, q = self.loadings.shape
-        k = self.model_based.shape[1] // g
-        errors = rng.standard_normal((count, self.empirical.shape[1])) @ self.empirical
-        normals = rng.standard_normal((count, q, k))
-        for block, loadings in enumerate(self.loadings):
-            mixed = (loadings @ normals).reshape(count, -1)
-            for response in np.flatnonzero(self.blocks == block):
-                errors[response] += mixed @ self.model_based[response]
-        errors *= np.sqrt(self.df / rng.chisquare(self.df, (count, 1)))
-        return errors.transpose(1, 2, 0)
-
-
-@dataclass(frozen=True)
-class Bootstrap:
-    """A fit's sampling distribution: resamples, or else a t distribution in closed form."""
-
-    name: str
-    corrected: Floats  # (1 + P, q) the estimate on which the distribution is centred
-    draws: Floats  # (resamples, 1 + P, q); NaN throughout where a resample failed; none beside a closed form
-    ridge: float  # the penalty of the coefficients that the intervals cover
-    converged: bool  # on the observed sample
-    unconverged: int  # resamples
-    diverged: bool = False  # the correction ended far from where the data put the coefficients
-    student: StudentErrors | None = None
-    sandwich: SandwichErrors | None = None
-
-    @property
-    def closed_form(self) -> StudentErrors | SandwichErrors | None:
-        """The t distribution of the errors; None where there are resamples."""
-        return self.student or self.sandwich
-
-    @property
-    def good_draws(self) -> Floats:
-        return self.draws[~np.isnan(self.draws[:, 0, 0])]
-
-    @property
-    def failed(self) -> int:
-        return int(np.isnan(self.draws[:, 0, 0]).sum())
-
-
-@dataclass(frozen=True)
-class Weights:
-    """How a fit treated its n rows."""
-
-    cells: Floats  # (n, p + q)
-    cases: Floats  # (n,)
-    total_deviation: Floats  # (n,) of (6)
-    remote: Flags  # (n,) rows far out inside the subspace, where that cannot see them
-    residual_root: Floats  # (m, p + q) a sample of the weighted residuals from the subspace
-    residual_scales: Floats  # (p + q,)
+    findings: tuple[Finding, ...]
+    ridge_forced: bool = False  # the predictors' scatter is singular, so that 0 could not be used
+    levels_shrunk: bool = False  # the discrete and derived columns are so many that their effects were penalised
+    factor_covariance: bool = False  # the errors' covariance is kept as specific standard deviations and loadings
 
 
 @dataclass(frozen=True)
@@ -196,4 +35,4 @@ class Cleaned:
 
 class Cleaner(Protocol):
     def clean(self, variables: Floats, discrete: Floats) -> Cleaned:
-        """Replace the bad and missing `variables` (n, m), given the `discrete` columns (n, r)."""
+        """Replace the outlying and missing `variables` (n, m), given the `discrete` columns (n, r)."""

@@ -131,13 +131,12 @@ class Options:
     penalties: list[float] | None
     folds: int
     standardize: bool
-    refine: bool | None  # None to choose by the data
+    method: str  # as asked: "auto", "cellMR", "refined" or "paper"
     n_boot: int
     seed: int
     settings: Settings = DEFAULT
     target: str = "auto"
     penalty: str = "ridge"
-    full: bool = False  # the errors get a full covariance, however many the responses: a saved fit may have had one
 
 
 def deal_folds(problem: Problem, options: Options, repeat: int = 0) -> Indices:

@@ -11,10 +11,9 @@ from cellreg.inference.hypotheses import smallest_pvalue
 from cellreg.report import formats
 from cellreg.report.tables import WIDTH, CellMRSummary, Table
 
-_METHODS = {"cellMR": "cellMR", "refined": "refined", "paper": "paper (cellMR as printed)"}
 _TYPICAL = (
-    "a robust centre like the median, which equals the mean if the errors are symmetric and lies nearer to the bulk "
-    "of the data if they are skewed"
+    "a robust centre, which equals the mean if the errors are symmetric, and lies nearer to the bulk of the data if "
+    "they are skewed"
 )
 
 
@@ -22,6 +21,7 @@ _TYPICAL = (
 class FitFacts:
     formula: str | None  # None for a model made from arrays
     method: str
+    estimator: str  # its label
     penalty: str
     sparse: bool
     n_terms: int  # shown or not
@@ -119,7 +119,7 @@ def _widths(rows: list[list[str]]) -> list[int]:
 
 
 def _fit_table(fit: FitFacts, inference: InferenceFacts | None) -> Table:
-    method = _METHODS[fit.method]
+    method = fit.estimator
     if "weights" in fit.given:
         method += ", weighted"
     if "sampling_weights" in fit.given:

@@ -10,6 +10,7 @@ from cellreg.engine import fit as engine
 from cellreg.engine.numerics.arrays import Floats, ratio
 from cellreg.engine.numerics.distributions import CELL_CUTOFF
 from cellreg.engine.problem import Problem
+from cellreg.engine.select import choose
 from cellreg.engine.settings import DEFAULT
 from cellreg.errors import CellRegError
 from cellreg.fitted import Fit
@@ -52,9 +53,10 @@ def sensitivity(fit: Fit) -> pd.DataFrame:
     distribution = of_coefficients(fit)
     for_the_mean = distribution.estimate
     if not fit.estimate.means.all():
-        options = replace(fit.options, target="mean", refine=True, settings=DEFAULT)
+        options = replace(fit.options, target="mean", method="refined", settings=DEFAULT)
         with one_blas_thread():
-            for_the_mean = flatten(fit, engine.fit(fit.problem, options, fit.workers).resample(fit.workers).corrected)
+            outcome = engine.fit(choose(fit.problem, options), fit.problem, options, fit.workers)
+            for_the_mean = flatten(fit, outcome.distribution(fit.workers).corrected)
     columns = {
         "corrected": distribution.estimate,
         "std_error": distribution.std_errors,

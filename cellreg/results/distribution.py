@@ -6,7 +6,7 @@ Where coefficients form one axis, they run response by response.
 import numpy as np
 
 from cellreg.caveats import bootstrap_caveats
-from cellreg.engine.estimate import Bootstrap
+from cellreg.engine.distribution import Bootstrap
 from cellreg.engine.numerics.arrays import Floats, transpose
 from cellreg.errors import CellRegError, warn
 from cellreg.fitted import Fit

@@ -142,7 +142,7 @@ def prediction_variances(fit: Fit, exog: Floats) -> Floats:
     q = inference.corrected.shape[1]
     variances = np.zeros((len(rows), q))
     if (student := inference.student) is not None:
-        roots = student.roots if student.plane is None else student.plane
+        roots = student.roots if student.prediction_roots is None else student.prediction_roots
         for component in roots.swapaxes(0, 1):
             variances += (rows @ component.T) ** 2
         return variances

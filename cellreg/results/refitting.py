@@ -7,7 +7,6 @@ import pandas as pd
 from pandas.util import hash_pandas_object
 
 from cellreg.engine.numerics.arrays import Flags
-from cellreg.engine.settings import PAPER
 from cellreg.errors import CellRegError
 from cellreg.fitted import Fit, variable_names
 from cellreg.fitting import Source, available_columns, fit_source
@@ -69,8 +68,7 @@ def _arguments(fit: Fit, formula: str, data: pd.DataFrame, changes: dict[str, An
     table = fit.table
     columns = available_columns(table, data)
     arguments = fit.asked | {
-        "method": "auto",
-        "paper": options.settings == PAPER,
+        **_method_arguments(options.method, changes),
         "penalty": options.penalty,
         "rank": options.ranks,
         "ridge": options.penalties,
@@ -81,8 +79,6 @@ def _arguments(fit: Fit, formula: str, data: pd.DataFrame, changes: dict[str, An
         "progress": fit.workers.progress,
         "verified": None,
     }
-    if "method" in changes:  # it replaces the earlier method, in whichever way that was given
-        arguments |= {"refine": "auto", "paper": False}
     _check_row_labels(fit, data, changes)
     for what in ROW_ARGUMENTS:
         values = getattr(table, what)
@@ -95,6 +91,16 @@ def _arguments(fit: Fit, formula: str, data: pd.DataFrame, changes: dict[str, An
     if table.verified is not None and "verified" not in changes:
         arguments["verified"] = _verified_cells(fit, table.verified, formula, data)
     return arguments
+
+
+def _method_arguments(method: str, changes: dict[str, Any]) -> dict[str, Any]:
+    """The fit's `method` as `refine` and `paper`, so that a change to any of the three arguments replaces it."""
+    method = "auto" if "method" in changes else method
+    return {
+        "method": "auto",
+        "refine": {"cellMR": False, "refined": True}.get(method, "auto"),
+        "paper": method == "paper",
+    }
 
 
 def _verified_cells(fit: Fit, verified: Flags, formula: str, data: pd.DataFrame) -> pd.DataFrame:

@@ -53,7 +53,7 @@ class CellMRResults:
     @property
     def method(self) -> str:
         """The method that ran, which is "cellMR", "refined" or "paper". The summary says why."""
-        return self._fit.estimate.method
+        return self._fit.estimator.method
 
     @property
     def formula(self) -> str | None:

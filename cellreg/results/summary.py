@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from cellreg.caveats import bootstrap_caveats, cluster_note, fit_caveats, method_note
+from cellreg.caveats import bootstrap_caveats, fit_caveats, fit_notes
 from cellreg.engine.numerics.arrays import Indices
 from cellreg.fitted import Fit, variable_names
 from cellreg.options import check_alpha
@@ -39,12 +39,13 @@ def summary(fit: Fit, alpha: float, inference: bool) -> "Summary":
     discrete_cells, discrete_missing = _count_discrete_cells(fit)
     facts = FitFacts(
         formula=fit.design.formula,
-        method=fit.estimate.method,
+        method=fit.estimator.method,
+        estimator=fit.estimator.label,
         penalty=fit.options.penalty,
         sparse=is_sparse(fit),
         n_terms=params.shape[0],
         n_responses=params.shape[1],
-        notes=[*filter(None, [method_note(fit), cluster_note(fit)]), *selection_notes],
+        notes=[*fit_notes(fit), *selection_notes],
         targets=estimates.target(fit),
         rsquared=estimates.rsquared(fit)[shown.columns],
         clusters=None if table.clusters is None else int(table.clusters.max()) + 1,

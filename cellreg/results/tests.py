@@ -139,7 +139,11 @@ def _term_contrasts(fit: Fit, members: Flags) -> Floats:
     layout = fit.design.layout
     collinear = members[1:] & fit.estimate.collinear
     # With an empty cell, only the contrasts that the data determine are tested.
-    if collinear.any() and not fit.estimate.crowded and (collinear & level_columns(fit)[fitted_columns(layout)]).any():
+    if (
+        collinear.any()
+        and not fit.estimate.levels_shrunk
+        and (collinear & level_columns(fit)[fitted_columns(layout)]).any()
+    ):
         design = design_columns(fit.design, fit.table)[fit.table.used]
         start = 0 if layout.intercept else 1
         contrasts = constraints(design, design[:, ~members[start:]])

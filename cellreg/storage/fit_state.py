@@ -11,7 +11,9 @@ import numpy as np
 
 from cellreg.engine.diagnostics.builder import Diagnostics, Inspection
 from cellreg.engine.diagnostics.noise import Noise
-from cellreg.engine.estimate import Bootstrap, Estimate, SandwichErrors, StudentErrors
+from cellreg.engine.distribution import Bootstrap, SandwichErrors, StudentErrors
+from cellreg.engine.estimate import Estimate
+from cellreg.engine.findings import Finding
 from cellreg.engine.models.missing import MissingModel
 from cellreg.engine.models.variance import VarianceFunction
 from cellreg.engine.problem import Options
@@ -19,14 +21,14 @@ from cellreg.engine.settings import DEFAULT, PAPER
 from cellreg.errors import CellRegError
 from cellreg.fitted import Fit, fitted_terms, variable_names
 from cellreg.parallel import Workers
-from cellreg.storage import format1, format2
+from cellreg.storage import format1, format2, format3
 from cellreg.storage.cleaner_state import decode_cleaner, encode_cleaner
 from cellreg.storage.design_state import decode_design, encode_design
 from cellreg.storage.records import Layout, Record
 
-FORMAT = 3
+FORMAT = 4
 # Each gives a state of the next format.
-MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: format1.migrate, 2: format2.migrate}
+MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: format1.migrate, 2: format2.migrate, 3: format3.migrate}
 
 _OPTIONS = Layout(
     Options,
@@ -34,7 +36,7 @@ _OPTIONS = Layout(
     penalties="penalties",
     folds="folds",
     standardize="standardize",
-    refine="refine",
+    method="method",
     n_boot="n_boot",
     seed="seed",
     target="target",
@@ -43,30 +45,19 @@ _OPTIONS = Layout(
 _WORKERS = Layout(Workers, n_jobs="n_jobs", progress="progress")
 _ESTIMATE = Layout(
     Estimate,
-    method="method",
+    estimator="estimator",
     coefficients="coefficients",
+    means="means",
     rank="rank",
     ridge="ridge",
     cv="cv",
     converged="converged",
     collinear="collinear",
     ridge_forced="ridge_forced",
-    crowded="crowded",
-    unsupported="unsupported",
-    misfits="misfits",
-    limits="limits",
-    replicates="replicates",
-    rival="rival",
-    disputed="disputed",
-    heaps="heaps",
-    means="means",
-    parting="parting",
-    gathered="gathered",
-    lone_level="lone_level",
-    unlike_precisions="unlike_precisions",
-    shifted="shifted",
-    many="many",
+    levels_shrunk="levels_shrunk",
+    factor_covariance="factor_covariance",
 )
+_FINDING = Layout(Finding, code="code", status="status", values="values")
 _SPREAD = Layout(
     VarianceFunction,
     index="index",
@@ -111,7 +102,7 @@ _BOOTSTRAP = Layout(
     converged="converged",
     unconverged="unconverged",
     runaway="diverged",
-    student=("student", Layout(StudentErrors, roots="roots", df="df", loadings="loadings", plane="plane")),
+    student=("student", Layout(StudentErrors, roots="roots", df="df", loadings="loadings", plane="prediction_roots")),
     sandwich=("sandwich", _SANDWICH),
 )
 
@@ -124,7 +115,7 @@ def to_state(fit: Fit) -> dict[str, Any]:
         "options": _OPTIONS.write(fit.options) | {"paper": fit.options.settings == PAPER},
         "asked": fit.asked,
         "workers": _WORKERS.write(fit.workers),
-        "estimate": _ESTIMATE.write(fit.estimate),
+        "estimate": _ESTIMATE.write(fit.estimate) | {"findings": list(map(_FINDING.write, fit.estimate.findings))},
         "cleaner": encode_cleaner(fit.inspection.cleaner),
         "gaps": _GAPS.write(fit.inspection.missing),
         "imputed": fit.inspection.exog,
@@ -149,7 +140,9 @@ def from_state(state: dict[str, Any]) -> Fit:
         fit = Fit(
             *decode_design(state["design"]),
             options=_OPTIONS.read(state["options"], settings=PAPER if state["options"]["paper"] else DEFAULT),
-            estimate=_ESTIMATE.read(state["estimate"]),
+            estimate=_ESTIMATE.read(
+                state["estimate"], findings=tuple(map(_FINDING.read, state["estimate"]["findings"]))
+            ),
             asked=state["asked"],
             workers=_WORKERS.read(state["workers"]),
             inspected=Inspection(
@@ -158,7 +151,7 @@ def from_state(state: dict[str, Any]) -> Fit:
                 state["imputed"],
                 _DIAGNOSTICS.read(state["diagnostics"]),
             ),
-            resampled=state["bootstrap"] and _BOOTSTRAP.read({"sandwich": None} | state["bootstrap"]),
+            resampled=state["bootstrap"] and _BOOTSTRAP.read(state["bootstrap"]),
         )
         _check_shapes(fit)
     except (KeyError, TypeError) as error:

@@ -1,9 +1,10 @@
-"""Whether a heap at the end of a predictor, as at a detection limit, lies off the line that the other values follow."""
+"""Whether a point mass at a predictor's end, as at a detection limit, lies off the line of the other values."""
 
 import numpy as np
 
 from cellreg.engine.estimators.refined.penalties import MAX_RESPONSES
 from cellreg.engine.estimators.refined.state import State
+from cellreg.engine.findings import Finding, clear, found
 from cellreg.engine.models.constants import CLEAR, LIMIT_SHARE
 from cellreg.engine.numerics.arrays import Floats, stable_inverse, subsample, zero_missing
 from cellreg.engine.problem import MIN_OBSERVED, MIN_ROWS
@@ -11,40 +12,54 @@ from cellreg.engine.problem import MIN_OBSERVED, MIN_ROWS
 MATERIAL = 0.15  # a change of the slope, over the slope
 
 
-def bending_heaps(state: State) -> Floats:
-    """A row (h, 4) for each such heap: its variable, its value, the slope as fitted, and that of the other rows.
+def check_point_masses(state: State) -> list[Finding]:
+    """For each such point mass: its variable, its value, the slope as fitted, and that of the other rows.
 
-    A column with so few values that each is common has no heap. A source has no one slope, and gets NaN for both.
+    A column with so few values that each is common has none. The source of a derived column has no single slope.
     """
-    problem, out = state.problem, []
-    x = np.where(state.outlier_prob[0] > 0.5, np.nan, problem.variables)
-    axes, design = problem.by_variable(state.basis.axes), state.configurations.design[state.fit.best]
-    for end in np.fmin.reduce(x), np.fmax.reduce(x):
-        piled, observed = problem.variables == end, (x == x).sum(0)
-        counts = piled.sum(0)
-        for j in np.flatnonzero(
-            (counts >= np.maximum(LIMIT_SHARE * observed, MIN_OBSERVED)) & (observed - counts >= MIN_ROWS)
-        ):
-            others = np.unique(x[~piled[:, j] & (x[:, j] == x[:, j]), j], return_counts=True)[1]
-            if counts[j] > 2 * others.max() and (slopes := _slopes(state, design, 1.0 * piled[:, j], axes[j])):
-                out.append([j, end[j], *slopes])
-    return np.array(out).reshape(-1, 4)
+    problem = state.problem
+    clean = np.where(state.outlier_prob[0] > 0.5, np.nan, problem.variables)
+    observed = ~np.isnan(clean)
+    axes = problem.by_variable(state.basis.axes)
+    findings = []
+    for end in np.fmin.reduce(clean), np.fmax.reduce(clean):
+        at_end = problem.variables == end
+        counts = at_end.sum(0)
+        large = counts >= np.maximum(LIMIT_SHARE * observed.sum(0), MIN_OBSERVED)
+        for j in np.flatnonzero(large & (observed.sum(0) - counts >= MIN_ROWS)):
+            other_counts = np.unique(clean[~at_end[:, j] & observed[:, j], j], return_counts=True)[1]
+            slopes = _slopes(state, 1.0 * at_end[:, j], axes[j]) if counts[j] > 2 * other_counts.max() else None
+            if slopes is not None:
+                known = {"slope": slopes[0], "slope_without": slopes[1]} if axes[j].any() else {}
+                findings.append(found("point mass", variable=j, value=end[j], **known))
+    return findings or [clear("point mass")]
 
 
-def _slopes(state: State, design: Floats, heap: Floats, axis: Floats) -> tuple[float, float] | None:
-    """Along `axis` (k,), without and with a term for the `heap` (n,), in the response where that matters most."""
-    found, inliers, q = (0.0, 0.0, 0.0), state.inliers * state.rows.weights, state.rows.y.shape[1]
-    residuals = state.fit.residuals[state.fit.best]
+def _slopes(state: State, indicator: Floats, axis: Floats) -> tuple[float, float] | None:
+    """The slope along `axis` (k,), without and with the `indicator` (n,) as a term; None if that changes little.
+
+    It is that of the response with the largest score test for the indicator.
+    """
+    best = state.fit.best
+    design = state.configurations.design[best]
+    residuals = zero_missing(state.fit.residuals[best])
+    all_weights = state.inliers * state.rows.weights * state.fit.tail_weights[best, None]
+    q = residuals.shape[1]
+    largest = CLEAR - 1
+    slopes = None
     for j in np.arange(q)[subsample(q, MAX_RESPONSES)]:
-        weights = inliers[:, j] * state.fit.tail_weights[state.fit.best]
-        taken = stable_inverse((design.T * weights) @ design + state.penalties[j]) @ design.T @ (weights * heap)
-        left = heap - design @ taken
-        size, pulls = weights @ left**2, weights * left * zero_missing(residuals[:, j])
-        if size < 1e-6 * weights @ heap:  # the model has such a term already
+        weights = all_weights[:, j]
+        gram = (design.T * weights) @ design + state.penalties[j]
+        projection = stable_inverse(gram) @ design.T @ (weights * indicator)
+        orthogonal = indicator - design @ projection
+        information = weights @ orthogonal**2
+        if information < 1e-6 * weights @ indicator:  # the model has such a term already
             continue
-        slope, change = axis @ state.solution[:, j], -(axis @ taken) * pulls.sum() / size
-        score = abs(pulls.sum()) / (np.linalg.norm(pulls) + 1e-100)
-        if score > max(found[0], CLEAR - 1) and abs(change) >= MATERIAL * abs(slope):
-            unit = state.scale.scale[j] if axis.any() else np.nan
-            found = score, slope * unit, (slope + change) * unit
-    return found[1:] if found[0] else None
+        scores = weights * orthogonal * residuals[:, j]
+        statistic = abs(scores.sum()) / (np.linalg.norm(scores) + 1e-100)
+        slope = axis @ state.solution[:, j]
+        change = -(axis @ projection) * scores.sum() / information
+        if statistic > largest and abs(change) >= MATERIAL * abs(slope):
+            largest = statistic
+            slopes = slope * state.scale.scale[j], (slope + change) * state.scale.scale[j]
+    return slopes

@@ -1,18 +1,37 @@
-"""What a fit reports about its cells and rows, gathered from the verdicts."""
+"""What a fit reports about its cells and rows, built in one way for every estimator."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cellreg.engine.diagnostics import cases
-from cellreg.engine.diagnostics.noise import Noise, error_quantiles
+from cellreg.engine.diagnostics.noise import Noise
 from cellreg.engine.estimate import Cleaned, Cleaner
-from cellreg.engine.estimators.refined.classification import Classification, floor_by_probability
-from cellreg.engine.estimators.refined.state import State
 from cellreg.engine.models.missing import MissingModel
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices, ratio, zero_missing
-from cellreg.engine.numerics.distributions import chi2_quantile
+from cellreg.engine.numerics.distributions import CELL_CUTOFF, chi2_quantile
 from cellreg.engine.problem import Problem
+
+MAX_LOG_ODDS = 6.0  # beyond these odds of being an outlier, only its distance makes a cell's residual grow
+
+
+@dataclass(frozen=True)
+class CellPosterior:
+    """An estimator's view of n rows. The columns are the m variables, then the q responses."""
+
+    expected: Floats  # (n, m + q) each cell given the rest of its row
+    scores: Floats  # (n, m + q) standard normal in clean cells; NaN where missing
+    outlier_prob: Floats  # (n, m + q)
+    row_outlier_prob: Floats  # (n,)
+    outlying_rows: Flags  # (n,) by that probability, or by their number of outlying cells
+    residual_distance: Floats  # (n,)
+    predictor_distance: Floats  # (n,)
+    fitted: Floats  # (n, q) at the cleaned predictors
+    imputation_variances: Floats  # (n, q) or (n, 1)
+    inliers: Flags  # (n, q) the responses that R² counts
+    resid_cov: Floats  # as in `Diagnostics`
+    noise: Noise
+    row_scales: Floats | None = None  # (n, 1) by which the scores of noisy rows were divided
 
 
 @dataclass(frozen=True)
@@ -61,86 +80,73 @@ def cutoff(df: int) -> float:
     return float(np.sqrt(chi2_quantile(max(df, 1), 0.99)))
 
 
-def imputation_variances(problem: Problem, cleaned: Cleaned, gaps: MissingModel, slopes: Floats) -> Floats:
-    """What the doubt about repairs and filled gaps adds to the variances (n, q) of the residuals."""
-    p, s, deviations = problem.p, problem.sources.shape[1], cleaned.deviations
-    rows = np.arange(len(deviations))
-    out = deviations**2 @ problem.by_variable(slopes) ** 2
+def imputation_variances(problem: Problem, cleaned: Cleaned, missing: MissingModel, slopes: Floats) -> Floats:
+    """What the imputed predictors add to the variances (n, q) of the residuals, under these `slopes` (P, q)."""
+    sds = cleaned.deviations
+    variances = sds**2 @ problem.by_variable(slopes) ** 2
     if np.isnan(problem.exog[:, ~problem.continuous]).any():
-        out += gaps.fill(problem.design(rows, cleaned.values))[1] ** 2 @ slopes**2
-    for j in range(p, p + s):
-        some = np.flatnonzero(deviations[:, j])
-        step = deviations[some] * (np.arange(deviations.shape[1]) == j)
-        up, down = (zero_missing(problem.design(some, cleaned.values[some] + way * step)) for way in (1, -1))
-        out[some] += ((up - down) @ slopes / 2) ** 2
-    return out
+        variances += missing.fill(problem.design(np.arange(len(sds)), cleaned.values))[1] ** 2 @ slopes**2
+    for source in range(problem.p, problem.p + problem.sources.shape[1]):
+        rows = np.flatnonzero(sds[:, source])
+        step = sds[rows] * (np.arange(sds.shape[1]) == source)
+        above = zero_missing(problem.design(rows, cleaned.values[rows] + step))
+        below = zero_missing(problem.design(rows, cleaned.values[rows] - step))
+        variances[rows] += ((above - below) @ slopes / 2) ** 2
+    return variances
 
 
-def diagnose(
-    problem: Problem,
-    exog: Floats,
-    plane: Floats,
-    state: State,
-    classification: Classification,
-    sizes: Floats,
-    remote: Flags,
-) -> Diagnostics:
-    """From the `classification` of `state`, the errors' `sizes` (q,) over its scales, and the cleaned design `exog` (n, P).
+def floor_by_probability(distances: Floats, outlier_prob: Floats, cutoff: float) -> Floats:
+    """Signed `distances`, raised to those that their outlier probabilities imply: even odds lie at the `cutoff`."""
+    log_odds = np.log(outlier_prob + 1e-300) - np.log1p(1e-15 - np.minimum(outlier_prob, 1))
+    floor = cutoff**2 + 2 * np.minimum(log_odds, MAX_LOG_ODDS)
+    return np.copysign(np.sqrt(np.maximum(distances**2, floor)), distances)
 
-    R² is that of the coefficients `plane`. The `remote` rows (n,) are those that cellMR gave up of its own accord.
+
+def build_diagnostics(problem: Problem, cells: CellPosterior) -> Diagnostics:
+    """Turn any estimator's view of the cells into residuals, weights and flags, by one set of rules.
+
+    A cell that is more likely outlying than clean is always flagged. An outlying row is flagged if one of its two
+    distances shows it.
     """
-    m, q, bad_rows = classification.values.shape[1], problem.endog.shape[1], classification.row_outlier_prob
-    inliers = (classification.outlier_prob[:, m:] < 0.5) & (bad_rows[:, None] < 0.5)
-    scales = state.errors.scales * state.scale.scale * sizes
-    noise = Noise(state.variance_function, scales, error_quantiles(np.where(inliers, classification.errors, np.nan)))
-    deviations = np.sqrt(np.mean(noise.deviations(exog) ** 2, axis=0))
-    fitted, added = (
-        plane[0] + exog @ plane[1:],
-        imputation_variances(problem, classification.cleaned, state.basis.missing, plane[1:]),
-    )
-
-    across = cases.predictor_distances(problem, state.candidates)
-    up = floor_by_probability(
-        cases.residual_distances(classification.unimputed, state.errors.correlation), bad_rows, cutoff(q)
-    )
-    unverified = (
-        classification.residuals
-        if problem.verified is None
-        else np.where(problem.verified, np.nan, classification.residuals)
-    )
-    flags = (bad_rows > 0.5) | cases.too_many_flags(unverified) | remote
-    flags &= (up > cutoff(q)) | (across > cutoff(m))
-    total, limit = cases.total_deviations(classification.residuals, flags)
+    m = problem.variables.shape[1]
+    q = problem.endog.shape[1]
+    residuals = floor_by_probability(cells.scores, cells.outlier_prob, CELL_CUTOFF)
+    far = (cells.residual_distance > cutoff(q)) | (cells.predictor_distance > cutoff(m))
+    case_flags = cells.outlying_rows & far
+    scaled = residuals if cells.row_scales is None else residuals * cells.row_scales
+    total_deviation, deviation_cutoff = cases.total_deviations(scaled, case_flags)
+    weights = cells.inliers * (problem.weights * problem.sampling_weights)[:, None]
+    errors = problem.endog - cells.fitted
+    explained = rsquared(cells.fitted, errors, cells.imputation_variances, weights, problem.intercept)
     return Diagnostics(
-        expected=np.hstack([classification.expected, state.coefficients[0] + exog @ state.coefficients[1:]]),
-        cell_residuals=classification.residuals,
-        cell_weights=1 - classification.outlier_prob,
-        case_weights=1 - bad_rows,
-        case_flags=flags,
-        residual_distance=up,
-        predictor_distance=across,
-        total_deviation=total,
-        deviation_cutoff=limit,
-        resid_cov=state.errors.correlation * np.outer(deviations, deviations),
-        rsquared=rsquared(
-            fitted,
-            problem.endog - fitted,
-            added,
-            inliers * (problem.weights * problem.sampling_weights)[:, None],
-            problem.intercept,
-        ),
-        noise=noise,
+        expected=cells.expected,
+        cell_residuals=residuals,
+        cell_weights=np.where(np.isnan(residuals), 0, 1 - cells.outlier_prob),
+        case_weights=1 - cells.row_outlier_prob,
+        case_flags=case_flags,
+        residual_distance=cells.residual_distance,
+        predictor_distance=cells.predictor_distance,
+        total_deviation=total_deviation,
+        deviation_cutoff=deviation_cutoff,
+        resid_cov=cells.resid_cov,
+        rsquared=np.where(np.isnan(cells.fitted).all(0), np.nan, explained),
+        noise=cells.noise,
     )
 
 
 def rsquared(fitted: Floats, errors: Floats, added: Floats, weights: Floats, intercept: bool) -> Floats:
-    """The share (q,) of the good responses' variance that the predictors would explain, were none of them repaired."""
-    shares = ratio(weights * (errors == errors), (weights * (errors == errors)).sum(0))
-    y = np.where(shares > 0, fitted + errors, 0)
-    total = (shares * (y - intercept * (shares * y).sum(0)) ** 2).sum(0)
-    squares = np.where(shares > 0, errors, 0) ** 2
-    unexplained = (shares * squares).sum(0)
-    for _ in range(5):  # a repaired row counts by the share of its residual that is error
-        own = ratio(unexplained + 0 * added, unexplained + added, 1)
-        unexplained = ratio((shares * own**2 * squares).sum(0), (shares * own).sum(0))
+    """The proportion (q,) of the clean responses' variance that the predictors would explain, were none imputed.
+
+    All arguments are (n, q); `added` holds the variances that the imputations add.
+    """
+    weights = weights * ~np.isnan(errors)
+    weights = ratio(weights, weights.sum(0))
+    y = np.where(weights > 0, fitted + errors, 0)
+    centre = (weights * y).sum(0) if intercept else 0
+    total = (weights * (y - centre) ** 2).sum(0)
+    squares = np.where(weights > 0, errors, 0) ** 2
+    unexplained = (weights * squares).sum(0)
+    for _ in range(5):  # an imputed row counts by the part of its residual that is error
+        error_part = ratio(np.broadcast_to(unexplained, errors.shape), unexplained + added, 1)
+        unexplained = ratio((weights * error_part**2 * squares).sum(0), (weights * error_part).sum(0))
     return np.clip(1 - ratio(unexplained, total), 0, 1)

@@ -114,9 +114,7 @@ def iterate(z: Floats, flagging: Flagging, least_shrinkages: tuple[float, ...]) 
 
 @lru_cache(4)
 def _folds(n: int, d: int) -> Indices:
-    if (
-        n <= SHORT_ROWS and n * d * d <= SHORT_WORK
-    ):  # random folds would decide the flags of a short table
+    if n <= SHORT_ROWS and n * d * d <= SHORT_WORK:  # random folds would decide the flags of a short table
         return np.arange(n)
     # A seeded shuffle, so that a periodic order of the rows cannot line up with the folds.
     return np.random.default_rng(0).permutation(n) % FOLDS

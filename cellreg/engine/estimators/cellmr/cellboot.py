@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.estimate import Bootstrap
+from cellreg.engine.distribution import Bootstrap
 from cellreg.engine.estimators.cellmr.coefficients import assemble, raw_intercepts, raw_slopes
 from cellreg.engine.estimators.cellmr.correction import correct
-from cellreg.engine.estimators.cellmr.fit import CellMR
+from cellreg.engine.estimators.cellmr.fit import CellMRFit
 from cellreg.engine.estimators.cellmr.fixed_noise import FixedResampler, fixed_resampler
 from cellreg.engine.estimators.cellmr.resamplers import IndirectResampler, draw_counts
 from cellreg.engine.numerics.arrays import Flags, Floats, chunks, zero_missing
@@ -47,7 +47,7 @@ class _Regression:
         return np.where(failed, np.nan, rest - implied @ (raw - fitted_slopes)), raw
 
 
-def cellboot(fit: CellMR, options: Options, workers: Workers) -> Bootstrap:
+def cellboot(fit: CellMRFit, options: Options, workers: Workers) -> Bootstrap:
     """Steps 2 and 3, after the `fit` of step 1."""
     table, settings = fit.table, options.settings
     problem, standardiser, p = table.problem, table.standardiser, table.problem.p
@@ -111,7 +111,7 @@ def cellboot(fit: CellMR, options: Options, workers: Workers) -> Bootstrap:
     return Bootstrap(name, corrected, draws, target, resampler.converged, int((~converged).sum()))
 
 
-def _ridges(cov_x: Floats, fit: CellMR, n: int, free: Floats | None) -> tuple[float, float]:
+def _ridges(cov_x: Floats, fit: CellMRFit, n: int, free: Floats | None) -> tuple[float, float]:
     """The penalty of the intervals' target, which is the least that the data allow; and the one that estimates it."""
     scatter = cov_x * fit.units * fit.units[:, None]
     if free is not None:

@@ -6,13 +6,13 @@ import numpy as np
 
 from cellreg.engine.estimators.cellmr.resamplers import IndirectResampler, indirect_resampler
 from cellreg.engine.estimators.cellmr.sample import Sample, Start, take_sample
+from cellreg.engine.limits import MAX_INTERVAL_COLUMNS
 from cellreg.engine.numerics.arrays import Floats, zero_missing
 from cellreg.engine.numerics.ridge import MOST_USED, RidgePath
 from cellreg.engine.prepared import Prepared
 from cellreg.engine.problem import Problem
 from cellreg.engine.settings import Settings
 
-MAX_COLUMNS = 400  # continuous predictors and responses; the simulation's cost grows with the cube of this
 ROWS_WITHOUT_PENALTY = 12  # for each predictor
 FINE_GRID = np.append(0, np.geomspace(1e-8, 100, 461))  # in steps of 5%, so that the estimate does not jump
 
@@ -39,7 +39,7 @@ class Correction:
 def can_correct(problem: Problem) -> bool:
     """Whether the table determines a full covariance of the predictors, of a size that can be simulated."""
     n_answered = int(np.count_nonzero(~np.isnan(problem.endog).all(1)))
-    return problem.p < n_answered and problem.p + problem.endog.shape[1] <= MAX_COLUMNS
+    return problem.p < n_answered and problem.p + problem.endog.shape[1] <= MAX_INTERVAL_COLUMNS
 
 
 def correct(table: Prepared, start: Start, rank: int, settings: Settings, seed: int = 0) -> Correction:

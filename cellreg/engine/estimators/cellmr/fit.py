@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cellreg.engine.estimate import Weights
 from cellreg.engine.estimators.cellmr import tuning
 from cellreg.engine.estimators.cellmr.coefficients import (
     FixedStep,
@@ -45,7 +44,19 @@ NEARLY_EXACT = 0.1  # a residual deviation, over the response's own
 
 
 @dataclass(frozen=True)
-class CellMR:
+class Weights:
+    """How a fit treated its n rows."""
+
+    cells: Floats  # (n, p + q)
+    cases: Floats  # (n,)
+    total_deviation: Floats  # (n,) of (6)
+    rejected: Flags  # (n,) rows that the fit gave up, though their total deviation may not show it
+    residual_root: Floats  # (m, p + q) a sample of the weighted residuals from the subspace
+    residual_scales: Floats  # (p + q,)
+
+
+@dataclass(frozen=True)
+class CellMRFit:
     table: Prepared
     units: Floats  # (p,) the penalty acts on the standardised predictors times these
     rank: int
@@ -99,7 +110,7 @@ class CellMR:
         return assemble(self.table.problem, self.rest, self.slopes, self.origin(self.ridge))
 
 
-def cellmr(table: Prepared, options: Options, workers: Workers, screening: Screening | None = None) -> CellMR:
+def cellmr(table: Prepared, options: Options, workers: Workers, screening: Screening | None = None) -> CellMRFit:
     """Fit the prepared `table`, whose `screening` may be known."""
     for _ in range(1 + MAX_REALIGNMENTS):
         fit = _fit(table, options, workers, screening)
@@ -109,7 +120,7 @@ def cellmr(table: Prepared, options: Options, workers: Workers, screening: Scree
     return fit
 
 
-def _fit(table: Prepared, options: Options, workers: Workers, screening: Screening | None) -> CellMR:
+def _fit(table: Prepared, options: Options, workers: Workers, screening: Screening | None) -> CellMRFit:
     problem = table.problem
     standardiser = table.standardiser
     settings = options.settings
@@ -161,7 +172,7 @@ def _fit(table: Prepared, options: Options, workers: Workers, screening: Screeni
         if table.fixed.size:
             step = fixed_step(table.basis, standardiser, table.fixed, table.z[:, p:], filled, slopes)
             rest = step.coefficients
-    return CellMR(
+    return CellMRFit(
         table=table,
         units=units[:p],
         rank=rank,
@@ -257,10 +268,10 @@ def _choose_penalty(
 def _corrected_weights(weights: Weights, correction: Correction, table: Prepared) -> Weights:
     """cellPCA's `weights`, with those of the cells and rows replaced by the corrected estimate's own."""
     cell_weights, case_weights = correction.weights(len(table.z))
-    remote = np.zeros(len(table.z), dtype=bool)
-    remote[correction.sample.candidates] = True
-    remote[correction.sample.rows] = False
-    return replace(weights, cells=cell_weights, cases=case_weights, remote=remote)
+    rejected = np.zeros(len(table.z), dtype=bool)
+    rejected[correction.sample.candidates] = True
+    rejected[correction.sample.rows] = False
+    return replace(weights, cells=cell_weights, cases=case_weights, rejected=rejected)
 
 
 def check_ranks(ranks: list[int], z: Floats) -> list[int]:
@@ -273,7 +284,7 @@ def check_ranks(ranks: list[int], z: Floats) -> list[int]:
     return ranks
 
 
-def _realigned_effects(fit: CellMR) -> Floats | None:
+def _realigned_effects(fit: CellMRFit) -> Floats | None:
     """The fixed columns' effects (r, d), with the responses' as the fit implies; None if they are close enough.
 
     Each column's baseline comes from a robust regression of its own, so they obey the model only up to sampling
@@ -306,12 +317,17 @@ def _weights(fit: CellCov, rows: Indices | slice, z: Floats) -> Weights:
     pca, (_, count, rank), n = fit.pca, fit.pca.scores.shape, len(z)
     cells, cases, deviation = np.zeros((n, fit.mean.shape[1])), np.zeros(n), np.full(n, np.nan)
     cells[rows], cases[rows], deviation[rows] = pca.cell_weights[0], pca.case_weights[0], pca.total_deviation[0]
-    offsets, remote = pca.scores[0] - fit.scores.centre[0], np.zeros(n, dtype=bool)
+    offsets, rejected = pca.scores[0] - fit.scores.centre[0], np.zeros(n, dtype=bool)
     squared, df = row_dot(offsets @ np.linalg.pinv(fit.scores.cov[0]), offsets), np.full(count, rank)
-    remote[rows] = calibrate(squared, df).scores(squared, df) > REMOTE_SCORE
-    remote &= ~((cells < 0.5) & (z == z)).any(1)  # a bad cell can throw a row's scores far out on its own
+    rejected[rows] = calibrate(squared, df).scores(squared, df) > REMOTE_SCORE
+    rejected &= ~((cells < 0.5) & (z == z)).any(1)  # a bad cell can throw a row's scores far out on its own
     # A far row has central scores if the fit gave up its cells before it could project them.
-    remote[rows] |= ((cells == 0) & (np.abs(z) > CELL_CUTOFF)).sum(1)[rows] > (z == z).sum(1)[rows] / 2
+    rejected[rows] |= ((cells == 0) & (np.abs(z) > CELL_CUTOFF)).sum(1)[rows] > (z == z).sum(1)[rows] / 2
     return Weights(
-        cells * (z == z), cases, deviation, remote, fit.root[0, rank:][subsample(count, 500)].copy(), pca.cell_scales[0]
+        cells * (z == z),
+        cases,
+        deviation,
+        rejected,
+        fit.root[0, rank:][subsample(count, 500)].copy(),
+        pca.cell_scales[0],
     )

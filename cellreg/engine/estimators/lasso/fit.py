@@ -1,16 +1,11 @@
 """Sparse effects: a lasso on the repaired rows, whose held-out errors judge the responses and the suspects."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from cellreg.engine.diagnostics import cases
-from cellreg.engine.diagnostics.builder import Diagnostics, Inspection, cutoff, imputation_variances, rsquared
-from cellreg.engine.diagnostics.cleaner import make_cleaner, overruled
-from cellreg.engine.diagnostics.noise import fit_margins, gaussian_noise
-from cellreg.engine.estimate import Bootstrap, Cleaned, StudentErrors
-from cellreg.engine.estimators.lasso.debias import debias, least_squares_influence, own_parts
+from cellreg.engine.diagnostics.builder import imputation_variances
+from cellreg.engine.estimate import Cleaned
 from cellreg.engine.estimators.lasso.reweighting import (
     RobustWeights,
     even_weights,
@@ -20,8 +15,14 @@ from cellreg.engine.estimators.lasso.reweighting import (
 )
 from cellreg.engine.estimators.lasso.selection import Selection, select
 from cellreg.engine.estimators.many.fit import too_many
-from cellreg.engine.estimators.refined.classification import floor_by_probability
 from cellreg.engine.estimators.refined.fit import Refined, fit_refined
+from cellreg.engine.estimators.refined.reference import (
+    Reference,
+    fit_reference,
+    take_columns,
+    telling_response,
+    whole_reference,
+)
 from cellreg.engine.estimators.wide import constants
 from cellreg.engine.estimators.wide.mixture import (
     classify_long_tailed,
@@ -30,16 +31,9 @@ from cellreg.engine.estimators.wide.mixture import (
     outlier_probabilities,
     ramp,
 )
-from cellreg.engine.estimators.wide.reference import (
-    Reference,
-    fit_reference,
-    take_columns,
-    telling_response,
-    whole_reference,
-)
 from cellreg.engine.estimators.wide.typical import Responses
 from cellreg.engine.models.candidates import Candidates, find_candidates
-from cellreg.engine.models.constants import FAR, FIRST_THRESHOLDS, LEAST_SIZE, MOST_EVIDENCE, TAME
+from cellreg.engine.models.constants import FAR, FIRST_THRESHOLDS, MOST_EVIDENCE, TAME
 from cellreg.engine.models.contamination import fit_contamination, learn_shifts
 from cellreg.engine.models.missing import MissingModel, fit_missing_model
 from cellreg.engine.models.predictors import fit_predictor_model
@@ -49,15 +43,10 @@ from cellreg.engine.numerics.arrays import (
     Flags,
     Floats,
     Indices,
-    compress,
-    label_sums,
     ratio,
-    symmetric_root,
     zero_missing,
 )
 from cellreg.engine.numerics.conditional import FAR_ALONE
-from cellreg.engine.numerics.distances import shrunken_correlation
-from cellreg.engine.numerics.distributions import CELL_CUTOFF, logistic
 from cellreg.engine.numerics.fixed_effects import fixed_basis
 from cellreg.engine.numerics.standardise import FARTHEST, positive_scale
 from cellreg.engine.numerics.univariate import MAD_FACTOR, median
@@ -88,112 +77,6 @@ class LassoFit:
         out = self.selection.coefficients * self.scale.scale
         out[0] += self.scale.centre
         return out
-
-    @property
-    def correlation(self) -> Floats:
-        """Of the errors (q, q)."""
-        z = zero_missing(np.clip(self.scores, -FAR_ALONE, FAR_ALONE)) * (self.outlier_prob < 0.5)
-        return shrunken_correlation(z.T @ z / len(z) + 1e-9 * np.eye(z.shape[1]), len(z))
-
-    @cached_property
-    def own(self) -> Floats:
-        """What the other columns do not predict of each (n, P)."""
-        rows = self.weights.mean(1) + 1e-9
-        centred = self.exog - self.candidates.problem.intercept * np.average(self.exog, 0, rows)
-        return own_parts(centred * np.sqrt(rows)[:, None]) / np.sqrt(rows)[:, None]
-
-    def resample(self) -> Bootstrap:
-        problem, q = self.candidates.problem, len(self.means)
-        units = np.arange(len(self.exog)) if self.means.any() and problem.clusters is None else problem.clusters
-        corrected, roots, planes, df = zip(*(self._debiased(j, units) for j in range(q)), strict=True)
-
-        def compressed(parts: tuple[Floats, ...]) -> Floats:
-            # A sandwich's terms hold the errors themselves, and so the correlations between the responses.
-            return np.array([*map(compress, parts)] if units is None else np.hsplit(compress(np.hstack(parts)), q))
-
-        loadings = symmetric_root(self.correlation) if units is None else np.ones((q, 1))
-        student, centre = (
-            StudentErrors(compressed(roots), np.array(df), loadings, compressed(planes)),
-            np.array(corrected).T,
-        )
-        return Bootstrap("debiased lasso", centre, np.empty((0, *centre.shape)), 0.0, True, 0, student=student)
-
-    def _debiased(self, j: int, units: Indices | None) -> tuple[Floats, Floats, Floats, float]:
-        """Response j's coefficients (1 + P,), roots of their covariance and of the sparse plane's, and the df.
-
-        With `units` (n,) the covariances are sandwiches over those; without, the errors have one variance.
-        """
-        problem, plane, x, weights = self.candidates.problem, self.coefficients[:, j], self.exog, self.weights[:, j]
-        root, shares = np.sqrt(weights)[:, None], problem.intercept * weights / weights.sum()
-        origin, errors = shares @ x, zero_missing(problem.endog[:, j] - plane[0] - x @ plane[1:]) * root[:, 0]
-        count, chosen, centred = (
-            ((1 - self.outlier_prob[:, j]) * (weights > 0)).sum(),
-            plane[1:] != 0,
-            (x - origin) * root,
-        )
-        kept, used = np.zeros(x.shape), chosen.sum()
-        kept[:, chosen] = least_squares_influence(centred[:, chosen])  # a prediction rests on the selected terms alone
-        if x.shape[1] <= count / 2:
-            influence = least_squares_influence(centred)
-            step = errors @ influence
-            slopes, errors, used = plane[1:] + step, errors - centred @ step, (influence * centred).sum()
-        else:
-            slopes, influence = debias(centred, (self.own - shares @ self.own) * root, plane[1:], errors)
-        spare = max(count - used - problem.intercept, count / 10)
-
-        def spread(of_slopes: Floats) -> Floats:
-            terms = np.column_stack([problem.intercept * root[:, 0] / weights.sum() - of_slopes @ origin, of_slopes])
-            terms *= self.robust.inflation[j]
-            if units is None:
-                return terms * self.robust.error_sizes(j, errors, spare)[:, None]
-            return label_sums(terms * errors[:, None], units) * np.sqrt(count / spare * (1 + 1 / units.max()))
-
-        df = spare if problem.clusters is None else min(spare, problem.clusters.max())
-        return np.append(plane[0] - origin @ (slopes - plane[1:]), slopes), spread(influence), spread(kept), float(df)
-
-    def inspect(self) -> Inspection:
-        candidates, problem, plane = self.candidates, self.candidates.problem, self.coefficients
-        model, chances = candidates.model, logistic(candidates.log_odds + self.evidence) * candidates.cells
-        misfits = model.residuals(candidates.scored, candidates.odd, chances < 0.5)
-        margins = fit_margins(
-            misfits, (1 - chances) * ~candidates.missing, np.maximum(model.transforms.tied, LEAST_SIZE)
-        )
-        scores, outlier_prob = (
-            np.hstack([margins.scores(misfits), self.scores]),
-            np.hstack([chances, self.outlier_prob]),
-        )
-        residuals, (m, q) = floor_by_probability(scores, outlier_prob, CELL_CUTOFF), (chances.shape[1], len(self.means))
-        across, up = (
-            cases.predictor_distances(problem, candidates),
-            cases.residual_distances(residuals[:, m:], self.correlation),
-        )
-        flags = cases.rows_with_many_outliers(outlier_prob > 0.5, residuals == residuals) & (
-            (up > cutoff(q)) | (across > cutoff(m))
-        )
-        fitted, deviations = plane[0] + self.exog @ plane[1:], self.deviations * self.scale.scale
-        expected = model.moments(candidates.scored, candidates.odd, np.ones(chances.shape, dtype=bool))[0].reshape(
-            chances.shape
-        )
-        added = imputation_variances(problem, self.cleaned, self.missing, plane[1:])
-        inliers = (self.outlier_prob < 0.5) * (problem.weights * problem.sampling_weights)[:, None]
-        diagnostics = Diagnostics(
-            np.hstack([expected, fitted]),
-            residuals,
-            (1 - outlier_prob) * (residuals == residuals),
-            1 - self.outlier_prob.min(1),
-            flags,
-            up,
-            across,
-            *cases.total_deviations(residuals, flags),
-            self.correlation * np.outer(deviations, deviations),
-            rsquared(fitted, problem.endog - fitted, added, inliers, problem.intercept),
-            gaussian_noise(deviations, self.exog.shape[1]),
-        )
-        cleaner = make_cleaner(candidates, chances > 0.5, self.evidence)
-        known, classification = overruled(cleaner, problem, (chances > 0.5) | candidates.missing)
-        return Inspection(
-            replace(cleaner, known=known, classification=classification), self.missing, self.exog, diagnostics
-        )
 
 
 def fit_sparse(problem: Problem, options: Options, workers: Workers) -> LassoFit:

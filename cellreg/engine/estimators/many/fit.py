@@ -4,16 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cellreg.engine.diagnostics import cases
-from cellreg.engine.diagnostics.builder import Diagnostics, Inspection, cutoff, imputation_variances, rsquared
+from cellreg.engine.diagnostics.builder import imputation_variances
 from cellreg.engine.diagnostics.cleaner import OddsCleaner
-from cellreg.engine.diagnostics.noise import gaussian_noise
-from cellreg.engine.estimate import Bootstrap, StudentErrors
 from cellreg.engine.estimators.many.moderated import ClusterEffects, Moderated, moderated_fit, variance_components
 from cellreg.engine.estimators.many.set_aside import widen
 from cellreg.engine.estimators.many.weighting import Classified, weigh_cells
-from cellreg.engine.estimators.refined.classification import Classification, classify_cells, floor_by_probability
+from cellreg.engine.estimators.refined.classification import Classification, classify_cells
 from cellreg.engine.estimators.refined.fit import Refined, fit_refined
+from cellreg.engine.estimators.refined.reference import Reference, fit_reference, take_columns, telling_response
 from cellreg.engine.estimators.wide import constants
 from cellreg.engine.estimators.wide.classification import (
     Cells,
@@ -25,14 +23,12 @@ from cellreg.engine.estimators.wide.classification import (
     weighted_solutions,
     widen_for_levels,
 )
-from cellreg.engine.estimators.wide.reference import Reference, fit_reference, take_columns, telling_response
 from cellreg.engine.estimators.wide.rows import RowScales
 from cellreg.engine.estimators.wide.typical import Design
 from cellreg.engine.models.constants import DISCRETE_STEP
 from cellreg.engine.models.levels import term_levels
 from cellreg.engine.models.responses import ResponseScale, scale_responses
-from cellreg.engine.numerics.arrays import Flags, Floats, chunks, eigh, ratio, triangular_root, zero_missing
-from cellreg.engine.numerics.distributions import CELL_CUTOFF
+from cellreg.engine.numerics.arrays import Flags, Floats, chunks, eigh, ratio, zero_missing
 from cellreg.engine.numerics.fixed_effects import fixed_basis
 from cellreg.engine.numerics.standardise import FARTHEST, positive_scale
 from cellreg.engine.numerics.univariate import median
@@ -43,19 +39,13 @@ MOST_FULL = 400  # columns, for which a full covariance still gives intervals
 BOUND = 3.0  # in deviations: a cell counts as no farther out toward a factor
 
 
-def has_many(problem: Problem, options: Options) -> bool:
-    """Whether the responses are too many for a full covariance, and the design small enough for a regression each."""
-    (n, q), size = problem.endog.shape, problem.exog.shape[1] + 1
-    if (
-        options.refine is False
-        or options.penalty != "ridge"
-        or any(options.penalties or [])
-        or problem.time is not None
-    ):
+def suits_many(problem: Problem, options: Options) -> bool:
+    """Whether the responses are more than a few, and the design and the options allow a regression for each."""
+    n, q = problem.endog.shape
+    size = problem.exog.shape[1] + 1
+    if any(options.penalties or []) or problem.time is not None:
         return False
-    if options.full or q <= constants.FEWEST_MANY or n - size < constants.LEAST_SPARE or size > constants.MOST_TERMS:
-        return False
-    return too_many(problem, q) or not usable_responses(problem).all()
+    return q > constants.FEWEST_MANY and n - size >= constants.LEAST_SPARE and size <= constants.MOST_TERMS
 
 
 def too_many(problem: Problem, count: int) -> bool:
@@ -109,48 +99,6 @@ class ManyResponseFit:
         out = self.proxy.trained.basis.coefficients(self.fit.solution) * self.scale.scale
         out[0] += self.scale.centre
         return self.widened(out)
-
-    def resample(self) -> Bootstrap:
-        basis, fit, centre = self.proxy.trained.basis, self.fit, self.coefficients
-        roots = fit.roots @ basis.coefficients(np.eye(len(fit.solution))).T * self.scale.scale[:, None, None]
-        errors = fit.errors if len(fit.errors) <= fit.errors.shape[1] else triangular_root(fit.errors)
-        lengths = np.linalg.norm(errors, axis=0)
-        loadings = np.where(lengths > 0, ratio(errors, lengths), len(errors) ** -0.5)
-        student = StudentErrors(self.widened(roots.T).T, self.widened(fit.df, 1), self.widened(loadings, 0).T)
-        return Bootstrap("moderated t", centre, np.empty((0, *centre.shape)), 0.0, True, 0, student=student)
-
-    def inspect(self) -> Inspection:
-        problem, found, judged, scale = self.problem, self.classification, self.judged, self.scale
-        (m, q), state = (found.values.shape[1], len(self.usable)), self.proxy.trained
-        scores = floor_by_probability(self.scores, judged.outlier_prob, CELL_CUTOFF)
-        residuals = np.hstack([found.residuals[:, :m], self.widened(scores)])
-        flags = (self.rows.excess[:, 0] > constants.BAD_ROW) | cases.rows_with_many_outliers(
-            judged.outlier_prob > 0.5, scores == scores
-        )
-        up = cutoff(q) * np.maximum(self.rows.excess[:, 0] / constants.BAD_ROW, 1.001 * flags)
-        total, limit = cases.total_deviations(residuals * judged.rows.excess, flags)
-        plane, deviations = self.coefficients, self.deviations * scale.scale
-        fitted, y = plane[0, self.usable] + self.exog @ plane[1:, self.usable], problem.endog[:, self.usable]
-        inliers = (judged.outlier_prob < 0.5) * (~flags * problem.weights * problem.sampling_weights)[:, None]
-        loadings = self.factors.T @ ratio(self.fit.errors, np.linalg.norm(self.fit.errors, axis=0)) / np.sqrt(len(y))
-        own = np.sqrt(np.maximum(1 - (loadings**2).sum(0), 0))
-        diagnostics = Diagnostics(
-            expected=np.hstack([found.expected, self.widened(scale.centre + scale.scale * judged.expected)]),
-            cell_residuals=residuals,
-            cell_weights=np.hstack(
-                [1 - found.outlier_prob[:, :m], self.widened((1 - judged.outlier_prob) * (y == y), 0)]
-            ),
-            case_weights=self.rows.weights[:, 0],
-            case_flags=flags,
-            residual_distance=up,
-            predictor_distance=cases.predictor_distances(problem, state.candidates),
-            total_deviation=total,
-            deviation_cutoff=limit,
-            resid_cov=self.widened(np.vstack([own, loadings]) * deviations).T,
-            rsquared=self.widened(rsquared(fitted, y - fitted, np.zeros((len(y), 1)), inliers, problem.intercept)),
-            noise=gaussian_noise(self.widened(deviations), self.exog.shape[1]),
-        )
-        return Inspection(self.cleaner, state.basis.missing, self.exog, diagnostics)
 
 
 def fit_many(problem: Problem, options: Options, workers: Workers) -> ManyResponseFit:

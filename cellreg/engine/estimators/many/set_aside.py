@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from cellreg.engine.diagnostics.builder import Inspection
-from cellreg.engine.estimate import Bootstrap, Estimate
+from cellreg.engine.distribution import Bootstrap
+from cellreg.engine.estimate import Estimate
 from cellreg.engine.numerics.arrays import Flags, Floats, symmetric_root
 
 
@@ -16,25 +17,14 @@ def widen(values: Floats, usable: Flags, filler: float = np.nan) -> Floats:
     return out
 
 
-def widen_estimate(estimate: Estimate, usable: Flags, n_variables: int, target: str) -> Estimate:
-    """With every index of a response counted among all of them."""
-    places = np.flatnonzero(usable)
-    columns = np.append(np.arange(n_variables), n_variables + places)
-    parting = estimate.parting.copy()
-    parting[1:2] = places[parting[1:2].astype(int)]
-    gathered = estimate.gathered.copy()
-    gathered[2:3] = places[gathered[2:3].astype(int)]
+def widen_estimate(estimate: Estimate, usable: Flags, target: str) -> Estimate:
+    """With every position of a response counted among all of them."""
     return replace(
         estimate,
         coefficients=widen(estimate.coefficients, usable),
-        unsupported=widen(estimate.unsupported, usable, False),
-        misfits={kind: columns[each].tolist() for kind, each in estimate.misfits.items()},
-        limits=widen(estimate.limits, usable),
-        rival=widen(estimate.rival, usable, 0) if estimate.rival.size else estimate.rival,
         means=widen(estimate.means, usable, target == "mean"),
-        parting=parting,
-        gathered=gathered,
-        many=True,
+        findings=tuple(finding.renumbered(response=np.flatnonzero(usable)) for finding in estimate.findings),
+        factor_covariance=True,
     )
 
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cellreg.engine.estimators.refined.reference import take_columns
 from cellreg.engine.estimators.wide.classification import Cells, ResponseClassification
 from cellreg.engine.estimators.wide.constants import BAD_ROW
 from cellreg.engine.estimators.wide.mixture import classify_long_tailed, classify_skewed, ramp
-from cellreg.engine.estimators.wide.reference import take_columns
 from cellreg.engine.estimators.wide.rows import RowScales
 from cellreg.engine.estimators.wide.tails import borrowed_share
 from cellreg.engine.estimators.wide.typical import Design, Responses, fit_typical

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cellreg.engine.diagnostics.builder import floor_by_probability
 from cellreg.engine.diagnostics.cleaner import OddsCleaner, make_cleaner, overruled
 from cellreg.engine.diagnostics.noise import Margins, fit_margins
 from cellreg.engine.estimate import Cleaned
@@ -11,7 +12,7 @@ from cellreg.engine.estimators.refined import equations
 from cellreg.engine.estimators.refined.state import State
 from cellreg.engine.estimators.refined.targets import ImputedRows, Mean
 from cellreg.engine.estimators.refined.whole import weigh_chunks
-from cellreg.engine.models.constants import CLEARED, CONFIRMING, LEAST_LEFT, LEAST_SIZE, MOST_EVIDENCE
+from cellreg.engine.models.constants import CLEARED, CONFIRMING, LEAST_LEFT, LEAST_SIZE
 from cellreg.engine.numerics.arrays import Flags, Floats, zero_missing
 from cellreg.engine.numerics.distributions import CELL_CUTOFF
 from cellreg.engine.numerics.standardise import FARTHEST
@@ -142,9 +143,3 @@ def _for_means(found: Classification, state: State, mean: Mean, means: Flags) ->
         errors=np.where(means, errors, found.errors),
         row_outlier_prob=bad_row,
     )
-
-
-def floor_by_probability(distances: Floats, outlier_prob: Floats, cutoff: float) -> Floats:
-    """Signed `distances`, raised to those that their chances of being bad imply: even odds lie at the `cutoff`."""
-    odds = np.minimum(np.log(outlier_prob + 1e-300) - np.log1p(1e-15 - np.minimum(outlier_prob, 1)), MOST_EVIDENCE / 2)
-    return np.copysign(np.sqrt(np.maximum(distances**2, cutoff**2 + 2 * odds)), distances)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cellreg.engine.estimate import Bootstrap
+from cellreg.engine.distribution import Bootstrap
 from cellreg.engine.estimators.cellmr import tuning
 from cellreg.engine.estimators.cellmr.fit import check_ranks
 from cellreg.engine.estimators.refined.penalties import choose_ridges

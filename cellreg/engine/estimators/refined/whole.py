@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cellreg.engine.estimate import SandwichErrors
+from cellreg.engine.distribution import SandwichErrors
 from cellreg.engine.estimators.refined import equations, sandwich
 from cellreg.engine.estimators.refined.sandwich import Linearisation, Sandwich
 from cellreg.engine.estimators.refined.state import State, make_rows

@@ -1,4 +1,4 @@
-"""A small part of a wide problem, fitted by the refinement, on which the checks of the assumptions run."""
+"""A problem, or a small part of a wide one, fitted by the refinement: the checks of the assumptions run on it."""
 
 from dataclasses import dataclass, replace
 
@@ -20,6 +20,7 @@ class Reference:
     columns: Indices  # of the design, without the intercept
     variables: Indices
     responses: Indices
+    representative: bool = False  # its responses stand in for others that were fitted too
 
 
 def take_columns(problem: Problem, columns: Indices, responses: Indices) -> tuple[Problem, Indices]:
@@ -87,17 +88,24 @@ def fit_reference(problem: Problem, options: Options, columns: Indices, response
     part, variables = take_columns(problem, columns, responses)
     refined = fit_refined(part, replace(options, ranks=None, penalty="ridge", penalties=None))
     reference = whole_reference(refined, options, np.array([mean]))
-    return reference and replace(reference, columns=columns, variables=variables, responses=responses)
+    return reference and replace(
+        reference, columns=columns, variables=variables, responses=responses, representative=True
+    )
 
 
 def whole_reference(refined: Refined, options: Options, means: Flags) -> Reference | None:
     """From a fit of the whole problem, in which `means` (q,) aim at the mean. None if it did not converge."""
     if not refined.converged:
         return None
+    return complete_reference(replace(refined, means=means, compared=options.target == "auto" and not means.all()))
+
+
+def complete_reference(refined: Refined) -> Reference:
+    """For a fit of all columns."""
     problem = refined.problem
     return Reference(
-        refined=replace(refined, means=means, compared=options.target == "auto" and not means.all()),
+        refined=refined,
         columns=np.arange(problem.exog.shape[1]),
         variables=np.arange(problem.variables.shape[1]),
-        responses=np.arange(len(means)),
+        responses=np.arange(problem.endog.shape[1]),
     )

@@ -1,0 +1,95 @@
+"""Effects that the design, or its pattern of missing values, cannot separate."""
+
+from itertools import compress
+
+import numpy as np
+
+from cellreg.engine.numerics.fixed_effects import unsupported_columns
+from cellreg.engine.problem import MIN_OBSERVED
+from cellreg.engine.select import UNIDENTIFIED_EFFECTS
+from cellreg.estimability import empty_cell
+from cellreg.fitted import Fit, fitted_terms, variable_names
+from cellreg.formula.checks import counted, listing
+
+
+def design_caveats(fit: Fit) -> list[str]:
+    """All of this kind."""
+    messages = (_collinearity, _shrunk_levels, _unfitted_responses, _predictor_missing_in_level, _never_together)
+    return [text for message in messages if (text := message(fit))]
+
+
+def _collinearity(fit: Fit) -> str | None:
+    estimate = fit.estimate
+    layout = fit.design.layout
+    rank_deficient = estimate.collinear.any() or "aside" in layout.roles
+    if rank_deficient and not estimate.levels_shrunk and (cell := empty_cell(fit)):
+        return (
+            f"There is no row where {cell}, so nothing shows that cell's mean, and the interaction's separate "
+            "coefficients mean little. wald_test_terms() and marginal_means() give what can be estimated."
+        )
+    if estimate.collinear.any():
+        names = listing(list(compress(fitted_terms(layout), estimate.collinear)))
+        derived = fit.problem.depends[estimate.collinear].any()
+        powers = " If they are powers, centre the variable or use poly()." if derived else ""
+        return (
+            f"The predictors {names} are collinear, so they share their effect. Their separate coefficients "
+            f"mean little: drop one to separate them.{powers}"
+        )
+    if estimate.ridge_forced and (fit.options.penalties == [0] or fit.problem.p < len(fit.problem.exog) / 2):
+        return (
+            f"The predictors' covariance is singular, so a ridge penalty of {estimate.ridge:.2g} was forced. Drop "
+            "collinear predictors, or leave ridge as None to choose the penalty by cross-validation."
+        )
+    return None
+
+
+def _shrunk_levels(fit: Fit) -> str | None:
+    if not fit.estimate.levels_shrunk:
+        return None
+    return (
+        "The discrete and derived columns number more than half the rows, so a ridge penalty was forced on them: "
+        "their coefficients and intervals are shrunken. Merge rare levels, or drop terms, to avoid that."
+    )
+
+
+def _unfitted_responses(fit: Fit) -> str | None:
+    responses = fit.design.layout.responses
+    unfitted = list(compress(responses, np.isnan(fit.estimate.coefficients[0])))
+    if not unfitted:
+        return None
+    return (
+        f"{counted(len(unfitted), 'response')} of {len(responses):,} could not be fitted, and so have NaN: "
+        f"{listing(unfitted, 4)}. Each is constant, nearly empty, or missing in nearly all of a level. Leave them out "
+        "to avoid this."
+    )
+
+
+def _predictor_missing_in_level(fit: Fit) -> str | None:
+    if UNIDENTIFIED_EFFECTS in fit.estimator.supports:
+        return None
+    problem = fit.problem
+    layout = fit.design.layout
+    unseen = unsupported_columns(problem.exog[:, problem.discrete], ~np.isnan(problem.variables[:, : problem.p]))
+    for j in np.flatnonzero(unseen.any(0)):
+        name = variable_names(layout)[j]
+        effects = list(compress(compress(fitted_terms(layout), problem.discrete), unseen[:, j]))
+        return (
+            f"'{name}' is missing in all rows that show the effect of {listing(effects)}, so that effect includes "
+            f"whatever is unusual about '{name}' there. Leave the column out, or merge the level with another."
+        )
+    return None
+
+
+def _never_together(fit: Fit) -> str | None:
+    problem = fit.problem
+    observed = ~np.isnan(problem.variables[:, : problem.p])[~np.isnan(problem.endog).all(1)]
+    scarce = np.flatnonzero(observed.mean(0) <= 0.5)
+    together = (1.0 * observed[:, scarce]).T @ observed
+    if not together.size or together.min() >= MIN_OBSERVED:
+        return None
+    names = variable_names(fit.design.layout)
+    first, second = np.unravel_index(together.argmin(), together.shape)
+    return (
+        f"'{names[scarce[first]]}' and '{names[second]}' are observed together in {together.min():.0f} rows, too few "
+        "to tell their effects apart, so their coefficients are unreliable. Leave one of them out."
+    )

@@ -1,0 +1,154 @@
+"""The sampling distribution of a fit's coefficients."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cellreg.engine.numerics.arrays import Floats, Indices, triangular_root
+
+
+@dataclass(frozen=True)
+class StudentErrors:
+    """The estimation errors as Student's t, with a variance estimate and degrees of freedom for each response.
+
+    Coefficients a of response j and b of response l have the covariance roots[j, :, a] @ roots[l, :, b], times the
+    correlation loadings[j] @ loadings[l].
+    """
+
+    roots: Floats  # (q, r, 1 + P)
+    df: Floats  # (q,)
+    loadings: Floats  # (q, f) rows of length 1
+    prediction_roots: Floats | None = None  # (q, r, 1 + P) if predictions use another estimate
+
+    @property
+    def errors(self) -> Floats:
+        """The standard errors, shape (1 + P, q)."""
+        return np.sqrt(np.einsum("jra,jra->aj", self.roots, self.roots))
+
+    def response_roots(self, contrasts: Floats) -> Floats:
+        """For the same `contrasts` (c, 1 + P) in each response, roots (q, c, r) of their covariance within it."""
+        return contrasts @ self.roots.swapaxes(1, 2)
+
+    def joint_root(self, contrasts: Floats) -> Floats:
+        """A root (c, r * f) of the covariance of any `contrasts` (c, q, 1 + P)."""
+        responses, columns = np.nonzero(contrasts.any(0))
+        roots = self.roots[responses, :, columns]
+        loadings = self.loadings[responses]
+        return np.array([((row[:, None] * roots).T @ loadings).ravel() for row in contrasts[:, responses, columns]])
+
+    def covariance(self) -> Floats:
+        """Of all coefficients, response by response; shape (q * (1 + P), q * (1 + P))."""
+        root = np.hstack(list(self.roots))
+        loadings = self.loadings.repeat(self.roots.shape[2], axis=0)
+        return root.T @ root * (loadings @ loadings.T)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        """Errors (count, 1 + P, q) with this distribution."""
+        mixed = self.loadings @ rng.standard_normal((count, self.loadings.shape[1], self.roots.shape[1]))
+        sizes = np.sqrt(self.df / rng.chisquare(self.df, (count, len(self.df))))
+        return np.einsum("bjr,jra->baj", mixed * sizes[..., None], self.roots, optimize=True)
+
+
+@dataclass(frozen=True)
+class SandwichErrors:
+    """The estimation errors of all responses as one multivariate t, whose scale matrix is a sandwich covariance.
+
+    With standard normal u (r,) and Z (q, k), and an independent chi-squared variable w, response j has the errors
+
+        sqrt(df / w) * (u @ empirical[j] + (loadings[blocks[j]] @ Z).ravel() @ model_based[j]).
+
+    The first part comes from the rows' own scores, and the second from the model's corrections to their covariance.
+    That is kept by blocks of g responses, since a whole root of it would have (q * k)² entries.
+    """
+
+    empirical: Floats  # (q, r, 1 + P)
+    model_based: Floats  # (q, g * k, 1 + P)
+    loadings: Floats  # (number of blocks, g, q) orthonormal rows; a short block is padded with zeros
+    blocks: Indices  # (q,) each response's block
+    df: float
+
+    @property
+    def errors(self) -> Floats:
+        """The standard errors, shape (1 + P, q)."""
+        variances = [np.einsum("jra,jra->aj", root, root) for root in (self.empirical, self.model_based)]
+        return np.sqrt(variances[0] + variances[1])
+
+    def response_root(self, response: int) -> Floats:
+        """A matrix (r + g * k, 1 + P) whose cross-product is the covariance of one response's coefficients."""
+        return np.vstack([self.empirical[response], self.model_based[response]])
+
+    def response_roots(self, contrasts: Floats) -> Floats:
+        """For the same `contrasts` (c, 1 + P) in each response, roots (q, c, s) of their covariance within it."""
+        roots = [self.response_root(response) for response in range(len(self.blocks))]
+        if len(contrasts) > contrasts.shape[1]:  # as for the pairs of many levels
+            roots = [triangular_root(root) for root in roots]
+        return np.array([contrasts @ root.T for root in roots])
+
+    def joint_root(self, contrasts: Floats) -> Floats:
+        """A root (c, r + q * k) of the covariance of any `contrasts` (c, q, 1 + P)."""
+        _, g, q = self.loadings.shape
+        k = self.model_based.shape[1] // g
+        empirical = np.zeros((len(contrasts), self.empirical.shape[1]))
+        model_based = np.zeros((len(contrasts), q, k))
+        for response in np.flatnonzero(contrasts.any((0, 2))):
+            rows = np.flatnonzero(contrasts[:, response].any(1))
+            weights = contrasts[rows, response]
+            empirical[rows] += weights @ self.empirical[response].T
+            within_block = (weights @ self.model_based[response].T).reshape(len(rows), g, k)
+            model_based[rows] += self.loadings[self.blocks[response]].T @ within_block
+        return np.hstack([empirical, model_based.reshape(len(contrasts), -1)])
+
+    def covariance(self) -> Floats:
+        """Of all coefficients, response by response; shape (q * (1 + P), q * (1 + P))."""
+        q, _, size = self.empirical.shape
+        root = self.joint_root(np.eye(q * size).reshape(-1, q, size))
+        return root @ root.T
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        """Errors (count, 1 + P, q) with this distribution."""
+        _, g, q = self.loadings.shape
+        k = self.model_based.shape[1] // g
+        errors = rng.standard_normal((count, self.empirical.shape[1])) @ self.empirical
+        normals = rng.standard_normal((count, q, k))
+        for block, loadings in enumerate(self.loadings):
+            mixed = (loadings @ normals).reshape(count, -1)
+            for response in np.flatnonzero(self.blocks == block):
+                errors[response] += mixed @ self.model_based[response]
+        errors *= np.sqrt(self.df / rng.chisquare(self.df, (count, 1)))
+        return errors.transpose(1, 2, 0)
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """A fit's sampling distribution: resamples, or else a t distribution in closed form."""
+
+    name: str
+    corrected: Floats  # (1 + P, q) the estimate on which the distribution is centred
+    draws: Floats  # (resamples, 1 + P, q); NaN throughout where a resample failed; none beside a closed form
+    ridge: float  # the penalty of the coefficients that the intervals cover
+    converged: bool  # on the observed sample
+    unconverged: int  # resamples
+    diverged: bool = False  # the correction ended far from where the data put the coefficients
+    student: StudentErrors | None = None
+    sandwich: SandwichErrors | None = None
+
+    @classmethod
+    def from_student(cls, name: str, centre: Floats, student: StudentErrors) -> "Bootstrap":
+        """For unpenalised coefficients `centre` (1 + P, q) with these errors."""
+        no_draws = np.empty((0, *centre.shape))
+        return cls(
+            name=name, corrected=centre, draws=no_draws, ridge=0.0, converged=True, unconverged=0, student=student
+        )
+
+    @property
+    def closed_form(self) -> StudentErrors | SandwichErrors | None:
+        """The t distribution of the errors; None where there are resamples."""
+        return self.student or self.sandwich
+
+    @property
+    def good_draws(self) -> Floats:
+        return self.draws[~np.isnan(self.draws[:, 0, 0])]
+
+    @property
+    def failed(self) -> int:
+        return int(np.isnan(self.draws[:, 0, 0]).sum())
