@@ -12,6 +12,8 @@ from designs import average, design, main, show
 
 from cellreg.engine import fit as engine
 from cellreg.engine.problem import Options, plain_problem
+from cellreg.engine.select import CELLMR
+from cellreg.engine.select import PAPER as AS_PUBLISHED
 from cellreg.engine.settings import DEFAULT, PAPER, Settings
 from cellreg.parallel import Workers
 from cellreg.simulate import Sample, paper_design
@@ -40,7 +42,7 @@ def run(sample: Sample, settings: Settings, rank: int | None = None) -> engine.O
     options = Options(
         rank and [rank], None, 10, standardize=True, method="cellMR", n_boot=100, seed=0, settings=settings
     )
-    return engine.fit(plain_problem(x, y), options, Workers())
+    return engine.fit(CELLMR if settings != PAPER else AS_PUBLISHED, plain_problem(x, y), options, Workers())
 
 
 def fit_scores(settings: Settings, seed: int) -> dict[str, float]:
@@ -80,7 +82,7 @@ def interval_scores(settings: Settings, seed: int) -> dict[str, float]:
     out, seconds = {}, 0.0
     for name, sample in samples.items():
         outcome, started = run(sample, settings, len(sample.slopes)), time.perf_counter()
-        lower, upper = np.nanquantile(outcome.resample(Workers()).draws[:, 1:], [0.05, 0.95], axis=0)
+        lower, upper = np.nanquantile(outcome.distribution(Workers()).draws[:, 1:], [0.05, 0.95], axis=0)
         seconds += (time.perf_counter() - started) / len(samples)
         errors = np.sqrt(np.outer(np.diag(np.linalg.inv(sample.cov_x)), sample.noise_variances) / len(sample.data))
         out[f"{name}, %"] = 100 * np.mean((lower <= sample.slopes) & (sample.slopes <= upper))

@@ -122,8 +122,8 @@ def cellwise(
 ) -> Influence:
     """The change in each estimate, per unit of contamination, when cells are replaced independently.
 
-    To first order a row has at most one contaminated cell, so this is a sum with one term for each column, and each distinct
-    value in a column of `points` costs one fit.
+    To first order a row has at most one contaminated cell, so this is a sum with one term for each column,
+    and each distinct value in a column of `points` costs one fit.
 
     Parameters
     ----------

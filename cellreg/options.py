@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from cellreg.engine.estimators.cellmr.tuning import max_rank
 from cellreg.engine.limits import MAX_INTERVAL_COLUMNS
 from cellreg.engine.problem import Options, Problem
+from cellreg.engine.robust_pca.ranks import max_rank
 from cellreg.engine.settings import DEFAULT, PAPER
 from cellreg.errors import CellRegError
 from cellreg.formula import Table

@@ -8,7 +8,7 @@ import pytest
 from regressions import regression
 
 from cellreg import CellRegWarning, cellmr
-from cellreg.engine import fit as engine
+from cellreg.engine.estimators.cellmr import estimator as engine
 from cellreg.simulate import paper_design
 
 
@@ -54,7 +54,7 @@ def test_a_correction_that_has_run_away_warns(monkeypatch):
     monkeypatch.setattr(
         engine, "cellboot", lambda *given: replace(found := original(*given), corrected=found.corrected + 1)
     )
-    with pytest.warns(CellRegWarning, match="has run away"):
+    with pytest.warns(CellRegWarning, match="has diverged"):
         cellmr(case.formula, case.data, n_boot=50).conf_int()
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cellreg.engine.diagnostics.builder import imputation_variances
 from cellreg.engine.diagnostics.noise import Noise
 from cellreg.engine.estimate import Cleaned
 from cellreg.engine.numerics.arrays import Floats, triangular_root

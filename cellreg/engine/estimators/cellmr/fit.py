@@ -32,8 +32,8 @@ from cellreg.engine.prepared import Prepared
 from cellreg.engine.problem import Options, deal_folds
 from cellreg.engine.robust_pca.cellcov import CellCov, cellcov
 from cellreg.engine.robust_pca.macropca import Screening, macropca, screen
+from cellreg.engine.robust_pca.ranks import check_ranks, start_rank
 from cellreg.engine.screening.filling import Filled, draw_missing, fill_bad_cells
-from cellreg.errors import CellRegError
 from cellreg.parallel import Workers
 
 FORCED_PENALTY = 1e-8  # of the predictors' least variance
@@ -228,7 +228,7 @@ def _tune(
     rows = table.rows()
     z = table.z[rows]
     if corrected:
-        ranks = options.ranks or [tuning.start_rank(len(z), z.shape[1], p)]
+        ranks = options.ranks or [start_rank(len(z), z.shape[1], p)]
         penalties = grids.penalties(options.penalties, default_penalties(len(z), p, PENALTIES))
         wanted = len(ranks) > 1
     else:
@@ -272,16 +272,6 @@ def _corrected_weights(weights: Weights, correction: Correction, table: Prepared
     rejected[correction.sample.candidates] = True
     rejected[correction.sample.rows] = False
     return replace(weights, cells=cell_weights, cases=case_weights, rejected=rejected)
-
-
-def check_ranks(ranks: list[int], z: Floats) -> list[int]:
-    """Refuse `ranks` that the rows `z` (n, d) cannot support."""
-    if max(ranks) > tuning.max_rank(*z.shape):
-        raise CellRegError(
-            f"rank {max(ranks)} is too high for the {len(z)} rows that gaps leave to the fit. Give at most "
-            f"{tuning.max_rank(*z.shape)}, or leave it as None."
-        )
-    return ranks
 
 
 def _realigned_effects(fit: CellMRFit) -> Floats | None:

@@ -23,12 +23,12 @@ from cellreg.engine.numerics.tanh import weight, weight_between
 from cellreg.engine.robust_pca.case_weights import case_tanh
 from cellreg.engine.robust_pca.cellcov import cellcov
 from cellreg.engine.robust_pca.macropca import Screening, macropca, screen
+from cellreg.engine.robust_pca.ranks import MAX_DEFAULT_RANK, max_rank
 from cellreg.engine.screening.filling import fill_bad_cells
 from cellreg.engine.settings import Settings
 from cellreg.parallel import Workers
 
 SMALL_RANKS = (1, 2, 3, 5, 8, 12, 20)
-MAX_DEFAULT_RANK = 64
 MAX_TUNING_ROWS = 2000  # a longer table is tuned on a subsample
 # The rank, over the rows, up to which the folds share one MacroPCA. Beyond it, imputed cells leak held-out rows.
 MAX_SHARED_START = 1 / 3
@@ -69,16 +69,6 @@ def make_folds(deals: Indices, equal: bool) -> Folds:
 def repeats(n: int, settings: Settings) -> int:
     """How often the folds of n rows are dealt."""
     return min(max(REPEATED_ROWS // n, 1), MOST_REPEATS) if settings.steady_choice else 1
-
-
-def max_rank(n: int, d: int) -> int:
-    """The largest rank that leaves a residual, and enough rows for the scores' MCD."""
-    return min(d - 1, max(n * 3 // 5, 1))
-
-
-def start_rank(n: int, d: int, p: int) -> int:
-    """The rank at which cellCov best starts a screening: room for the regression itself, and one direction more."""
-    return min(p + 1, max_rank(n, d), n // 2, MAX_DEFAULT_RANK)
 
 
 def default_ranks(n: int, folds: int, p: int, q: int) -> list[int]:

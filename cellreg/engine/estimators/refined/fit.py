@@ -6,8 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from cellreg.engine.distribution import Bootstrap
-from cellreg.engine.estimators.cellmr import tuning
-from cellreg.engine.estimators.cellmr.fit import check_ranks
 from cellreg.engine.estimators.refined.penalties import choose_ridges
 from cellreg.engine.estimators.refined.solve import iterate
 from cellreg.engine.estimators.refined.start.joint import find_initial_outliers
@@ -21,6 +19,7 @@ from cellreg.engine.numerics.arrays import Flags, Floats, Indices, row_dot
 from cellreg.engine.prepared import Prepared, prepare
 from cellreg.engine.problem import Options, Problem
 from cellreg.engine.robust_pca.macropca import Screening, screen
+from cellreg.engine.robust_pca.ranks import check_ranks, start_rank
 from cellreg.engine.screening.flagging import SHORT_ROWS
 
 FEW_COLUMNS = 1e-6  # a weight in an exact relation that counts as none
@@ -109,8 +108,7 @@ def fit_refined(problem: Problem, options: Options) -> Refined:
     rows = training_rows(problem)
     table = prepare(problem if len(rows) == len(problem.endog) else problem.take(rows))
     z, p = table.z[table.rows()], problem.p
-    most = min(tuning.max_rank(*z.shape), len(z) // 2, tuning.MAX_DEFAULT_RANK)
-    rank = max(check_ranks(options.ranks, z)) if options.ranks else min(p + 1, most)
+    rank = max(check_ranks(options.ranks, z)) if options.ranks else start_rank(len(z), z.shape[1], p)
     screening = screen(z, by_position=False)
     scale = scale_responses(table.problem.endog, table.problem.exog, problem.intercept)
     initial = find_initial_outliers(table, screening, rank, bool(scale.is_discrete.any()))
