@@ -38,7 +38,7 @@ from designs import design, show
 from cellreg import CellRegError, cellmr
 from cellreg.engine.estimators.refined import fit as estimator
 from cellreg.engine.estimators.refined import sandwich, solve, state, targets
-from cellreg.engine.estimators.refined.start import joint
+from cellreg.engine.estimators.refined.start import comparison, joint
 from cellreg.engine.estimators.refined.start import point_masses as point_masses
 from cellreg.engine.estimators.refined.start import regression as plane
 from cellreg.engine.models import candidates as candidates
@@ -102,7 +102,7 @@ def without_slips(self: tails.Tails, cells: tails.ScaledCells, outlier_prob: Any
 SHAPES = [(plane, "fit_transforms"), (solve, "fit_transforms")]
 CONTAMINATION = [(plane, "fit_contamination"), (solve, "fit_contamination")]
 BAD_ROWS = [(state, "log_bad_rows")]
-CONTEST = [(plane, "clearly_likelier"), (estimator, "_choose")]
+CONTEST = [(plane, "clearly_likelier"), (estimator, "choose_fit")]
 SUSPECTS = [(plane, "find_candidates"), (solve, "find_candidates")]
 SWITCHES = [
     # The start
@@ -112,13 +112,13 @@ SWITCHES = [
     replacing("the cluster of bad rows", joint, "find_shift", lambda *_: None),
     replacing("clumps among the predictors", plane, "outlying_point_masses", lambda fit, cells: cells.any(0) & False),
     replacing("the test that spares genuine clumps", plane, "outlying_point_masses", lambda fit, cells: cells.any(0)),
-    replacing("that test pooled over columns", point_masses, "_bad_together", lambda *_: False),
-    replacing("a second population", plane, "find_clusters", lambda x, _: np.full((2, x.shape[1]), np.nan)),
+    replacing("that test pooled over columns", point_masses, "_outlying_together", lambda *_: False),
+    replacing("a second population", plane, "find_second_modes", lambda x, _: np.full((2, x.shape[1]), np.nan)),
     replacing("distrust of leverage rows", plane, "_leverage_rows", lambda cells: cells.any(1) & False),
-    Switch("the contest of two fits", {(plane, "distance"): lambda *_: 0.0}, [(plane, "distance")]),
-    Switch("its margin for the fit to all rows", {(plane, "CLEARLY_LIKELIER"): 0.0}, CONTEST),
-    Switch("its cost of many outliers", {(plane, "EXCESS_COST"): 0.0}, CONTEST),
-    replacing("iterating both fits of a short table", estimator, "_choose", lambda first, _: (first, None)),
+    Switch("the contest of two fits", {(plane, "DISTINCT"): np.inf}),
+    Switch("its margin for the fit to all rows", {(comparison, "CLEARLY_LIKELIER"): 0.0}, CONTEST),
+    Switch("its cost of many outliers", {(comparison, "EXCESS_COST"): 0.0}, CONTEST),
+    replacing("iterating both fits of a short table", estimator, "choose_fit", lambda first, _: (first, None)),
     # The predictors
     Switch("curved normal scores", {(transforms, "CLEAR_CURVATURE"): 1e100, (transforms, "BLUNT_END"): -1.0}, SHAPES),
     Switch("the test that keeps them straight", {(transforms, "CLEAR_CURVATURE"): -1.0}, SHAPES),
@@ -140,12 +140,12 @@ SWITCHES = [
     Switch("the scale function", {(spread, "WIDEST"): 0.0}, [(spread.VarianceFunction, "at")]),
     replacing("moderate outliers count toward it", solve, "_moderate_outliers", np.zeros_like),
     replacing("all outliers do under heavy tails", solve, "_heavy_tailed", lambda df: 0.0),
-    replacing("a cluster of bad rows does not", solve, "_outside_cluster", lambda fit: np.ones_like(fit.kept)),
+    replacing("a cluster of bad rows does not", solve, "_not_shifted", lambda fit: np.ones_like(fit.kept)),
     Switch("tempered weights", {(state, "TEMPERED"): 2.0}, [(state.State, "with_variance_function")]),
     Switch("the prior on the degrees of freedom", {(degrees_of_freedom, "TAIL_PRIOR"): 0.0}),
     Switch("the leverage bound", {(candidates, "LEVERAGE_BOUND"): np.inf, (targets, "LEVERAGE_BOUND"): np.inf}),
     Switch("its least probability", {(candidates, "LEAST_RISK"): 0.0}),
-    Switch("a coarse response's least scale", {(plane, "DISCRETE_SCALE"): 0.0}, [(plane, "_planes")]),
+    Switch("a coarse response's least scale", {(plane, "DISCRETE_SCALE"): 0.0}, [(plane, "_first_regressions")]),
     # The mean
     Switch("slipped decimal points", {(tails.Tails, "outlier_prob"): without_slips}, [(tails.Tails, "outlier_prob")]),
     Switch("the gradual rejection", {(targets, "SOFTNESS"): 1e9}, [(targets.Mean, "weigh")]),
@@ -154,7 +154,7 @@ SWITCHES = [
     replacing("outliers that gather in one level stay", targets, "find_concentrations", lambda *_: []),
     # The covariance
     Switch("the variance of uncertain rejections", {(targets, "SETTLED_BAD"): 0.0}, [(targets.Mean, "weigh")]),
-    Switch("the small-group term (14)", {(sandwich, "SMALL_GROUP_FACTOR"): 0.0}, [(sandwich, "shortfall")]),
+    Switch("the small-group term (14)", {(sandwich, "SMALL_GROUP_FACTOR"): 0.0}, [(sandwich, "small_group_term")]),
     Switch("the cap on a row's loss of information", {(sandwich, "MOST_LOSS"): 1e100}, [(sandwich, "linearise")]),
     replacing("the floor for rounding", sandwich, "linearise", without_rounding_floor),
 ]

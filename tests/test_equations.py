@@ -11,7 +11,7 @@ from scipy import optimize, stats
 from cellreg import cellmr
 from cellreg.engine.diagnostics import noise
 from cellreg.engine.estimators.refined import classification as cells
-from cellreg.engine.estimators.refined import equations, sandwich
+from cellreg.engine.estimators.refined import error_model, sandwich
 from cellreg.engine.estimators.refined.state import make_rows
 from cellreg.engine.estimators.refined.targets import ImputedRows
 from cellreg.engine.models import constants
@@ -103,7 +103,7 @@ def reading(state, i, x_hidden, y_hidden):
 
     candidates, odds = state.candidates.cells[i], np.exp(state.candidates.log_odds[i])
     prior = np.prod(np.where(x_hidden, odds, 1)[candidates] / (1 + odds[candidates]))
-    prior *= np.exp(rows.bad_odds[i][y_hidden].sum())
+    prior *= np.exp(rows.log_outlying_cell[i][y_hidden].sum())
 
     kept, bound = candidates & ~x_hidden, 1.0
     if kept.any():  # (7)
@@ -145,7 +145,7 @@ def test_the_posterior_and_the_equations_are_those_of_5_and_6(complete):
     found = configurations(complete)
     likelihoods = np.array([each.likelihood for each in found])
     terms = np.array([each.term for each in found])
-    bad_rows = complete.errors.row_odds * np.exp(complete.rows.log_bad_row)
+    bad_rows = complete.errors.row_odds * np.exp(complete.rows.log_outlying_row)
     totals = np.bincount(patterns.rows, likelihoods) + bad_rows
     np.testing.assert_allclose(fit.shares, likelihoods / totals[patterns.rows], atol=1e-7)
     np.testing.assert_allclose(fit.row_outlier_prob, bad_rows / totals, atol=1e-7)
@@ -195,7 +195,7 @@ def test_a_rows_score_in_8_is_its_term_in_6(state):
 def test_a_responses_odds_are_those_of_4(state):
     y, probabilities, kept = state.rows.y, state.outlier_prob[1], state.kept
     contamination = fit_contamination(y, probabilities, kept, np.zeros(2, dtype=bool), np.ones(2))
-    found = make_rows(state.candidates, state.scale, contamination, state.shifted_rows, ~kept).bad_odds
+    found = make_rows(state.candidates, state.scale, contamination, state.shifted_rows, ~kept).log_outlying_cell
     shares = [probabilities[kept & ~np.isnan(y[:, j]), j].mean() for j in range(2)]
     for i, j in np.argwhere(~np.isnan(y)):
         rate = (shares[j] + np.mean(shares)) / 2 + 0.002
@@ -216,7 +216,7 @@ def test_a_clump_adds_its_kernel_density_to_those_odds():
 def test_a_rows_odds_are_those_of_4(state):
     candidates, y = state.candidates, state.rows.y
     were_bad = np.arange(160) % 7 == 0
-    found = make_rows(candidates, state.scale, state.contamination, state.shifted_rows, were_bad).log_bad_row
+    found = make_rows(candidates, state.scale, state.contamination, state.shifted_rows, were_bad).log_outlying_row
     rate = np.clip(candidates.likely.sum() / (~candidates.missing).sum(), 0.02, 0.5)
     raised = 0
     for i, row in enumerate(y):
@@ -276,13 +276,13 @@ def test_the_degrees_of_freedom_are_a_posterior_mean_over_their_profile(state):
         for index in answered:
             each = found[index]
             likelihoods[index] *= stats.multivariate_t.pdf(each.residual, shape=size**2 * each.total_cov, df=df)
-        bad_rows = state.errors.row_odds * np.exp(state.rows.log_bad_row)
+        bad_rows = state.errors.row_odds * np.exp(state.rows.log_outlying_row)
         profile.append(np.log(np.bincount(state.fit.rows, likelihoods) + bad_rows).sum())
         sizes.append(size)
     inverse = posterior_inverse_df(profile)
     after, before = np.interp([inverse, 1 / state.errors.df], constants.INVERSE_DFS, sizes)
 
-    updated = equations.update_tails(state.fit, state.errors, state.scale.least)
+    updated = error_model.update_df(state.fit, state.errors, state.scale.least)
     assert 1 / updated.df == pytest.approx(inverse, rel=1e-3)  # the code takes four steps toward each size
     np.testing.assert_allclose(updated.scales, state.errors.scales * after / before, rtol=1e-4)
 

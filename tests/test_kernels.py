@@ -149,7 +149,7 @@ def test_the_readings_covariances(n, d, seed):
     covariances = Covariances(definite(rng, 1, d)[0], rng.uniform(0.2, 2, (n, d)), effects, rng.random((n, d)) < 0.2)
     agree(covariances.solve, rng.standard_normal((n, d)))
     agree(covariances.precisions)
-    agree(covariances.shares, rng.random(n))
+    agree(covariances.precision_products, rng.random(n))
 
 
 @pytest.mark.parametrize("missing", [0, 0.1])

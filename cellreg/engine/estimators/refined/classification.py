@@ -1,4 +1,4 @@
-"""(9): one verdict for each cell. Its flag, residual, weight and repair all follow from the posterior."""
+"""Equation (9): each cell's flag, residual, weight and imputation, which all follow from the posterior."""
 
 from dataclasses import dataclass, replace
 
@@ -8,9 +8,8 @@ from cellreg.engine.diagnostics.builder import floor_by_probability
 from cellreg.engine.diagnostics.cleaner import OddsCleaner, make_cleaner, overruled
 from cellreg.engine.diagnostics.noise import Margins, fit_margins
 from cellreg.engine.estimate import Cleaned
-from cellreg.engine.estimators.refined import equations
 from cellreg.engine.estimators.refined.state import State
-from cellreg.engine.estimators.refined.targets import ImputedRows, Mean
+from cellreg.engine.estimators.refined.targets import ImputedRows, Mean, imputation_variances
 from cellreg.engine.estimators.refined.whole import weigh_chunks
 from cellreg.engine.models.constants import CLEARED, CONFIRMING, LEAST_LEFT, LEAST_SIZE
 from cellreg.engine.numerics.arrays import Flags, Floats, zero_missing
@@ -23,11 +22,11 @@ from cellreg.engine.problem import Problem
 class Classification:
     """Of n rows. The m variables come before the q responses."""
 
-    values: Floats  # (n, m) with the bad and missing ones repaired
-    deviations: Floats  # (n, m) of the repairs
+    values: Floats  # (n, m) with the outlying and missing ones imputed
+    deviations: Floats  # (n, m) the imputations' standard deviations
     expected: Floats  # (n, m) each variable given the rest of its row
-    outlier_prob: Floats  # (n, m + q) the chance that a cell is bad; 1 where missing
-    residuals: Floats  # (n, m + q) standard normal in good cells; NaN where missing
+    outlier_prob: Floats  # (n, m + q); 1 where missing
+    residuals: Floats  # (n, m + q) standard normal in clean cells; NaN where missing
     unimputed: Floats  # (n, q) the responses' residuals at the predictors as given
     errors: Floats  # (n, q) over their scales, with the shape that they have
     row_outlier_prob: Floats  # (n,)
@@ -40,106 +39,149 @@ class Classification:
 def classify_cells(
     trained: State, problem: Problem, mean: Mean | None, means: Flags
 ) -> tuple[Classification, Floats, OddsCleaner]:
-    """The verdicts on all rows, the errors' deviations (q,) over their scales, and a cleaner that repeats the repairs.
+    """Classify every cell of `problem`.
 
-    The `mean` judges the responses (q,) whose `means` are estimated.
+    Parameters
+    ----------
+    trained : State
+        Of the training rows.
+    problem : Problem
+        All n rows.
+    mean : Mean or None
+        It classifies the responses whose mean is estimated.
+    means : ndarray of shape (q,)
+        Which those are.
+
+    Returns
+    -------
+    classification : Classification
+    deviations : ndarray of shape (q,)
+        The errors' standard deviations over their scales.
+    cleaner : OddsCleaner
+        For new rows. On the rows of `problem` it repeats these imputations.
     """
-    x_outlier_prob, m = trained.x_outlier_prob, problem.variables.shape[1]
-    plain = np.hstack([_misfits(trained, x_outlier_prob), _errors(trained, x_outlier_prob > 0.5, trained, 1)])
-    good = (
-        (1 - np.hstack([x_outlier_prob, trained.outlier_prob[1]]))
-        * (1 - trained.fit.row_outlier_prob[:, None])
-        * (plain == plain)
-    )
-    # Ties would shrink a scale to nothing; and a variable in an exact relation is not to be flagged for its rounding.
-    tied = np.append(trained.candidates.model.transforms.tied, trained.scale.is_discrete)
-    least = np.maximum(tied, np.append(np.full(m, LEAST_SIZE), trained.scale.least / trained.errors.scales))
-    margins = fit_margins(plain, good, least)
-    out: dict[str, Floats] = {}
-    cleaner, exceptions = make_cleaner(trained.candidates, trained.outlier_prob[0] > 0.5, trained.evidence), []
+    n, m = problem.variables.shape
+    margins = _fit_margins(trained)
+    cleaner = make_cleaner(trained.candidates, trained.outlier_prob[0] > 0.5, trained.evidence)
+    fields: dict[str, Floats] = {}
+    exceptions = []
     for rows, state in weigh_chunks(trained, problem):
-        found = _judge(state, margins, trained, len(trained.rows.y) / len(problem.endog))
+        found = _classify(state, margins, trained, len(trained.rows.y) / n)
         if mean is not None:
             found = _for_means(found, state, mean, means)
         for name, values in vars(found).items():
-            out.setdefault(name, np.empty((len(problem.endog), *values.shape[1:])))[rows] = values
+            fields.setdefault(name, np.empty((n, *values.shape[1:])))[rows] = values
         exceptions.append(overruled(cleaner, state.problem, found.outlier_prob[:, :m] > 0.5))
-    known, repairs = map(np.vstack, zip(*exceptions, strict=True))
-    return (
-        Classification(**out),
-        np.where(means, 1, margins.deviations[m:]),
-        replace(cleaner, known=known, classification=repairs),
-    )
+    known, masked = map(np.vstack, zip(*exceptions, strict=True))
+    cleaner = replace(cleaner, known=known, classification=masked)
+    return Classification(**fields), np.where(means, 1, margins.deviations[m:]), cleaner
 
 
-def _misfits(state: State, outlier_prob: Floats) -> Floats:
-    """The variables' residuals (n, m) given the rest of their rows, over their deviations."""
+def _fit_margins(trained: State) -> Margins:
+    """The t distribution of each column's standardised residuals, among the clean cells."""
+    x_outlier_prob = trained.x_outlier_prob
+    m = x_outlier_prob.shape[1]
+    residuals = np.hstack([_x_residuals(trained), _y_residuals(trained, x_outlier_prob > 0.5, trained, 1)])
+    outlier_prob = np.hstack([x_outlier_prob, trained.outlier_prob[1]])
+    weights = (1 - outlier_prob) * (1 - trained.fit.row_outlier_prob[:, None]) * ~np.isnan(residuals)
+    # Ties would shrink a scale to nothing; and a variable in an exact relation is not to be flagged for its rounding.
+    tied = np.append(trained.candidates.model.transforms.tied, trained.scale.is_discrete)
+    least = np.append(np.full(m, LEAST_SIZE), trained.scale.least / trained.errors.scales)
+    return fit_margins(residuals, weights, np.maximum(tied, least))
+
+
+def _x_residuals(state: State) -> Floats:
+    """The variables' standardised residuals (n, m), given the rest of their rows."""
     candidates = state.candidates
-    return candidates.model.residuals(candidates.scored, candidates.odd, (outlier_prob < 0.5) & state.kept[:, None])
+    in_model = (state.x_outlier_prob < 0.5) & state.kept[:, None]
+    return candidates.model.residuals(candidates.scored, candidates.odd, in_model)
 
 
-def _errors(state: State, repaired: Flags, trained: State, share: float) -> Floats:
-    """The residuals (n, q) with these variables (n, m) `repaired`, over their deviations.
+def _y_residuals(state: State, imputed: Flags, trained: State, fraction: float) -> Floats:
+    """The responses' standardised leave-one-out residuals (n, q), with these variables (n, m) `imputed`.
 
-    Those count the doubt about repairs, and the error of the plane, which `trained` has from this `share` of the rows.
+    Their variances include those of the imputations and of the coefficients, which were `trained` on this `fraction`
+    of the rows.
     """
-    configurations, rows = state.candidates.configure_once(repaired, np.isnan(state.rows.y), state.basis), state.rows
-    reach = trained.reach(configurations.design) * share
-    left = np.maximum(1 - state.fit.by_row(equations.weights(state.fit, state.terms)) * reach, LEAST_LEFT)
-    # A row has no pull at a design that the fit did not use for it.
-    left = np.where((repaired == (state.x_outlier_prob > 0.5)).all(1, keepdims=True), left, 1)
-    variances = (state.errors.scales * rows.relative_scales) ** 2 * left * (left + rows.weights * reach)
-    variances += (
-        configurations.imputation_root.having(configurations.imputation_root.values @ state.solution).padded() ** 2
-    ).sum(1)
+    rows = state.rows
+    configurations = state.candidates.configure_once(imputed, np.isnan(rows.y), state.basis)
+    unit_leverages = trained.unit_leverages(configurations.design) * fraction
+    unfitted = np.maximum(1 - state.fit.by_row(state.working_weights) * unit_leverages, LEAST_LEFT)
+    # A row has no leverage at a design that the fit did not use for it.
+    as_fitted = (imputed == (state.x_outlier_prob > 0.5)).all(1, keepdims=True)
+    unfitted = np.where(as_fitted, unfitted, 1)
+    variances = (
+        (state.errors.scales * rows.relative_scales) ** 2 * unfitted * (unfitted + rows.weights * unit_leverages)
+    )
+    variances += imputation_variances(configurations, state.solution)
     return np.clip((rows.y - configurations.design @ state.solution) / np.sqrt(variances), -FARTHEST, FARTHEST)
 
 
-def _judge(state: State, margins: Margins, trained: State, share: float) -> Classification:
-    candidates, bad_row, x_outlier_prob = state.candidates, state.fit.row_outlier_prob, state.x_outlier_prob
-    bad, masked, every = x_outlier_prob > 0.5, candidates.odd, np.ones(x_outlier_prob.shape, dtype=bool)
-    values, deviations = candidates.imputed(np.arange(len(bad)), bad | candidates.missing)
-    expected = candidates.model.moments(candidates.scored, masked, every)[0].reshape(bad.shape)
+def _classify(state: State, margins: Margins, trained: State, fraction: float) -> Classification:
+    """Equation (9), for the rows of `state`."""
+    candidates = state.candidates
+    row_outlier_prob = state.fit.row_outlier_prob
+    x_outlier_prob = state.x_outlier_prob
+    outlying = x_outlier_prob > 0.5
+    n, m = outlying.shape
+    values, deviations = candidates.imputed(np.arange(n), outlying | candidates.missing)
+    expected = candidates.model.moments(candidates.scored, candidates.odd, np.ones_like(outlying))[0].reshape(n, m)
 
-    misfits, errors, m = _misfits(state, x_outlier_prob), _errors(state, bad, trained, share), bad.shape[1]
-    x, y = np.hsplit(margins.scores(np.hstack([misfits, errors])), [m])
-    trust = np.clip(-state.evidence * (1 - bad_row[:, None]) / CONFIRMING, 0, 1) * (1 - x_outlier_prob)
-    x = np.copysign(np.sqrt(x**2 - trust * np.maximum(x**2 - CLEARED**2, 0)), x)
+    x_residuals = _x_residuals(state)
+    y_residuals = _y_residuals(state, outlying, trained, fraction)
+    x_scores, y_scores = np.hsplit(margins.scores(np.hstack([x_residuals, y_residuals])), [m])
+    confirmed = np.clip(-state.evidence * (1 - row_outlier_prob[:, None]) / CONFIRMING, 0, 1) * (1 - x_outlier_prob)
+    x_scores = np.copysign(np.sqrt(x_scores**2 - confirmed * np.maximum(x_scores**2 - CLEARED**2, 0)), x_scores)
+    scores = np.hstack([x_scores, y_scores])
 
-    y_outlier_prob = state.outlier_prob[1].copy()
-    worst = np.arange(len(y)), zero_missing(np.abs(y)).argmax(1)
-    y_outlier_prob[worst] = np.maximum(
-        y_outlier_prob[worst], bad_row
-    )  # so that a row is never set aside without a cell to show
-    unimputed = margins.scores(np.hstack([misfits, _errors(state, ~every, trained, share)]))[:, m:] if bad.any() else y
-    outlier_prob = np.where(np.isnan(np.hstack([x, y])), 1, np.hstack([x_outlier_prob, y_outlier_prob]))
-    residuals = floor_by_probability(np.hstack([x, y]), outlier_prob, CELL_CUTOFF)
-    unimputed = np.where(bad.any(1, keepdims=True), unimputed, residuals[:, m:])
+    y_outlier_prob = _with_row_in_farthest(state.outlier_prob[1], y_scores, row_outlier_prob)
+    outlier_prob = np.where(np.isnan(scores), 1, np.hstack([x_outlier_prob, y_outlier_prob]))
+    residuals = floor_by_probability(scores, outlier_prob, CELL_CUTOFF)
+
+    unimputed = residuals[:, m:]
+    if outlying.any():
+        as_given = _y_residuals(state, np.zeros_like(outlying), trained, fraction)
+        given_scores = margins.scores(np.hstack([x_residuals, as_given]))[:, m:]
+        unimputed = np.where(outlying.any(1, keepdims=True), given_scores, unimputed)
     return Classification(
-        values, deviations, expected, outlier_prob, residuals, unimputed, errors / margins.deviations[m:], bad_row
+        values=values,
+        deviations=deviations,
+        expected=expected,
+        outlier_prob=outlier_prob,
+        residuals=residuals,
+        unimputed=unimputed,
+        errors=y_residuals / margins.deviations[m:],
+        row_outlier_prob=row_outlier_prob,
     )
+
+
+def _with_row_in_farthest(outlier_prob: Floats, residuals: Floats, row_outlier_prob: Floats | Flags) -> Floats:
+    """The responses' `outlier_prob` (n, q), so raised that no row is set aside without a cell to show for it."""
+    out = outlier_prob.copy()
+    farthest = (np.arange(len(out)), zero_missing(np.abs(residuals)).argmax(1))
+    out[farthest] = np.maximum(out[farthest], row_outlier_prob)
+    return out
 
 
 def _for_means(found: Classification, state: State, mean: Mean, means: Flags) -> Classification:
-    """With the mean's own verdicts in those responses (q,)."""
-    rows, m = ImputedRows.of(state), found.values.shape[1]
-    judged, y = mean.judge(rows), state.rows.y
-    bad_row, outlier_prob = 1.0 * judged.dropped if means.all() else found.row_outlier_prob, judged.outlier_prob
-    worst = np.arange(len(y)), zero_missing(np.abs(judged.residuals)).argmax(1)
-    outlier_prob[worst] = np.maximum(outlier_prob[worst], judged.dropped)
-    residuals = floor_by_probability(judged.residuals, outlier_prob, CELL_CUTOFF)
-    given = mean.judge(ImputedRows.of(state, repair=False)).residuals
-    errors = (y - rows.configurations.design @ mean.state.solution) / (
-        mean.state.errors.scales * state.rows.relative_scales
-    )
-    unimputed = np.where((found.outlier_prob[:, :m] > 0.5).any(1, keepdims=True), given, residuals)
+    """With the classification (10) in the responses (q,) whose `means` are estimated."""
+    m = found.values.shape[1]
+    y = state.rows.y
+    rows = ImputedRows.of(state)
+    own = mean.judge(rows)
+    outlier_prob = _with_row_in_farthest(own.outlier_prob, own.residuals, own.dropped)
+    residuals = floor_by_probability(own.residuals, outlier_prob, CELL_CUTOFF)
+    as_given = mean.judge(ImputedRows.of(state, impute=False)).residuals
+    unimputed = np.where((found.outlier_prob[:, :m] > 0.5).any(1, keepdims=True), as_given, residuals)
+    scales = mean.state.errors.scales * state.rows.relative_scales
+    errors = (y - rows.configurations.design @ mean.state.solution) / scales
+
+    y_outlier_prob = np.where(means & ~np.isnan(y), outlier_prob, found.outlier_prob[:, m:])
     return replace(
         found,
-        outlier_prob=np.hstack(
-            [found.outlier_prob[:, :m], np.where(means & (y == y), outlier_prob, found.outlier_prob[:, m:])]
-        ),
+        outlier_prob=np.hstack([found.outlier_prob[:, :m], y_outlier_prob]),
         residuals=np.hstack([found.residuals[:, :m], np.where(means, residuals, found.residuals[:, m:])]),
         unimputed=np.where(means, unimputed, found.unimputed),
         errors=np.where(means, errors, found.errors),
-        row_outlier_prob=bad_row,
+        row_outlier_prob=own.dropped.astype(float) if means.all() else found.row_outlier_prob,
     )

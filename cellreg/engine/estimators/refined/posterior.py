@@ -1,4 +1,4 @@
-"""(5): the chance of each reading, given the responses."""
+"""Equation (5): the posterior probability of each contamination pattern, given the responses."""
 
 import math
 from dataclasses import dataclass, replace
@@ -16,136 +16,179 @@ from cellreg.engine.numerics.student import t_log_density
 class Errors:
     """The distribution (2) of the standardised errors."""
 
-    scales: Floats  # (q,)
-    correlation: Floats  # (q, q)
-    df: float
-    row_odds: float  # that a row is bad
+    scales: Floats  # (q,) sigma
+    correlation: Floats  # (q, q) R
+    df: float  # nu
+    row_odds: float  # rho of (4)
 
 
 @dataclass(frozen=True)
 class Rows:
-    """What the likelihood needs of n rows, besides their readings."""
+    """What the likelihood needs of n rows, besides their patterns."""
 
     y: Floats  # (n, q) standardised, with NaN
-    relative_scales: Floats  # (n, q) relative scales of the errors
+    relative_scales: Floats  # (n, q) s / sqrt(w) of (2)
     weights: Floats  # (n, q) in the estimating equations
-    bad_odds: Floats  # (n, q) the log of a bad cell's density, times its prior odds; 0 where missing
-    log_bad_row: Floats  # (n,) the same for a bad row, but for `Errors.row_odds`
-    classification_variance: Floats | float = (
-        0.0  # (n, q) times a squared residual: the variance that doubt about it adds to its term
-    )
+    log_outlying_cell: Floats  # (n, q) the log of eta_ij in (4); 0 where missing
+    log_outlying_row: Floats  # (n,) the log of eta_i, without `Errors.row_odds`
+    # (n, q) times a squared residual, this is the variance that an uncertain classification adds to its term.
+    classification_variance: Floats | float = 0.0
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """Each of R readings under given coefficients and errors."""
+    """Each of R patterns, under given coefficients and errors."""
 
     configurations: Configurations
     residuals: Floats  # (R, q); 0 where missing
     covariances: Covariances
-    pull: Floats  # (R, q) the precision times the residuals
-    distances: Floats  # (R,) squared
-    counts: Indices  # (R,) visible responses
-    log_rest: Floats  # (R,) the log likelihood and prior, but for what depends on the degrees of freedom
-    log_bad_row: Floats  # (n,)
-    starts: Indices  # (n,) each row's first reading
+    solved_residuals: Floats  # (R, q) the precision times the residuals
+    distances: Floats  # (R,) squared Mahalanobis distances
+    counts: Indices  # (R,) of clean responses
+    log_rest: Floats  # (R,) log L, without the part that depends on the degrees of freedom
+    log_outlying_row: Floats  # (n,) the log of eta_i
+    starts: Indices  # (n,) each row's first pattern
     df: float
-    shares: Floats  # (R,) posterior probabilities
-    log_good: Floats  # (R,) their logarithms, given that the row is not bad
+    shares: Floats  # (R,) the posterior probabilities P
+    log_conditional: Floats  # (R,) their logarithms, given that the row is no outlier
     row_outlier_prob: Floats  # (n,)
     log_likelihood: Floats  # (n,)
 
     @cached_property
     def tail_weights(self) -> Floats:
-        """Shape (R,); below 1 where the responses lie far out."""
+        """The t weights tau of (6), of shape (R,); below 1 where the responses lie far out."""
         return (self.df + self.counts) / (self.df + self.distances)
 
     @property
     def errors(self) -> Floats:
-        """The expected errors (R, q): what is left of the residuals once the repairs take their part."""
-        return self.covariances.times_errors(self.pull)
+        """The expected errors (R, q): what is left of the residuals once the imputations take their part."""
+        return self.covariances.times_errors(self.solved_residuals)
 
     @cached_property
     def best(self) -> Indices:
-        """Each row's likeliest reading (n,)."""
-        top = np.flatnonzero(self.log_good == np.maximum.reduceat(self.log_good, self.starts)[self.rows])
+        """Each row's likeliest pattern (n,)."""
+        greatest = np.maximum.reduceat(self.log_conditional, self.starts)
+        top = np.flatnonzero(self.log_conditional == greatest[self.rows])
         return top[np.searchsorted(top, self.starts)]
 
     @property
     def rows(self) -> Indices:
+        """Each pattern's row (R,)."""
         return self.configurations.patterns.rows
 
     def by_row(self, values: Floats) -> Floats:
-        """Sum `values` (R, ...) over each row's readings."""
+        """Sum `values` (R, ...) over each row's patterns."""
         return run_sums(values, self.starts)
 
-    def chance(self, flags: Flags) -> Floats:
-        """The posterior probabilities (n, c) of `flags` (R, c), given that the row is not bad."""
-        return self.by_row(np.exp(self.log_good)[:, None] * flags)
+    def probability(self, flags: Flags) -> Floats:
+        """The posterior probabilities (n, c) of `flags` (R, c), given that the row is no outlier."""
+        return self.by_row(np.exp(self.log_conditional)[:, None] * flags)
 
     def take(self, kept: Indices, row_shift: float) -> "Posterior":
-        """With only the `kept` readings, and `row_shift` added to the log odds of a bad row."""
-        names = "residuals", "pull", "distances", "counts", "log_rest"
-        configurations, parts = (
-            self.configurations.take(kept),
-            {name: getattr(self, name).take(kept, 0) for name in names},
-        )
-        parts["covariances"] = self.covariances.take(kept)
-        starts = np.searchsorted(configurations.patterns.rows, np.arange(len(self.starts)))
-        return replace(
-            self, configurations=configurations, starts=starts, log_bad_row=self.log_bad_row + row_shift, **parts
-        ).weigh(self.df)
-
-    def _logs(self, df: Floats | float, size: Floats | float) -> Floats:
-        """log L of (5), (..., R), under `df` and with every scale times `size`, both (..., 1)."""
-        return self.log_rest + t_log_density(self.distances / size**2, df, self.counts) - self.counts * np.log(size)
-
-    def log_likelihoods(self, dfs: Floats, sizes: Floats) -> Floats:
-        """Of all rows (g,), under each of these `dfs` and `sizes` (g,)."""
-        logs = self._logs(dfs[:, None], sizes[:, None]).T
-        top = np.maximum.reduceat(logs, self.starts)
-        good = top + np.log(self.by_row(np.exp(logs - top.take(self.rows, 0))))
-        return np.logaddexp(good, self.log_bad_row[:, None]).sum(0)
-
-    def weigh(self, df: float) -> "Posterior":
-        """With the readings' chances, under these degrees of freedom."""
-        logs = self._logs(df, 1.0)
-        top = np.maximum.reduceat(logs, self.starts)
-        good = top + np.log(self.by_row(np.exp(logs - top[self.rows])))
-        total = np.logaddexp(good, self.log_bad_row)
+        """With only the `kept` patterns, and `row_shift` added to the log odds of an outlying row."""
+        configurations = self.configurations.take(kept)
         return replace(
             self,
-            df=df,
-            shares=np.exp(logs - total[self.rows]),
-            log_good=logs - good[self.rows],
-            row_outlier_prob=np.exp(self.log_bad_row - total),
-            log_likelihood=total,
+            configurations=configurations,
+            residuals=self.residuals.take(kept, 0),
+            covariances=self.covariances.take(kept),
+            solved_residuals=self.solved_residuals.take(kept, 0),
+            distances=self.distances.take(kept),
+            counts=self.counts.take(kept),
+            log_rest=self.log_rest.take(kept),
+            log_outlying_row=self.log_outlying_row + row_shift,
+            starts=np.searchsorted(configurations.patterns.rows, np.arange(len(self.starts))),
+        ).normalised()
+
+    def log_likelihoods(self, dfs: Floats, factors: Floats) -> Floats:
+        """Of the whole table (g,), under each of these `dfs` (g,), with every scale times its one of `factors` (g,)."""
+        logs = self._log_joint(dfs[:, None], factors[:, None]).T
+        return np.logaddexp(self._log_sum_by_row(logs), self.log_outlying_row[:, None]).sum(0)
+
+    def normalised(self) -> "Posterior":
+        """With the probabilities that follow from the other fields."""
+        logs = self._log_joint(self.df, 1.0)
+        log_regular = self._log_sum_by_row(logs)
+        log_total = np.logaddexp(log_regular, self.log_outlying_row)
+        return replace(
+            self,
+            shares=np.exp(logs - log_total[self.rows]),
+            log_conditional=logs - log_regular[self.rows],
+            row_outlier_prob=np.exp(self.log_outlying_row - log_total),
+            log_likelihood=log_total,
         )
+
+    def _log_joint(self, df: Floats | float, factor: Floats | float) -> Floats:
+        """log L of (5), of shape (..., R), under `df` and with every scale times `factor`, both (..., 1)."""
+        log_density = t_log_density(self.distances / factor**2, df, self.counts)
+        return self.log_rest + log_density - self.counts * np.log(factor)
+
+    def _log_sum_by_row(self, logs: Floats) -> Floats:
+        greatest = np.maximum.reduceat(logs, self.starts)
+        return greatest + np.log(self.by_row(np.exp(logs - greatest.take(self.rows, 0))))
 
 
 def posterior(configurations: Configurations, rows: Rows, solution: Floats, errors: Errors) -> Posterior:
-    """Weigh the `configurations` under the coefficients `solution` (k, q)."""
-    of_row, masked = configurations.patterns.rows, configurations.patterns.y
-    q = masked.shape[1]
+    """The E step; equation (5).
+
+    Parameters
+    ----------
+    configurations : Configurations
+        R patterns of n rows, with the design's mean (R, k) and a root of its covariance under each.
+    rows : Rows
+        The responses (n, q), their relative scales, and the outliers' densities (4).
+    solution : ndarray of shape (k, q)
+        The coefficients, in the design's basis.
+    errors : Errors
+    """
+    of_row = configurations.patterns.rows
+    masked = configurations.patterns.y
+    root = configurations.imputation_root
     residuals = zero_missing(rows.y.take(of_row, 0) - configurations.design @ solution)
-    effects = configurations.imputation_root.having(configurations.imputation_root.values @ solution)
-    covariances = Covariances(errors.correlation, errors.scales * rows.relative_scales.take(of_row, 0), effects, masked)
-    pull, logdet = covariances.solve(residuals)
-    log_rest = configurations.log_prior + row_dot(1.0 * masked, rows.bad_odds.take(of_row, 0)) - logdet / 2
-    log_bad_row = rows.log_bad_row + math.log(errors.row_odds)
-    starts, blank = np.searchsorted(of_row, np.arange(len(rows.y))), np.empty(0)
-    distances, counts = np.maximum(row_dot(pull, residuals), 0), q - masked.sum(1)
-    parts = configurations, residuals, covariances, pull, distances, counts, log_rest, log_bad_row, starts
-    return Posterior(*parts, errors.df, blank, blank, blank, blank).weigh(errors.df)
+    covariances = Covariances(
+        correlation=errors.correlation,
+        scales=errors.scales * rows.relative_scales.take(of_row, 0),
+        effects=root.having(root.values @ solution),
+        masked=masked,
+    )
+    solved_residuals, logdet = covariances.solve(residuals)
+    log_outliers = row_dot(masked.astype(float), rows.log_outlying_cell.take(of_row, 0))
+    unset = np.empty(0)
+    return Posterior(
+        configurations=configurations,
+        residuals=residuals,
+        covariances=covariances,
+        solved_residuals=solved_residuals,
+        distances=np.maximum(row_dot(solved_residuals, residuals), 0),
+        counts=masked.shape[1] - masked.sum(1),
+        log_rest=configurations.log_prior + log_outliers - logdet / 2,
+        log_outlying_row=rows.log_outlying_row + math.log(errors.row_odds),
+        starts=np.searchsorted(of_row, np.arange(len(rows.y))),
+        df=errors.df,
+        shares=unset,
+        log_conditional=unset,
+        row_outlier_prob=unset,
+        log_likelihood=unset,
+    ).normalised()
 
 
 def response_odds(fit: Posterior, rows: Rows) -> Floats:
-    """Roughly, the log odds (n, q) that each response is bad, with the rest as in the row's likeliest reading."""
-    covariances, pull = fit.covariances.take(fit.best), fit.pull[fit.best]
-    masked, precision, cov = covariances.masked, covariances.precisions(), covariances.whole()
-    inside = 1 / np.where(masked, 1, diagonal(precision))
-    outside = np.maximum(diagonal(cov) - row_dot(cov @ precision, cov), 1e-6 * covariances.scales**2)
-    residuals = np.where(masked, fit.residuals[fit.best] - np.einsum("rjk,rk->rj", cov, pull), pull * inside)
-    variances = np.where(masked, outside, inside)
-    surprise = (fit.df + 1) * np.log1p(residuals**2 / (fit.df * variances)) + np.log(2 * math.pi * variances)
-    return np.where(rows.y == rows.y, rows.bad_odds + surprise / 2, np.nan)
+    """Roughly, the log odds (n, q) that each response is an outlier, given the rest of its row's likeliest pattern.
+
+    They only guide the search for patterns, and are NaN where a response is missing.
+    """
+    covariances = fit.covariances.take(fit.best)
+    solved = fit.solved_residuals[fit.best]
+    masked = covariances.masked
+    precision = covariances.precisions()
+    cov = covariances.whole()
+
+    # Each response given the other clean ones, by one formula if it is among them and another if it is not.
+    variance_if_clean = 1 / np.where(masked, 1, diagonal(precision))
+    variance_if_masked = np.maximum(diagonal(cov) - row_dot(cov @ precision, cov), 1e-6 * covariances.scales**2)
+    residual_if_masked = fit.residuals[fit.best] - np.einsum("rjk,rk->rj", cov, solved)
+    residuals = np.where(masked, residual_if_masked, solved * variance_if_clean)
+    variances = np.where(masked, variance_if_masked, variance_if_clean)
+
+    deviance = (fit.df + 1) * np.log1p(residuals**2 / (fit.df * variances)) + np.log(2 * math.pi * variances)
+    return np.where(np.isnan(rows.y), np.nan, rows.log_outlying_cell + deviance / 2)

@@ -1,10 +1,10 @@
-"""The iteration: from a first state, learn each part of the model in turn until the coefficients stay."""
+"""The algorithm of docs/refinement.md: from a start, update each part of the model in turn until little changes."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from cellreg.engine.estimators.refined import equations
+from cellreg.engine.estimators.refined import error_model
 from cellreg.engine.estimators.refined.state import State, make_rows
 from cellreg.engine.models.basis import make_basis
 from cellreg.engine.models.candidates import find_candidates
@@ -29,108 +29,97 @@ from cellreg.engine.numerics.fixed_effects import fixed_basis
 from cellreg.engine.problem import Options
 from cellreg.engine.screening.flagging import SHORT_ROWS
 
+DAMPED_STEP = 0.5  # chosen: the tests that gate the scale function can open and close in a cycle, which half steps end
+STEEPNESS = 6  # chosen: the power by which a rejected cell's weight in the scale function falls about NEAR_ENOUGH
+
 
 def iterate(state: State, options: Options) -> tuple[State, bool]:
-    """Pass over the cells, the coefficients and the errors until a pass changes little; and whether that happened."""
-    for index in range(MOST_PASSES):
-        before = state
-        # The tests that gate the scale function can open and close in a cycle, which half steps end.
-        step_size = 1.0 if index < UNDAMPED_PASSES else 0.5
-        state = _learn_cells(state, index < SHAPE_PASSES).search(1).step()
-        state = _learn_errors(state, step_size)
-        if index and _has_settled(state, before, step_size):
-            return _rebased(state, options), True
-    return _rebased(state, options), False
+    """Steps 1 to 12 of the algorithm. Returns the last state, and whether the passes converged."""
+    converged = False
+    for n_pass in range(1, MOST_PASSES + 1):
+        previous = state
+        step_size = 1.0 if n_pass <= UNDAMPED_PASSES else DAMPED_STEP
+
+        state = _update_priors(state, refit_transforms=n_pass <= SHAPE_PASSES)
+        state = state.search(rounds=1)
+        state = state.step()
+        state = _update_variance_function(state, step_size)
+        state = state.step()
+        state = replace(state, errors=error_model.update_df(state.fit, state.errors, state.scale.least))
+
+        converged = n_pass > 1 and _has_converged(state, previous, step_size)
+        if converged:
+            break
+    return _rebased(state, options), converged
 
 
-def _has_settled(state: State, before: State, step_size: float) -> bool:
-    """The stopping rule. The scale function is judged by the full step that it would have taken."""
-    log_scale_change = np.abs(np.log(state.rows.relative_scales / before.rows.relative_scales)).mean() / step_size
-    inverse_df_change = abs(1 / state.errors.df - 1 / before.errors.df)
+def _has_converged(state: State, previous: State, step_size: float) -> bool:
+    """The stopping rule. The scale function is measured by the full step that it would have taken."""
+    log_scale_change = np.abs(np.log(state.rows.relative_scales / previous.rows.relative_scales)).mean() / step_size
+    inverse_df_change = abs(1 / state.errors.df - 1 / previous.errors.df)
     return bool(
-        distance(state, before.solution) < PASS_TOLERANCE
+        state.distance_to(previous.solution) < PASS_TOLERANCE
         and log_scale_change < LOG_SCALE_TOLERANCE
         and (len(state.kept) > SHORT_ROWS or inverse_df_change < INVERSE_DF_TOLERANCE)
     )
 
 
-def _rebased(state: State, options: Options) -> State:
-    """In the basis of the rows as they now stand, since the penalty is in their deviations."""
-    candidates, problem, old = state.candidates, state.problem, state.basis
-    likely = candidates.design((state.outlier_prob[0] > 0.5) | (candidates.cells & ~state.kept[:, None]))
-    gaps = fit_missing_model(
-        likely, problem.continuous, np.where(state.inliers, state.rows.y - state.scale.middle, np.nan)
-    )
-    basis = make_basis(problem, candidates.anchors, likely, gaps, options.standardize, old.relations)
-    solution = np.linalg.lstsq(basis.coordinates(likely), old.coordinates(likely) @ state.solution, rcond=1e-10)[0]
-    return replace(
-        state, basis=basis, solution=solution, configurations=candidates.configure(state.configurations.patterns, basis)
-    )
+def _update_priors(state: State, refit_transforms: bool) -> State:
+    """Steps 1 to 6: fit the predictors' model (1) and the odds (3) and (4), and give each row one pattern again."""
+    problem = state.problem
+    old = state.candidates
+    kept = state.kept
+    x_outlier_prob, y_outlier_prob = state.outlier_prob
+    x = problem.variables
+    discrete = problem.exog[:, problem.discrete]
+    excluded = (x_outlier_prob > 0.5) | ~kept[:, None]
 
-
-def distance(state: State, solution: Floats) -> float:
-    """From the solution of `state` to another (k, q), in standard errors: the root mean square over the coordinates."""
-    change = (solution - state.solution) / state.errors.scales
-    # A start that believes no row has no curvature, and rounding can leave the sum below 0.
-    return float(np.sqrt(abs(np.einsum("aj,jab,bj->", change, state.curvature, change)) / change.size))
-
-
-def _learn_cells(state: State, reshape: bool) -> State:
-    """Fit the predictors' model and the odds to what the responses have said, and read the rows anew."""
-    problem, old, kept, (x_outlier_prob, y_outlier_prob) = (
-        state.problem,
-        state.candidates,
-        state.kept,
-        state.outlier_prob,
-    )
-    x, discrete, bad = problem.variables, problem.exog[:, problem.discrete], (x_outlier_prob > 0.5) | ~kept[:, None]
-    transforms = fit_transforms(x, bad, old.model.transforms.clusters) if reshape else old.model.transforms
-    model = fit_predictor_model(x, discrete, fixed_basis(discrete), transforms, bad)
+    transforms = old.model.transforms
+    if refit_transforms:
+        transforms = fit_transforms(x, excluded, transforms.clusters)
+    model = fit_predictor_model(x, discrete, fixed_basis(discrete), transforms, excluded)
     shifts = learn_shifts(old.log_odds - old.shifts, state.evidence, old.cells & kept[:, None])
-    candidates = find_candidates(
-        problem, model, fit_contamination(x, x_outlier_prob, kept, old.contamination.has_point_mass), shifts
-    )
-    contamination = fit_contamination(
+    x_contamination = fit_contamination(x, x_outlier_prob, kept, old.contamination.has_point_mass)
+    y_contamination = fit_contamination(
         state.rows.y, y_outlier_prob, kept, state.contamination.has_point_mass, state.contamination.scale
     )
-    evidence, masked = state.evidence * candidates.cells, state.configurations.patterns.y[state.fit.best]
-    configurations = candidates.configure_once(
-        candidates.cells & (candidates.log_odds + evidence > 0), masked, state.basis
-    )
-    rows = replace(
-        make_rows(candidates, state.scale, contamination, state.shifted_rows, ~kept),
-        relative_scales=state.rows.relative_scales,
-        weights=state.rows.weights,
-    )
+    candidates = find_candidates(problem, model, x_contamination, shifts)
+
+    evidence = state.evidence * candidates.cells
+    x_masked = candidates.cells & (candidates.log_odds + evidence > 0)
+    y_masked = state.configurations.patterns.y[state.fit.best]
+    rows = make_rows(candidates, state.scale, y_contamination, state.shifted_rows, ~kept)
     return replace(
         state,
         candidates=candidates,
-        configurations=configurations,
-        rows=rows,
-        contamination=contamination,
+        configurations=candidates.configure_once(x_masked, y_masked, state.basis),
+        rows=replace(rows, relative_scales=state.rows.relative_scales, weights=state.rows.weights),
+        contamination=y_contamination,
         evidence=evidence,
     )
 
 
-def _learn_errors(state: State, step_size: float) -> State:
-    """Fit the errors' spread, moving that share of the way from the present one; and then their tails."""
-    fit, problem = state.fit, state.problem
-    covariances, left = fit.covariances.take(fit.best), np.maximum(1 - state.leverages, LEAST_LEFT)
+def _update_variance_function(state: State, step_size: float) -> State:
+    """Step 9: fit the relative scales s of (2), and move that proportion of the way from the present ones."""
+    fit = state.fit
+    problem = state.problem
+    covariances = fit.covariances.take(fit.best)
     variances = covariances.variances
-    errors = fit.residuals[fit.best] / np.sqrt(variances * left)
-    counted = np.maximum(_moderate_outliers(errors), _heavy_tailed(state.errors.df))
-    good = np.maximum(state.inliers, counted * ~np.isnan(state.rows.y)) * _outside_cluster(state)[:, None]
-    errors = np.where(state.inliers, errors, np.clip(errors, -NEAR_ENOUGH, NEAR_ENOUGH))
-    counted, relative = (
-        good * covariances.scales**2 / variances,
+    unfitted = np.maximum(1 - state.leverages, LEAST_LEFT)
+    errors = fit.residuals[fit.best] / np.sqrt(variances * unfitted)
+
+    if_rejected = np.maximum(_moderate_outliers(errors), _heavy_tailed(state.errors.df)) * ~np.isnan(state.rows.y)
+    weights = np.maximum(state.inliers, if_rejected) * _not_shifted(state)[:, None]
+    weights = weights * covariances.scales**2 / variances * (unfitted > LEAST_LEFT)
+    function = fit_variance_function(
+        state.exog,
+        problem.discrete,
+        state.basis.axes @ state.solution,
         state.rows.relative_scales * problem.weights[:, None] ** 0.5,
+        np.where(state.inliers, errors, np.clip(errors, -NEAR_ENOUGH, NEAR_ENOUGH)),
+        weights,
     )
-    slopes = state.basis.axes @ state.solution
-    spread = fit_variance_function(
-        state.exog, problem.discrete, slopes, relative, errors, counted * (left > LEAST_LEFT)
-    )
-    state = state.with_variance_function(spread.damped(state.variance_function, step_size)).step()
-    return replace(state, errors=equations.update_tails(state.fit, state.errors, state.scale.least))
+    return state.with_variance_function(function.damped(state.variance_function, step_size))
 
 
 def _moderate_outliers(errors: Floats) -> Floats:
@@ -138,17 +127,35 @@ def _moderate_outliers(errors: Floats) -> Floats:
 
     The far cells of a noisy group would pass for outliers and hide its scale, so near ones count whatever they seem.
     """
-    return 1 / (1 + (errors / NEAR_ENOUGH) ** 6)
+    return 1 / (1 + (errors / NEAR_ENOUGH) ** STEEPNESS)
 
 
 def _heavy_tailed(df: float) -> float:
     """The weight in the scale function of any rejected cell.
 
-    In a heavy tail, a group that by chance seems wider would admit more of its cells, and so confirm itself.
+    In a heavy tail, a group that happens to seem wider would admit more of its cells, and so confirm itself.
     """
     return float(np.interp(1 / df, LONG_TAILS, [0, 1]))
 
 
-def _outside_cluster(state: State) -> Flags:
-    """Shape (n,). A cluster of bad rows lies at one end of every predictor, where it would pass for a wider scale."""
+def _not_shifted(state: State) -> Flags:
+    """Shape (n,). Shifted rows lie at one end of every predictor, where they would pass for a wider scale."""
     return ~state.shifted_rows.members(state.problem)
+
+
+def _rebased(state: State, options: Options) -> State:
+    """In the basis of the rows as they are now imputed, since the penalty is in their standard deviations."""
+    candidates = state.candidates
+    problem = state.problem
+    old = state.basis
+    imputed = candidates.design((state.outlier_prob[0] > 0.5) | (candidates.cells & ~state.kept[:, None]))
+    clean_y = np.where(state.inliers, state.rows.y - state.scale.middle, np.nan)
+    missing = fit_missing_model(imputed, problem.continuous, clean_y)
+    basis = make_basis(problem, candidates.anchors, imputed, missing, options.standardize, old.relations)
+    fitted = old.coordinates(imputed) @ state.solution
+    return replace(
+        state,
+        basis=basis,
+        solution=np.linalg.lstsq(basis.coordinates(imputed), fitted, rcond=1e-10)[0],
+        configurations=candidates.configure(state.configurations.patterns, basis),
+    )

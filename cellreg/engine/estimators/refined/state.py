@@ -1,11 +1,11 @@
-"""The refinement at one moment: the rows' readings, and the model under which they are weighed."""
+"""The refinement at one moment: the rows' contamination patterns, and the parameters under which they are weighed."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from cellreg.engine.estimators.refined import equations
+from cellreg.engine.estimators.refined import equations, error_model
 from cellreg.engine.estimators.refined.posterior import Errors, Posterior, Rows, posterior, response_odds
 from cellreg.engine.models.basis import Basis
 from cellreg.engine.models.candidates import Candidates
@@ -18,6 +18,8 @@ from cellreg.engine.numerics.arrays import Flags, Floats, row_dot
 from cellreg.engine.numerics.distributions import logistic
 from cellreg.engine.numerics.fixed_point import solve
 from cellreg.engine.problem import Problem
+
+DIVERGED = 0.1  # chosen: a fall in a row's mean log likelihood, for each response, that no nearby solution has
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class State:
     errors: Errors
     variance_function: VarianceFunction
     ridge: float
-    evidence: Floats  # (n, m) the responses' log likelihood ratio for a suspect being bad
+    evidence: Floats  # (n, m) E: the responses' log likelihood ratio for a candidate being an outlier
 
     @property
     def problem(self) -> Problem:
@@ -48,6 +50,11 @@ class State:
         return equations.terms(self.fit, self.rows)
 
     @cached_property
+    def working_weights(self) -> Floats:
+        """Of each pattern in each response's equation; shape (R, q)."""
+        return equations.weights(self.fit, self.terms)
+
+    @cached_property
     def curvature(self) -> Floats:
         """Shape (q, k, k)."""
         return equations.curvature(self.fit, self.terms)
@@ -55,7 +62,7 @@ class State:
     @cached_property
     def unit_penalties(self) -> Floats:
         """At a ridge of 1; shape (q, k, k)."""
-        return equations.weights(self.fit, self.terms).sum(0)[:, None, None] * self.basis.penalty
+        return self.working_weights.sum(0)[:, None, None] * self.basis.penalty
 
     @property
     def penalties(self) -> Floats:
@@ -73,23 +80,22 @@ class State:
 
     def used_at(self, ridge: float) -> Floats:
         """The same under another `ridge`."""
-        return np.einsum(
-            "jab,jba->j", equations.step_matrices(self.curvature, ridge * self.unit_penalties), self.curvature
-        )
+        inverses = equations.step_matrices(self.curvature, ridge * self.unit_penalties)
+        return np.einsum("jab,jba->j", inverses, self.curvature)
 
-    def reach(self, design: Floats) -> Floats:
-        """The pull (r, q) that rows with this `design` (r, k) would have on their fitted values, per unit of weight."""
+    def unit_leverages(self, design: Floats) -> Floats:
+        """The leverages (r, q) that rows with this `design` (r, k) would have, for each unit of weight."""
         return np.column_stack([row_dot(design @ each, design) for each in self.inverses])
 
     @cached_property
     def leverages(self) -> Floats:
-        """The pull (n, q) of each response cell on its own fitted value."""
-        pulls = equations.weights(self.fit, self.terms) * self.reach(self.configurations.design)
-        return np.minimum(self.fit.by_row(pulls), 1)
+        """Of each response cell (n, q) on its own fitted value."""
+        by_pattern = self.working_weights * self.unit_leverages(self.configurations.design)
+        return np.minimum(self.fit.by_row(by_pattern), 1)
 
     @property
     def gradient(self) -> Floats:
-        """What is left of the penalised equations (k, q)."""
+        """The left sides (k, q) of the penalised equations (6)."""
         return equations.gradient(self.fit, self.terms) - np.einsum("jab,bj->aj", self.penalties, self.solution)
 
     @property
@@ -99,15 +105,23 @@ class State:
         out[0] += self.scale.centre
         return out
 
+    def distance_to(self, solution: Floats) -> float:
+        """From this solution to another (k, q), in standard errors: the root mean square over the coordinates."""
+        change = (solution - self.solution) / self.errors.scales
+        # A start that rejects every row has no curvature, and rounding can leave the sum below 0.
+        return float(np.sqrt(abs(np.einsum("aj,jab,bj->", change, self.curvature, change)) / change.size))
+
     def step(self, count: int = 1) -> "State":
-        """Improve the coefficients and the errors' distribution, with the readings as they are."""
-        solution = self.solution + np.einsum("jab,bj->aj", self.inverses, self.gradient)
-        errors = equations.update_errors(self.fit, self.terms, self.errors, self.used, self.scale.least)
-        state = replace(self, solution=solution, errors=errors)
-        return state.step(count - 1) if count > 1 else state
+        """So many steps for B, sigma and R, among the present patterns; step 8 of the algorithm."""
+        state = self
+        for _ in range(count):
+            solution = state.solution + np.einsum("jab,bj->aj", state.inverses, state.gradient)
+            errors = error_model.update_scales(state.fit, state.terms, state.errors, state.used, state.scale.least)
+            state = replace(state, solution=solution, errors=errors)
+        return state
 
     def solved(self) -> tuple["State", bool]:
-        """With the equations solved under the present errors, and whether that converged."""
+        """With (6) solved under the present errors, and whether that converged; step 13."""
         unit = self.errors.scales * np.sqrt(self.solution.size / len(self.rows.y))
 
         def update(_: Floats, current: Floats) -> Floats:
@@ -116,97 +130,129 @@ class State:
 
         (change,), (converged,) = solve(update, np.zeros((1, *self.solution.shape)), TOLERANCE, MOST_STEPS)
         state = replace(self, solution=self.solution + change * unit)
-        # Far away every row is bad, and the equations hold for want of any weight.
-        if state.fit.log_likelihood.mean() < self.fit.log_likelihood.mean() - 0.1 * len(unit):
+        # Far away every row is an outlier, and the equations hold for want of any weight.
+        if state.fit.log_likelihood.mean() < self.fit.log_likelihood.mean() - DIVERGED * len(unit):
             return self, False
         return state, bool(converged)
 
     def shrunk(self, ridge: float) -> "State":
-        """The solution under another `ridge`, with every weight as it is. A large one would make good rows look bad."""
+        """The solution under another `ridge`, with the weights held fixed: a large one would reject clean rows."""
         if ridge == self.ridge:
             return self
-        penalties = ridge * self.unit_penalties
-        pull = np.einsum("jab,bj->ja", self.curvature + self.penalties, self.solution)
-        return replace(
-            self,
-            solution=np.einsum("jab,jb->aj", equations.step_matrices(self.curvature, penalties), pull),
-            ridge=ridge,
-        )
+        inverses = equations.step_matrices(self.curvature, ridge * self.unit_penalties)
+        right_sides = np.einsum("jab,bj->ja", self.curvature + self.penalties, self.solution)
+        return replace(self, solution=np.einsum("jab,jb->aj", inverses, right_sides), ridge=ridge)
 
     def search(self, rounds: int) -> "State":
-        """Try the readings next to each row's likeliest, and keep those that the responses leave plausible."""
-        state, candidates = self, self.candidates
+        """Try the patterns next to each row's likeliest, and keep the plausible ones; step 7, so many times."""
+        state = self
         for _ in range(rounds):
-            known, x_odds = (
-                state.configurations.patterns,
-                np.where(candidates.missing, np.nan, candidates.log_odds + state.evidence),
-            )
-            y_odds = response_odds(state.fit, state.rows)
-            patterns = neighbours(known, known.take(state.fit.best), candidates.cells, x_odds, y_odds)
-            state = replace(state, configurations=candidates.configure(patterns, self.basis))
-            fit = state.fit
-            hiding = fit.by_row(1.0 * patterns.x)
-            tried = candidates.cells & (hiding > 0) & (hiding < np.bincount(fit.rows)[:, None])
-            found = np.log(fit.chance(patterns.x) + 1e-30) - np.log(fit.chance(~patterns.x) + 1e-30)
-            evidence = np.where(
-                tried, np.clip(found - candidates.log_odds, -MOST_EVIDENCE, MOST_EVIDENCE), state.evidence
-            )
-            kept = np.flatnonzero(fit.log_good > np.log(LEAST_SHARE))
-            errors = equations.update_row_odds(fit, state.errors)
-            fit = fit.take(kept, np.log(errors.row_odds / state.errors.row_odds))
-            state = replace(state, configurations=fit.configurations, evidence=evidence, errors=errors)
-            vars(state)["fit"] = fit  # known already, and costly
+            state = state._with_neighbours()._pruned()
         return state
 
-    def with_variance_function(self, spread: VarianceFunction) -> "State":
-        """With the rows' scales and weights under `spread`."""
-        precision = self.problem.weights[:, None]
-        spreads = np.maximum(spread.at(self.exog) / np.sqrt(precision), self.scale.least / self.errors.scales)
-        # Full weighting would let the quietest rows settle the plane, which fails where the truth is not quite linear.
-        weights = precision * (spreads * np.sqrt(precision)) ** -TEMPERED
-        return replace(
-            self, variance_function=spread, rows=replace(self.rows, relative_scales=spreads, weights=weights)
+    def _with_neighbours(self) -> "State":
+        candidates = self.candidates
+        known = self.configurations.patterns
+        x_odds = np.where(candidates.missing, np.nan, candidates.log_odds + self.evidence)
+        y_odds = response_odds(self.fit, self.rows)
+        patterns = neighbours(known, known.take(self.fit.best), candidates.cells, x_odds, y_odds)
+        return replace(self, configurations=candidates.configure(patterns, self.basis))
+
+    def _pruned(self) -> "State":
+        """Without the improbable patterns, once they have given the evidence and the odds of an outlying row."""
+        fit = self.fit
+        masked = self.configurations.patterns.x
+        times_masked = fit.by_row(masked.astype(float))
+        tried_both = self.candidates.cells & (times_masked > 0) & (times_masked < np.bincount(fit.rows)[:, None])
+        log_odds = np.log(fit.probability(masked) + 1e-30) - np.log(fit.probability(~masked) + 1e-30)
+        evidence = np.clip(log_odds - self.candidates.log_odds, -MOST_EVIDENCE, MOST_EVIDENCE)
+
+        errors = error_model.update_row_odds(fit, self.errors)
+        plausible = np.flatnonzero(fit.log_conditional > np.log(LEAST_SHARE))
+        fit = fit.take(plausible, np.log(errors.row_odds / self.errors.row_odds))
+        state = replace(
+            self,
+            configurations=fit.configurations,
+            evidence=np.where(tried_both, evidence, self.evidence),
+            errors=errors,
         )
+        vars(state)["fit"] = fit  # known already, and costly
+        return state
+
+    def with_variance_function(self, function: VarianceFunction) -> "State":
+        """With the rows' relative scales in (2), and their weights in (6), under this `function`."""
+        precision = self.problem.weights[:, None]
+        relative = np.maximum(function.at(self.exog) / np.sqrt(precision), self.scale.least / self.errors.scales)
+        # Full weighting would let the quietest rows settle the fit, which fails where the truth is not quite linear.
+        weights = precision * (relative * np.sqrt(precision)) ** -TEMPERED
+        rows = replace(self.rows, relative_scales=relative, weights=weights)
+        return replace(self, variance_function=function, rows=rows)
 
     @cached_property
     def exog(self) -> Floats:
-        """The complete design (n, P) in each row's likeliest reading."""
-        return self.basis.missing.fill(self.candidates.design(self.configurations.patterns.x[self.fit.best]))[0]
+        """The complete design (n, P) under each row's likeliest pattern."""
+        masked = self.configurations.patterns.x[self.fit.best]
+        return self.basis.missing.fill(self.candidates.design(masked))[0]
 
     @cached_property
     def outlier_prob(self) -> tuple[Floats, Floats]:
-        """The chances (n, m) and (n, q) that each observed cell is bad, were its row not bad as a whole."""
-        patterns, answered = self.configurations.patterns, self.rows.y == self.rows.y
-        return self.fit.chance(patterns.x) * self.candidates.cells, self.fit.chance(patterns.y) * answered
+        """The probabilities (n, m) and (n, q) that each observed cell is an outlier, given that its row is none."""
+        patterns = self.configurations.patterns
+        of_variables = self.fit.probability(patterns.x) * self.candidates.cells
+        of_responses = self.fit.probability(patterns.y) * ~np.isnan(self.rows.y)
+        return of_variables, of_responses
 
     @cached_property
     def x_outlier_prob(self) -> Floats:
-        """The chances (n, m) of the variables. The responses of a bad row say nothing, so there the prior one stays."""
-        bad_row, candidates = self.fit.row_outlier_prob[:, None], self.candidates
-        return (1 - bad_row) * self.outlier_prob[0] + bad_row * logistic(candidates.log_odds) * candidates.cells
+        """Of the variables (n, m). The responses of an outlying row say nothing, so there the prior stays."""
+        of_row = self.fit.row_outlier_prob[:, None]
+        candidates = self.candidates
+        return (1 - of_row) * self.outlier_prob[0] + of_row * logistic(candidates.log_odds) * candidates.cells
 
     @property
     def kept(self) -> Flags:
-        """The rows (n,) that are more likely good than bad as a whole."""
+        """The rows (n,) that are probably not outliers as a whole."""
         return self.fit.row_outlier_prob < 0.5
 
     @property
     def inliers(self) -> Flags:
-        """The response cells (n, q) that are more likely good than bad."""
-        return (self.rows.y == self.rows.y) & (
-            (1 - self.outlier_prob[1]) * (1 - self.fit.row_outlier_prob[:, None]) > 0.5
-        )
+        """The response cells (n, q) that are probably clean."""
+        clean_prob = (1 - self.outlier_prob[1]) * (1 - self.fit.row_outlier_prob[:, None])
+        return ~np.isnan(self.rows.y) & (clean_prob > 0.5)
 
 
 def make_rows(
-    candidates: Candidates, scale: ResponseScale, contamination: Contamination, cluster: ShiftedRows, were_bad: Flags
+    candidates: Candidates,
+    scale: ResponseScale,
+    contamination: Contamination,
+    shifted_rows: ShiftedRows,
+    were_outlying: Flags,
 ) -> Rows:
-    """The rows of `candidates` at an even spread."""
-    problem, y = candidates.problem, scale.apply(candidates.problem.endog)
-    odds = np.where(problem.endog == scale.limits, NEVER, np.add(*contamination.log_densities(y)))
-    odds[problem.verified_responses] = IMPOSSIBLE
+    """The rows of `candidates` under a constant variance, with the outliers' densities of equation (4).
+
+    Parameters
+    ----------
+    candidates : Candidates
+        Of n rows.
+    scale, contamination
+        Of the q responses.
+    shifted_rows : ShiftedRows
+        Their members are outlying for certain.
+    were_outlying : ndarray of shape (n,)
+        The rows that the previous pass did not keep.
+    """
+    problem = candidates.problem
+    y = scale.apply(problem.endog)
+    log_cell = np.where(problem.endog == scale.limits, NEVER, np.add(*contamination.log_densities(y)))
+    log_cell[problem.verified_responses] = IMPOSSIBLE
+    log_row = log_bad_rows(y - scale.middle, candidates.likely, ~candidates.missing, were_outlying)
+    log_row[shifted_rows.members(problem)] = -NEVER * y.shape[1]
+    log_row[problem.verified_responses.any(1)] = -np.inf
     precision = np.broadcast_to(problem.weights[:, None], y.shape)
-    bad_rows = log_bad_rows(y - scale.middle, candidates.likely, ~candidates.missing, were_bad)
-    bad_rows[cluster.members(problem)] = -NEVER * y.shape[1]
-    bad_rows[problem.verified_responses.any(1)] = -np.inf
-    return Rows(y, precision**-0.5, precision, np.where(y == y, odds, 0), bad_rows)
+    return Rows(
+        y=y,
+        relative_scales=precision**-0.5,
+        weights=precision,
+        log_outlying_cell=np.where(np.isnan(y), 0, log_cell),
+        log_outlying_row=log_row,
+    )

@@ -1,4 +1,4 @@
-"""What is estimated. A target turns rows that the posterior has weighed into those that its equations (6) sum over."""
+"""What is estimated. A target turns rows with their posterior into those that its equations sum over."""
 
 from dataclasses import dataclass, replace
 
@@ -24,14 +24,16 @@ from cellreg.engine.numerics.standardise import FARTHEST
 from cellreg.engine.numerics.univariate import MAD_FACTOR, median
 from cellreg.engine.screening.outlier_density import wide_density
 
-GAUSSIAN_DF = 1e13  # the tail weights are 1 to within rounding
+GAUSSIAN_DF = 1e13  # the t weights are 1 to within rounding
+SLIP_EXCESS = 0.9  # derived: the proportion of a value that is excess, if its decimal point has slipped by one place
+LEAST_JOHNSON_SCALE = 0.02  # chosen: in MADs of the residuals, so that the density cannot collapse onto tied ones
 
 
 @dataclass(frozen=True)
 class Typical:
-    """The robust centre: the posterior's own weights."""
+    """The robust location: equation (6), with the posterior's own weights."""
 
-    state: State  # solved, on the rows that it was learnt from
+    state: State  # solved, on the training rows
 
     def weigh(self, rows: State) -> State:
         return rows
@@ -39,121 +41,144 @@ class Typical:
 
 @dataclass(frozen=True)
 class ImputedRows:
-    """Rows with each predictor that is more likely bad than good repaired, beside the typical plane."""
+    """Rows with each probable outlier among their predictors imputed, and their residuals from the typical fit."""
 
     state: State
     configurations: Configurations  # one for each row
     errors: Floats  # (n, q) with NaN
-    doubt: Floats  # (n, q) the variance that repairs add to them
+    imputation_variances: Floats  # (n, q) what the imputations add to the errors' variances
     relative_scales: Floats  # (n, q)
 
     @classmethod
-    def of(cls, state: State, repair: bool = True) -> "ImputedRows":
-        y, even = state.rows.y, state.problem.weights[:, None] ** -0.5
+    def of(cls, state: State, impute: bool = True) -> "ImputedRows":
+        y = state.rows.y
         configurations = state.candidates.configure_once(
-            (state.x_outlier_prob > 0.5) & repair, np.isnan(y), state.basis
+            (state.x_outlier_prob > 0.5) & impute, np.isnan(y), state.basis
         )
-        doubt = (
-            configurations.imputation_root.having(configurations.imputation_root.values @ state.solution).padded() ** 2
-        ).sum(1)
-        # Ties make a row look quiet, though its other values are no nearer.
-        spreads = np.where(
-            state.scale.is_discrete, np.maximum(state.rows.relative_scales, even), state.rows.relative_scales
+        # Ties make a row's scale look small, though its other values are no nearer.
+        relative = state.rows.relative_scales
+        at_least_constant = np.maximum(relative, state.problem.weights[:, None] ** -0.5)
+        return cls(
+            state=state,
+            configurations=configurations,
+            errors=y - configurations.design @ state.solution,
+            imputation_variances=imputation_variances(configurations, state.solution),
+            relative_scales=np.where(state.scale.is_discrete, at_least_constant, relative),
         )
-        return cls(state, configurations, y - configurations.design @ state.solution, doubt, spreads)
 
     @property
     def free(self) -> Flags:
-        """The responses (n, q) that are observed, and not in the heap at a limit."""
-        return (self.errors == self.errors) & (self.state.problem.endog != self.state.scale.limits)
+        """The responses (n, q) that are observed, and not at a floor or ceiling."""
+        return ~np.isnan(self.errors) & (self.state.problem.endog != self.state.scale.limits)
 
     @property
     def unverified(self) -> Flags:
-        """Those of them that may be bad."""
+        """Those of them that may be outliers."""
         return self.free & ~self.state.problem.verified_responses
+
+
+def imputation_variances(configurations: Configurations, solution: Floats) -> Floats:
+    """The diagonals (R, q) of B'CB in (5), for the coefficients `solution` (k, q)."""
+    root = configurations.imputation_root
+    return (root.having(root.values @ solution).padded() ** 2).sum(1)
 
 
 @dataclass(frozen=True)
 class ErrorScale:
-    """The centre and the size (q,) of the errors, and of the columns."""
+    """The location and the scale (q,) of the residuals, and of the responses."""
 
-    middle: Floats
-    size: Floats
-    centre: Floats
-    width: Floats
+    middle: Floats  # the residuals' median
+    size: Floats  # their MAD
+    centre: Floats  # the responses' median
+    width: Floats  # their standard deviation
     inward: Floats  # 1 at a floor, -1 at a ceiling
 
     def measure(self, rows: ImputedRows) -> ScaledCells:
-        scale, y = rows.state.scale, zero_missing(rows.state.rows.y)
-        unit = np.sqrt((self.size * rows.relative_scales) ** 2 + rows.doubt)
+        """The ingredients of equation (10), in units of each cell's error scale."""
+        state = rows.state
+        scale = state.scale
+        y = zero_missing(state.rows.y)
+        unit = np.sqrt((self.size * rows.relative_scales) ** 2 + rows.imputation_variances)
         errors = zero_missing(rows.errors - self.middle)
-        slipped = errors - 0.9 * (y + scale.centre / scale.scale)
-        wide = np.log(wide_density((y - self.centre) / self.width) * unit / self.width)
-        wide += rows.state.contamination.log_densities(y)[1]  # a clump is no tail
-        beyond = (rows.state.problem.endog - scale.limits) * self.inward < 0
-        return ScaledCells(errors / unit, slipped / unit, wide + BEYOND_LIMIT * beyond)
+        slipped = errors - SLIP_EXCESS * (y + scale.centre / scale.scale)
+        log_outlier = np.log(wide_density((y - self.centre) / self.width) * unit / self.width)
+        log_outlier += state.contamination.log_densities(y)[1]  # a point mass is no tail
+        beyond_limit = (state.problem.endog - scale.limits) * self.inward < 0
+        return ScaledCells(errors=errors / unit, slipped=slipped / unit, wide=log_outlier + BEYOND_LIMIT * beyond_limit)
 
 
 @dataclass(frozen=True)
 class ResponseClassification:
     outlier_prob: Floats  # (n, q)
-    residuals: Floats  # (n, q) standard normal in good cells; NaN where missing
+    residuals: Floats  # (n, q) standard normal in clean cells; NaN where missing
     dropped: Flags  # (n,)
 
 
 @dataclass(frozen=True)
 class Mean:
-    """(10) and (11): least squares on the cells that are no outliers under a skewed, long-tailed distribution."""
+    """Least squares on the cells that are no outliers under a skewed, long-tailed distribution."""
 
-    state: State  # solved, on the rows that it was learnt from
+    state: State  # solved, on the training rows
     error_scale: ErrorScale
     tails: Tails
-    concentrations: list[Concentration]  # far values that one level holds are its effect, and stay
+    concentrations: list[Concentration]  # far values that are concentrated in one level are its effect, and stay
 
     def judge(self, rows: ImputedRows) -> ResponseClassification:
-        state, cells = rows.state, self.error_scale.measure(rows)
+        """Classify the responses (n, q) of `rows`; equation (10)."""
+        state = rows.state
+        cells = self.error_scale.measure(rows)
         outlier_prob = self.tails.outlier_prob(cells) * rows.unverified
         for each in self.concentrations:
-            outlier_prob[
-                each.members(state.problem) & (cells.errors[:, each.response] * each.side > 0), each.response
-            ] = 0
+            on_that_side = cells.errors[:, each.response] * each.side > 0
+            outlier_prob[each.members(state.problem) & on_that_side, each.response] = 0
+
         residuals = np.clip(self.tails.residuals(cells.errors), -FARTHEST, FARTHEST)
-        residuals = np.where(rows.free, residuals, np.clip(residuals, -TIED_SCORE, TIED_SCORE)) + 0 * rows.errors
+        residuals = np.where(rows.free, residuals, np.clip(residuals, -TIED_SCORE, TIED_SCORE))
+        residuals[np.isnan(rows.errors)] = np.nan
+
         # A row that is far out in all responses may be a real tail. It goes only if more speaks against it.
-        spoilt = ((state.x_outlier_prob > 0.5).sum(1) > 1) | ((outlier_prob > 0.5).sum(1) > rows.free.sum(1) / 2)
-        return ResponseClassification(
-            outlier_prob, residuals, ~state.kept & (spoilt | state.shifted_rows.members(state.problem))
-        )
+        several_predictors = (state.x_outlier_prob > 0.5).sum(1) > 1
+        most_responses = (outlier_prob > 0.5).sum(1) > rows.free.sum(1) / 2
+        dropped = ~state.kept & (several_predictors | most_responses | state.shifted_rows.members(state.problem))
+        return ResponseClassification(outlier_prob=outlier_prob, residuals=residuals, dropped=dropped)
 
     def weigh(self, rows: State) -> State:
-        repaired, problem, errors = ImputedRows.of(rows), rows.problem, self.state.errors
-        found, configurations = self.judge(repaired), repaired.configurations
-        trust = np.clip(0.5 + SOFTNESS * (0.5 - found.outlier_prob), 0, 1)
-        variances = (errors.scales * repaired.relative_scales) ** 2
-        offsets = configurations.design - rows.basis.coordinates(rows.candidates.anchors)
-        risk = np.where(rows.x_outlier_prob > 0.5, 0, rows.x_outlier_prob).max(1, initial=0)
-        counts = problem.weights * problem.sampling_weights * ~found.dropped
-        weights = (counts / (1 + risk * row_dot(offsets, offsets) / LEVERAGE_BOUND))[:, None]
-        weights = weights * variances / (variances + repaired.doubt)
-        masked, ones = configurations.patterns.y | (trust == 0), np.ones(len(counts))
-        classification_variance = (
-            2 * found.outlier_prob * (1 - found.outlier_prob) * (found.outlier_prob < SETTLED_BAD) * weights**2
-        )
-        certain = Ragged(configurations.design[:0], np.empty(0, dtype=int), len(ones))
+        """A state of these n `rows`, with one pattern each, whose equations (6) are those of (11)."""
+        imputed = ImputedRows.of(rows)
+        problem = rows.problem
+        n = len(problem.endog)
+        design = imputed.configurations.design
+        found = self.judge(imputed)
+
+        offsets = design - rows.basis.coordinates(rows.candidates.anchors)
+        retained_prob = np.where(rows.x_outlier_prob > 0.5, 0, rows.x_outlier_prob).max(1, initial=0)
+        row_weights = problem.weights * problem.sampling_weights * ~found.dropped
+        row_weights = row_weights / (1 + retained_prob * row_dot(offsets, offsets) / LEVERAGE_BOUND)
+        variances = (self.state.errors.scales * imputed.relative_scales) ** 2
+        weights = row_weights[:, None] * variances / (variances + imputed.imputation_variances)
+
+        outlier_prob = found.outlier_prob
+        cell_weights = np.clip(0.5 + SOFTNESS * (0.5 - outlier_prob), 0, 1)
+        masked = imputed.configurations.patterns.y | (cell_weights == 0)
+        uncertainty = 2 * outlier_prob * (1 - outlier_prob) * (outlier_prob < SETTLED_BAD)
         return replace(
             self.state,
             candidates=rows.candidates,
             evidence=rows.evidence,
             configurations=Configurations(
-                replace(configurations.patterns, y=masked), configurations.design, certain, 0 * ones, ones
+                patterns=replace(imputed.configurations.patterns, y=masked),
+                design=design,
+                imputation_root=Ragged(design[:0], np.empty(0, dtype=int), n),
+                log_prior=np.zeros(n),
+                bound=np.ones(n),
             ),
             rows=Rows(
-                rows.rows.y,
-                repaired.relative_scales,
-                weights * np.where(masked, 1, trust),
-                0 * trust,
-                -np.inf * ones,
-                classification_variance,
+                y=rows.rows.y,
+                relative_scales=imputed.relative_scales,
+                weights=weights * np.where(masked, 1, cell_weights),
+                log_outlying_cell=np.zeros(masked.shape),
+                log_outlying_row=np.full(n, -np.inf),
+                classification_variance=uncertainty * weights**2,
             ),
         )
 
@@ -162,31 +187,66 @@ Target = Typical | Mean
 
 
 def fit_mean(typical: State) -> Mean:
-    """Learn the errors' shape about the `typical` plane, and solve the mean's equations."""
-    rows, problem, scale, y = ImputedRows.of(typical), typical.problem, typical.scale, typical.rows.y
-    good = rows.free & (typical.inliers | ~rows.unverified | (scale.is_discrete & (np.abs(y - scale.middle) < TAME)))
-    middle, centre = (zero_missing(median(np.where(rows.free, each, np.nan).T)) for each in (rows.errors, y))
-    size = MAD_FACTOR * median(np.where(rows.free, np.abs(rows.errors - middle) / rows.relative_scales, np.nan).T)
-    size = np.fmax(size, scale.rounding)
-    inward = np.sign((problem.endog > scale.limits).sum(0) - (problem.endog < scale.limits).sum(0))
-    error_scale = ErrorScale(middle, size, centre, _deviations(y, good) + scale.rounding, inward)
-    # Where predictors are often bad, responses will be too.
-    rate = LEAST_RATE + float(ratio((typical.x_outlier_prob > 0.5).sum(), (~typical.candidates.missing).sum()))
-    least = np.maximum(scale.rounding / size, 0.02)
-    tails = fit_tails(error_scale.measure(rows), 1.0 * rows.free, 1.0 * rows.unverified, 1.0 * good, least, rate)
+    """Fit the residuals' distribution about the `typical` fit, and solve the mean's equations (11)."""
+    rows = ImputedRows.of(typical)
+    problem = typical.problem
+    scale = typical.scale
+    y = typical.rows.y
+    moderate = scale.is_discrete & (np.abs(y - scale.middle) < TAME)
+    clean_at_first = rows.free & (typical.inliers | ~rows.unverified | moderate)
+    error_scale = _fit_error_scale(rows, clean_at_first)
 
-    mean = Mean(typical, error_scale, tails, [])
-    first = mean.judge(rows)
-    concentrations = find_concentrations(problem, zero_missing(np.sign(first.residuals)) * (first.outlier_prob > 0.5))
-    scales = _deviations(rows.errors / rows.relative_scales, (y == y) & (first.outlier_prob < 0.5)) + scale.rounding
-    errors = Errors(scales, typical.errors.correlation, GAUSSIAN_DF, 1.0)
-    mean = Mean(
-        replace(typical, errors=errors, scale=replace(scale, least=scale.rounding)), error_scale, tails, concentrations
+    # Where predictors are often outliers, responses will be too.
+    prior_rate = LEAST_RATE + float(ratio((typical.x_outlier_prob > 0.5).sum(), (~typical.candidates.missing).sum()))
+    tails = fit_tails(
+        error_scale.measure(rows),
+        rows.free.astype(float),
+        rows.unverified.astype(float),
+        clean_at_first.astype(float),
+        np.maximum(scale.rounding / error_scale.size, LEAST_JOHNSON_SCALE),
+        prior_rate,
+    )
+    mean = Mean(state=typical, error_scale=error_scale, tails=tails, concentrations=[])
+
+    found = mean.judge(rows)
+    outlier_sides = zero_missing(np.sign(found.residuals)) * (found.outlier_prob > 0.5)
+    clean = ~np.isnan(y) & (found.outlier_prob < 0.5)
+    errors = Errors(
+        scales=_standard_deviations(rows.errors / rows.relative_scales, clean) + scale.rounding,
+        correlation=typical.errors.correlation,
+        df=GAUSSIAN_DF,
+        row_odds=1.0,
+    )
+    mean = replace(
+        mean,
+        state=replace(typical, errors=errors, scale=replace(scale, least=scale.rounding)),
+        concentrations=find_concentrations(problem, outlier_sides),
     )
     return replace(mean, state=mean.weigh(typical).step(3).solved()[0])
 
 
-def _deviations(values: Floats, chosen: Flags) -> Floats:
-    """The standard deviations (q,) of the `chosen` ones of `values` (n, q)."""
-    shares, values = ratio(1.0 * chosen, chosen.sum(0)), np.where(chosen, values, 0)
-    return np.sqrt((shares * (values - (shares * values).sum(0)) ** 2).sum(0))
+def _fit_error_scale(rows: ImputedRows, clean: Flags) -> ErrorScale:
+    """From the `rows`' responses that are not at a limit, of which these (n, q) seem `clean`."""
+    state = rows.state
+    scale = state.scale
+    endog = state.problem.endog
+
+    def median_of_free(values: Floats) -> Floats:
+        return median(np.where(rows.free, values, np.nan).T)
+
+    middle = zero_missing(median_of_free(rows.errors))
+    mad = MAD_FACTOR * median_of_free(np.abs(rows.errors - middle) / rows.relative_scales)
+    return ErrorScale(
+        middle=middle,
+        size=np.fmax(mad, scale.rounding),
+        centre=zero_missing(median_of_free(state.rows.y)),
+        width=_standard_deviations(state.rows.y, clean) + scale.rounding,
+        inward=np.sign((endog > scale.limits).sum(0) - (endog < scale.limits).sum(0)),
+    )
+
+
+def _standard_deviations(values: Floats, chosen: Flags) -> Floats:
+    """Of the `chosen` ones of `values` (n, q); shape (q,)."""
+    weights = ratio(chosen.astype(float), chosen.sum(0))
+    values = np.where(chosen, values, 0)
+    return np.sqrt((weights * (values - (weights * values).sum(0)) ** 2).sum(0))
