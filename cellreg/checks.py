@@ -138,12 +138,12 @@ def _check_magnitudes(problem: Problem, names: list[str], terms: list[str]) -> N
     ):
         columns = block[subsample(len(block), 10_000)].T
         offsets = np.abs(columns - median(columns)[:, None])
-        spreads = median(np.where(offsets > 0, offsets, np.nan))
+        scales = median(np.where(offsets > 0, offsets, np.nan))
         sizes = median(np.abs(columns))
         if block is problem.exog:  # nothing cleans a discrete column, so its largest value counts
             sizes[problem.discrete] = np.fmax.reduce(np.abs(block[:, problem.discrete]), axis=0)
-        for j in np.flatnonzero((np.fmax(sizes, spreads) > MAX_SIZE) | (spreads < 1 / MAX_SIZE)):
-            tiny = spreads[j] < 1 / MAX_SIZE
+        for j in np.flatnonzero((np.fmax(sizes, scales) > MAX_SIZE) | (scales < 1 / MAX_SIZE)):
+            tiny = scales[j] < 1 / MAX_SIZE
             cause = f"varies by less than {1 / MAX_SIZE:g}" if tiny else f"has values beyond {MAX_SIZE:g}"
             raise CellRegError(
                 f"'{labels[j]}' {cause}, so its variance cannot be computed. Change its units, or replace any wild "

@@ -16,9 +16,11 @@ class CellRegWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a `CellRegWarning` that points at the first caller outside this package."""
     package = os.path.dirname(__file__) + os.sep
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and (
         frame.f_code.co_filename.startswith(package) or frame.f_globals.get("__name__") == "functools"
     ):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, CellRegWarning, stacklevel=level)

@@ -36,15 +36,15 @@ def fitted_terms(layout: Layout) -> list[str]:
 
 
 def variable_names(layout: Layout) -> list[str]:
-    """The predictor variables that are judged cell by cell, then the responses."""
-    continuous, heaped = ([layout.terms[j] for j in layout.having(role)] for role in ("continuous", "heaped"))
-    return continuous + layout.sources + heaped + layout.responses
+    """The predictor variables that are classified cell by cell, then the responses."""
+    continuous, tied = ([layout.terms[j] for j in layout.having(role)] for role in ("continuous", "heaped"))
+    return continuous + layout.sources + tied + layout.responses
 
 
 def observed_cells(layout: Layout, table: Table) -> Floats:
     """The values (n, m + q) of those, as the user gave them."""
-    continuous, heaped = (table.exog[:, layout.having(role)] for role in ("continuous", "heaped"))
-    return np.hstack([continuous, table.sources, heaped, table.endog])
+    continuous, tied = (table.exog[:, layout.having(role)] for role in ("continuous", "heaped"))
+    return np.hstack([continuous, table.sources, tied, table.endog])
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,8 @@ class _Rebuild:
 
 def make_problem(design: Design, table: Table, used: Flags) -> Problem:
     """The `used` rows and the fitted columns of `table`."""
-    layout, rows = design.layout, slice(None) if used.all() else used
+    layout = design.layout
+    rows = slice(None) if used.all() else used
     columns = fitted_columns(layout)
     roles = np.array(layout.roles, dtype=object)[columns]
     exog = table.exog if columns.all() else table.exog[:, columns]
@@ -132,7 +133,8 @@ class Fit:
         with self._lock, one_blas_thread(), explaining_memory_errors():
             if self.inspected is None:
                 assert self.outcome is not None
-                found, unused = self.outcome.inspect(), np.flatnonzero(~self.table.used)
+                found = self.outcome.inspect()
+                unused = np.flatnonzero(~self.table.used)
                 exog = self._widened(self.table, found.exog, self.table.used)
                 if len(unused):
                     exog[unused] = self._clean(self.table.take(unused), found)[0]
@@ -151,7 +153,8 @@ class Fit:
     @property
     def cell_flags(self) -> Flags:
         """Of the used rows (n, m + q)."""
-        flags, verified = np.abs(self.diagnostics.cell_residuals) > CELL_CUTOFF, self.problem.verified
+        flags = np.abs(self.diagnostics.cell_residuals) > CELL_CUTOFF
+        verified = self.problem.verified
         return flags if verified is None else flags & ~verified
 
     @property
@@ -192,7 +195,7 @@ class Fit:
         return engine.fit(resume(self.estimate), self.problem, options, self.workers)
 
     def clean(self, table: Table) -> tuple[Floats, Problem, Cleaned]:
-        """For any rows: the design (n, P) without bad cells or gaps, the rows as given, and their cleaned cells."""
+        """The design (n, P) without outlying or missing cells, the rows as given, and their cleaned cells."""
         return self._clean(table, self.inspection)
 
     def _clean(self, table: Table, inspection: Inspection) -> tuple[Floats, Problem, Cleaned]:

@@ -49,7 +49,8 @@ class CellMR:
         CellMR
         """
         model = cls.__new__(cls)
-        model._formula, model._names = formula, _callers_names()
+        model._formula = formula
+        model._names = _callers_names()
         model._design, model._table = formulas.from_formula(formula, data, model._names)
         model._data = own_copy(data)
         return model
@@ -128,17 +129,20 @@ def cellmr(
         as their authors do, without any departure. It is slow, implies ``standardize=False``, and refuses what the
         paper does not cover.
     target : "auto", "mean" or "typical"
-        "mean" is the least-squares plane of the table without its bad cells. "typical" is the robust centre, which
+        "mean" is what least squares estimates, had the table no outlying cells. "typical" is the robust centre, which
         is more precise, and is the mean where the errors are symmetric. "auto" takes the mean for ratings, counts and
-        responses with a floor or ceiling. For the others it takes the typical plane, and warns if the two part.
+        responses with a floor or ceiling. For the others it takes the robust centre, and warns if the two differ.
     penalty : "ridge", "lasso" or "group"
         "lasso" selects predictors for each response, and "group" for all responses at once. Both keep a factor's or
         a spline's columns together. `ridge` is the size of any of the three.
     rank : int, sequence of int, or None
-        The dimension k of cellPCA's subspace. None cross-validates over a default grid, a sequence over that
-        grid, and a number fixes it. The refinement uses it only for its start, and takes the largest given.
+        The dimension k of cellPCA's subspace. A number fixes it, and a sequence is cross-validated. None
+        cross-validates it under method="paper" or with more predictors than rows; elsewhere the rank only serves the
+        start of the fit, and is p + 1. The refinement takes the largest of a sequence. With many responses that caps
+        the number of latent factors.
     ridge : float, sequence of float, or None
-        The penalty λ on the continuous predictors' slopes, given in the same way.
+        The penalty λ on the continuous predictors' slopes. A number fixes it, and a sequence or None is
+        cross-validated. With 12 rows or more for each predictor None means 0, except under method="paper".
     folds : int
         Of the cross-validation.
     standardize : bool
@@ -150,20 +154,21 @@ def cellmr(
         Another way to give `method`: True is "paper".
     weights : str or array of shape (n,), optional
         Precision weights, or their column: an error's variance is proportional to 1 / weight. Weight 0 leaves a row
-        out. They select the refinement.
+        out. They are not counts of identical rows: repeat such rows instead. They select the refinement.
     sampling_weights : str or array of shape (n,), optional
         Survey or inverse-probability weights, or their column. They imply the mean, and say nothing about a row's
-        spread.
+        variance.
     clusters : str or array of shape (n,), optional
-        Labels, or their column, that join dependent rows. Whole clusters are resampled, and share a fold.
+        Labels, or their column, that join dependent rows. The intervals then treat each cluster as one unit.
     time : str or array of shape (n,), optional
         Numbers or dates, or their column, that order the rows, within `clusters` if given. The intervals then allow
         for serial correlation. The column may also be a predictor.
     verified : list of columns, or DataFrame, optional
-        Cells that are known to be right, and so are never suspected, repaired or flagged: whole columns, a frame with
+        Cells that are known to be right, and so are never discounted, imputed or flagged: whole columns, a frame with
         `row` and `column` as from `outlying_cells`, or a boolean frame like `cell_flags`.
     n_boot : int
-        The number of resamples. They are drawn when intervals or tests are first asked for.
+        The number of resamples of cellBoot, which are drawn when intervals or tests are first asked for. The other
+        estimators have t intervals, and use it only for `boot_params`.
     random_state : int or None
         Seeds the resamples, and the folds of ``method="paper"``. None takes a fresh seed. NumPy's global state is never
         touched.

@@ -89,11 +89,13 @@ def read_options(
     random_state: Any,
 ) -> Options:
     """The arguments of `CellMR.fit` as the engine takes them."""
-    n, d = len(problem.endog), problem.p + problem.endog.shape[1]
+    n = len(problem.endog)
+    d = problem.p + problem.endog.shape[1]
     folds = whole_number("folds", folds, 2)
     if folds > n:
         raise CellRegError(f"folds is {folds}, but only {n} rows can be used. Give at most that many folds.")
-    ranks, penalties = _grid("rank", rank), _grid("ridge", ridge)
+    ranks = _grid("rank", rank)
+    penalties = _grid("ridge", ridge)
     tuned = ranks is None or penalties is None or len(ranks) * len(penalties) > 1
     most = max_rank(n - math.ceil(n / folds) if tuned else n, d)
     for value in ranks or ():

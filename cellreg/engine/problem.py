@@ -12,7 +12,7 @@ from cellreg.engine.settings import DEFAULT, Settings
 
 MIN_ROWS = 10
 MIN_OBSERVED = 5  # cells in each continuous column
-MAX_SIZE = 1e70  # of a column's typical values, and one over that of its spread, so that variances stay finite
+MAX_SIZE = 1e70  # of a column's typical values, and one over that of its scale, so that variances stay finite
 MAX_CELL = 1e80  # a larger cell counts as this large
 ROWS_PER_PREDICTOR = 2.5  # from here on n counts as well above p, and the intervals need no penalty
 
@@ -24,8 +24,8 @@ Rebuild = Callable[[Indices, Floats], Floats]
 class Problem:
     """A regression with NaN in its missing cells.
 
-    The *variables* are judged cell by cell: the continuous design columns, the sources of the derived ones, and the
-    heaped ones, which are measurements that often take one value. To cellMR all but the continuous columns are *fixed*.
+    The *variables* are classified cell by cell: the continuous design columns, the sources of the derived ones, and the
+    tied ones, which are measurements that often take one value. To cellMR all but the continuous columns are *fixed*.
     """
 
     exog: Floats  # (n, P) without the intercept
@@ -85,10 +85,12 @@ class Problem:
         return np.hstack([self.exog[:, self.continuous], self.endog])
 
     def design(self, rows: Indices, variables: Floats) -> Floats:
-        """The design (r, P) of `rows` (r,), had they these complete `variables` (r, m). Discrete gaps stay."""
-        p, s = self.p, self.sources.shape[1]
+        """The design (r, P) of `rows` (r,), had they these complete `variables` (r, m). Discrete NaN stay."""
+        p = self.p
+        s = self.sources.shape[1]
         exog = self.rebuild(rows, variables[:, p : p + s]) if s and len(rows) else self.exog[rows]
-        exog[:, self.continuous], exog[:, self.tied] = variables[:, :p], variables[:, p + s :]
+        exog[:, self.continuous] = variables[:, :p]
+        exog[:, self.tied] = variables[:, p + s :]
         return exog
 
     def by_variable(self, values: Floats) -> Floats:
@@ -120,8 +122,10 @@ def _renumbered(labels: Indices) -> Indices:
 
 def plain_problem(x: Floats, y: Floats) -> Problem:
     """The paper's model (1): continuous predictors `x` (n, p), responses `y` (n, q), and an intercept."""
-    (n, p), every = x.shape, np.ones(x.shape[1], dtype=bool)
-    none, ones = np.empty((p, 0), dtype=bool), np.ones(n)
+    (n, p) = x.shape
+    every = np.ones(x.shape[1], dtype=bool)
+    none = np.empty((p, 0), dtype=bool)
+    ones = np.ones(n)
     return Problem(x, y, x[:, :0], every, ~every, none, True, lambda rows, _: x[rows], ones, ones, np.arange(p))
 
 

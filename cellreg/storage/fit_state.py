@@ -58,7 +58,7 @@ _ESTIMATE = Layout(
     factor_covariance="factor_covariance",
 )
 _FINDING = Layout(Finding, code="code", status="status", values="values")
-_SPREAD = Layout(
+_VARIANCE = Layout(
     VarianceFunction,
     index="index",
     knots="knots",
@@ -68,8 +68,8 @@ _SPREAD = Layout(
     slopes="slopes",
     pvalues="pvalues",
 )
-_GAPS = Layout(MissingModel, means="means", scales="scales", columns="columns", precision="precision")
-_NOISE = Layout(Noise, spread=("variance_function", _SPREAD), scales="scales", shape="shape")
+_MISSING = Layout(MissingModel, means="means", scales="scales", columns="columns", precision="precision")
+_NOISE = Layout(Noise, spread=("variance_function", _VARIANCE), scales="scales", shape="shape")
 _DIAGNOSTICS = Layout(
     Diagnostics,
     expected="expected",
@@ -117,7 +117,7 @@ def to_state(fit: Fit) -> dict[str, Any]:
         "workers": _WORKERS.write(fit.workers),
         "estimate": _ESTIMATE.write(fit.estimate) | {"findings": list(map(_FINDING.write, fit.estimate.findings))},
         "cleaner": encode_cleaner(fit.inspection.cleaner),
-        "gaps": _GAPS.write(fit.inspection.missing),
+        "gaps": _MISSING.write(fit.inspection.missing),
         "imputed": fit.inspection.exog,
         "diagnostics": _DIAGNOSTICS.write(fit.diagnostics),
         "bootstrap": fit.resampled and _BOOTSTRAP.write(fit.resampled),
@@ -147,7 +147,7 @@ def from_state(state: dict[str, Any]) -> Fit:
             workers=_WORKERS.read(state["workers"]),
             inspected=Inspection(
                 decode_cleaner(state["cleaner"]),
-                _GAPS.read(state["gaps"]),
+                _MISSING.read(state["gaps"]),
                 state["imputed"],
                 _DIAGNOSTICS.read(state["diagnostics"]),
             ),
@@ -161,10 +161,13 @@ def from_state(state: dict[str, Any]) -> Fit:
 
 def _check_shapes(fit: Fit) -> None:
     """The arrays that are reported must fit the model, or they would fail later, far from the cause."""
-    layout, found, n = fit.design.layout, fit.diagnostics, int(np.sum(fit.table.used))
-    plane, cells = (1 + len(fitted_terms(layout)), len(layout.responses)), (n, len(variable_names(layout)))
+    layout = fit.design.layout
+    found = fit.diagnostics
+    n = int(np.sum(fit.table.used))
+    coefficients = (1 + len(fitted_terms(layout)), len(layout.responses))
+    cells = (n, len(variable_names(layout)))
     for shape, arrays in (
-        (plane, [fit.estimate.coefficients, *([fit.resampled.corrected] if fit.resampled else [])]),
+        (coefficients, [fit.estimate.coefficients, *([fit.resampled.corrected] if fit.resampled else [])]),
         (cells, [found.expected, found.cell_residuals, found.cell_weights]),
         ((n,), [found.case_weights, found.case_flags, found.residual_distance, found.predictor_distance]),
         ((len(fit.table.index), len(layout.terms)), [fit.table.exog, fit.inspection.exog]),

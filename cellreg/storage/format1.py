@@ -28,23 +28,32 @@ class ConditionalBlender:
     precisions: list[Floats]
 
     def blend(self, x: Floats) -> Blend:
-        expected, spreads = np.empty(x.shape), np.empty(x.shape)
+        expected = np.empty(x.shape)
+        scales = np.empty(x.shape)
         for block, precision in zip(self.blocks, self.precisions, strict=True):
-            mean, widening = self.mean[block], np.sqrt(self.inflation[block])
+            mean = self.mean[block]
+            widening = np.sqrt(self.inflation[block])
             for part in chunks(len(x), len(block)):
                 z = x[part, block] - mean
                 cells = mask_beyond(z, CELL_CUTOFF * widening, precision[None], np.zeros(len(z), dtype=int))
-                expected[part, block], spreads[part, block] = cells.expected + mean, np.sqrt(cells.variances) * widening
-        return Blend(x, expected, spreads, weight_between(np.abs(x - expected) / spreads, CELL_CUTOFF, _FAR))
+                expected[part, block] = cells.expected + mean
+                scales[part, block] = np.sqrt(cells.variances) * widening
+        return Blend(x, expected, scales, weight_between(np.abs(x - expected) / scales, CELL_CUTOFF, _FAR))
 
 
 def migrate(old: Record) -> Record:
     """The same fit in format 2."""
-    layout, table, refined = old["design"]["layout"], old["design"]["table"], old["options"]["refine"]
-    roles, estimate, predictors = np.array(layout["roles"], dtype=object), old["estimate"], old["predictors"]
-    continuous, endog = roles[roles != "aside"] == "continuous", table["endog"][table["used"]]
+    layout = old["design"]["layout"]
+    table = old["design"]["table"]
+    refined = old["options"]["refine"]
+    roles = np.array(layout["roles"], dtype=object)
+    estimate = old["estimate"]
+    predictors = old["predictors"]
+    continuous = roles[roles != "aside"] == "continuous"
+    endog = table["endog"][table["used"]]
     joint = np.hstack([table["exog"][table["used"]][:, roles == "continuous"], endog])
-    fills, unsupported = np.zeros(len(continuous)), np.zeros((len(continuous), endog.shape[1]), dtype=bool)
+    fills = np.zeros(len(continuous))
+    unsupported = np.zeros((len(continuous), endog.shape[1]), dtype=bool)
     fills[~continuous] = estimate["standardiser"]["fixed_means"]
     if step := estimate["fixed_step"]:
         sizes = np.abs(step["residuals"] * step["precision"])
@@ -79,9 +88,10 @@ def migrate(old: Record) -> Record:
 
 def _misfits(estimate: Record, joint: Floats, p: int, sources: int) -> dict[str, list[int]]:
     """What such a fit warned of: columns that are half empty, or largely rejected."""
-    scaling, weights = estimate["standardiser"], estimate["weights"]
+    scaling = estimate["standardiser"]
+    weights = estimate["weights"]
     baseline = scaling["centre"] + zero_missing(estimate["fixed"] - scaling["fixed_means"]) @ scaling["effects"]
-    judged = (joint == joint) & (weights["cases"][:, None] > 0.5)
+    judged = (~np.isnan(joint)) & (weights["cases"][:, None] > 0.5)
     rejected = (judged & (weights["cells"] < 0.5) & (np.abs(joint - baseline) > CELL_CUTOFF * scaling["scale"])).sum(0)
     rows = ~np.isnan(joint[:, p:]).all(1) | ~np.isnan(weights["total_deviation"])
     found: dict[str, Flags] = {
@@ -93,12 +103,12 @@ def _misfits(estimate: Record, joint: Floats, p: int, sources: int) -> dict[str,
 
 def _diagnostics(old: Record, endog: Floats, size: int) -> Record:
     """With what format 1 lacks for R² and for predictions: Gaussian errors of even spread."""
-    found, weights, q = old["diagnostics"], old["estimate"]["weights"], endog.shape[1]
-    fitted, variances, residuals = (
-        found["expected"][:, -q:],
-        np.diag(found["resid_cov"]),
-        found["cell_residuals"][:, -q:],
-    )
+    found = old["diagnostics"]
+    weights = old["estimate"]["weights"]
+    q = endog.shape[1]
+    fitted = found["expected"][:, -q:]
+    variances = np.diag(found["resid_cov"])
+    residuals = found["cell_residuals"][:, -q:]
     good = (np.abs(residuals) < _FAR) & ~found["case_flags"][:, None]
     with np.errstate(all="ignore"):
         added = np.maximum(np.where(good & (residuals != 0), ((endog - fitted) / residuals) ** 2 - variances, 0), 0)

@@ -7,7 +7,9 @@ from cellreg.storage.records import Record
 
 def migrate(old: Record) -> Record:
     """The same fit in format 3."""
-    estimate, cleaner, noise = old["estimate"], old["cleaner"], old["diagnostics"]["noise"]
+    estimate = old["estimate"]
+    cleaner = old["cleaner"]
+    noise = old["diagnostics"]["noise"]
     if cleaner["kind"] == "odds":  # every group had the same spread
         cleaner = cleaner | {"model": cleaner["model"] | {"widening": 0 * cleaner["model"]["standardiser"]["effects"]}}
     # A gap in a discrete column got its mean.
@@ -17,7 +19,8 @@ def migrate(old: Record) -> Record:
     # The spread followed the fitted values, intercept included.
     plane = estimate["coefficients"]
     spread = noise["spread"] | {"index": plane[1:], "knots": noise["spread"]["knots"] - plane[0, :, None]}
-    table, name = old["design"]["table"], old["design"]["table"]["weights_name"]
+    table = old["design"]["table"]
+    name = old["design"]["table"]["weights_name"]
     table = table | {
         "sampling_weights": None,
         "time": None,
@@ -27,7 +30,8 @@ def migrate(old: Record) -> Record:
         "named": {"weights": name} if name else {},
     }
     # The refinement gave a coarse response least squares' weights. Such a response was a reason to leave cellMR.
-    q, judged = plane.shape[1], old["diagnostics"]["cell_residuals"].shape[1]
+    q = plane.shape[1]
+    judged = old["diagnostics"]["cell_residuals"].shape[1]
     means = np.isin(np.arange(judged - q, judged), estimate["misfits"].get("ties", [])) & (
         estimate["method"] == "refined"
     )

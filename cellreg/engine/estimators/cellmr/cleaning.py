@@ -27,7 +27,7 @@ class Blend:
 
     x: Floats
     expected: Floats
-    spreads: Floats  # of a good cell about that
+    scales: Floats  # of a good cell about that
     weights: Floats  # 0 where missing
 
     @property
@@ -49,7 +49,8 @@ class Subspace:
     def blend(self, x: Floats) -> Blend:
         """Project standardised rows `x` (n, p), by scores that minimise the inner sum of (5)."""
         residuals = zero_missing(x - self.centre)[None]
-        observed, loadings = ~np.isnan(x), self.loadings[None]
+        observed = ~np.isnan(x)
+        loadings = self.loadings[None]
         # The first projection ignores cells that are far out on their own.
         weights = weight(x - self.centre)[None]
         scores = np.zeros((len(x), self.loadings.shape[1]))
@@ -68,12 +69,13 @@ class BlendCleaner:
     blender: Blender
 
     def clean(self, variables: Floats, discrete: Floats) -> Cleaned:
-        z, scale = self.standardiser.apply(variables, discrete), self.standardiser.scale
+        z = self.standardiser.apply(variables, discrete)
+        scale = self.standardiser.scale
         blend = self.blender.blend(z)
-        # An observed cell that cannot be judged, for a gap in the discrete columns, is kept.
+        # An observed cell whose baseline is unknown, for a missing value in the discrete columns, is kept.
         weights = np.where(np.isnan(z) & ~np.isnan(variables), 1, blend.weights)
         values = np.where(weights == 1, variables, self.standardiser.baseline(discrete) + scale * blend.values)
-        return Cleaned(values, (1 - weights) * scale * blend.spreads)
+        return Cleaned(values, (1 - weights) * scale * blend.scales)
 
 
 def fit_subspace_cleaner(screening: Screening, rank: int) -> Subspace:

@@ -20,7 +20,7 @@ class FixedStep:
 
     coefficients: Floats  # (1 + r, q) for an intercept and the fixed columns
     residuals: Floats  # (q, n) in units of `scale`
-    precision: Floats  # (q, n) lower in rows whose predictors were filled in, and in groups of larger spread
+    precision: Floats  # (q, n) lower in rows whose predictors were filled in, and in groups of larger variance
     scale: Floats  # (q,)
     penalties: Floats  # (q, 1 + m) on the basis
 
@@ -47,9 +47,9 @@ def fixed_step(
     columns = (left - centre) / scale[:, None]
     penalties = choose_penalties(basis, columns)
     coordinates = robust_regression(basis, columns, penalties, precision)
-    spreads = row_scales(basis, (columns - coordinates @ basis.vectors.T) * precision)
-    if (spreads != 1).any():  # under one scale, most of a noisy group would count as outliers
-        precision = precision / spreads
+    relative_scales = row_scales(basis, (columns - coordinates @ basis.vectors.T) * precision)
+    if (relative_scales != 1).any():  # under one scale, most of a noisy group would count as outliers
+        precision = precision / relative_scales
         coordinates = robust_regression(basis, columns, penalties, precision)
     coefficients = basis.to_coefficients @ coordinates.T * scale
     coefficients[0] += zero_missing(centre[:, 0])
@@ -64,7 +64,8 @@ def raw_slopes(standardiser: Standardiser, slopes: Floats) -> Floats:
 
 def raw_intercepts(standardiser: Standardiser, intercepts: Floats, slopes: Floats) -> Floats:
     """The intercepts (..., 1, q) of a fit without fixed columns, from the standardised ones and the raw slopes."""
-    p, centre = slopes.shape[-2], standardiser.centre
+    p = slopes.shape[-2]
+    centre = standardiser.centre
     return (centre[p:] + standardiser.scale[p:] * intercepts - transpose(slopes) @ centre[:p])[..., None, :]
 
 
@@ -75,7 +76,8 @@ def assemble(problem: Problem, rest: Floats, slopes: Floats, origin: Floats) -> 
     """
     out = np.empty((*rest.shape[:-2], 1 + len(problem.continuous), rest.shape[-1]))
     is_slope = np.append(False, problem.continuous)
-    out[..., is_slope, :], out[..., ~is_slope, :] = slopes, rest
+    out[..., is_slope, :] = slopes
+    out[..., ~is_slope, :] = rest
     if not problem.intercept:
         out[..., 1:, :] += origin[:, None] * out[..., :1, :]
         out[..., 0, :] = 0
@@ -89,7 +91,7 @@ def imitate_intercept(design: Floats, penalties: Floats) -> Floats:
     """
     inverse_size = ratio(np.ones(1), np.sqrt((design**2).mean(0)))
     unit = design * inverse_size
-    # Normal equations would lose a column whose mean dwarfs its spread.
+    # Normal equations would lose a column whose mean dwarfs its standard deviation.
     system = np.vstack([unit, np.diag(np.sqrt(len(unit) * penalties) * inverse_size)])
     weights = np.linalg.lstsq(system, np.append(np.ones(len(unit)), np.zeros(len(penalties))), rcond=1e-13)[0]
     return weights * inverse_size

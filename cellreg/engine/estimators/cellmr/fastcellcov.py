@@ -74,19 +74,19 @@ class FastCellCov:
             cells *= observed
         scores -= self.score_centre
         totals = cells @ np.ones_like(self.scales)
-        misfit = self.misfit(residuals, cells, totals)
+        mean_square = self.mean_square(residuals, cells, totals)
         if self.settings.centred_case_weights:
-            rows = descent(misfit, *self.case_range)
+            rows = descent(mean_square, *self.case_range)
         else:
             tanh = case_tanh(len(self.scales))
-            rows = tanh.weight(misfit * (tanh.c / self.case_range[1]))
+            rows = tanh.weight(mean_square * (tanh.c / self.case_range[1]))
         subspace_weight = descent if self.settings.late_weights else weight_between
         rows *= subspace_weight(row_dot(scores, scores), *self.subspace_range)
         if self.whole_rows:
             return None, rows * descent(totals, len(self.scales), len(self.scales) - 1)
         return cells, rows
 
-    def misfit(self, residuals: Floats, cells: Floats, totals: Floats) -> Floats:
+    def mean_square(self, residuals: Floats, cells: Floats, totals: Floats) -> Floats:
         """The supplement's weighted mean squared residual, in the table's M-scales, behind the case weights."""
         return (cells * residuals * residuals) @ self.scales**2 / (totals + 1e-10)
 
@@ -213,12 +213,12 @@ def tune(z: Floats, structure: Structure, settings: Settings) -> FastCellCov:
     model = replace(model, residual_precision=_precision(np.where(observed > 0, residuals, np.nan), scale_margin))
 
     cells = observed * model.cell_weight(residuals * model.residual_precision)
-    misfit = model.misfit(residuals, cells, cells.sum(1))
+    mean_square = model.mean_square(residuals, cells, cells.sum(1))
     if not settings.centred_case_weights:
         tanh = case_tanh(d)
-        return replace(model, case_range=max(float(mscale(misfit)), 1e-12) * np.array([tanh.b, tanh.c]))
-    middle = median(np.sqrt(misfit))
-    scale = max(MAD_FACTOR * float(median(np.abs(np.sqrt(misfit) - middle))), 1e-3)
+        return replace(model, case_range=max(float(mscale(mean_square)), 1e-12) * np.array([tanh.b, tanh.c]))
+    middle = median(np.sqrt(mean_square))
+    scale = max(MAD_FACTOR * float(median(np.abs(np.sqrt(mean_square) - middle))), 1e-3)
     return replace(model, case_range=(middle + margin**2 * scale * np.array(CASE_SCORES)) ** 2)
 
 

@@ -87,7 +87,8 @@ class CellMRFit:
     def origin_errors(self, ridge: float) -> Floats:
         """A root (r, P) of the covariance of `origin`."""
         design, penalties = self._design(ridge)
-        units, (n, size) = ratio(np.ones(1), np.linalg.norm(design, axis=0)), design.shape
+        units = ratio(np.ones(1), np.linalg.norm(design, axis=0))
+        (n, size) = design.shape
         bread = np.linalg.pinv((design * units).T @ (design * units) + np.diag(n * penalties * units**2), 1e-12)
         misses = (1 - design @ imitate_intercept(design, penalties)) * np.sqrt(n / max(n - size, 1))
         return compress(misses[:, None] * (design * units) @ bread) * units
@@ -95,8 +96,12 @@ class CellMRFit:
     def _design(self, ridge: float) -> tuple[Floats, Floats]:
         """The cleaned design (n, P), and its columns' penalties (P,)."""
         assert self.filled is not None
-        problem, standardiser, fixed = self.table.problem, self.table.standardiser, self.table.fixed
-        design, penalties, p = np.empty(problem.exog.shape), np.zeros(len(problem.continuous)), problem.p
+        problem = self.table.problem
+        standardiser = self.table.standardiser
+        fixed = self.table.fixed
+        design = np.empty(problem.exog.shape)
+        penalties = np.zeros(len(problem.continuous))
+        p = problem.p
         design[:, problem.continuous] = (
             standardiser.baseline(fixed)[..., :p] + standardiser.scale[:p] * self.filled.values
         )
@@ -116,7 +121,8 @@ def cellmr(table: Prepared, options: Options, workers: Workers, screening: Scree
         fit = _fit(table, options, workers, screening)
         if (effects := _realigned_effects(fit)) is None:
             break
-        table, screening = replace(table, standardiser=replace(table.standardiser, effects=effects)), None
+        table = replace(table, standardiser=replace(table.standardiser, effects=effects))
+        screening = None
     return fit
 
 
@@ -280,7 +286,9 @@ def _realigned_effects(fit: CellMRFit) -> Floats | None:
     Each column's baseline comes from a robust regression of its own, so they obey the model only up to sampling
     error. That is lost in ordinary noise, but would blur a relation that is exact, or nearly so.
     """
-    p, old, step = len(fit.units), fit.table.standardiser, fit.fixed_step
+    p = len(fit.units)
+    old = fit.table.standardiser
+    step = fit.fixed_step
     if step is None or not p or fit.table.basis.crowded:
         return None
     effects = step.coefficients[1:] + old.effects[:, :p] @ fit.slopes
@@ -304,17 +312,25 @@ def _filled_predictors(x: Floats, weights: Weights) -> Filled:
 
 def _weights(fit: CellCov, rows: Indices | slice, z: Floats) -> Weights:
     """Of all rows of `z`; those that took no part have weight 0, and no total deviation."""
-    pca, (_, count, rank), n = fit.pca, fit.pca.scores.shape, len(z)
-    cells, cases, deviation = np.zeros((n, fit.mean.shape[1])), np.zeros(n), np.full(n, np.nan)
-    cells[rows], cases[rows], deviation[rows] = pca.cell_weights[0], pca.case_weights[0], pca.total_deviation[0]
-    offsets, rejected = pca.scores[0] - fit.scores.centre[0], np.zeros(n, dtype=bool)
-    squared, df = row_dot(offsets @ np.linalg.pinv(fit.scores.cov[0]), offsets), np.full(count, rank)
+    pca = fit.pca
+    (_, count, rank) = fit.pca.scores.shape
+    n = len(z)
+    cells = np.zeros((n, fit.mean.shape[1]))
+    cases = np.zeros(n)
+    deviation = np.full(n, np.nan)
+    cells[rows] = pca.cell_weights[0]
+    cases[rows] = pca.case_weights[0]
+    deviation[rows] = pca.total_deviation[0]
+    offsets = pca.scores[0] - fit.scores.centre[0]
+    rejected = np.zeros(n, dtype=bool)
+    squared = row_dot(offsets @ np.linalg.pinv(fit.scores.cov[0]), offsets)
+    df = np.full(count, rank)
     rejected[rows] = calibrate(squared, df).scores(squared, df) > REMOTE_SCORE
-    rejected &= ~((cells < 0.5) & (z == z)).any(1)  # a bad cell can throw a row's scores far out on its own
+    rejected &= ~((cells < 0.5) & ~np.isnan(z)).any(1)  # one outlying cell can throw the scores far out
     # A far row has central scores if the fit gave up its cells before it could project them.
-    rejected[rows] |= ((cells == 0) & (np.abs(z) > CELL_CUTOFF)).sum(1)[rows] > (z == z).sum(1)[rows] / 2
+    rejected[rows] |= ((cells == 0) & (np.abs(z) > CELL_CUTOFF)).sum(1)[rows] > (~np.isnan(z)).sum(1)[rows] / 2
     return Weights(
-        cells * (z == z),
+        cells * (~np.isnan(z)),
         cases,
         deviation,
         rejected,

@@ -21,7 +21,7 @@ from cellreg.engine.numerics.tanh import psi
 
 HIGH_LEVERAGE = 0.05  # as in a level of fewer than 20 rows
 STEPS = 8
-ROUNDING = 1e-7  # of a response's spread: the least error, even of an exact fit
+ROUNDING = 1e-7  # of a response's scale: the least error, even of an exact fit
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,8 @@ class FixedResampler:
             errors *= signs
             coordinates = psi(errors) @ self.to_coordinates[j]
             for _ in range(STEPS):
-                pull = psi(errors - coordinates @ self.from_coordinates[j])
-                coordinates = coordinates @ self.retained[j] + pull @ self.to_coordinates[j]
+                scores = psi(errors - coordinates @ self.from_coordinates[j])
+                coordinates = coordinates @ self.retained[j] + scores @ self.to_coordinates[j]
             out.append(coordinates @ self.to_coefficients[j])
         return np.stack(out, axis=-1)
 
@@ -80,7 +80,8 @@ def fixed_resampler(basis: FixedBasis, step: FixedStep, clusters: Indices | None
     pooled = observed & (leverage > HIGH_LEVERAGE)
     units = np.arange(errors.shape[1])
     if clusters is not None:  # a cluster's residuals must stay as they are, and stand for fewer degrees of freedom
-        units, pooled = clusters, observed & ~informative
+        units = clusters
+        pooled = observed & ~informative
         to_coefficients = to_coefficients * (1 + 3 / (clusters.max() + 1))
     return FixedResampler(
         zero_missing(errors), pooled, pools, to_coordinates, transpose(design), gram @ inverse, to_coefficients, units

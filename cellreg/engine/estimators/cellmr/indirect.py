@@ -9,7 +9,9 @@ from cellreg.engine.numerics.arrays import Flags, Floats, Indices, chunks, eigh,
 from cellreg.engine.numerics.fixed_point import pack, solve, unpack
 
 # The parameter space, on the standardised scale.
-MAX_MEAN_NORM, MIN_EIGENVALUE, MAX_EIGENVALUE = 1e3, 1e-6, 1e6
+MAX_MEAN_NORM = 1e3
+MIN_EIGENVALUE = 1e-6
+MAX_EIGENVALUE = 1e6
 MAX_STEPS = 30
 MAX_PLAIN_STEPS = 100
 PATIENCE = 7  # steps without improvement
@@ -48,7 +50,8 @@ class Simulator:
     def bias(self, parameters: Floats) -> Floats:
         """The projected `parameters` (b, d + 1, d), less (23), what FastCellCov makes of rows drawn from them."""
         admissible, roots = project(parameters)
-        means, roots = admissible[:, :1].astype(self.normals.dtype), roots.astype(self.normals.dtype)
+        means = admissible[:, :1].astype(self.normals.dtype)
+        roots = roots.astype(self.normals.dtype)
         count, d = self.normals.shape
         sums = np.zeros((len(parameters), self.samples, 2, d + 1, d))
         # Pooled rows can be taken a part at a time; separate samples go side by side.
@@ -65,7 +68,7 @@ class Simulator:
 
 
 def make_simulator(estimator: FastCellCov, observed: Flags, count: int, rng: np.random.Generator) -> Simulator:
-    """`count` rows, whose gaps repeat those of the rows `observed` (n, d)."""
+    """`count` rows, whose missing cells repeat those of the rows `observed` (n, d)."""
     normals = rng.standard_normal((count, observed.shape[1]), dtype=np.float32)
     # Giving the draws exactly mean 0 and covariance I removes most of the simulation's noise.
     normals -= normals.mean(0, dtype=float).astype(np.float32)

@@ -27,16 +27,20 @@ SIMULATED_SAMPLES = 25  # the paper's H, for the observed sample under a shared 
 AUTHORS_SAMPLES = 40  # H in the authors' code
 SIMULATED_CELLS = (150_000, 10_000_000)  # H rises to steady a small table's estimate, and falls for a huge one
 SAMPLE_RANGE = (4, 200)  # of H
-RESAMPLE_ROWS_PER_COLUMN, MIN_RESAMPLE_ROWS = 15, 300  # simulated for the change from the sample to a resample
+RESAMPLE_ROWS_PER_COLUMN = 15
+MIN_RESAMPLE_ROWS = 300  # simulated for the change from the sample to a resample
 STEP_GAIN = 1.3  # FastCellCov moves by about three quarters of a change in the covariance
 SAMPLE_TOLERANCE = 0.01  # of the sampling error
 RESAMPLE_TOLERANCE = 0.1  # of the resample's distance from the sample; the step then taken removes most of the rest
 MAX_TUNING_ROWS = 20_000
 TRIAL_RESAMPLES = 12
-MIN_LINEAR_UNITS, MIN_LINEAR_SHARE = 50, 2 / 3  # that are observed in each column
-# Of a coefficient's spread: the error that one gain may always make, and may where the small simulation does no better.
+MIN_LINEAR_UNITS = 50
+MIN_LINEAR_SHARE = 2 / 3  # that are observed in each column
+# In standard errors: the error that one gain may always make, and may where the small simulation does no better.
 LINEAR_ERRORS = 0.3, 0.6
-MAX_PILOT_ROWS, PILOT_RESAMPLES, WHOLE_ROW_MARGIN = 2000, 40, 1.2
+MAX_PILOT_ROWS = 2000
+PILOT_RESAMPLES = 40
+WHOLE_ROW_MARGIN = 1.2
 
 
 @dataclass(frozen=True)
@@ -91,8 +95,8 @@ class IndirectResampler:
         """
         small = self.simulator
         observed = np.ones(small.normals.shape, dtype=bool) if small.observed is None else small.observed > 0
-        # Beside many gaps (24) converges slowly, so the trial's one step would not show how far it goes.
-        if (share := observed.mean(0).min()) < MIN_LINEAR_SHARE or self.size * share < MIN_LINEAR_UNITS:
+        # Beside many missing cells (24) converges slowly, so one step would not show how far it goes.
+        if (completeness := observed.mean(0).min()) < MIN_LINEAR_SHARE or self.size * completeness < MIN_LINEAR_UNITS:
             return self
         changes = moments(self._sums(draw_counts(self.size, TRIAL_RESAMPLES, rng))) - self.auxiliary
         simulator = make_simulator(self.estimator, observed, 4 * len(observed), rng)
@@ -127,7 +131,8 @@ class IndirectResampler:
             mean, cov = unpack(auxiliary - self.auxiliary)
             auxiliary = self.auxiliary + pack(mean @ self.widening.T, self.widening @ cov @ self.widening.T)
         change = (self.gain or STEP_GAIN) * (auxiliary - self.auxiliary)
-        solutions, converged = self.solution + change, np.ones(len(counts), dtype=bool)
+        solutions = self.solution + change
+        converged = np.ones(len(counts), dtype=bool)
         if self.gain is None:
             tolerance = RESAMPLE_TOLERANCE * np.linalg.norm(change, axis=(1, 2)) + 1e-5
             if self.estimator.settings.shared_simulation:
@@ -222,7 +227,7 @@ def _whole_rows_suffice(
     """Whether weighting whole rows gives the slopes on the first p columns about as precisely as weighting cells.
 
     With cell weights, each covariance rests on other rows than the next. Strong correlations magnify that
-    mismatch, so where few rows hold a bad cell it costs more than those rows do.
+    mismatch, so where few rows hold an outlier it costs more than those rows do.
     """
     rows = subsample(len(values), MAX_PILOT_ROWS)
     values, d = values[rows], values.shape[1]
@@ -230,9 +235,9 @@ def _whole_rows_suffice(
     if not p or variants[0][1].sum() < max(len(values) / 2, 2 * d):
         return False
     counts = rng.poisson(size=(PILOT_RESAMPLES, len(values)))
-    spreads = []
+    std_errors = []
     for cells, weights in variants:
         cov = np.array([moments(weighted_sums(values, cells, weights * each))[1:] for each in counts])
         slopes = np.linalg.solve(cov[:, :p, :p] + 1e-5 * np.eye(p), cov[:, :p, p:])
-        spreads.append(np.median(slopes.std(0)))
-    return bool(spreads[0] < WHOLE_ROW_MARGIN * spreads[1])
+        std_errors.append(np.median(slopes.std(0)))
+    return bool(std_errors[0] < WHOLE_ROW_MARGIN * std_errors[1])

@@ -161,7 +161,7 @@ def take_sample(table: Prepared, start: Start, settings: Settings) -> Sample:
 def _first_screening(z: Floats, mean: Floats, root: Floats, cell_weights: Floats, p: int) -> Flagging:
     """Screen `z` (n, d) from each column alone and from cellCov, and keep the latter only if it is clearly likelier.
 
-    cellCov withstands far more bad cells. But with few rows, or at a rank near d, it can fit most rows exactly by
+    cellCov withstands far more outliers. But with few rows, or at a rank near d, it can fit most rows exactly by
     giving up a good cell in each, and those would stay masked.
     """
     alone = univariate_start(z, False)
@@ -169,7 +169,7 @@ def _first_screening(z: Floats, mean: Floats, root: Floats, cell_weights: Floats
         return _without_shifted_rows(z, iterate(z, alone, SCREENING_SCHEDULE), p)
     robust = iterate(z, start_from_root(z, mean, root, cell_weights), SCREENING_SCHEDULE)
     robust = _without_shifted_rows(z, robust, p)
-    # The two compete on the cells alone, since a model that absorbs a cluster of bad rows can be the likelier one.
+    # The two compete on the cells alone, since a model that absorbs a cluster of outliers can be the likelier one.
     plain = iterate(z, replace(alone, kept=alone.kept & robust.kept), SCREENING_SCHEDULE)
     if trimmed_loss(z, robust) < trimmed_loss(z, plain) - CLEAR_GAIN * len(z):
         return robust

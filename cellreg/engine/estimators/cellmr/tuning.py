@@ -34,11 +34,12 @@ MAX_TUNING_ROWS = 2000  # a longer table is tuned on a subsample
 MAX_SHARED_START = 1 / 3
 MIN_KEPT_WEIGHT = 0.5
 CLOSE = 1.1
-REPEATED_ROWS, MOST_REPEATS = 160, 6  # a short table's folds are dealt again, until so many rows were held out
+REPEATED_ROWS = 160
+MOST_REPEATS = 6  # a short table's folds are dealt again, until so many rows were held out
 PLENTY = 12  # rows for each predictor, from which a penalty must clearly win
 MARGINS = 1.0, 2.0  # in standard errors of a difference: by which a rank, and such a penalty, must win
 SHORT = 80  # rows, beyond which the margins fade, since the criterion is then a better guide than the plain choice
-SHARED_RANGE = (1.7, 3.5)  # in deviations: where the weights that candidates share fall from 1 to 0
+SHARED_RANGE = (1.7, 3.5)  # in standard deviations: where the weights that candidates share fall from 1 to 0
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ def repeats(n: int, settings: Settings) -> int:
 
 
 def default_ranks(n: int, folds: int, p: int, q: int) -> list[int]:
-    """Small ranks, and p and p + 1, at which the subspace can hold the regression plane itself."""
+    """Small ranks, and p and p + 1, at which the subspace can hold the regression itself."""
     most = min(max_rank(n - math.ceil(n / folds), p + q), MAX_DEFAULT_RANK)
     if not p:
         return [min(1, most)]
@@ -97,12 +98,15 @@ def tune(
     n, d = z.shape
     if settings.shared_start and n > max(MAX_TUNING_ROWS, 10 * d):
         rows = subsample(n, max(MAX_TUNING_ROWS, 10 * d))
-        z, deals, screening = z[rows], deals[:, rows], screen(screening.data[rows])
+        z = z[rows]
+        deals = deals[:, rows]
+        screening = screen(screening.data[rows])
     folds = make_folds(deals, settings.shared_start)
     if settings.conditional_cleaning:
         x = fill_bad_cells(z[:, :p]).values
     else:
-        x, rank = np.empty((len(z), p)), cleaning_rank(z[:, :p])
+        x = np.empty((len(z), p))
+        rank = cleaning_rank(z[:, :p])
         for train, test in zip(folds.train, folds.test, strict=True):
             x[test] = fit_subspace_cleaner(screen(z[train, :p]), rank).blend(z[test, :p]).values
     target = Target(x, z[:, p:], units[:p], units[p:])
@@ -122,9 +126,10 @@ def _choose(candidates: Floats, losses: Floats, p: int, steady: bool) -> int:
     """By each row's part in the criterion, `losses` (candidates, n). Of those equal up to rounding, the first.
 
     A `steady` choice leaves the plain one only for a clear gain. That is rank p, at which the subspace is the
-    regression plane, or the lowest if the rows cannot bear p; and the least penalty, where rows are plenty.
+    regression, or the lowest if the rows cannot bear p; and the least penalty, where rows are plenty.
     """
-    scores, n = losses.sum(1), losses.shape[1]
+    scores = losses.sum(1)
+    n = losses.shape[1]
     best = int(np.argmax(scores <= scores.min() * (1 + 1e-9)))
     if not steady:
         return best
@@ -153,7 +158,9 @@ def rank_residuals(
     else:
         parts = (screening.restricted(rows) for rows in folds.train)
         fits = [cellcov(part.data, macropca(part, rank), rank, np.arange(len(part.data))[None]) for part in parts]
-    out, tests, done = np.empty((len(penalties), target.y.shape[1], sum(map(len, folds.test)))), iter(folds.test), 0
+    out = np.empty((len(penalties), target.y.shape[1], sum(map(len, folds.test))))
+    tests = iter(folds.test)
+    done = 0
     for fit in fits:
         path = path_from_root(fit.mean, fit.root, target.x_units)
         for index in range(len(fit.mean)):
