@@ -40,12 +40,12 @@ class Source:
     names: Mapping[str, Any]
     excluded: frozenset[str] = frozenset()
 
-    def read(self, sampling: Sampling) -> tuple[Design, Table]:
+    def read(self, sampling: Sampling, verified: Any) -> tuple[Design, Table]:
         """Read the rows, with their weights, clusters and times."""
         if self.formula is None and isinstance(self.data, tuple):
             endog, exog = self.data
-            return formulas.from_arrays(endog, exog, sampling, self.excluded)
-        return formulas.from_formula(self.formula, self.data, self.names, sampling, self.excluded)  # type: ignore[arg-type]
+            return formulas.from_arrays(endog, exog, sampling, self.excluded, verified)
+        return formulas.from_formula(self.formula, self.data, self.names, sampling, self.excluded, verified)  # type: ignore[arg-type]
 
     def keeping_terms_of(self, fit: Fit) -> "Source":
         """The source for a refit, in which '.' does not take in a column that it left out of `fit`.
@@ -97,11 +97,11 @@ def fit_source(source: Source, arguments: Mapping[str, Any], plain: tuple[Design
         sampling_weights=rest.pop("sampling_weights"),
         time=rest.pop("time"),
     )
-    if plain is not None and all(given is None for given in vars(sampling).values()):
+    if plain is not None and all(given is None for given in (*vars(sampling).values(), rest["verified"])):
         design, table = plain
     else:  # weights and clusters change which rows and columns the design has
         with explaining_memory_errors():
-            design, table = source.read(sampling)
+            design, table = source.read(sampling, rest["verified"])
     data = None if source.formula is None else own_copy(source.data)
     columns = [*design.inputs, *table.named.values()] if data is None else map(str, data.columns)
     verified = read_verified(rest.pop("verified"), table, variable_names(design.layout), columns)

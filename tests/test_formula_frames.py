@@ -224,8 +224,12 @@ def test_ties_do_not_depend_on_origin_or_units(df, column, role, shift, unit):
 
 @pytest.mark.parametrize("code", [55, -300])
 def test_a_wild_value_in_a_rating(df, code):
-    with pytest.warns(CellRegWarning, match=f"not screened for outliers.*{code} in 'k'"):
-        build("y ~ .", gap(df, "k", value=code))
+    assert np.flatnonzero(build("y ~ .", gap(df, "k", value=code))[1].wild["k"]).tolist() == [3]
+
+
+def test_an_isolated_value_in_another_discrete_column(df):
+    with pytest.warns(CellRegWarning, match="not screened for outliers.*5500 in 'k'"):
+        build("y ~ .", gap(df.assign(k=df.k + 20), "k", value=5500))
 
 
 def test_rare_counts_do_not_warn(df):

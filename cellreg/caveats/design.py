@@ -11,10 +11,19 @@ from cellreg.estimability import empty_cell
 from cellreg.fitted import Fit, fitted_terms, variable_names
 from cellreg.formula.checks import counted, listing
 
+MAX_NAMED = 6
+
 
 def design_caveats(fit: Fit) -> list[str]:
     """All of this kind."""
-    messages = (_collinearity, _shrunk_levels, _unfitted_responses, _predictor_missing_in_level, _never_together)
+    messages = (
+        _collinearity,
+        _shrunk_levels,
+        _unfitted_responses,
+        _predictor_missing_in_level,
+        _never_together,
+        _wild_cells,
+    )
     return [text for message in messages if (text := message(fit))]
 
 
@@ -92,4 +101,17 @@ def _never_together(fit: Fit) -> str | None:
     return (
         f"'{names[scarce[first]]}' and '{names[second]}' are observed together in {together.min():.0f} rows, too few "
         "to tell their effects apart, so their coefficients are unreliable. Leave one of them out."
+    )
+
+
+def _wild_cells(fit: Fit) -> str | None:
+    table = fit.table
+    found = [f"{value:g} in '{name}'" for name, wild in table.wild.items() for value in table.raw[name][wild].unique()]
+    if not found:
+        return None
+    more = f" and {len(found) - MAX_NAMED} more" if len(found) > MAX_NAMED else ""
+    return (
+        "These values lie far outside the other values of a 0/1 column or a rating, and are treated as missing: "
+        f"{', '.join(found[:MAX_NAMED])}{more}. outlying_cells() lists their rows. Correct them, or if they are real, "
+        f"give verified={list(table.wild)[:MAX_NAMED]!r}."
     )

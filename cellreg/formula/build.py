@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cellreg.errors import CellRegError, warn
-from cellreg.formula import admission, coding, roles, scope, ties
+from cellreg.formula import admission, coding, ratings, roles, scope, ties
 from cellreg.formula.checks import (
     FEW_RESPONSES,
     MAX_PREDICTORS,
@@ -30,10 +30,18 @@ from cellreg.formula.spreadsheet import find_missing_codes, refuse_numbers_as_te
 from cellreg.formula.syntax import Expression, column_expression, mentioned_names
 from cellreg.formula.tables import Layout, Table
 from cellreg.formula.terms import Request, parse
+from cellreg.formula.verified import verified_marks
+
+FIRST_ROWS = 100
 
 
 def from_formula(
-    formula: str, data: Any, namespace: Mapping[str, Any], sampling: Sampling = PLAIN, excluded: Collection[str] = ()
+    formula: str,
+    data: Any,
+    namespace: Mapping[str, Any],
+    sampling: Sampling = PLAIN,
+    excluded: Collection[str] = (),
+    verified: Any = None,
 ) -> tuple[Design, Table]:
     """Read a formula and its data.
 
@@ -48,6 +56,8 @@ def from_formula(
     sampling : Sampling
     excluded : collection of str
         Columns that '.' leaves out, besides those that `sampling` names.
+    verified : optional
+        The user's argument. A verified cell of a 0/1 column or a rating is never wild.
 
     Returns
     -------
@@ -79,11 +89,11 @@ def from_formula(
         )
     except RecursionError:
         raise CellRegError("The formula is nested too deeply. Write it as a sum of simpler terms.") from None
-    return _build(request, frame, frame, frame.index, namespace, sampling)
+    return _build(request, frame, frame, frame.index, namespace, sampling, verified)
 
 
 def from_arrays(
-    endog: Any, exog: Any, sampling: Sampling = PLAIN, excluded: Collection[str] = ()
+    endog: Any, exog: Any, sampling: Sampling = PLAIN, excluded: Collection[str] = (), verified: Any = None
 ) -> tuple[Design, Table]:
     """Read responses and predictors that are given separately, and add an intercept.
 
@@ -97,6 +107,8 @@ def from_arrays(
         Its names are columns of `exog`.
     excluded : collection of str
         Columns of `exog` that are no predictors, besides those that `sampling` names.
+    verified : optional
+        As in `from_formula`.
 
     Returns
     -------
@@ -130,7 +142,7 @@ def from_arrays(
     if not terms:
         raise CellRegError("exog has no columns besides the weights and the clusters. Give at least one.")
     request = Request(formula=None, responses=responses, terms=terms, intercept=True, unnamed=set(right.names))
-    return _build(request, left, right, indexes[0] if indexes else right.index, {}, sampling)
+    return _build(request, left, right, indexes[0] if indexes else right.index, {}, sampling, verified)
 
 
 def _named_frame(data: Any, what: str, prefix: str) -> Frame:
@@ -147,7 +159,13 @@ def _named_frame(data: Any, what: str, prefix: str) -> Frame:
 
 
 def _build(
-    request: Request, left: Frame, right: Frame, index: pd.Index, namespace: Mapping[str, Any], sampling: Sampling
+    request: Request,
+    left: Frame,
+    right: Frame,
+    index: pd.Index,
+    namespace: Mapping[str, Any],
+    sampling: Sampling,
+    verified: Any,
 ) -> tuple[Design, Table]:
     """Read the responses from `left` and the predictors from `right`, which are one frame under a formula."""
     check_response_count(len(request.responses))
@@ -168,7 +186,9 @@ def _build(
         sampling_weights = read_weights(sampling.sampling_weights, right, index, "sampling_weights")
         combined_weights = _product(weights, sampling_weights)
         sides = [(left, responses + factors + offsets)] if left is right else [(left, responses), (right, factors)]
-        _screen_numbers(sides, index, combined_weights, is_arrays=request.formula is None)
+        _screen_numbers(sides, index, combined_weights, responses, is_arrays=request.formula is None)
+        predictors = [name for name in _measurements(factors) if name not in (*right.dates, sampling.names.get("time"))]
+        plausible, verified_ratings = _screen_ratings(right, predictors, verified_marks(verified, index))
         endog = _read_responses(responses, left, request)
         offset = _read_offset(offsets, right)
         warn_of_binomial(request.formula, responses, endog)
@@ -232,6 +252,7 @@ def _build(
         dates=dict(right.dates),
         offsets=offsets,
         outcomes=[response for response in responses if response.column is None],
+        plausible=plausible,
     )
     raw = columns_to_keep(responses, factors + offsets, blocks, left, right)
     fixed_factors, fixed_columns = design.fixed_parts(values, right)
@@ -254,6 +275,8 @@ def _build(
         origins={each.label: list(each.columns.values()) for each in responses + factors if each.column is None},
         offset=offset,
         types={name: given_types[name] for name in columns if name in given_types},
+        wild=right.wild,
+        verified_ratings=verified_ratings,
     )
     warn_of_frequencies(table)
     return design, table
@@ -267,7 +290,12 @@ def _product(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray 
 
 
 def _screen_numbers(
-    sides: list[tuple[Frame, list[Factor]]], index: pd.Index, weights: np.ndarray | None, *, is_arrays: bool
+    sides: list[tuple[Frame, list[Factor]]],
+    index: pd.Index,
+    weights: np.ndarray | None,
+    responses: list[Factor],
+    *,
+    is_arrays: bool,
 ) -> None:
     """Warn of rows of totals, and tell each frame which of its numbers are codes for a missing value."""
     numeric = [
@@ -278,8 +306,46 @@ def _screen_numbers(
         if name not in frame.dates
     ]
     warn_of_totals(list(dict.fromkeys(numeric)), index, weights, is_arrays)
+    alike = set(_measurements(responses)) if len(responses) > FEW_RESPONSES else set()
     for frame, factors in sides:
-        frame.codes = find_missing_codes(frame, [name for name in _measurements(factors) if name not in frame.dates])
+        names = [name for name in _measurements(factors) if name not in frame.dates]
+        frame.codes = find_missing_codes(frame, names, alike)
+
+
+def _screen_ratings(
+    frame: Frame, names: list[str], marks: Mapping[str, np.ndarray]
+) -> tuple[dict[str, ratings.Range], dict[str, np.ndarray]]:
+    """Tell the `frame` the wild cells of those predictors that are 0/1 columns or ratings.
+
+    Returns
+    -------
+    plausible : dict
+        The bounds of each such column in new rows, unless all of it is verified.
+    verified : dict
+        Their `marks`, which are the verified cells.
+    """
+    block = frame.numbers(names)
+    every = np.ones(len(block), dtype=bool)
+    # A first look at a few rows spares the sorting of long continuous columns.
+    few_values = ties.count_ties(block[:FIRST_ROWS], every[:FIRST_ROWS])[1] <= ties.MOST_LEVELS
+    plausible = {}
+    verified = {}
+    for j in np.flatnonzero(few_values):
+        name = names[j]
+        column = block[:, j]
+        bounds = ratings.plausible_range(column)
+        if bounds is None:
+            continue
+        wild = ratings.is_wild(column, bounds)
+        if name in marks:
+            verified[name] = marks[name]
+            wild &= ~marks[name]
+            if marks[name].all():
+                continue
+        if wild.any():
+            frame.wild[name] = wild
+        plausible[name] = ratings.range_for_new_rows(column, bounds, wild)
+    return plausible, verified
 
 
 def _measurements(factors: list[Factor]) -> list[str]:

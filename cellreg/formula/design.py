@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cellreg.errors import CellRegError
-from cellreg.formula import coding, roles
+from cellreg.formula import coding, ratings, roles
 from cellreg.formula.checks import counted, listing, nearest
 from cellreg.formula.conversion import array_to_pandas, refuse_lazy_frame, to_pandas
 from cellreg.formula.factors import Factor
@@ -39,6 +39,8 @@ class Design:
     offsets : list of Factor
     outcomes : list of Factor
         The responses that are expressions.
+    plausible : dict
+        For each 0/1 column and rating, the bounds at and beyond which a new value is wild.
     """
 
     formula: str | None
@@ -52,6 +54,7 @@ class Design:
     dates: dict[str, str] = field(default_factory=dict)
     offsets: list[Factor] = field(default_factory=list)
     outcomes: list[Factor] = field(default_factory=list)
+    plausible: dict[str, ratings.Range] = field(default_factory=dict)
 
     @property
     def captured(self) -> dict[str, Any]:
@@ -66,13 +69,15 @@ class Design:
         informative = [each for each in self.factors + self.offsets if each.kind != "empty"]
         return list(dict.fromkeys(name for each in informative for name in each.columns.values()))
 
-    def read(self, new: Any) -> Table:
+    def read(self, new: Any, mask_wild: bool = False) -> Table:
         """Read new rows. They need no responses, and their columns may come in any order.
 
         Parameters
         ----------
         new : DataFrame, dict, Series (one row), Polars frame or Arrow table
             For a model made from arrays, also an array of shape (n, p).
+        mask_wild : bool
+            Whether to read a value far outside a 0/1 column or a rating as missing.
 
         Returns
         -------
@@ -85,6 +90,10 @@ class Design:
             frame.codes = self.codes
             frame.levels = {factor.column: factor.levels for factor in self.factors if factor.column and factor.levels}
             frame.dates = self.dates
+            for name, bounds in self.plausible.items() if mask_wild else ():
+                wild = ratings.is_wild(frame.numbers([name])[:, 0], bounds)
+                if wild.any():
+                    frame.wild[name] = wild
             plain, block, values = read_plain(self.factors, frame)
             for i, factor in enumerate(self.factors):
                 if factor.kind == "empty":
@@ -107,6 +116,8 @@ class Design:
             fixed_factors=fixed_factors,
             fixed_columns=fixed_columns,
             offset=offset,
+            raw={name: frame.series(name).copy() for name in frame.wild},
+            wild=frame.wild,
         )
 
     def rebuild(self, table: Table, sources: np.ndarray) -> np.ndarray:

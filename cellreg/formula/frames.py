@@ -35,6 +35,7 @@ class Frame:
         self.names = [str(name) for name in data.columns.tolist()] if names is None else names
         self.position = {name: i for i, name in enumerate(self.names)}
         self.codes: Mapping[str, list[float]] = {}  # the numbers that stand for a missing value, by column
+        self.wild: dict[str, np.ndarray] = {}  # the cells that `numbers` gives as missing, by column
         self.levels: Mapping[str, list[Any]] = {}  # the spellings to keep, by column
         self.dates: dict[str, str] = {}  # the kind of each column that `numbers` gives in days
         self._data = data
@@ -59,7 +60,7 @@ class Frame:
         return self._converted[name]
 
     def numbers(self, names: Sequence[str]) -> np.ndarray:
-        """Copy columns to a new array of shape (n, len(names)), with NaN for what is missing, infinite or a code."""
+        """Copy columns to a new array of shape (n, len(names)), with NaN for what is missing or unusable."""
         positions = [self._locate(name) for name in names]
         if positions and all(self._plain[i] for i in positions) and self.dates.keys().isdisjoint(names):
             block = self._data.take(positions, axis=1).to_numpy(dtype=np.float64, copy=True)
@@ -76,6 +77,8 @@ class Frame:
         for j, name in enumerate(names):
             if name in self.codes:
                 block[np.isin(block[:, j], self.codes[name]), j] = np.nan
+            if name in self.wild:
+                block[self.wild[name], j] = np.nan
         return block
 
     def raw_column(self, name: str) -> pd.Series:
@@ -89,7 +92,7 @@ class Frame:
     @property
     def altered(self) -> set[str]:
         """The columns in which `numbers` has changed some value."""
-        return {*self._infinite, *self.codes, *self.dates}
+        return {*self._infinite, *self.codes, *self.wild, *self.dates}
 
     @property
     def types(self) -> dict[str, str]:

@@ -74,6 +74,11 @@ class Table:
         What each response holds besides the terms' effects. `endog` includes it.
     types : dict
         The original dtype of each column that was converted.
+    wild : dict of ndarray of bool, shapes (n,)
+        The cells that lie far outside a 0/1 column or a rating, for each column that has some. They are NaN in the
+        arrays, and `raw` holds their values.
+    verified_ratings : dict of ndarray of bool, shapes (n,)
+        The cells of such columns that are known to be right.
     """
 
     index: pd.Index
@@ -93,6 +98,8 @@ class Table:
     origins: dict[str, list[str]] = field(default_factory=dict, repr=False)
     offset: np.ndarray | None = None
     types: dict[str, str] = field(default_factory=dict, repr=False)
+    wild: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    verified_ratings: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
 
     @property
     def has_unequal_weights(self) -> bool:

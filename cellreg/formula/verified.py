@@ -37,7 +37,7 @@ def read_verified(given: Any, table: Table, screened: list[str], columns: Iterab
     """
     if given is None:
         return None
-    marks = _marks(given, table.index)
+    marks = verified_marks(given, table.index)
     known = {*columns, *screened}
     for name in marks.keys() - known:
         hint = f" {_FORMS}" if name in table.index[:20_000].map(str) else ""
@@ -52,8 +52,10 @@ def read_verified(given: Any, table: Table, screened: list[str], columns: Iterab
     return out if out.any() else None
 
 
-def _marks(given: Any, index: pd.Index) -> dict[str, np.ndarray]:
-    """The verified rows (n,) of each column that is named."""
+def verified_marks(given: Any, index: pd.Index) -> dict[str, np.ndarray]:
+    """The verified rows (n,) of each column that the argument `verified` names."""
+    if given is None:
+        return {}
     frame = to_pandas(given, "verified")
     if frame is None:
         names = [given] if isinstance(given, str) else given

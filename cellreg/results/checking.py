@@ -18,7 +18,7 @@ from cellreg.parallel import one_blas_thread
 from cellreg.results.distribution import of_coefficients
 from cellreg.results.given_columns import sheet_columns
 from cellreg.results.labels import coefficient_index, flatten
-from cellreg.results.outliers import case_flags, cell_residuals
+from cellreg.results.outliers import case_flags, cell_residuals, verified_cells
 
 if TYPE_CHECKING:
     from pandas.io.formats.style import Styler
@@ -34,7 +34,7 @@ def style(fit: Fit, rows: Any) -> "Styler":
             f"A sheet of {residuals.shape[1]:,} columns is too wide to read. Use outlying_cells() for the list of "
             "flagged cells, or cellmap() for a picture of the worst."
         )
-    verified = np.zeros(residuals.shape, dtype=bool) if fit.table.verified is None else fit.table.verified
+    verified = verified_cells(fit)
     data, column_residuals, column_verified = sheet_columns(fit, residuals, verified)
     caption = "Orange to red: higher than expected. Purple to blue: lower."
     if column_verified.any():

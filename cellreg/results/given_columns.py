@@ -10,12 +10,14 @@ from cellreg.fitted import Fit, observed_cells, variable_names
 from cellreg.formula.columns import model_columns
 from cellreg.formula.dates import from_days, time_kind, to_days
 from cellreg.formula.inversion import invert
+from cellreg.results.wild_cells import regular_values, wild_cells
 
 
 def sheet_columns(fit: Fit, residuals: pd.DataFrame, verified: Flags) -> tuple[pd.DataFrame, Floats, Flags]:
     """The model's columns (n, c), with the `residuals` and the `verified` cells of each. Those of log(x) go to x."""
     data = model_columns(fit.design, fit.table)
     observed = observed_cells(fit.design.layout, fit.table)
+    place = {label: j for j, label in enumerate(variable_names(fit.design.layout))}
     residuals_of: dict[str, Floats] = {}
     verified_of: dict[str, Flags] = {}
     for j, (label, column) in enumerate(residuals.items()):
@@ -24,12 +26,14 @@ def sheet_columns(fit: Fit, residuals: pd.DataFrame, verified: Flags) -> tuple[p
             name = names[0]
         else:  # an expression of several columns cannot tell which of them is outlying
             name = label
-            data[label] = observed[:, j]
+            data[label] = observed[:, place[label]]
         residuals_of[name] = column.to_numpy()
         verified_of[name] = verified[:, j]
         # A decreasing function, such as 1 / x, turns high into low.
-        if name != label and data[name].reset_index(drop=True).rank().corr(pd.Series(observed[:, j]).rank()) < 0:
-            residuals_of[name] = -residuals_of[name]
+        if name != label:
+            ranks = pd.Series(observed[:, place[label]]).rank()
+            if data[name].reset_index(drop=True).rank().corr(ranks) < 0:
+                residuals_of[name] = -residuals_of[name]
     return (
         data,
         np.column_stack([residuals_of.get(name, np.full(len(data), np.nan)) for name in data]),
@@ -38,11 +42,14 @@ def sheet_columns(fit: Fit, residuals: pd.DataFrame, verified: Flags) -> tuple[p
 
 
 def predictor_columns(fit: Fit) -> pd.DataFrame:
-    """The columns behind the terms, in the used rows, with codes for missing values as NaN.
+    """The columns behind the terms, in the used rows, with missing-value codes and wild values as NaN.
 
     The frame is empty for an old saved fit that lacks some of them.
     """
-    data = model_columns(fit.design, fit.table)[fit.table.used].reset_index(drop=True)
+    data = model_columns(fit.design, fit.table)
+    for name, wild in fit.table.wild.items():
+        data[name] = data[name].mask(wild)
+    data = data[fit.table.used].reset_index(drop=True)
     needed = list(dict.fromkeys(name for each in fit.design.factors for name in each.columns.values()))
     if set(needed) - set(data):
         return pd.DataFrame()
@@ -101,6 +108,11 @@ def cleaned_columns(fit: Fit, as_fitted: bool = False) -> pd.DataFrame:
         at = rows[np.isnan(fit.table.exog[rows, j])]
         nearest = known[np.nanargmin(np.abs(fit.inspection.exog[at, j, None] - known), axis=1)]
         columns[name] = _replaced(columns[name], at, nearest)
+    wild = wild_cells(design, fit.table, fit.inspection.exog, fit.table)
+    for j, name in enumerate(wild.names):
+        known = np.unique(regular_values(design, fit.table, name))
+        at = rows[wild.flags[rows, j]]
+        columns[name] = _replaced(columns[name], at, known[np.abs(wild.expected[at, j, None] - known).argmin(1)])
     names = [*data.columns, *list(columns)[data.shape[1] :]]
     return pd.DataFrame(columns).set_axis(data.index).set_axis(pd.Index(names, tupleize_cols=False), axis=1)
 

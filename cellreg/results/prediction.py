@@ -1,5 +1,6 @@
 """Predictions, the imputed predictors behind them, and their intervals."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from cellreg.estimability import inestimable, level_columns
 from cellreg.fitted import Fit, fitted_columns, fitted_terms, typical_weight, variable_names
 from cellreg.formula import Table
 from cellreg.formula.checks import counted, listing
+from cellreg.formula.columns import model_columns
 from cellreg.formula.frames import Frame, to_pandas
 from cellreg.formula.sampling import read_weights
 from cellreg.options import check_alpha
@@ -94,7 +96,7 @@ class PredictionResults:
 def predict(fit: Fit, new: Any, clean: bool) -> pd.DataFrame:
     if new is None and clean:
         return fittedvalues(fit)
-    table = fit.table if new is None else fit.design.read(new)
+    table = _read_rows(fit, new, clean)
     exog = _clean_and_warn(fit, table)[0] if clean else table.exog
     _warn_of_empty_cells(fit, table)
     return pd.DataFrame(fit.predict(exog) + table.shift, table.index.copy(), response_names(fit))
@@ -103,13 +105,13 @@ def predict(fit: Fit, new: Any, clean: bool) -> pd.DataFrame:
 def impute(fit: Fit, new: Any) -> pd.DataFrame:
     if new is None:
         return by_row(fit, fit.inspection.exog, fit.design.layout.terms)
-    table = fit.design.read(new)
+    table = fit.design.read(new, mask_wild=True)
     return pd.DataFrame(fit.clean(table)[0], table.index.copy(), fit.design.layout.terms)
 
 
 def get_prediction(fit: Fit, new: Any, clean: bool, weights: Any) -> PredictionResults:
     run_inference(fit)
-    table = fit.table if new is None else fit.design.read(new)
+    table = _read_rows(fit, new, clean)
     exog = table.exog
     added_variances = np.zeros(table.endog.shape)
     if clean:
@@ -171,11 +173,21 @@ def critical_value(alpha: float, df: float | None) -> float:
     return float(-normal_quantile(alpha / 2) if df is None else -t_quantile(df, alpha / 2))
 
 
+def _read_rows(fit: Fit, new: Any, clean: bool) -> Table:
+    """The `new` rows, or the fit's own. Their wild values are missing only if they are to be cleaned."""
+    if new is not None:
+        return fit.design.read(new, mask_wild=clean)
+    if clean or not fit.table.wild:
+        return fit.table
+    return replace(fit.table, exog=fit.design.read(model_columns(fit.design, fit.table)).exog)
+
+
 def _clean_and_warn(fit: Fit, table: Table) -> tuple[Floats, Problem, Cleaned]:
     """`Fit.clean`, with a warning where it replaces a given value, and where it cannot replace an extreme one."""
     exog, rows, cleaned = fit.clean(table)
     counts = ((cleaned.values != rows.variables) & ~np.isnan(rows.variables)).sum(0)
-    names = variable_names(fit.design.layout)
+    names = [*variable_names(fit.design.layout)[: len(counts)], *table.wild]
+    counts = np.array([*counts, *(wild.sum() for wild in table.wild.values())], dtype=int)
     replaced = [f"{counts[j]:,} in '{names[j]}'" for j in np.flatnonzero(counts)]
     if replaced:
         more = " and more" if len(replaced) > MAX_NAMED_COLUMNS else ""

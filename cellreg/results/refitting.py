@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from pandas.util import hash_pandas_object
 
-from cellreg.engine.numerics.arrays import Flags
 from cellreg.errors import CellRegError
 from cellreg.fitted import Fit, variable_names
 from cellreg.fitting import Source, available_columns, fit_source
@@ -88,8 +87,8 @@ def _arguments(fit: Fit, formula: str, data: pd.DataFrame, changes: dict[str, An
             arguments[what] = None
         else:
             arguments[what] = _aligned(pd.Series(values, table.index), data, what)
-    if table.verified is not None and "verified" not in changes:
-        arguments["verified"] = _verified_cells(fit, table.verified, formula, data)
+    if (table.verified is not None or table.verified_ratings) and "verified" not in changes:
+        arguments["verified"] = _verified_cells(fit, formula, data)
     return arguments
 
 
@@ -103,15 +102,17 @@ def _method_arguments(method: str, changes: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _verified_cells(fit: Fit, verified: Flags, formula: str, data: pd.DataFrame) -> pd.DataFrame:
-    """The fit's `verified` cells as a boolean frame, for the rows of `data` and the columns that remain."""
+def _verified_cells(fit: Fit, formula: str, data: pd.DataFrame) -> pd.DataFrame:
+    """The fit's verified cells as a boolean frame, for the rows of `data` and the columns that remain."""
     table = fit.table
     # An expression's mark goes to its column, where it has just one, so that it outlives a change of formula.
     names = []
     for label in variable_names(fit.design.layout):
         origins = table.origins.get(label, [])
         names.append(origins[0] if len(origins) == 1 else label)
-    marks = pd.DataFrame(verified, table.index, names).loc[:, verified.any(0)]
+    verified = np.zeros((len(table.index), len(names)), dtype=bool) if table.verified is None else table.verified
+    verified = np.column_stack([verified, *table.verified_ratings.values()])
+    marks = pd.DataFrame(verified, table.index, [*names, *table.verified_ratings]).loc[:, verified.any(0)]
     whole_columns = marks.columns[marks.all().to_numpy()]
     if not marks.index.equals(data.index):
         marks = _aligned(marks, data, "verified", fill=False)
@@ -128,7 +129,8 @@ def _check_row_labels(fit: Fit, data: pd.DataFrame, changes: dict[str, Any]) -> 
     by_label = [
         what for what in ROW_ARGUMENTS if table.named.get(what) not in columns and getattr(table, what) is not None
     ]
-    if table.verified is not None and (table.verified.any(0) & ~table.verified.all(0)).any():
+    marks = [*table.verified_ratings.values(), *([] if table.verified is None else table.verified.T)]
+    if any(column.any() and not column.all() for column in marks):
         by_label.append("verified")
     kept = [what for what in by_label if what not in changes]
     if kept and data is not fit.data and _relabelled(fit, data):

@@ -37,6 +37,7 @@ def summary(fit: Fit, alpha: float, inference: bool) -> "Summary":
     table = fit.table
     missing = np.isnan(fit.diagnostics.cell_residuals)
     discrete_cells, discrete_missing = _count_discrete_cells(fit)
+    n_wild = sum(int(wild[table.used].sum()) for wild in table.wild.values())
     facts = FitFacts(
         formula=fit.design.formula,
         method=fit.estimator.method,
@@ -58,9 +59,9 @@ def summary(fit: Fit, alpha: float, inference: bool) -> "Summary":
         ridge=fit.estimate.ridge,
         ridge_source=_ridge_source(fit),
         all_cells=missing.size + discrete_cells,
-        missing_cells=int(missing.sum()) + discrete_missing,
-        classified_cells=int((~missing).sum()),
-        flagged_cells=int(fit.cell_flags.sum()),
+        missing_cells=int(missing.sum()) + discrete_missing - n_wild,
+        classified_cells=int((~missing).sum()) + n_wild,
+        flagged_cells=int(fit.cell_flags.sum()) + n_wild,
         verified_cells=0 if table.verified is None else int((table.verified[table.used] & ~missing).sum()),
         flagged_cases=int(fit.diagnostics.case_flags.sum()),
         caveats=fit_caveats(fit),

@@ -33,6 +33,7 @@ def encode_design(design: Design, table: Table) -> Record:
         "dates": design.dates,
         "offsets": [encode_factor(factor) for factor in design.offsets],
         "outcomes": [encode_factor(factor) for factor in design.outcomes],
+        "plausible": {name: list(bounds) for name, bounds in design.plausible.items()},
         "table": encode_table(table),
     }
 
@@ -52,6 +53,7 @@ def decode_design(saved: Record) -> tuple[Design, Table]:
             dates=saved["dates"],
             offsets=[decode_factor(record) for record in saved["offsets"]],
             outcomes=[decode_factor(record) for record in saved["outcomes"]],
+            plausible={name: (low, high) for name, (low, high) in saved.get("plausible", {}).items()},
         )
         return design, decode_table(saved["table"])
     except (KeyError, TypeError, ValueError) as error:
@@ -145,6 +147,8 @@ def encode_table(table: Table) -> Record:
         "origins": table.origins,
         "offset": table.offset,
         "types": table.types,
+        "wild": table.wild,
+        "verified_ratings": table.verified_ratings,
     }
 
 
@@ -168,4 +172,6 @@ def decode_table(record: Record) -> Table:
         origins=record["origins"],
         offset=record["offset"],
         types=record["types"],
+        wild=record.get("wild", {}),
+        verified_ratings=record.get("verified_ratings", {}),
     )

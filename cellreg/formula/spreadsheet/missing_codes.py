@@ -1,11 +1,12 @@
 """Codes for a missing value, such as -9, 99 or -9999, that were read as numbers."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 
 from cellreg.errors import warn
-from cellreg.formula import ties
+from cellreg.formula import ratings, ties
 from cellreg.formula.spreadsheet.source import ColumnSource
 
 _NINES = [10.0**digits - last for digits in range(2, 10) for last in (1, 2, 3)]
@@ -15,6 +16,8 @@ _CODES = np.unique([sign * size for size in [8, 9, *_NINES, *_REPEATS, *_DECIMAL
 _TOO_MANY_TO_FLAG = 0.15  # of a column: the fit could take so many equal cells for its bulk
 _TRIMMED = 0.05  # this proportion of the other values, at each end, may be outliers without masking a code
 _SCALE_STEPS = 20  # a column with more distinct values is no rating scale
+_NEIGHBOURHOOD = 0.1  # relative to a code: the values that show how common it would be by chance
+_LOG_DECIMALS = 0.006  # a logarithm may have been rounded to two decimals
 _COLUMNS_SHOWN = 6
 
 
@@ -38,8 +41,11 @@ class _Regular:
     high: float
 
 
-def find_missing_codes(frame: ColumnSource, names: list[str]) -> dict[str, list[float]]:
+def find_missing_codes(frame: ColumnSource, names: list[str], alike: Collection[str] = ()) -> dict[str, list[float]]:
     """Warn of the codes in these numeric columns.
+
+    Those that are `alike` are many columns on one scale, such as genes. Among them any number turns up by chance, so
+    it is a code only if it stands out in all of them together.
 
     Returns
     -------
@@ -49,15 +55,23 @@ def find_missing_codes(frame: ColumnSource, names: list[str]) -> dict[str, list[
     as_missing: dict[str, list[float]] = {}
     as_numbers: dict[str, list[float]] = {}
     block = frame.numbers(names)
+    is_alike = np.array([name in alike for name in names], dtype=bool)
+    natural = _natural_values(block[:, is_alike])
     for j in np.flatnonzero(_is_code(block).any(axis=0)):
         column = block[~np.isnan(block[:, j]), j]
         candidates, counts = np.unique(column[_is_code(column)], return_counts=True)
+        if is_alike[j] and np.isin(candidates, natural).all():
+            continue
         regular = _regular_values(column, candidates)
         if len(regular.distinct) < 2:
             continue
         discrete = bool(ties.is_discrete(regular.values[:, None], np.ones(len(regular.values), dtype=bool))[0])
         for value, count in zip(candidates.tolist(), counts, strict=True):
             if abs(value) == 8 and value * 9 / 8 not in candidates:  # 8 is a code only beside 9
+                continue
+            if (is_alike[j] and value in natural) or (value == -1 and _are_log_counts(regular.distinct)):
+                continue
+            if count == 1 and _is_wild(value, regular):  # as likely a typo, and listed as an outlying cell
                 continue
             # A single digit is as likely a month, a dose or a count, so it is never treated as missing.
             is_digit = 0 < value < 10
@@ -80,6 +94,40 @@ def find_missing_codes(frame: ColumnSource, names: list[str]) -> dict[str, list[
 
 def _is_code(values: np.ndarray) -> np.ndarray:
     return _CODES.take(np.searchsorted(_CODES, values), mode="clip") == values  # far quicker than np.isin
+
+
+def _natural_values(block: np.ndarray) -> list[float]:
+    """The possible codes in `block` (n, k) that its columns, which are on one scale, would hold anyway."""
+    cells = block[~np.isnan(block)]
+    is_code = _is_code(cells)
+    others = cells[~is_code]
+    natural = []
+    for value, count in zip(*np.unique(cells[is_code], return_counts=True), strict=True):
+        n_nearby = np.count_nonzero(np.abs(others - value) <= max(_NEIGHBOURHOOD * abs(value), 1))
+        # On a logarithmic scale, -1 is the floor that half a count, or a tenth of one, gives.
+        if n_nearby >= count or (value == -1 and (others != np.round(others)).any()):
+            natural.append(float(value))
+    return natural
+
+
+def _are_log_counts(values: np.ndarray) -> bool:
+    """Whether `values` are log2(count + 0.5) or log10(count + 0.1), in which -1 is a count of 0."""
+    if np.abs(values).max() > 50 or (values == np.round(values, 1)).all():
+        return False
+    for base in 2.0, 10.0:
+        counts = np.maximum(np.round(base**values - 1 / base), 0)
+        errors = np.abs(np.log(counts + 1 / base) / np.log(base) - values)
+        # Rounded logarithms of large counts would fit any number, so the match must beat the counts' own spacing.
+        spacing = 1 / ((counts + 1) * np.log(base))
+        telling = spacing > 10 * _LOG_DECIMALS
+        if (errors < 1e-6 * spacing + 1e-12).all() or (telling.sum() >= 5 and errors.max() < _LOG_DECIMALS):
+            return True
+    return False
+
+
+def _is_wild(value: float, regular: _Regular) -> bool:
+    bounds = ratings.plausible_range(np.append(regular.values, value))
+    return bounds is not None and bool(ratings.is_wild(np.array(value), bounds))
 
 
 def _regular_values(column: np.ndarray, candidates: np.ndarray) -> _Regular:

@@ -125,6 +125,9 @@ def _sums_of_the_rest(numbers: np.ndarray) -> list[int]:
     """The rows that equal the sum of all others. In a single column that counts only at an end of the table."""
     sizes = np.nan_to_num(np.abs(numbers))
     matches = _equals_sum(numbers, np.nansum(numbers, axis=0) - numbers) & ((sizes > 0).sum(axis=0) > 5)
+    # In a coded design, such as one of -1 and 1, many rows can equal the sum of the rest. A total occurs once.
+    for j in np.flatnonzero(matches.any(axis=0)):
+        matches[:, j] &= ~pd.Series(sizes[:, j]).duplicated(keep=False).to_numpy()
     # A sum of signed numbers can match by chance, so the row must also be the largest, or match in three columns.
     convincing = (matches & (sizes == sizes.max(axis=0))).any(axis=1) | (matches.sum(axis=1) >= 3)
     ends = (0, len(numbers) - 1)
