@@ -1,6 +1,6 @@
 """What each departure from the paper buys, by switching it off alone.
 
-`python benchmarks/departures.py [fit] [intervals]`
+`python benchmarks/departures.py [fit] [tuning] [intervals]`
 """
 
 import time
@@ -18,7 +18,8 @@ from cellreg.engine.settings import DEFAULT, PAPER, Settings
 from cellreg.parallel import Workers
 from cellreg.simulate import Sample, paper_design
 
-FIT = ["drawn_gaps", "shared_start", "shared_weights", "steady_choice", "conditional_cleaning"]
+FIT = ["corrected", "screening", "completed", "drawn_missing", "conditional_cleaning"]
+TUNING = ["shared_start", "shared_weights", "steady_choice"]
 INTERVALS = [
     "screening",
     "completed",
@@ -51,25 +52,39 @@ def fit_scores(settings: Settings, seed: int) -> dict[str, float]:
     samples = {
         "clean": paper_design(100, 10, random_state=seed),
         "mixed": paper_design(100, 10, scenario="mixed", gamma=6, random_state=seed),
-        "cellwise, gaps": paper_design(100, 10, scenario="cellwise", gamma=6, missing=0.1, random_state=seed),
+        "cellwise, missing": paper_design(100, 10, scenario="cellwise", gamma=6, missing=0.1, random_state=seed),
         "half unanswered": unanswered,
     }
-    started = time.perf_counter()
     fits = {name: run(sample, settings) for name, sample in samples.items()}
-    seconds = (time.perf_counter() - started) / len(fits)
     out = {name: samples[name].error(each.estimate.coefficients) for name, each in fits.items()}
     new, found = samples["clean"].data.to_numpy()[:, :10], fits["clean"].inspect()
     harm = (found.cleaner.clean(new, new[:, :0]).values - new) @ samples["clean"].slopes
     out["harm of cleaning"] = float(np.mean(harm**2 / samples["clean"].noise_variances))
     return out | {
-        "good cells flagged, %": 100 * np.mean(np.abs(found.diagnostics.cell_residuals) > 2.576),
-        "seconds": seconds,
+        "clean cells flagged, %": 100 * np.mean(np.abs(found.diagnostics.cell_residuals) > 2.576),
     }
 
 
 def fit() -> None:
     """the prediction error over the noise floor, and what cleaning adds to it in clean rows"""
     show({"switched off": name} | average(partial(fit_scores, settings), 6) for name, settings in variants(FIT).items())
+
+
+def tuning_scores(settings: Settings, seed: int) -> dict[str, float]:
+    samples = {
+        "clean": paper_design(40, 50, q=3, random_state=seed),
+        "mixed": paper_design(40, 50, q=3, scenario="mixed", gamma=6, random_state=seed),
+    }
+    started = time.process_time()
+    errors = {name: sample.error(run(sample, settings).estimate.coefficients) for name, sample in samples.items()}
+    return errors | {"seconds": (time.process_time() - started) / len(samples)}
+
+
+def tuning() -> None:
+    """the prediction error over the noise floor with more predictors than rows, and the processor time of a fit"""
+    settings = variants(TUNING)
+    del settings["all"]
+    show({"switched off": name} | average(partial(tuning_scores, each), 6) for name, each in settings.items())
 
 
 def interval_scores(settings: Settings, seed: int) -> dict[str, float]:
@@ -79,11 +94,13 @@ def interval_scores(settings: Settings, seed: int) -> dict[str, float]:
         "cellwise": paper_design(200, 5, scenario="cellwise", gamma=7, random_state=seed),
         "n = 30": design(30, 3, 3, "chain", seed),
     }
-    out, seconds = {}, 0.0
+    out = {}
+    seconds = 0.0
     for name, sample in samples.items():
-        outcome, started = run(sample, settings, len(sample.slopes)), time.perf_counter()
+        outcome = run(sample, settings, len(sample.slopes))
+        started = time.process_time()
         lower, upper = np.nanquantile(outcome.distribution(Workers()).draws[:, 1:], [0.05, 0.95], axis=0)
-        seconds += (time.perf_counter() - started) / len(samples)
+        seconds += (time.process_time() - started) / len(samples)
         errors = np.sqrt(np.outer(np.diag(np.linalg.inv(sample.cov_x)), sample.noise_variances) / len(sample.data))
         out[f"{name}, %"] = 100 * np.mean((lower <= sample.slopes) & (sample.slopes <= upper))
         out[f"{name}, width"] = np.median((upper - lower) / (3.29 * errors))
@@ -99,4 +116,4 @@ def intervals() -> None:
 
 
 if __name__ == "__main__":
-    main(fit, intervals)
+    main(fit, tuning, intervals)
