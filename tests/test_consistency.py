@@ -122,3 +122,9 @@ def test_no_warning_recommends_a_fit_that_is_worse(monkeypatch):
     with pytest.warns(CellRegWarning, match="fits the cells that it kept more closely") as caught:
         cellmr(case.formula, data, method="cellMR")
     assert not any("method='refined'" in str(each.message) for each in caught)
+
+
+def test_a_nearly_exact_calibration_is_as_precise_as_least_squares():
+    data = regression(300, 2, 1).data
+    data["y1"] = 2 * data.x1 - data.x2 + 1e-6 * np.random.default_rng(1).normal(size=300)
+    assert_allclose(cellmr("y1 ~ .", data).params, least_squares(data, 2), rtol=0, atol=5e-8)

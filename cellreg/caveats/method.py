@@ -20,6 +20,7 @@ _MISFITS = {
     "small levels": "the discrete predictors have fewer than 20 rows for each level",
     "missing beside factors": "values of {} are missing, which can bias cellMR's effects of discrete and derived terms",
     "many columns": "the columns are too many for cellMR's bias correction",
+    "exact": "the fit of {} is closer than cellMR's bias correction can resolve",
     "discrete gaps": "a discrete predictor has missing values",
     "rejected": "over a third of the values in {} count as outliers",
     "twins": "most rows are near copies of others",

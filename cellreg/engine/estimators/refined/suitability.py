@@ -19,7 +19,7 @@ from cellreg.engine.problem import Options, Problem
 # Each way in which a table departs from cellMR's model, with its columns among the variables and then the responses.
 Misfits = dict[str, list[int]]
 # Those of a table that may well be Gaussian.
-PRECAUTIONS = {"few rows", "small levels", "missing beside factors", "many columns"}
+PRECAUTIONS = {"few rows", "small levels", "missing beside factors", "many columns", "exact"}
 
 LEVEL = 0.004  # of each kind of test, over all columns
 CLEAN = 0.3  # the outlier probability below which a cell counts as clean
@@ -33,13 +33,14 @@ ROWS_PER_LEVEL = 20  # with fewer, the robust effects of the levels take a part 
 MIN_TESTED = 10  # values, or missing values, of a column
 MAX_MISSING = 0.5
 MAX_CONDITION = 1e4
+MIN_ERROR_SCALE = 5e-4  # of a response's scale; cellBoot's simulation has no smaller variance than 10⁻⁶
 
 
 def find_misfits(state: State, options: Options) -> Misfits:
     """Each reason against cellMR that applies to the table of the refinement's `state`."""
     problem = state.problem
     answered = problem.take(np.flatnonzero(~np.isnan(problem.endog).all(1)))
-    by_column = _test_predictors(state) | _test_errors(state) | _test_missing(answered, options)
+    by_column = _test_predictors(state) | _test_errors(state, options) | _test_missing(answered, options)
     by_column["ties"][-problem.endog.shape[1] :] = state.scale.is_discrete
     misfits = {reason: np.flatnonzero(columns).tolist() for reason, columns in by_column.items() if columns.any()}
 
@@ -107,7 +108,7 @@ def _test_predictors(state: State) -> dict[str, Flags]:
     return {reason: np.pad(columns, (0, problem.endog.shape[1])) for reason, columns in by_reason.items()}
 
 
-def _test_errors(state: State) -> dict[str, Flags]:
+def _test_errors(state: State, options: Options) -> dict[str, Flags]:
     """By reason, the responses (m + q,) whose errors are not Gaussian, or are heteroscedastic."""
     fit = state.fit
     n, q = state.rows.y.shape
@@ -121,6 +122,9 @@ def _test_errors(state: State) -> dict[str, Flags]:
         "errors": _non_gaussian(errors, tested),
         # The p-value is the least of three, and those are too small in their far tail.
         "spread": (state.variance_function.pvalues < LEVEL / 6 / q) & tested,
+        "exact": (state.errors.scales < MIN_ERROR_SCALE)
+        & (len(state.solution) < 0.75 * n)
+        & (options.method != "cellMR"),
     }
     m = state.problem.variables.shape[1]
     return {reason: np.pad(columns, (m, 0)) for reason, columns in by_reason.items()}
