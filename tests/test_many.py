@@ -14,8 +14,7 @@ from scipy import optimize, special, stats
 
 from cellreg import CellMR, CellRegError, CellRegWarning, cellmr
 from cellreg.engine.estimators.many import moderated
-from cellreg.engine.estimators.wide import classification as judging
-from cellreg.engine.estimators.wide import mixture, moderation, rows, tails, typical
+from cellreg.engine.estimators.wide import classification, mixture, moderation, rows, tails, typical
 from cellreg.engine.models.constants import INVERSE_DFS
 
 REFERENCE = Path(__file__).parent / "reference/models"
@@ -47,13 +46,13 @@ def test_with_every_cell_verified_it_is_limma():
 def test_the_batched_regressions_are_plain_weighted_ones():
     genes, design, rng = experiment(q=30)
     x, y, weights = sm.add_constant(design).to_numpy(), genes.to_numpy(), rng.uniform(0.5, 2, genes.shape)
-    fitted, reach = judging.regress(x, y, weights)
-    cells = judging.Cells(y, y == y, y == y, weights, np.geomspace(1e-20, 1e20, 30), np.zeros(30))
+    fitted, unit_leverages = classification.regress(x, y, weights)
+    cells = classification.Cells(y, y == y, y == y, weights, np.geomspace(1e-20, 1e20, 30), np.zeros(30))
     found = moderated.moderated_fit(x, cells, np.ones(y.shape), weights, 1 / weights, None)
     for j in range(30):
         plain = sm.WLS(y[:, j], x, weights[:, j]).fit()
         assert_allclose(fitted[:, j], plain.fittedvalues)
-        assert_allclose(reach[:, j], np.diag(x @ plain.normalized_cov_params @ x.T))
+        assert_allclose(unit_leverages[:, j], np.diag(x @ plain.normalized_cov_params @ x.T))
         if j >= 15:  # in units so unlike, a variance borrows next to nothing from smaller ones
             assert_allclose(found.roots[j] @ found.roots[j], plain.cov_params(), rtol=0.01)
 
@@ -217,8 +216,8 @@ def test_with_clusters_responses_are_not_compared():
 def plain_cells(y):
     seen = np.ones(y.shape, dtype=bool)
     q = y.shape[1]
-    return judging.Cells(
-        y=y, seen=seen, doubted=seen, precisions=np.ones((len(y), 1)), units=np.ones(q), least=np.zeros(q)
+    return classification.Cells(
+        y=y, observed=seen, unverified=seen, precisions=np.ones((len(y), 1)), units=np.ones(q), min_scales=np.zeros(q)
     )
 
 
@@ -287,7 +286,7 @@ def test_equation_w4():
 
 def test_equation_w7():
     errors = np.random.default_rng(0).standard_t(6, (100, 5))
-    found = tails.learn_tails(errors, np.ones(errors.shape), np.ones(5, dtype=bool))
+    found = tails.estimate_tails(errors, np.ones(errors.shape), np.ones(5, dtype=bool))
     weights = np.full(errors.shape, 200 / 400)  # the other responses make up the 300 cells
     weights[:, 0] = 1
     logs = []
@@ -311,11 +310,11 @@ def test_equations_w8_and_w9():
         typical.Responses(
             y=y,
             clean=ones,
-            doubted=ones > 0,
+            unverified=ones > 0,
             weights=ones,
             variances=ones,
             units=ones[0],
-            least=0 * ones[0],
+            min_scales=0 * ones[0],
             lenders=ones[0] > 0,
         ),
     )

@@ -112,7 +112,6 @@ TRIMMED = 0.4  # chosen: the proportion of rows that an initial fit may leave ou
 CLEARLY_LIKELIER = 0.4  # tuned: in log likelihood per row, what that fit must gain over the one to all rows
 FIRST_DF = 6.0  # chosen: moderate tails, which are then estimated
 FIRST_ROW_ODDS = 0.02  # chosen: few contaminated rows, which are then estimated
-FIRST_THRESHOLDS = -4.5, -4.5, 0.0  # tuned: log odds, from 2.2 sd; only the sparse fit screens so strictly
 MIN_POINT_MASS_CELLS = 8  # chosen: fewer cells cannot show whether the responses follow them
 USUAL_SHARE = 0.2  # chosen: the proportion of outlying responses beyond which an initial fit is penalised
 EXCESS_COST = 60.0  # tuned on clean tables of 12 to 24 rows: that penalty in log likelihood, per unit of proportion

@@ -2,30 +2,51 @@
 
 import numpy as np
 
+from cellreg.engine.estimators.lasso.constants import NEIGHBOURS, NODE_PENALTY
 from cellreg.engine.estimators.lasso.path import descend
-from cellreg.engine.estimators.wide.constants import NEIGHBOURS, NODE_PENALTY
 from cellreg.engine.numerics.arrays import Floats, chunks, ratio
 
 
 def own_parts(x: Floats) -> Floats:
-    """What the other columns do not predict of each of the centred `x` (n, P)."""
+    """z (n, P) of (W6): each column's residual from a lasso on its most correlated columns.
+
+    Parameters
+    ----------
+    x : ndarray of shape (n, P)
+        The design, centred and weighted.
+    """
     n, size = x.shape
     unit = ratio(x, np.sqrt(np.mean(x**2, axis=0)))
-    out, penalty = unit.copy(), NODE_PENALTY * np.sqrt(np.log(size) / n)
+    out = unit.copy()
+    penalty = NODE_PENALTY * np.sqrt(np.log(size) / n)
     for part in chunks(size, size, 1 << 22):
-        closeness = np.abs(unit[:, part].T @ unit) / n
-        np.fill_diagonal(closeness[:, part], 0)
-        nearest = np.argpartition(-closeness, min(NEIGHBOURS, size - 1), axis=1)[:, : min(NEIGHBOURS, size - 1)]
-        for j in np.flatnonzero(closeness.max(1) > penalty):
-            others, own = np.asfortranarray(unit[:, nearest[j]]), unit[:, [part.start + j]]
+        correlations = np.abs(unit[:, part].T @ unit) / n
+        np.fill_diagonal(correlations[:, part], 0)
+        nearest = np.argpartition(-correlations, min(NEIGHBOURS, size - 1), axis=1)[:, : min(NEIGHBOURS, size - 1)]
+        for j in np.flatnonzero(correlations.max(1) > penalty):
+            others = np.asfortranarray(unit[:, nearest[j]])
+            own = unit[:, [part.start + j]]
             out[:, [part.start + j]] -= others @ descend(others, own, penalty, np.zeros((others.shape[1], 1)))[0]
     return out
 
 
 def debias(x: Floats, own: Floats, slopes: Floats, residuals: Floats) -> tuple[Floats, Floats]:
-    """One response's slopes (P,), and the influence (n, P) of each row's error on them.
+    """Debias one response's slopes; equation (W6).
 
-    The design `x` (n, P), its `own` parts and the `residuals` (n,) are centred and weighted.
+    Parameters
+    ----------
+    x, own : ndarray of shape (n, P)
+        The design and the result of `own_parts`, both centred and weighted.
+    slopes : ndarray of shape (P,)
+        The lasso's.
+    residuals : ndarray of shape (n,)
+        The lasso's, weighted.
+
+    Returns
+    -------
+    slopes : ndarray of shape (P,)
+    influence : ndarray of shape (n, P)
+        Of each row's error on those.
     """
     chosen = np.flatnonzero(slopes)
     duals = np.linalg.pinv(x[:, chosen], 1e-8).T

@@ -160,7 +160,7 @@ class LassoModel:
         x_expected = model.moments(candidates.scored, candidates.odd, every_cell)[0].reshape(every_cell.shape)
         coefficients = fit.coefficients
         fitted = coefficients[0] + fit.exog @ coefficients[1:]
-        error_sds = fit.deviations * fit.scale.scale
+        error_sds = fit.error_sds * fit.scale.scale
         y_residuals = floor_by_probability(fit.scores, fit.outlier_prob, CELL_CUTOFF)
         posterior = CellPosterior(
             expected=np.hstack([x_expected, fitted]),

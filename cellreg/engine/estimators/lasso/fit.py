@@ -1,4 +1,4 @@
-"""Sparse effects: a lasso on the repaired rows, whose held-out errors judge the responses and the suspects."""
+"""Sparse effects: a lasso on the imputed design, whose held-out errors classify the cells."""
 
 from dataclasses import dataclass, replace
 
@@ -6,6 +6,8 @@ import numpy as np
 
 from cellreg.engine.diagnostics.builder import imputation_variances
 from cellreg.engine.estimate import Cleaned
+from cellreg.engine.estimators.lasso.candidates import first_candidates, log_likelihood_ratios, update_prior_odds
+from cellreg.engine.estimators.lasso.constants import MOST_CHECKED, ROWS_PER_COLUMN, SPARSE_ROUNDS
 from cellreg.engine.estimators.lasso.reweighting import (
     RobustWeights,
     even_weights,
@@ -23,22 +25,18 @@ from cellreg.engine.estimators.refined.reference import (
     telling_response,
     whole_reference,
 )
-from cellreg.engine.estimators.wide import constants
+from cellreg.engine.estimators.wide.constants import FIRST_RATE, LEAST_RATE, MOST_TERMS
 from cellreg.engine.estimators.wide.mixture import (
     classify_long_tailed,
     classify_skewed,
-    log_densities,
     outlier_probabilities,
     ramp,
 )
 from cellreg.engine.estimators.wide.typical import Responses
-from cellreg.engine.models.candidates import Candidates, find_candidates
-from cellreg.engine.models.constants import FAR, FIRST_THRESHOLDS, MOST_EVIDENCE, TAME
-from cellreg.engine.models.contamination import fit_contamination, learn_shifts
+from cellreg.engine.models.candidates import Candidates
+from cellreg.engine.models.constants import TAME
 from cellreg.engine.models.missing import MissingModel, fit_missing_model
-from cellreg.engine.models.predictors import fit_predictor_model
 from cellreg.engine.models.responses import ResponseScale, scale_responses
-from cellreg.engine.models.transforms import fit_transforms
 from cellreg.engine.numerics.arrays import (
     Flags,
     Floats,
@@ -47,8 +45,7 @@ from cellreg.engine.numerics.arrays import (
     zero_missing,
 )
 from cellreg.engine.numerics.conditional import FAR_ALONE
-from cellreg.engine.numerics.fixed_effects import fixed_basis
-from cellreg.engine.numerics.standardise import FARTHEST, positive_scale
+from cellreg.engine.numerics.standardise import FARTHEST
 from cellreg.engine.numerics.univariate import MAD_FACTOR, median
 from cellreg.engine.problem import Options, Problem, deal_folds
 from cellreg.parallel import Workers
@@ -57,7 +54,7 @@ from cellreg.parallel import Workers
 @dataclass(frozen=True)
 class LassoFit:
     candidates: Candidates
-    evidence: Floats  # (n, m) the responses' log likelihood ratio for a suspect being bad
+    evidence: Floats  # (n, m) the responses' log likelihood ratio for a candidate being an outlier
     missing: MissingModel
     cleaned: Cleaned
     exog: Floats  # (n, P) cleaned
@@ -66,7 +63,7 @@ class LassoFit:
     outlier_prob: Floats  # (n, q)
     scores: Floats  # (n, q) normal
     weights: Floats  # (n, q) in the fit
-    deviations: Floats  # (q,) of the held-out errors, in units of `scale`
+    error_sds: Floats  # (q,) of the held-out errors, in units of `scale`
     selection: Selection
     robust: RobustWeights  # their part in `weights`
     reference: Reference | None  # on which the assumptions are checked
@@ -79,95 +76,80 @@ class LassoFit:
         return out
 
 
+@dataclass(frozen=True)
+class _HeldOut:
+    """The held-out errors under (W1) with light tails. Arrays are of shape (n, q) unless marked."""
+
+    errors: Floats  # NaN where missing
+    standardised: Floats
+    variances: Floats
+    imputation_weights: Floats  # 1 / (1 + w D) in (W5)
+    sds: Floats  # (q,)
+    df: Floats  # (q,)
+    outlier_prob: Floats
+    rate: float
+
+
 def fit_sparse(problem: Problem, options: Options, workers: Workers) -> LassoFit:
-    """Alternate between the lasso and the verdicts on the cells."""
-    rows, folds = np.arange(len(problem.endog)), deal_folds(problem, options)
-    plain = _plain_refinement(problem, options)
-    candidates, bad = _first_verdicts(problem, plain)
-    scale = scale_responses(problem.endog, problem.exog[:, : constants.MOST_TERMS], problem.intercept)
+    """Alternate between the lasso and the classification of the cells, by the algorithm of docs/wide.md."""
+    rows = np.arange(len(problem.endog))
+    folds = deal_folds(problem, options)
+    scale = scale_responses(problem.endog, problem.exog[:, :MOST_TERMS], problem.intercept)
     y = np.clip(scale.apply(problem.endog), -FARTHEST, FARTHEST)
-    unverified = (y == y) & ~problem.verified_responses & (problem.endog != scale.limits)
+    unverified = ~np.isnan(y) & ~problem.verified_responses & (problem.endog != scale.limits)
     means = np.where(options.target == "auto", scale.is_discrete, options.target == "mean")
-    outlier_prob = 1.0 * (unverified & (np.abs(y - scale.middle) > np.where(means, TAME, FAR_ALONE)))
-    gaps = fit_missing_model(candidates.design(candidates.likely), problem.continuous, y - scale.middle)
-    evidence, rate, precise = np.zeros(candidates.cells.shape), constants.FIRST_RATE, np.ones(y.shape)
-    selection: Selection | None = None
-    robust = even_weights(*y.shape)
+
+    # Step 1
+    plain = _plain_refinement(problem, options)
+    candidates, imputed = first_candidates(problem, plain)
+    missing = fit_missing_model(candidates.design(candidates.likely), problem.continuous, y - scale.middle)
+    outlier_prob = (unverified & (np.abs(y - scale.middle) > np.where(means, TAME, FAR_ALONE))).astype(float)
     unpenalised = None
     if plain is not None and not too_many(problem, len(means)):
         unpenalised = refinement_weights(plain, ~means)
-    for index in range(constants.SPARSE_ROUNDS):
-        bad = candidates.cells & (candidates.log_odds + evidence > 0) if index else bad
-        cleaned = Cleaned(*candidates.imputed(rows, bad | candidates.missing))
-        exog = gaps.fill(problem.design(rows, cleaned.values))[0]
+
+    rate = FIRST_RATE
+    imputation_weights = np.ones(y.shape)
+    robust = even_weights(*y.shape)
+    for index in range(SPARSE_ROUNDS):
+        # Step 2
+        values, imputation_sds = candidates.imputed(rows, imputed | candidates.missing)
+        cleaned = Cleaned(values=values, deviations=imputation_sds)
+        exog = missing.fill(problem.design(rows, values))[0]
         clean = np.where(means, ramp(outlier_prob), 1 - outlier_prob) * ~np.isnan(y)
-        weights = (problem.weights * problem.sampling_weights)[:, None] * clean * precise * robust.weights
+        weights = (problem.weights * problem.sampling_weights)[:, None] * clean * imputation_weights * robust.weights
         selection = select(problem, exog, zero_missing(y), weights, scale.scale, folds, options, workers)
-        if index == constants.SPARSE_ROUNDS - 1:
+        if index == SPARSE_ROUNDS - 1:
             break
-        errors, slopes = y - selection.held_out, selection.coefficients[1:]
-        added = imputation_variances(problem, cleaned, gaps, slopes) * problem.weights[:, None]
-        sizes = np.abs(errors) * np.sqrt(problem.weights)[:, None]
-        deviations, df = np.fmax(MAD_FACTOR * median(sizes.T), scale.least), np.maximum((y == y).sum(0) / 2, 3)
-        for _ in range(3):
-            precise = deviations**2 / (deviations**2 + added)
-            standard = errors * np.sqrt(precise * problem.weights[:, None]) / deviations
-            outlier_prob, rate = outlier_probabilities(standard, df, unverified, rate)
-            good = (1 - outlier_prob) * (y == y)
-            deviations = np.maximum(
-                deviations * np.sqrt(ratio((good * zero_missing(standard) ** 2).sum(0), good.sum(0), 1)), scale.least
-            )
-        far = outlier_prob > 0.5
-        scores = np.empty(y.shape)
-        if means.any():
-            share = constants.LEAST_RATE + float(ratio(bad.sum(), bad.size)) * bool(index)
-            columns = strongest_columns(problem, exog, slopes, constants.MOST_CHECKED)
-            outlier_prob[:, means], scores[:, means] = classify_skewed(
-                take_columns(problem, columns, np.flatnonzero(means))[0],
-                scale.take(means),
-                (standard * deviations)[:, means],
-                outlier_prob[:, means],
-                unverified[:, means],
-                share,
-            )
+
+        # Step 3. At first every candidate may be imputed, which says nothing of the proportion of outliers.
+        slopes = selection.coefficients[1:]
+        added = imputation_variances(problem, cleaned, missing, slopes)
+        held_out = _classify_under_light_tails(problem, scale, y - selection.held_out, added, unverified, rate)
+        rate = held_out.rate
+        imputation_weights = held_out.imputation_weights
+        prior_rate = LEAST_RATE + (float(ratio(imputed.sum(), imputed.size)) if index > 0 else 0)
+        columns = strongest_columns(problem, exog, slopes, MOST_CHECKED)
+        outlier_prob, scores = _classify_for_target(problem, scale, held_out, unverified, means, columns, prior_rate)
+
+        # Step 4
         if not means.all():
-            own = ~means
-            outlier_prob[:, own], scores[:, own] = classify_long_tailed(
-                standard[:, own],
-                df[own],
-                unverified[:, own],
-                (scale.least / deviations)[own],
-                np.ones(own.sum(), dtype=bool),
-            )
-            responses = Responses(
-                y=zero_missing(y),
-                clean=np.maximum(1 - outlier_prob, 1e-100) * ~np.isnan(y),
-                unverified=unverified,
-                weights=problem.weights[:, None] * precise,
-                variances=1 / (problem.weights[:, None] * precise),
-                units=np.ones(len(means)),
-                least=scale.least,
-                lenders=own,
-            )
-            robust, clean = unpenalised or robust_weights(problem, exog, selection, folds, responses, own)
-            outlier_prob[:, own] = ((1 - clean) * unverified)[:, own]
-        evidence = _ask(
-            candidates, bad, selection, folds, errors, (deviations**2 + added) / problem.weights[:, None], df, rate
+            responses = _typical_responses(problem, scale, y, outlier_prob, unverified, imputation_weights, ~means)
+            robust, clean = unpenalised or robust_weights(problem, exog, selection, folds, responses, ~means)
+            outlier_prob = np.where(means, outlier_prob, (1 - clean) * unverified)
+
+        # Step 5
+        evidence = log_likelihood_ratios(
+            candidates, imputed, selection, folds, held_out.errors, held_out.variances, held_out.df, rate
         )
-        shifts = (
-            learn_shifts(candidates.log_odds - candidates.shifts, evidence, candidates.cells)
-            if bad.size
-            else candidates.shifts
-        )
-        candidates = replace(
-            candidates, shifts=shifts, log_odds=candidates.log_odds + (shifts - candidates.shifts) * candidates.cells
-        )
-    assert selection is not None
-    residuals = np.where(np.isnan(y), np.nan, y - selection.held_out)
+        candidates = update_prior_odds(candidates, evidence)
+        imputed = candidates.cells & (candidates.log_odds + evidence > 0)
+
+    far = held_out.outlier_prob > 0.5
     return LassoFit(
         candidates=candidates,
         evidence=evidence,
-        missing=gaps,
+        missing=missing,
         cleaned=cleaned,
         exog=exog,
         scale=scale,
@@ -175,10 +157,109 @@ def fit_sparse(problem: Problem, options: Options, workers: Workers) -> LassoFit
         outlier_prob=outlier_prob,
         scores=scores,
         weights=weights,
-        deviations=deviations,
+        error_sds=held_out.sds,
         selection=selection,
         robust=robust,
-        reference=_reference(problem, options, exog, selection, residuals, far, means, plain),
+        reference=_reference(problem, options, exog, selection, y - selection.held_out, far, means, plain),
+    )
+
+
+def _classify_under_light_tails(
+    problem: Problem, scale: ResponseScale, errors: Floats, added: Floats, unverified: Flags, rate: float
+) -> _HeldOut:
+    """Alternate between (W1) and the errors' standard deviations, from a median scale.
+
+    Parameters
+    ----------
+    problem : Problem
+    scale : ResponseScale
+    errors, added : ndarray of shape (n, q)
+        The held-out errors, with NaN where missing, and the variances that imputed predictors add to them.
+    unverified : ndarray of shape (n, q)
+        The cells that may be outliers.
+    rate : float
+        The proportion of outliers to start from.
+    """
+    precisions = problem.weights[:, None]
+    observed = ~np.isnan(errors)
+    added = added * precisions
+    sds = np.fmax(MAD_FACTOR * median((np.abs(errors) * np.sqrt(precisions)).T), scale.least)
+    df = np.maximum(observed.sum(0) / 2, 3)
+    for _ in range(3):
+        imputation_weights = sds**2 / (sds**2 + added)
+        standardised = errors * np.sqrt(imputation_weights * precisions) / sds
+        outlier_prob, rate = outlier_probabilities(standardised, df, unverified, rate)
+        clean = (1 - outlier_prob) * observed
+        mean_squares = ratio((clean * zero_missing(standardised) ** 2).sum(0), clean.sum(0), 1)
+        sds = np.maximum(sds * np.sqrt(mean_squares), scale.least)
+    return _HeldOut(
+        errors=errors,
+        standardised=standardised,
+        variances=(sds**2 + added) / precisions,
+        imputation_weights=imputation_weights,
+        sds=sds,
+        df=df,
+        outlier_prob=outlier_prob,
+        rate=rate,
+    )
+
+
+def _classify_for_target(
+    problem: Problem,
+    scale: ResponseScale,
+    held_out: _HeldOut,
+    unverified: Flags,
+    means: Flags,
+    columns: Indices,
+    prior_rate: float,
+) -> tuple[Floats, Floats]:
+    """The outlier probabilities and normal scores (n, q): by (10) for the `means` (q,), else by (W1) with (W7).
+
+    Far values that are concentrated in a level of the design's `columns` are kept in a mean.
+    """
+    outlier_prob = np.empty(unverified.shape)
+    scores = np.empty(unverified.shape)
+    if means.any():
+        outlier_prob[:, means], scores[:, means] = classify_skewed(
+            take_columns(problem, columns, np.flatnonzero(means))[0],
+            scale.take(means),
+            (held_out.standardised * held_out.sds)[:, means],
+            held_out.outlier_prob[:, means],
+            unverified[:, means],
+            prior_rate,
+        )
+    typical = ~means
+    if typical.any():
+        outlier_prob[:, typical], scores[:, typical] = classify_long_tailed(
+            held_out.standardised[:, typical],
+            held_out.df[typical],
+            unverified[:, typical],
+            (scale.least / held_out.sds)[typical],
+            np.ones(typical.sum(), dtype=bool),
+        )
+    return outlier_prob, scores
+
+
+def _typical_responses(
+    problem: Problem,
+    scale: ResponseScale,
+    y: Floats,
+    outlier_prob: Floats,
+    unverified: Flags,
+    imputation_weights: Floats,
+    typical: Flags,
+) -> Responses:
+    """The input of (W8). The `typical` (q,) responses lend their tails, and the other arrays are (n, q)."""
+    precisions = problem.weights[:, None] * imputation_weights
+    return Responses(
+        y=zero_missing(y),
+        clean=np.maximum(1 - outlier_prob, 1e-100) * ~np.isnan(y),
+        unverified=unverified,
+        weights=precisions,
+        variances=1 / precisions,
+        units=np.ones(len(typical)),
+        min_scales=scale.least,
+        lenders=typical,
     )
 
 
@@ -193,7 +274,7 @@ def _reference(
     plain: Refined | None,
 ) -> Reference | None:
     """The `plain` refinement if there is one; else that of one response on its strongest selected columns."""
-    most = min(len(exog) // constants.ROWS_PER_COLUMN, constants.MOST_CHECKED)
+    most = min(len(exog) // ROWS_PER_COLUMN, MOST_CHECKED)
     slopes = selection.coefficients[1:]
     if plain is not None and not too_many(problem, len(means)):
         return whole_reference(plain, options, means)
@@ -210,64 +291,7 @@ def _reference(
 def _plain_refinement(problem: Problem, options: Options) -> Refined | None:
     """The fit without a sparse penalty, if there are rows to spare."""
     n, size = problem.exog.shape
-    most = min(n / constants.ROWS_PER_COLUMN, constants.MOST_TERMS)
+    most = min(n / ROWS_PER_COLUMN, MOST_TERMS)
     if size + problem.endog.shape[1] > most:
         return None
     return fit_refined(problem, replace(options, penalty="ridge", penalties=None, target="typical"))
-
-
-def _first_verdicts(problem: Problem, plain: Refined | None) -> tuple[Candidates, Flags]:
-    """The suspects, and those (n, m) that the first fit repairs. The `plain` refinement says, if there is one."""
-    if plain is None or not problem.variables.size:
-        candidates = _find_suspects(problem)
-        return candidates, candidates.cells  # all, so that none can earn its column a slope that then confirms it
-    state = plain.trained
-    if state.problem is problem:
-        return state.candidates, state.x_outlier_prob > 0.5
-    candidates = find_candidates(
-        problem, state.candidates.model, state.candidates.contamination, state.candidates.shifts
-    )
-    return candidates, candidates.likely
-
-
-def _find_suspects(problem: Problem) -> Candidates:
-    x, discrete = problem.variables, problem.exog[:, problem.discrete]
-    none, offsets = np.zeros(x.shape, dtype=bool), x - median(x.T)
-    # A column that by chance has many bad cells on one side must not bend toward them. A real tail comes back by
-    # degrees.
-    far = np.abs(offsets) > FAR_ALONE * positive_scale(offsets.T, 1e-300)
-    for _ in range(3):
-        transforms = fit_transforms(x, far & ~problem.verified_variables, np.full((2, x.shape[1]), np.nan))
-        far &= np.abs(transforms.scores(x)[0]) > FAR
-    model = fit_predictor_model(x, discrete, fixed_basis(discrete), transforms, none, FIRST_THRESHOLDS[1:])
-    contamination = fit_contamination(x, 1.0 * none, np.ones(len(x), dtype=bool), none[0])
-    return find_candidates(problem, model, contamination, np.zeros(x.shape[1]))
-
-
-def _ask(
-    candidates: Candidates,
-    bad: Flags,
-    selection: Selection,
-    folds: Indices,
-    errors: Floats,
-    variances: Floats,
-    df: Floats,
-    rate: float,
-) -> Floats:
-    """The log likelihood ratios (n, m) for bad, from held-out `errors` (n, q) with the `bad` suspects repaired."""
-    problem, (rows, columns) = candidates.problem, np.nonzero(candidates.cells)
-    repairs, initial = candidates.model.moments(candidates.scored, candidates.odd, candidates.cells)
-    slopes = np.array([problem.by_variable(each[1:]) for each in selection.by_fold])[folds[rows], columns]
-    change = np.clip(problem.variables[rows, columns] - repairs, -1e100, 1e100)[:, None] * slopes
-    added, repaired = (initial[:, None] * slopes) ** 2, bad[rows, columns, None]
-    kept, variances = errors[rows] - repaired * change, np.maximum(variances[rows] - repaired * added, variances.min(0))
-
-    def log_likelihood(misses: Floats, spread: Floats) -> Floats:
-        return np.logaddexp(*log_densities(misses / np.sqrt(spread), df, rate)) - np.log(spread) / 2
-
-    out = np.zeros(bad.shape)
-    with np.errstate(invalid="ignore"):
-        out[rows, columns] = np.nansum(
-            log_likelihood(kept + change, variances + added) - log_likelihood(kept, variances), axis=1
-        )
-    return np.clip(out, -MOST_EVIDENCE, MOST_EVIDENCE)

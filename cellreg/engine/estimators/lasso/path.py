@@ -8,9 +8,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Floats, Indices
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices
 
-TOLERANCE, MOST_ROUNDS = 1e-3, 200
+TOLERANCE = 1e-3
+MOST_ROUNDS = 200
 MOST_SWEEPS = 5000  # of one descent
 JOINING = 30  # columns that may enter the working set at once
 
@@ -21,14 +22,14 @@ class Lasso:
 
     x: Floats  # (n, P) centred and weighted
     y: Floats  # (n, c) likewise
-    trust: Floats  # (n, c) from 0 to 1; the rest of a cell is filled in by its fitted value
-    level: Floats  # (n,) the weighted column of ones, or 0 without an intercept
+    cell_weights: Floats  # (n, c) from 0 to 1; the rest of a cell is filled in by its fitted value
+    constant: Floats  # (n,) the weighted column of ones, or 0 without an intercept
     origin: Floats  # (P,)
     groups: list[Indices]  # the terms with several columns
     slopes: Floats  # (P, c)
-    height: Floats  # (c,) at the origin
+    intercepts: Floats  # (c,) at the origin
     converged: bool = True
-    _single: Floats = field(init=False)
+    _single: Flags = field(init=False)
 
     def __post_init__(self) -> None:
         self._single = np.ones(self.x.shape[1], dtype=bool)
@@ -37,51 +38,73 @@ class Lasso:
 
     @classmethod
     def of(cls, x: Floats, y: Floats, weights: Floats, groups: list[Indices], intercept: bool) -> "Lasso":
-        """For the complete design `x` (n, P), and the responses `y` (n, c) with their `weights`."""
-        rows = weights.max(1)
-        kept = rows > 1e-9 * rows.max()
-        x, y, trust, shares = x[kept], y[kept], weights[kept] / rows[kept, None], rows[kept] / rows.sum()
-        origin, roots = intercept * shares @ x, np.sqrt(shares * len(shares))
-        height = intercept * (shares @ (trust * y)) / np.maximum(shares @ trust, 1e-12)
-        x = np.asfortranarray((x - origin) * roots[:, None])
+        """Set up (W5), with every slope at 0.
+
+        Parameters
+        ----------
+        x : ndarray of shape (n, P)
+            The complete design.
+        y, weights : ndarray of shape (n, c)
+        groups : list of ndarray
+            The columns of each term that has several.
+        intercept : bool
+        """
+        row_weights = weights.max(1)
+        kept = row_weights > 1e-9 * row_weights.max()
+        x = x[kept]
+        y = y[kept]
+        cell_weights = weights[kept] / row_weights[kept, None]
+        proportions = row_weights[kept] / row_weights.sum()
+        roots = np.sqrt(proportions * len(proportions))
+        origin = intercept * proportions @ x
         return cls(
-            x, y * roots[:, None], trust, intercept * roots, origin, groups, np.zeros((x.shape[1], y.shape[1])), height
+            x=np.asfortranarray((x - origin) * roots[:, None]),
+            y=y * roots[:, None],
+            cell_weights=cell_weights,
+            constant=intercept * roots,
+            origin=origin,
+            groups=groups,
+            slopes=np.zeros((x.shape[1], y.shape[1])),
+            intercepts=intercept * (proportions @ (cell_weights * y)) / np.maximum(proportions @ cell_weights, 1e-12),
         )
 
     @property
     def coefficients(self) -> Floats:
         """Shape (1 + P, c)."""
-        return np.vstack([self.height - self.origin @ self.slopes, self.slopes])
+        return np.vstack([self.intercepts - self.origin @ self.slopes, self.slopes])
 
     def largest_penalty(self) -> float:
         """The least that keeps no term."""
-        pulls = np.linalg.norm(self.x.T @ (self.trust * (self.y - self.level[:, None] * self.height)), axis=1) / len(
-            self.x
-        )
-        return max(
-            [pulls[self._single].max(initial=1e-12), *(np.sqrt(np.mean(pulls[each] ** 2)) for each in self.groups)]
-        )
+        residuals = self.cell_weights * (self.y - self.constant[:, None] * self.intercepts)
+        gradients = np.linalg.norm(self.x.T @ residuals, axis=1) / len(self.x)
+        of_groups = [np.sqrt(np.mean(gradients[group] ** 2)) for group in self.groups]
+        return max([gradients[self._single].max(initial=1e-12), *of_groups])
 
     def solve(self, penalty: float) -> None:
         """Alternate between the single columns, the other terms and the filled cells, until none moves."""
-        x, slopes, n, self.converged = self.x, self.slopes, len(self.x), False
-        plain, working = not self.groups and (self.trust == 1).all(), np.empty(0, dtype=int)
+        x = self.x
+        n = len(x)
+        slopes = self.slopes
+        self.converged = False
+        plain = not self.groups and (self.cell_weights == 1).all()
+        working = np.empty(0, dtype=int)
         descended = True
         for index in range(MOST_ROUNDS):
             active = slopes.any(1)
-            before = x[:, active] @ slopes[active] + self.level[:, None] * self.height
-            residuals = self.trust * (self.y - before)
-            pulls = np.linalg.norm(x.T @ residuals, axis=1) / n * (self._single & ~active)
-            pulls[working] = 0
-            joining = np.flatnonzero(pulls > penalty)
-            if index and not len(joining) and (plain or self.converged):
+            before = x[:, active] @ slopes[active] + self.constant[:, None] * self.intercepts
+            residuals = self.cell_weights * (self.y - before)
+            gradients = np.linalg.norm(x.T @ residuals, axis=1) / n * (self._single & ~active)
+            gradients[working] = 0
+            joining = np.flatnonzero(gradients > penalty)
+            if index > 0 and len(joining) == 0 and (plain or self.converged):
                 self.converged = descended
                 return
             target = before + residuals
-            joining = joining[np.argsort(-pulls[joining], kind="stable")[:JOINING]]
+            joining = joining[np.argsort(-gradients[joining], kind="stable")[:JOINING]]
             working = np.union1d(np.flatnonzero(active & self._single), np.append(joining, working))
-            step = self.level @ residuals / n
-            self.height, residuals = self.height + step, residuals - self.level[:, None] * step
+            step = self.constant @ residuals / n
+            self.intercepts = self.intercepts + step
+            residuals = residuals - self.constant[:, None] * step
             if len(working):
                 columns = np.asfortranarray(x[:, working])
                 residuals += columns @ slopes[working]
@@ -94,12 +117,15 @@ class Lasso:
 
     def _shrink(self, group: Indices, residuals: Floats, penalty: float) -> Floats:
         """A proximal step for one term, which is exact where its columns are orthonormal."""
-        columns, old, n = self.x[:, group], self.slopes[group], len(self.x)
-        pull, limit = columns.T @ residuals / n, penalty * np.sqrt(len(group))
-        if not old.any() and np.linalg.norm(pull) <= limit:
+        n = len(self.x)
+        columns = self.x[:, group]
+        old = self.slopes[group]
+        gradient = columns.T @ residuals / n
+        limit = penalty * np.sqrt(len(group))
+        if not old.any() and np.linalg.norm(gradient) <= limit:
             return residuals
         curvature = np.linalg.norm(columns, 2) ** 2 / n + 1e-12
-        free = old + pull / curvature
+        free = old + gradient / curvature
         self.slopes[group] = free * max(1 - limit / curvature / max(float(np.linalg.norm(free)), 1e-300), 0)
         return residuals - columns @ (self.slopes[group] - old)
 

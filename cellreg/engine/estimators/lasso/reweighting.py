@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cellreg.engine.estimators.lasso.constants import MOST_CHECKED
 from cellreg.engine.estimators.lasso.selection import Selection
 from cellreg.engine.estimators.refined.fit import Refined
 from cellreg.engine.estimators.refined.whole import weigh_chunks
-from cellreg.engine.estimators.wide.constants import LEAST_SLOPE, MOST_CHECKED
+from cellreg.engine.estimators.wide.constants import LEAST_SLOPE
 from cellreg.engine.estimators.wide.typical import Design, Responses, fit_typical
 from cellreg.engine.models.constants import PLENTY, TEMPERED
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices, ratio
@@ -64,13 +65,13 @@ def refinement_weights(plain: Refined, typical: Flags) -> tuple[RobustWeights, F
     slopes = np.empty((n, q))
     for rows, state in weigh_chunks(plain.trained, problem):
         fit = state.fit
-        shares = fit.shares[:, None] * ~state.configurations.patterns.y
-        clean[rows] = np.minimum(fit.by_row(shares), 1)
+        responsibilities = fit.shares[:, None] * ~state.configurations.patterns.y
+        clean[rows] = np.minimum(fit.by_row(responsibilities), 1)
         relative_scales[rows] = state.rows.relative_scales * np.sqrt(problem.weights[rows, None])
         # The derivative of a response's weighted error, averaged over the responses of its row.
         slope = fit.tail_weights * (1 - 2 * ratio(fit.distances, fit.counts) / (fit.df + fit.distances))
-        tail_weights[rows] = ratio(fit.by_row(shares * fit.tail_weights[:, None]), clean[rows], 1)
-        slopes[rows] = ratio(fit.by_row(shares * slope[:, None]), clean[rows], 1)
+        tail_weights[rows] = ratio(fit.by_row(responsibilities * fit.tail_weights[:, None]), clean[rows], 1)
+        slopes[rows] = ratio(fit.by_row(responsibilities * slope[:, None]), clean[rows], 1)
     mean_weight = ratio((clean * tail_weights).sum(0), clean.sum(0), 1)
     mean_slope = np.maximum(ratio((clean * slopes).sum(0), clean.sum(0), 1), LEAST_SLOPE)
     weights = RobustWeights(
@@ -141,11 +142,11 @@ def _small_design(problem: Problem, exog: Floats, columns: Indices, rest: Floats
         discrete = np.append(discrete, False)
     centred = x - problem.intercept * x.mean(0)
     lengths = np.linalg.norm(centred, axis=0)
-    vectors, sizes, turn = np.linalg.svd(ratio(centred, lengths), full_matrices=False)
+    vectors, sizes, rotation = np.linalg.svd(ratio(centred, lengths), full_matrices=False)
     kept = sizes > 1e-7
     # Without an intercept its column is 0, which gets a coefficient of 0.
     constant = np.full(len(x), problem.intercept / np.sqrt(len(x)))
-    axes = ratio(turn[kept].T / sizes[kept], lengths[:, None])
+    axes = ratio(rotation[kept].T / sizes[kept], lengths[:, None])
     return Design(
         coordinates=np.column_stack([constant, vectors[:, kept]]),
         exog=x,

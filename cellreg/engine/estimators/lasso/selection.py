@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cellreg.engine.estimators.lasso.constants import PATIENCE, SMALLEST, STEP
 from cellreg.engine.estimators.lasso.path import Lasso
-from cellreg.engine.estimators.wide.constants import PATIENCE, SMALLEST, STEP
 from cellreg.engine.numerics.arrays import Floats, Indices, ratio
 from cellreg.engine.numerics.ridge import MOST_USED
 from cellreg.engine.problem import Options, Problem
@@ -32,11 +32,27 @@ def select(
     options: Options,
     workers: Workers,
 ) -> Selection:
-    """For the cleaned design `exog` (n, P), and standardised responses `y` (n, q) of these `units` and `weights`."""
-    x, groups, back = _standardised(problem, exog, options.standardize)
+    """Minimise (W5) along a path of penalties, and keep the one with the least held-out error.
+
+    Parameters
+    ----------
+    problem : Problem
+    exog : ndarray of shape (n, P)
+        The imputed design.
+    y, weights : ndarray of shape (n, q)
+        The standardised responses, and A of (W5).
+    units : ndarray of shape (q,)
+        The scales by which the responses were divided.
+    folds : ndarray of shape (n,)
+    options : Options
+    workers : Workers
+    """
+    x, groups, standardisation = _standardised(problem, exog, options.standardize)
     units = np.ones(len(units)) if options.standardize else units
-    y, q = y * units, y.shape[1]
-    sets = [slice(None)] if options.penalty == "group" else [slice(j, j + 1) for j in range(q)]
+    y = y * units
+    q = y.shape[1]
+    together = options.penalty == "group"
+    sets = [slice(None)] if together else [slice(j, j + 1) for j in range(q)]
     # The last fit leaves no row out.
     fits = [
         [
@@ -45,59 +61,72 @@ def select(
         ]
         for fold in range(folds.max() + 2)
     ]
-    largest, shares = max(each.largest_penalty() for each in fits[-1]), ratio(weights, weights.sum(0))
+    largest = max(each.largest_penalty() for each in fits[-1])
     path = largest * STEP ** np.arange(np.log(SMALLEST) / np.log(STEP))
     asked = np.array(options.penalties or path)
-    table, best = [], None
+    proportions = ratio(weights, weights.sum(0))
+    most_selected = MOST_USED * len(x) * (q if together else 1)
+    table = []
+    best = None
     for penalty in workers.track(np.union1d(path[path > asked.min()], asked)[::-1], "penalties"):
         for fit in (fit for fold in fits for fit in fold):
             fit.solve(penalty)
         if penalty not in asked:  # on the way to one that is
             continue
-        found, held_out = np.array([np.hstack([fit.coefficients for fit in fold]) for fold in fits]), np.empty(y.shape)
-        for fold, each in enumerate(found[:-1]):
+        coefficients = np.array([np.hstack([fit.coefficients for fit in fold]) for fold in fits])
+        held_out = np.empty(y.shape)
+        for fold, each in enumerate(coefficients[:-1]):
             held_out[folds == fold] = each[0] + x[folds == fold] @ each[1:]
-        table.append([penalty, (shares * (y - held_out) ** 2).sum() / q])
+        table.append([penalty, (proportions * (y - held_out) ** 2).sum() / q])
         least = int(np.argmin([criterion for _, criterion in table]))
         if least == len(table) - 1:
-            best = penalty, found, held_out, all(fit.converged for fit in fits[-1])
-        full = np.count_nonzero(found[-1, 1:], axis=0).max() > MOST_USED * len(x) * (
-            q if options.penalty == "group" else 1
-        )
-        if options.penalties is None and (full or len(table) - least > PATIENCE):
+            best = penalty, coefficients, held_out, all(fit.converged for fit in fits[-1])
+        saturated = np.count_nonzero(coefficients[-1, 1:], axis=0).max() > most_selected
+        if options.penalties is None and (saturated or len(table) - least > PATIENCE):
             break
     assert best is not None
-    penalty, found, held_out, converged = best
-    found = back(found) / units
-    return Selection(float(penalty), np.array(table[::-1]), found[-1], found[:-1], held_out / units, converged)
+    penalty, coefficients, held_out, converged = best
+    coefficients = standardisation.undo(coefficients) / units
+    return Selection(
+        penalty=float(penalty),
+        table=np.array(table[::-1]),
+        coefficients=coefficients[-1],
+        by_fold=coefficients[:-1],
+        held_out=held_out / units,
+        converged=converged,
+    )
 
 
 @dataclass(frozen=True)
-class _Back:
-    """From coefficients (..., 1 + P, q) of the standardised design to those of the design itself."""
+class _Standardisation:
+    origin: Floats  # (P,)
+    scales: Floats  # (P,)
+    whitenings: list[tuple[Indices, Floats]]  # a term's K columns, and the matrix (K, K) that makes them orthonormal
 
-    origin: Floats
-    scales: Floats
-    turns: list[tuple[Indices, Floats]]
-
-    def __call__(self, coefficients: Floats) -> Floats:
+    def undo(self, coefficients: Floats) -> Floats:
+        """From `coefficients` (..., 1 + P, q) of the standardised design to those of the design itself."""
         out = coefficients.copy()
-        for group, turn in self.turns:
-            out[..., 1 + group, :] = turn @ out[..., 1 + group, :]
+        for group, whitening in self.whitenings:
+            out[..., 1 + group, :] = whitening @ out[..., 1 + group, :]
         out[..., 1:, :] /= self.scales[:, None]
         out[..., 0, :] -= self.origin @ out[..., 1:, :]
         return out
 
 
-def _standardised(problem: Problem, exog: Floats, standardize: bool) -> tuple[Floats, list[Indices], _Back]:
-    """A term's columns are made orthonormal, so that its coding does not matter. The terms of several come second."""
+def _standardised(problem: Problem, exog: Floats, standardize: bool) -> tuple[Floats, list[Indices], _Standardisation]:
+    """The standardised design (n, P), the columns of each term that has several, and the way back.
+
+    A term's columns are made orthonormal, so that its coding does not matter.
+    """
     origin = problem.intercept * exog.mean(0)
     scales = np.sqrt(np.mean((exog - origin) ** 2, axis=0)) if standardize else np.ones(len(origin))
     scales = np.where(scales > 0, scales, 1)
-    x, turns = (exog - origin) / scales, []
+    x = (exog - origin) / scales
     groups = [np.flatnonzero(problem.terms == term) for term in np.flatnonzero(np.bincount(problem.terms) > 1)]
+    whitenings = []
     for group in groups if standardize else ():
         values, axes = np.linalg.eigh(x[:, group].T @ x[:, group] / len(x))
-        turns.append((group, axes * np.sqrt(ratio(1.0 * (values > 1e-12 * values[-1]), values))))
-        x[:, group] = x[:, group] @ turns[-1][1]
-    return x, groups, _Back(origin, scales, turns)
+        whitening = axes * np.sqrt(ratio((values > 1e-12 * values[-1]).astype(float), values))
+        x[:, group] = x[:, group] @ whitening
+        whitenings.append((group, whitening))
+    return x, groups, _Standardisation(origin=origin, scales=scales, whitenings=whitenings)

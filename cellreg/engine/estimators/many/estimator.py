@@ -76,11 +76,11 @@ class ManyResponseModel:
         n, q = problem.endog.shape
         m = problem.variables.shape[1]
         predictors = fit.classification
-        responses = fit.judged
+        responses = fit.response_classification
         excess = fit.rows.excess[:, 0]
         outlying_rows = cases.rows_with_many_outliers(responses.outlier_prob > 0.5, ~np.isnan(fit.scores))
-        outlying_rows |= excess > constants.BAD_ROW
-        error_sds = fit.deviations * fit.scale.scale
+        outlying_rows |= excess > constants.OUTLYING_ROW
+        error_sds = fit.error_sds * fit.scale.scale
         loadings = fit.factors.T @ ratio(fit.fit.errors, np.linalg.norm(fit.fit.errors, axis=0)) / np.sqrt(n)
         specific = np.sqrt(np.maximum(1 - (loadings**2).sum(0), 0))
         expected = fit.scale.centre + fit.scale.scale * responses.expected
@@ -92,7 +92,7 @@ class ManyResponseModel:
             row_outlier_prob=1 - fit.rows.weights[:, 0],
             outlying_rows=outlying_rows,
             # A distance over thousands of cells would flag every row, so this one is the row's excess scale.
-            residual_distance=cutoff(q) * np.maximum(excess / constants.BAD_ROW, 1.001 * outlying_rows),
+            residual_distance=cutoff(q) * np.maximum(excess / constants.OUTLYING_ROW, 1.001 * outlying_rows),
             predictor_distance=cases.predictor_distances(problem, fit.proxy.trained.candidates),
             fitted=coefficients[0] + fit.exog @ coefficients[1:],
             imputation_variances=np.zeros((n, 1)),

@@ -8,7 +8,7 @@ from cellreg.engine.diagnostics.builder import imputation_variances
 from cellreg.engine.diagnostics.cleaner import OddsCleaner
 from cellreg.engine.estimators.many.moderated import ClusterEffects, Moderated, moderated_fit, variance_components
 from cellreg.engine.estimators.many.set_aside import widen
-from cellreg.engine.estimators.many.weighting import Classified, weigh_cells
+from cellreg.engine.estimators.many.weighting import Classified, Weighted, weigh_cells
 from cellreg.engine.estimators.refined.classification import Classification, classify_cells
 from cellreg.engine.estimators.refined.fit import Refined, fit_refined
 from cellreg.engine.estimators.refined.reference import Reference, fit_reference, take_columns, telling_response
@@ -16,10 +16,11 @@ from cellreg.engine.estimators.wide import constants
 from cellreg.engine.estimators.wide.classification import (
     Cells,
     ResponseClassification,
+    classify_responses,
     factor_scores,
-    judge,
     products,
     regress,
+    start_weights,
     weighted_solutions,
     widen_for_levels,
 )
@@ -36,7 +37,7 @@ from cellreg.engine.problem import MIN_OBSERVED, Options, Problem
 from cellreg.parallel import Workers
 
 MOST_FULL = 400  # columns, for which a full covariance still gives intervals
-BOUND = 3.0  # in deviations: a cell counts as no farther out toward a factor
+BOUND = 3.0  # in standard deviations: a cell counts as no farther out toward a factor
 
 
 def suits_many(problem: Problem, options: Options) -> bool:
@@ -57,14 +58,19 @@ def too_many(problem: Problem, count: int) -> bool:
 
 def usable_responses(problem: Problem) -> Flags:
     """Those (q,) that vary, and are observed in rows that determine every coefficient."""
-    y, seen, size = problem.endog, problem.endog == problem.endog, problem.exog.shape[1] + problem.intercept
-    usable = (seen.sum(0) >= max(MIN_OBSERVED, size + 1)) & (np.fmax.reduce(y) > np.fmin.reduce(y))
+    y = problem.endog
+    observed = ~np.isnan(y)
+    size = problem.exog.shape[1] + problem.intercept
+    usable = (observed.sum(0) >= max(MIN_OBSERVED, size + 1)) & (np.fmax.reduce(y) > np.fmin.reduce(y))
     offsets = problem.exog - median(problem.exog.T)
-    tamed = np.arcsinh(offsets / positive_scale(offsets.T, 1e-100))  # a wild cell must not be a direction of its own
-    gapped, vectors = np.flatnonzero(usable & ~seen.all(0)), fixed_basis(tamed).vectors
-    for part in chunks(len(gapped), products(vectors[:1]).size):
-        grams = (seen[:, gapped[part]].T @ products(vectors)).reshape(-1, vectors.shape[1], vectors.shape[1])
-        usable[gapped[part]] = eigh(grams)[0][:, 0] > 1e-9
+    # A gross outlier must not be a direction of its own.
+    compressed = np.arcsinh(offsets / positive_scale(offsets.T, 1e-100))
+    vectors = fixed_basis(compressed).vectors
+    rank = vectors.shape[1]
+    incomplete = np.flatnonzero(usable & ~observed.all(0))
+    for part in chunks(len(incomplete), rank * rank):
+        grams = (observed[:, incomplete[part]].T @ products(vectors)).reshape(-1, rank, rank)
+        usable[incomplete[part]] = eigh(grams)[0][:, 0] > 1e-9
     return usable
 
 
@@ -73,19 +79,19 @@ class ManyResponseFit:
     """Arrays of responses hold only the `usable` ones."""
 
     problem: Problem
-    proxy: Refined  # of the responses' leading components; it judges the predictors
+    proxy: Refined  # of the responses' leading components; it classifies the predictors' cells
     classification: Classification  # the proxy's
     cleaner: OddsCleaner
     exog: Floats  # (n, P) cleaned
     usable: Flags  # (q,)
     scale: ResponseScale
     means: Flags
-    judged: ResponseClassification  # given the design and the factors
+    response_classification: ResponseClassification  # given the design and the factors
     scores: Floats  # (n, u) the cells' normal scores
     rows: RowScales  # given the design alone
     factors: Floats  # (n, f)
     fit: Moderated
-    deviations: Floats  # (u,) of the errors, in units of `scale`
+    error_sds: Floats  # (u,) in units of `scale`
     converged: bool
     reference: Reference | None  # on which the assumptions are checked
 
@@ -101,100 +107,173 @@ class ManyResponseFit:
         return self.widened(out)
 
 
-def fit_many(problem: Problem, options: Options, workers: Workers) -> ManyResponseFit:
-    """Judge the predictors, then the cells, and regress each response on its good ones."""
-    usable = usable_responses(problem)
-    raw = problem.endog[:, usable]
-    scale = scale_responses(raw, problem.exog, problem.intercept)
-    y, seen = zero_missing(np.clip(scale.apply(raw), -FARTHEST, FARTHEST)), raw == raw
-    proxy = _fit_proxy(problem, options, np.clip(y - scale.middle, -BOUND, BOUND) * seen)
-    state, m = proxy.trained, problem.variables.shape[1]
-    classification, _, cleaner = classify_cells(state, proxy.problem, None, proxy.means)
-    exog = state.basis.missing.fill(problem.design(np.arange(len(y)), classification.values))[0]
-    design, unverified = (
-        state.basis.coordinates(exog),
-        seen & ~problem.verified_responses[:, usable] & (raw != scale.limits),
-    )
-    units = scale.scale / np.median(scale.scale)
-    cells = Cells(
-        y=y,
-        seen=seen,
-        unverified=unverified,
-        precisions=problem.weights[:, None],
-        units=np.clip(units, 1e-30, 1e30),
-        least=scale.least,
-    )
-    cells = replace(cells, precisions=_marginal_precisions(problem, design, cells, scale.middle))
-    widened, first = widen_for_levels(
-        cells, judge(design, cells, workers), [levels for _, levels in term_levels(problem)]
-    )
-    trust = cells.trust(first.outlier_prob)
-    counted = trust * cells.precisions / first.rows.variances
-    fitted = regress(design, y, counted)[0]
-    added, deviations = np.zeros((len(y), 1)), np.maximum(first.deviations, widened.least)
-    if (classification.outlier_prob[:, :m] > 0.5).any() or np.isnan(problem.exog).any():
-        slopes = state.basis.axes @ np.linalg.lstsq(design, fitted, rcond=None)[0]
-        added = imputation_variances(problem, classification.cleaned, state.basis.missing, slopes) / deviations**2
-    z = np.clip((y - fitted) * np.sqrt(trust * cells.precisions) / first.rows.own / deviations, -BOUND, BOUND)
-    most = min(len(y) // constants.ROWS_PER_FACTOR, constants.MOST_FACTORS, (len(y) - design.shape[1]) // 4)
-    factors = factor_scores(ratio(z, np.sqrt(np.mean(z**2, axis=0))), min(most, max(options.ranks or [most])))
-    widened = replace(widened, precisions=1 / (1 / cells.precisions + added))
-    judged = judge(np.hstack([design, factors * first.rows.own / np.sqrt(cells.precisions)]), widened, workers, first)
-    # Among thousands of rounded measurements, some look coarse by chance, and should not get another target for that.
-    is_discrete = scale.is_discrete & ((scale.is_discrete.mean() > 0.5) | (scale.rounding > DISCRETE_STEP))
-    means = np.where(options.target == "auto", is_discrete, options.target == "mean")
-    fitted_part = take_columns(problem, np.arange(exog.shape[1]), np.flatnonzero(usable))[0]
-    residuals = np.where(seen, y - fitted, np.nan)
-    checked = telling_response(fitted_part, residuals, judged.outlier_prob > 0.5)
-    reference = None
-    if checked is not None:
-        response = int(np.flatnonzero(usable)[checked])
-        reference = fit_reference(problem, options, np.arange(exog.shape[1]), response, bool(means[checked]))
+@dataclass(frozen=True)
+class _Predictors:
+    """The result of step 1."""
 
-    classified = Classified(
-        problem=fitted_part,
-        scale=scale,
-        cells=cells,
-        judged=judged,
-        rows=first.rows,
-        residuals=residuals,
-        added=added,
-        widened_least=widened.least,
-    )
-    rate = constants.LEAST_RATE + int((classification.outlier_prob[:, :m] > 0.5).sum()) / max(problem.variables.size, 1)
-    columns = Design(coordinates=design, exog=exog, axes=state.basis.axes, discrete=problem.discrete)
-    weighted = weigh_cells(classified, columns, means, rate)
-    fit = moderated_fit(
-        design,
-        replace(cells, y=weighted.y),
-        weighted.clean,
-        weighted.weights,
-        weighted.variances,
-        _cluster_effects(problem, first.rows),
-        weighted.information,
-    )
-    # An estimate from few rows inherits their long tails, however well its variance is known.
-    fit = replace(fit, df=np.maximum(1 / (1 / fit.df + design.shape[1] / weighted.tail_df / weighted.clean.sum(0)), 1))
+    proxy: Refined
+    classification: Classification
+    cleaner: OddsCleaner
+    design: Design
+    n_outliers: int
+
+
+def fit_many(problem: Problem, options: Options, workers: Workers) -> ManyResponseFit:
+    """Fit each response by the algorithm of docs/wide.md, whose steps the functions below name."""
+    usable = usable_responses(problem)
+    part = take_columns(problem, np.arange(problem.exog.shape[1]), np.flatnonzero(usable))[0]
+    scale = scale_responses(problem.endog[:, usable], problem.exog, problem.intercept)
+    cells = _standardise(problem, usable, scale)
+
+    predictors = _impute_predictors(problem, options, cells, scale)
+    design = predictors.design
+    cells = replace(cells, precisions=_marginal_precisions(problem, design.coordinates, cells, scale.middle))
+    classified, factors = _classify_under_light_tails(part, options, predictors, cells, scale, workers)
+
+    means = _choose_means(scale, options)
+    reference = _reference(problem, options, usable, classified, means)
+    prior_rate = constants.LEAST_RATE + predictors.n_outliers / max(problem.variables.size, 1)
+    weighted = weigh_cells(classified, design, means, prior_rate)
+    fit = _estimate(problem, design.coordinates, classified, weighted)
+
     # The pseudo-responses scatter less than the responses do.
-    squares = (weighted.clean * (y - design @ fit.solution) ** 2 / weighted.variances).sum(0)
+    squares = (weighted.clean * (cells.y - design.coordinates @ fit.solution) ** 2 / weighted.variances).sum(0)
     return ManyResponseFit(
         problem=problem,
-        proxy=proxy,
-        classification=classification,
-        cleaner=cleaner,
-        exog=exog,
+        proxy=predictors.proxy,
+        classification=predictors.classification,
+        cleaner=predictors.cleaner,
+        exog=design.exog,
         usable=usable,
         scale=scale,
         means=means,
-        judged=replace(judged, outlier_prob=weighted.probabilities),
+        response_classification=replace(classified.classification, outlier_prob=weighted.probabilities),
         scores=weighted.scores,
-        rows=first.rows,
+        rows=classified.rows,
         factors=factors,
         fit=fit,
-        deviations=fit.deviations * np.sqrt(ratio(squares, (fit.errors**2).sum(0), 1)),
-        converged=weighted.converged and (proxy.converged or m == 0),
+        error_sds=fit.error_sds * np.sqrt(ratio(squares, (fit.errors**2).sum(0), 1)),
+        converged=weighted.converged and (predictors.proxy.converged or problem.variables.shape[1] == 0),
         reference=reference,
     )
+
+
+def _standardise(problem: Problem, usable: Flags, scale: ResponseScale) -> Cells:
+    """The `usable` (q,) responses in units of their `scale`."""
+    raw = problem.endog[:, usable]
+    observed = ~np.isnan(raw)
+    return Cells(
+        y=zero_missing(np.clip(scale.apply(raw), -FARTHEST, FARTHEST)),
+        observed=observed,
+        unverified=observed & ~problem.verified_responses[:, usable] & (raw != scale.limits),
+        precisions=problem.weights[:, None],
+        units=np.clip(scale.scale / np.median(scale.scale), 1e-30, 1e30),
+        min_scales=scale.least,
+    )
+
+
+def _impute_predictors(problem: Problem, options: Options, cells: Cells, scale: ResponseScale) -> _Predictors:
+    """Step 1: the design, with the predictors' outlying and missing cells imputed."""
+    proxy = _fit_proxy(problem, options, np.clip(cells.y - scale.middle, -BOUND, BOUND) * cells.observed)
+    basis = proxy.trained.basis
+    classification, _, cleaner = classify_cells(proxy.trained, proxy.problem, None, proxy.means)
+    exog = basis.missing.fill(problem.design(np.arange(len(cells.y)), classification.values))[0]
+    return _Predictors(
+        proxy=proxy,
+        classification=classification,
+        cleaner=cleaner,
+        design=Design(coordinates=basis.coordinates(exog), exog=exog, axes=basis.axes, discrete=problem.discrete),
+        n_outliers=int((classification.outlier_prob[:, : problem.variables.shape[1]] > 0.5).sum()),
+    )
+
+
+def _classify_under_light_tails(
+    problem: Problem, options: Options, predictors: _Predictors, cells: Cells, scale: ResponseScale, workers: Workers
+) -> tuple[Classified, Floats]:
+    """Steps 2 to 5, for a `problem` of usable responses. The second result holds the factors' scores (n, f)."""
+    design = predictors.design.coordinates
+    clean, rows = start_weights(design, cells, workers)
+    first = classify_responses(design, cells, clean, rows, constants.FIRST_RATE, workers)
+    widened, first = widen_for_levels(cells, first, [levels for _, levels in term_levels(problem)])
+
+    rows = first.rows
+    clean = cells.clean_weights(first.outlier_prob)
+    fitted = regress(design, cells.y, clean * cells.precisions / rows.variances)[0]
+    error_sds = np.maximum(first.error_sds, widened.min_scales)
+    added = _relative_imputation_variances(problem, predictors, fitted, error_sds)
+    errors = (cells.y - fitted) * np.sqrt(clean * cells.precisions) / rows.own / error_sds
+    factors = _find_factors(errors, design.shape[1], options)
+
+    with_factors = np.hstack([design, factors * rows.own / np.sqrt(cells.precisions)])
+    widened = replace(widened, precisions=1 / (1 / cells.precisions + added))
+    classified = Classified(
+        problem=problem,
+        scale=scale,
+        cells=cells,
+        classification=classify_responses(with_factors, widened, clean, rows, first.rate, workers),
+        rows=rows,
+        residuals=np.where(cells.observed, cells.y - fitted, np.nan),
+        imputation_variances=added,
+        widened_scales=widened.min_scales,
+    )
+    return classified, factors
+
+
+def _relative_imputation_variances(
+    problem: Problem, predictors: _Predictors, fitted: Floats, error_sds: Floats
+) -> Floats:
+    """D of (W2), from the `fitted` values (n, q) and `error_sds` (q,). Its shape is (n, 1) if nothing is imputed."""
+    if predictors.n_outliers == 0 and not np.isnan(problem.exog).any():
+        return np.zeros((len(fitted), 1))
+    design = predictors.design
+    slopes = design.axes @ np.linalg.lstsq(design.coordinates, fitted, rcond=None)[0]
+    missing = predictors.proxy.trained.basis.missing
+    return imputation_variances(problem, predictors.classification.cleaned, missing, slopes) / error_sds**2
+
+
+def _find_factors(errors: Floats, n_coefficients: int, options: Options) -> Floats:
+    """Step 5: the scores (n, f) of the factors in the standardised `errors` (n, q)."""
+    n = len(errors)
+    most = min(n // constants.ROWS_PER_FACTOR, constants.MOST_FACTORS, (n - n_coefficients) // 4)
+    if options.ranks:
+        most = min(most, max(options.ranks))
+    bounded = np.clip(errors, -BOUND, BOUND)
+    return factor_scores(ratio(bounded, np.sqrt(np.mean(bounded**2, axis=0))), most)
+
+
+def _choose_means(scale: ResponseScale, options: Options) -> Flags:
+    """The responses (q,) whose mean is estimated."""
+    # Among thousands of rounded measurements, some happen to look discrete, and should not get another target for that.
+    is_discrete = scale.is_discrete & ((scale.is_discrete.mean() > 0.5) | (scale.rounding > DISCRETE_STEP))
+    return np.where(options.target == "auto", is_discrete, options.target == "mean")
+
+
+def _reference(
+    problem: Problem, options: Options, usable: Flags, classified: Classified, means: Flags
+) -> Reference | None:
+    """The refinement of one response on the whole design."""
+    outlying = classified.classification.outlier_prob > 0.5
+    checked = telling_response(classified.problem, classified.residuals, outlying)
+    if checked is None:
+        return None
+    response = int(np.flatnonzero(usable)[checked])
+    return fit_reference(problem, options, np.arange(problem.exog.shape[1]), response, bool(means[checked]))
+
+
+def _estimate(problem: Problem, design: Floats, classified: Classified, weighted: Weighted) -> Moderated:
+    """Step 7: the coefficients on the `design` (n, k), with the covariance (W4) and its degrees of freedom."""
+    fit = moderated_fit(
+        design,
+        replace(classified.cells, y=weighted.y),
+        weighted.clean,
+        weighted.weights,
+        weighted.variances,
+        _cluster_effects(problem, classified.rows),
+        weighted.information,
+    )
+    # An estimate from few rows inherits their long tails, however well its variance is known.
+    inverse_df = 1 / fit.df + design.shape[1] / weighted.tail_df / weighted.clean.sum(0)
+    return replace(fit, df=np.maximum(1 / inverse_df, 1))
 
 
 def _cluster_effects(problem: Problem, rows: RowScales) -> ClusterEffects | None:
@@ -213,12 +292,12 @@ def _marginal_precisions(problem: Problem, design: Floats, cells: Cells, middle:
     if problem.clusters is None or np.ptp(precisions) == 0:
         return precisions
     bounded = middle + np.clip(cells.y - middle, -BOUND, BOUND)
-    trust = 1.0 * cells.seen
-    errors = (bounded - design @ weighted_solutions(design, bounded, trust * precisions)) * np.sqrt(trust * precisions)
+    clean = cells.observed.astype(float)
+    errors = (bounded - design @ weighted_solutions(design, bounded, clean * precisions)) * np.sqrt(clean * precisions)
     effects = ClusterEffects(
         labels=problem.clusters, loadings=np.sqrt(problem.weights), row_variances=1 / problem.weights
     )
-    components = variance_components(design, cells, errors, trust, effects)
+    components = variance_components(design, cells, errors, clean, effects)
     if components is None:
         return precisions
     within, between, _ = components
@@ -228,7 +307,7 @@ def _marginal_precisions(problem: Problem, design: Floats, cells: Cells, middle:
 
 def _fit_proxy(problem: Problem, options: Options, z: Floats) -> Refined:
     """The refinement of a few components of the bounded responses `z` (n, u). They are found without the design."""
-    components = factor_scores(z - z.mean(0), min(constants.PROXIES, len(z) // 5), clear=False)
+    components = factor_scores(z - z.mean(0), min(constants.PROXIES, len(z) // 5), above_noise=False)
     verified = None
     if problem.verified is not None:
         verified = np.hstack([problem.verified_variables, np.zeros(components.shape, dtype=bool)])

@@ -14,8 +14,8 @@ class Moderated:
     solution: Floats  # (k, q)
     roots: Floats  # (q, k, k) of its covariances
     df: Floats  # (q,)
-    deviations: Floats  # (q,) of the errors
-    errors: Floats  # (n, q) over their rows' scales, times the root of their trust
+    error_sds: Floats  # (q,)
+    errors: Floats  # (n, q) over their rows' scales, times the root of their weights p
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class ClusterEffects:
 def moderated_fit(
     design: Floats,
     cells: Cells,
-    trust: Floats,
+    clean: Floats,
     weights: Floats,
     variances: Floats,
     clusters: ClusterEffects | None,
@@ -43,7 +43,7 @@ def moderated_fit(
     design : ndarray of shape (n, k)
     cells : Cells
         The q responses, or their pseudo-responses (W9).
-    trust, weights : ndarray of shape (n, q)
+    clean, weights : ndarray of shape (n, q)
         A cell counts by their product. The first is its probability of being clean.
     variances : ndarray of shape (n, q)
         The relative variances of the errors within a cluster.
@@ -54,9 +54,9 @@ def moderated_fit(
     n, k = design.shape
     q = cells.y.shape[1]
     pairs = products(design)
-    information = np.broadcast_to(information, trust.shape)
+    information = np.broadcast_to(information, clean.shape)
     solution = np.empty((k, q))
-    errors = np.empty(trust.shape)
+    errors = np.empty(clean.shape)
     df = np.empty(q)
     independent, shared, classification = np.zeros((3, q, k, k))
 
@@ -64,21 +64,21 @@ def moderated_fit(
         return (values.T @ pairs).reshape(-1, k, k)
 
     for part in chunks(q, k * k + n * (1 if clusters is None else k)):
-        clean = trust[:, part]
-        counted = clean * weights[:, part]
+        p = clean[:, part]
+        counted = p * weights[:, part]
         relative = variances[:, part]
         middle = counted * weights[:, part] * relative
         inverses = stable_inverse(grams(counted))
         solution[:, part] = np.einsum("jab,bj->aj", inverses, design.T @ (counted * cells.y[:, part]))
         residuals = cells.y[:, part] - design @ solution[:, part]
-        errors[:, part] = residuals * np.sqrt(clean / relative)
+        errors[:, part] = residuals * np.sqrt(p / relative)
         leverages = counted * (pairs @ inverses.reshape(-1, k * k).T)
         fitted_variances = pairs @ (inverses @ grams(middle) @ inverses).reshape(-1, k * k).T
-        df[part] = (clean * (1 - 2 * leverages + fitted_variances / relative)).sum(0)
+        df[part] = (p * (1 - 2 * leverages + fitted_variances / relative)).sum(0)
 
         bread = stable_inverse(grams(counted * information[:, part]))
         independent[part] = bread @ grams(middle * information[:, part]) @ bread
-        classification[part] = bread @ grams(2 * clean * (1 - clean) * (weights[:, part] * residuals) ** 2) @ bread
+        classification[part] = bread @ grams(2 * p * (1 - p) * (weights[:, part] * residuals) ** 2) @ bread
         if clusters is not None:
             effects = counted * np.sqrt(relative) * clusters.loadings[:, None]
             sums = label_sums(effects[..., None] * design[:, None], clusters.labels).swapaxes(0, 1) @ inverses
@@ -86,24 +86,25 @@ def moderated_fit(
     within, df = _moderate((errors**2).sum(0), np.maximum(df, 0), cells)
     between = np.zeros(q)
     if clusters is not None:
-        within, between, df = variance_components(design, cells, errors, trust, clusters) or (within, between, df)
+        within, between, df = variance_components(design, cells, errors, clean, clusters) or (within, between, df)
     cov = within[:, None, None] * independent + between[:, None, None] * shared + classification
     return Moderated(
         solution=solution,
         roots=symmetric_root(cov),
         df=np.maximum(df, 1),
-        deviations=np.sqrt(within + between),
+        error_sds=np.sqrt(within + between),
         errors=errors,
     )
 
 
 def _moderate(squares: Floats, df: Floats, cells: Cells) -> tuple[Floats, Floats]:
+    """(W3) and its degrees of freedom, from sums of `squares` (q,) on `df` (q,)."""
     variances, total = fit_prior(squares * cells.units**2, df).moderate(squares * cells.units**2, df)
-    return np.maximum(variances / cells.units**2, cells.least**2 / 3), total
+    return np.maximum(variances / cells.units**2, cells.min_scales**2 / 3), total
 
 
 def variance_components(
-    design: Floats, cells: Cells, errors: Floats, trust: Floats, clusters: ClusterEffects
+    design: Floats, cells: Cells, errors: Floats, clean: Floats, clusters: ClusterEffects
 ) -> tuple[Floats, Floats, Floats] | None:
     """Estimate the variances within and between clusters from moderated mean squares; equation (W10).
 
@@ -112,7 +113,9 @@ def variance_components(
     design : ndarray of shape (n, k)
     cells : Cells
     errors : ndarray of shape (n, q)
-        The residuals over the roots of their relative variances, times the root of their `trust` (n, q).
+        The residuals over the roots of their relative variances, times the root of `clean`.
+    clean : ndarray of shape (n, q)
+        The probability that a cell is no outlier; 0 where missing.
     clusters : ClusterEffects
 
     Returns
@@ -136,14 +139,14 @@ def variance_components(
     if min(df_within, df_between) < 1:
         return None
     # A missing or outlying cell is filled in with its cluster's effect.
-    totals = label_sums(trust, labels)
-    effects = ratio(label_sums(errors * np.sqrt(trust) * loadings, labels), label_sums(trust * loadings**2, labels))
-    filled = errors * np.sqrt(trust) + (1 - trust) * loadings * (effects * np.minimum(totals, 1))[labels]
+    totals = label_sums(clean, labels)
+    effects = ratio(label_sums(errors * np.sqrt(clean) * loadings, labels), label_sums(clean * loadings**2, labels))
+    filled = errors * np.sqrt(clean) + (1 - clean) * loadings * (effects * np.minimum(totals, 1))[labels]
     centred = within_clusters(filled)
     inside = np.maximum((centred**2).sum(0) - ((inner.T @ centred) ** 2).sum(0), 0)
     outside = np.maximum((filled**2).sum(0) - ((whole.T @ filled) ** 2).sum(0) - inside, 0)
     lost_clusters = np.maximum(1 - totals, 0).sum(0)
-    within, _ = _moderate(inside, np.maximum(df_within - (1 - trust).sum(0) + lost_clusters, 0), cells)
+    within, _ = _moderate(inside, np.maximum(df_within - (1 - clean).sum(0) + lost_clusters, 0), cells)
     square, df = _moderate(outside, np.maximum(df_between - lost_clusters, 0), cells)
     size = (sizes.sum() - (label_sums(loadings * whole, labels) ** 2).sum()) / df_between
     return within, np.maximum(square - within, 0) / size, df

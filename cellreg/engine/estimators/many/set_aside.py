@@ -48,9 +48,9 @@ def widen_inspection(inspection: Inspection, usable: Flags) -> Inspection:
     found = inspection.diagnostics
     noise = found.noise
     columns = np.append(np.ones(found.expected.shape[1] - usable.sum(), dtype=bool), usable)
-    deviations = np.sqrt(np.diag(found.resid_cov))
-    loadings = symmetric_root(found.resid_cov / np.outer(deviations, deviations)) * deviations
-    spread = replace(
+    sds = np.sqrt(np.diag(found.resid_cov))
+    loadings = symmetric_root(found.resid_cov / np.outer(sds, sds)) * sds
+    variance_function = replace(
         noise.variance_function,
         index=widen(noise.variance_function.index, usable, 0),
         knots=widen(noise.variance_function.knots.T, usable, 0).T,
@@ -66,7 +66,10 @@ def widen_inspection(inspection: Inspection, usable: Flags) -> Inspection:
         resid_cov=widen(np.vstack([np.zeros(len(loadings)), loadings]), usable).T,
         rsquared=widen(found.rsquared, usable),
         noise=replace(
-            noise, variance_function=spread, scales=widen(noise.scales, usable), shape=widen(noise.shape.T, usable).T
+            noise,
+            variance_function=variance_function,
+            scales=widen(noise.scales, usable),
+            shape=widen(noise.shape.T, usable).T,
         ),
     )
     return replace(inspection, diagnostics=diagnostics)

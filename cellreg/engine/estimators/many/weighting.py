@@ -6,10 +6,10 @@ import numpy as np
 
 from cellreg.engine.estimators.refined.reference import take_columns
 from cellreg.engine.estimators.wide.classification import Cells, ResponseClassification
-from cellreg.engine.estimators.wide.constants import BAD_ROW
+from cellreg.engine.estimators.wide.constants import OUTLYING_ROW
 from cellreg.engine.estimators.wide.mixture import classify_long_tailed, classify_skewed, ramp
 from cellreg.engine.estimators.wide.rows import RowScales
-from cellreg.engine.estimators.wide.tails import borrowed_share
+from cellreg.engine.estimators.wide.tails import borrowed_proportion
 from cellreg.engine.estimators.wide.typical import Design, Responses, fit_typical
 from cellreg.engine.models.constants import TEMPERED
 from cellreg.engine.models.responses import ResponseScale
@@ -24,16 +24,18 @@ class Classified:
     problem: Problem
     scale: ResponseScale
     cells: Cells
-    judged: ResponseClassification  # given the design and the factors
+    classification: ResponseClassification  # given the design and the factors
     rows: RowScales  # given the design alone
     residuals: Floats  # (n, q) from the design alone; NaN where missing
-    added: Floats  # (n, q) or (n, 1) the relative variance that imputed predictors add
-    widened_least: Floats  # (q,) the least error scales, raised in a response with too many outliers
+    imputation_variances: Floats  # (n, q) or (n, 1) D of (W2)
+    widened_scales: Floats  # (q,) the least error scales, raised in a response with too many outliers
 
     @property
     def marginal_variances(self) -> Floats:
         """The relative variances (n, q), with any cluster effects counted in."""
-        return np.broadcast_to(self.rows.variances / self.cells.precisions + self.added, self.residuals.shape)
+        return np.broadcast_to(
+            self.rows.variances / self.cells.precisions + self.imputation_variances, self.residuals.shape
+        )
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ def weigh_cells(found: Classified, design: Design, means: Flags, prior_rate: flo
     y = cells.y.copy()
     probabilities, scores, clean = np.empty((3, *shape))
     weights = precisions * rows.variances / cells.precisions / found.marginal_variances
-    variances = np.broadcast_to(rows.variances / precisions + found.added, shape).copy()
+    variances = np.broadcast_to(rows.variances / precisions + found.imputation_variances, shape).copy()
     information = np.ones(shape)
     tail_df = np.full(shape[1], np.inf)
     converged = True
@@ -81,12 +83,12 @@ def weigh_cells(found: Classified, design: Design, means: Flags, prior_rate: flo
             take_columns(problem, np.arange(problem.exog.shape[1]), np.flatnonzero(means))[0],
             found.scale.take(means),
             (found.residuals / np.sqrt(found.marginal_variances))[:, means],
-            found.judged.outlier_prob[:, means],
+            found.classification.outlier_prob[:, means],
             cells.unverified[:, means],
             prior_rate,
         )
-        clean[:, means] = cells.take(means).trust(1 - ramp(probabilities[:, means]))
-        outlying_rows = (rows.excess > BAD_ROW) & ~problem.verified_responses.any(1, keepdims=True)
+        clean[:, means] = cells.take(means).clean_weights(1 - ramp(probabilities[:, means]))
+        outlying_rows = (rows.excess > OUTLYING_ROW) & ~problem.verified_responses.any(1, keepdims=True)
         weights[:, means] *= problem.sampling_weights[:, None] * np.where(outlying_rows, rows.weights, 1)
 
     if not means.all():
@@ -119,22 +121,26 @@ def weigh_cells(found: Classified, design: Design, means: Flags, prior_rate: flo
 def _typical_responses(found: Classified, chosen: Flags, weights: Floats) -> tuple[Responses, Floats]:
     """The `chosen` responses, classified by (W1) under the tails of (W7), and their cells' normal scores."""
     cells = found.cells.take(chosen)
-    judged = found.judged
-    widened = found.widened_least[chosen]
+    classification = found.classification
+    widened = found.widened_scales[chosen]
     # The wider scale of a response with many outliers stands in for tails that its few rows cannot show.
-    least = np.maximum(cells.least, widened * borrowed_share(cells.seen.sum(0)))
-    lenders = widened <= cells.least
+    min_scales = np.maximum(cells.min_scales, widened * borrowed_proportion(cells.observed.sum(0)))
+    lenders = widened <= cells.min_scales
     probabilities, scores = classify_long_tailed(
-        judged.errors[:, chosen], judged.df[chosen], cells.unverified, least / judged.deviations[chosen], lenders
+        classification.errors[:, chosen],
+        classification.df[chosen],
+        cells.unverified,
+        min_scales / classification.error_sds[chosen],
+        lenders,
     )
     responses = Responses(
         y=cells.y,
-        clean=cells.trust(probabilities),
+        clean=cells.clean_weights(probabilities),
         unverified=cells.unverified,
         weights=weights,
         variances=found.marginal_variances[:, chosen],
         units=cells.units,
-        least=least,
+        min_scales=min_scales,
         lenders=lenders,
     )
     return responses, scores

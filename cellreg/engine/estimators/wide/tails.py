@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.estimators.wide.constants import BAD_SCALE, LEAST_RATE, MOST_RATE, TAIL_ROWS
+from cellreg.engine.estimators.wide.constants import LEAST_RATE, MOST_RATE, OUTLIER_SCALE, TAIL_ROWS
 from cellreg.engine.models.constants import INVERSE_DFS, TAIL_PRIOR
 from cellreg.engine.models.degrees_of_freedom import posterior_mean
 from cellreg.engine.numerics.arrays import Flags, Floats, chunks, ratio, zero_missing
@@ -28,15 +28,15 @@ class StudentTails:
 
 def outlier_log_density(errors: Floats) -> Floats:
     """The log density of an outlier's standardised error in (W1)."""
-    return -np.log(np.pi * BAD_SCALE) - np.log1p((errors / BAD_SCALE) ** 2)
+    return -np.log(np.pi * OUTLIER_SCALE) - np.log1p((errors / OUTLIER_SCALE) ** 2)
 
 
-def borrowed_share(counts: Floats) -> Floats:
+def borrowed_proportion(counts: Floats) -> Floats:
     """The part of `TAIL_ROWS` that responses with these `counts` (q,) of cells lack."""
     return np.maximum(1 - counts / TAIL_ROWS, 0)
 
 
-def learn_tails(errors: Floats, weights: Floats, lenders: Flags, rate: float = 0.0) -> StudentTails:
+def estimate_tails(errors: Floats, weights: Floats, lenders: Flags, rate: float = 0.0) -> StudentTails:
     """Estimate the degrees of freedom and the scale of each response's errors; equation (W7).
 
     Parameters
@@ -59,7 +59,7 @@ def learn_tails(errors: Floats, weights: Floats, lenders: Flags, rate: float = 0
         own = _tally(errors[:, part], weights[:, part])
         others = np.maximum(pool - own * lenders[part, None], 0)
         available = others.sum(1)
-        borrowed = np.minimum(TAIL_ROWS * borrowed_share(own.sum(1)), available)
+        borrowed = np.minimum(TAIL_ROWS * borrowed_proportion(own.sum(1)), available)
         tallies = own + ratio(borrowed, available)[:, None] * others
         log_posterior, log_scales = _profile(tallies, log_densities)
         posterior = np.exp(log_posterior - log_posterior.max(1, keepdims=True))
@@ -69,7 +69,7 @@ def learn_tails(errors: Floats, weights: Floats, lenders: Flags, rate: float = 0
     return StudentTails(df=1 / inverse_df, scale=np.exp(log_scale))
 
 
-def learn_rate(errors: Floats, weights: Floats) -> float:
+def estimate_rate(errors: Floats, weights: Floats) -> float:
     """The proportion of outliers among all `errors` (n, q) together, when the others may have long tails."""
     tally = _tally(errors, weights, pooled=True)
     logs = [np.logaddexp.reduce(_profile(tally, _log_densities(rate))[0][0]) for rate in np.exp(LOG_RATES)]

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.estimators.wide.classification import LEAST_TRUST, regress, weighted_solutions
+from cellreg.engine.estimators.wide.classification import MIN_CLEAN_WEIGHT, regress, weighted_solutions
 from cellreg.engine.estimators.wide.constants import LEAST_SLOPE, LONG_PASSES, LONG_ROWS, SHORT_PASSES
 from cellreg.engine.estimators.wide.moderation import fit_prior
-from cellreg.engine.estimators.wide.tails import borrowed_share, learn_tails
+from cellreg.engine.estimators.wide.tails import borrowed_proportion, estimate_tails
 from cellreg.engine.models.constants import (
     LEAST_LEFT,
     LONG_TAILS,
@@ -45,7 +45,7 @@ class Responses:
     weights: Floats  # (n, q) before the tail weights and the response's own variance function
     variances: Floats  # (n, q) relative, likewise
     units: Floats  # (q,) in which variances are compared
-    least: Floats  # (q,) the least error scales
+    min_scales: Floats  # (q,) of the errors
     lenders: Flags  # (q,) those whose tails the others may borrow
 
     def take(self, chosen: list[int]) -> "Responses":
@@ -62,7 +62,7 @@ class TypicalFit:
     tail_weights: Floats  # (n, q)
     relative_scales: Floats  # (n, q) each response's own variance function
     df: Floats  # (q,)
-    mean_slope: Floats  # (q,) of the score function, with Huber's correction; d in (W9)
+    mean_slope: Floats  # (q,) of the score function, with Huber's correction; m in (W9)
     information: Floats  # (n, q) each cell's derivative of the score function, kept positive, over their mean
     converged: bool
 
@@ -89,11 +89,11 @@ def fit_typical(design: Design, responses: Responses) -> TypicalFit:
     x = design.coordinates
     y = responses.y
     observed = responses.clean > 0
-    borrowed = borrowed_share(observed.sum(0))
+    borrowed = borrowed_proportion(observed.sum(0))
     clean = responses.clean
     own_probabilities = (1 - clean) * observed
     _, unit_leverages = regress(x, y, clean * responses.weights)
-    left = np.maximum(1 - clean * responses.weights * unit_leverages, 0)
+    cell_df = np.maximum(1 - clean * responses.weights * unit_leverages, 0)
     column_density = np.log(wide_density(y - median(np.where(observed, y, np.nan).T)))
 
     df = np.full(y.shape[1], np.inf)
@@ -105,35 +105,35 @@ def fit_typical(design: Design, responses: Responses) -> TypicalFit:
     short = len(y) < LONG_ROWS
     for index in range(SHORT_PASSES if short else LONG_PASSES):
         errors = (y - x @ solution) / root_variances / relative_scales
-        scales = _error_scales(errors, tail_weights, clean, left, responses)
-        studentised = errors / scales / np.sqrt(np.maximum(left, LEAST_LEFT))
-        informative = left > LEAST_LEFT
+        scales = _error_scales(errors, tail_weights, clean, cell_df, responses)
+        studentised = errors / scales / np.sqrt(np.maximum(cell_df, LEAST_LEFT))
+        informative = cell_df > LEAST_LEFT
         if index == 1 or not short:
             updated = _variance_function(design, solution, relative_scales, studentised, clean, informative, df)
             errors *= relative_scales / updated
             studentised *= relative_scales / updated
             relative_scales = updated
-        df = learn_tails(studentised, clean * informative, responses.lenders).df
+        df = estimate_tails(studentised, clean * informative, responses.lenders).df
         for _ in range(2):
-            scales = _error_scales(errors, _tail_weights(errors / scales, df), clean, left, responses)
+            scales = _error_scales(errors, _tail_weights(errors / scales, df), clean, cell_df, responses)
             tail_weights = _tail_weights(errors / scales, df)
-            deviations = scales * root_variances * relative_scales
+            cell_scales = scales * root_variances * relative_scales
             rates = ratio(own_probabilities.sum(0), observed.sum(0)) + PRIOR_RATE
-            log_odds = np.log(rates * deviations) + column_density - t_log_density((errors / scales) ** 2, df)
+            log_odds = np.log(rates * cell_scales) + column_density - t_log_density((errors / scales) ** 2, df)
             own_probabilities = logistic(log_odds) * responses.unverified
             clean = _blend(responses, own_probabilities, borrowed)
             weights = clean * responses.weights * relative_scales**-TEMPERED
             solution = weighted_solutions(x, y, weights * tail_weights)
             errors = (y - x @ solution) / root_variances / relative_scales
 
-    fitted, converged = _solve(x, y, weights, clean, deviations, df, x @ solution)
-    errors = (y - fitted) / deviations
+    fitted, converged = _solve(x, y, weights, clean, cell_scales, df, x @ solution)
+    errors = (y - fitted) / cell_scales
     tail_weights = _tail_weights(errors, df)
     slopes = tail_weights * (df - errors**2) / (df + errors**2)
     counts = clean.sum(0)
     mean_slope = np.maximum(ratio((clean * slopes).sum(0), counts, 1), LEAST_SLOPE)
     slope_variance = ratio((clean * (slopes - mean_slope) ** 2).sum(0), counts)
-    correction = 1 + ratio((clean * (1 - left)).sum(0), counts) * slope_variance / mean_slope**2
+    correction = 1 + ratio((clean * (1 - cell_df)).sum(0), counts) * slope_variance / mean_slope**2
     information = np.maximum(slopes, LEAST_SLOPE * tail_weights)
     return TypicalFit(
         fitted=fitted,
@@ -148,23 +148,33 @@ def fit_typical(design: Design, responses: Responses) -> TypicalFit:
 
 
 def _blend(responses: Responses, own_probabilities: Floats, borrowed: Floats) -> Floats:
-    """The probabilities (n, q) of being clean: those of (W1) for the `borrowed` share (q,), else a response's own."""
-    own = np.maximum(1 - own_probabilities, LEAST_TRUST / (1 + responses.y**2)) * (responses.clean > 0)
+    """The probabilities (n, q) of being clean: those of (W1) in the proportion `borrowed` (q,), else its own."""
+    own = np.maximum(1 - own_probabilities, MIN_CLEAN_WEIGHT / (1 + responses.y**2)) * (responses.clean > 0)
     return np.minimum(borrowed * responses.clean + (1 - borrowed) * own, 1)
 
 
 def _tail_weights(errors: Floats, df: Floats) -> Floats:
+    """τ of (W8), for standardised `errors` (n, q) with `df` (q,)."""
     return (df + 1) / (df + errors**2)
 
 
-def _error_scales(errors: Floats, tail_weights: Floats, clean: Floats, left: Floats, responses: Responses) -> Floats:
-    """One step toward the moderated scales (q,) of the t distributions."""
+def _error_scales(errors: Floats, tail_weights: Floats, clean: Floats, cell_df: Floats, responses: Responses) -> Floats:
+    """One EM step toward the scales (q,) of the t distributions, moderated by (W3).
+
+    Parameters
+    ----------
+    errors, tail_weights, clean : ndarray of shape (n, q)
+        The residuals over the roots of their relative variances, and the weights τ and p.
+    cell_df : ndarray of shape (n, q)
+        One minus the leverages.
+    responses : Responses
+    """
     weights = clean * tail_weights
-    residual_df = (clean * left).sum(0)
+    residual_df = (clean * cell_df).sum(0)
     # The tail weights average 1 at the solution, and dividing by their mean gets there sooner.
     squares = (weights * errors**2).sum(0) * ratio(clean.sum(0), weights.sum(0)) * responses.units**2
     variances, _ = fit_prior(squares, residual_df).moderate(squares, residual_df)
-    return np.maximum(np.sqrt(variances) / responses.units, responses.least)
+    return np.maximum(np.sqrt(variances) / responses.units, responses.min_scales)
 
 
 def _variance_function(
@@ -176,7 +186,7 @@ def _variance_function(
         return scales
     # The far cells of a noisy group would pass for outliers and hide its variance, so near ones count in any case.
     counted = np.maximum(clean > 0.5, (clean > 0) / (1 + np.minimum(np.abs(errors) / NEAR_ENOUGH, 1e6) ** 6))
-    # In a long tail, a group that by chance seems wider would admit more of its cells, and so confirm itself.
+    # In a long tail, a group that happens to seem wider would admit more of its cells, and so confirm itself.
     counted = np.maximum(counted, np.interp(1 / df, LONG_TAILS, [0, 1]) * (clean > 0)) * informative
     errors = np.where(clean > 0.5, errors, np.clip(errors, -NEAR_ENOUGH, NEAR_ENOUGH))
     updated = np.empty(scales.shape)
@@ -190,16 +200,32 @@ def _variance_function(
 
 
 def _solve(
-    x: Floats, y: Floats, weights: Floats, clean: Floats, deviations: Floats, df: Floats, start: Floats
+    x: Floats, y: Floats, weights: Floats, clean: Floats, cell_scales: Floats, df: Floats, start: Floats
 ) -> tuple[Floats, bool]:
-    """The fitted values (n, q) under fixed scales and degrees of freedom, and whether every response converged."""
+    """Solve (W8) under fixed scales and degrees of freedom.
+
+    Parameters
+    ----------
+    x : ndarray of shape (n, k)
+    y, weights, clean, cell_scales : ndarray of shape (n, q)
+        The responses, the weights p a, the weights p, and the scale of each cell's error.
+    df : ndarray of shape (q,)
+    start : ndarray of shape (n, q)
+        Fitted values.
+
+    Returns
+    -------
+    fitted : ndarray of shape (n, q)
+    converged : bool
+        Whether every response did.
+    """
     fitted = start.copy()
     moving = np.arange(y.shape[1])
     for _ in range(MOST_STEPS):
         before = fitted[:, moving]
-        tail_weights = _tail_weights((y[:, moving] - before) / deviations[:, moving], df[moving])
+        tail_weights = _tail_weights((y[:, moving] - before) / cell_scales[:, moving], df[moving])
         fitted[:, moving] = x @ weighted_solutions(x, y[:, moving], weights[:, moving] * tail_weights)
-        change = (fitted[:, moving] - before) / deviations[:, moving]
+        change = (fitted[:, moving] - before) / cell_scales[:, moving]
         in_standard_errors = np.sqrt((clean[:, moving] * change**2).sum(0) / x.shape[1])
         moving = moving[in_standard_errors > TOLERANCE]
         if len(moving) == 0:
