@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from designs import SHAPES, average, best_ridge, design, main, oracle, show
+from designs import METHODS, SHAPES, average, best_ridge, design, main, oracle, show
 
 from cellreg import cellmr
 from cellreg.simulate import Sample
@@ -11,13 +11,13 @@ from cellreg.simulate import Sample
 
 def errors(draw: Callable[[int], Sample], seed: int) -> dict[str, float]:
     sample = draw(seed)
-    fits = {name: cellmr(sample.formula, sample.data, refine=name == "refined") for name in ("cellMR", "refined")}
+    fits = {method: cellmr(sample.formula, sample.data, method=method) for method in METHODS}
     ours = {name: sample.error(fit.params) for name, fit in fits.items()}
     return {"ridge": sample.error(best_ridge(sample)), **ours, "oracle": sample.error(oracle(sample))}
 
 
 def other() -> None:
-    """q = 3; bad cells lie 5 to 15 deviations off, with random signs"""
+    """q = 3; bad cells lie 5 to 15 standard deviations off, with random signs"""
     settings = [
         (200, 10, structure, cells, cases, missing)
         for structure in ("unrelated", "factor")

@@ -13,10 +13,11 @@ from statsmodels.stats.multicomp import pairwise_tukeyhsd
 
 from cellreg import CellMR, cellmr
 
-FORMULA, TRUTH = "y ~ between + within + arm", np.array([1.0, 0.5, 0.8])
+FORMULA = "y ~ between + within + arm"
+TRUTH = np.array([1.0, 0.5, 0.8])
 
 
-def spoilt(data: pd.DataFrame, columns: list[str], rng: np.random.Generator) -> pd.DataFrame:
+def contaminated(data: pd.DataFrame, columns: list[str], rng: np.random.Generator) -> pd.DataFrame:
     moves = 6 * rng.choice([-1, 1], (len(data), len(columns))) * (rng.random((len(data), len(columns))) < 0.05)
     return data.assign(**(data[columns] + moves * data[columns].std().to_numpy()))
 
@@ -32,59 +33,63 @@ def subjects(count: int, rng: np.random.Generator) -> pd.DataFrame:
     )
 
 
-def agreement(refine: bool, seed: int) -> dict[str, float]:
-    rng, n = np.random.default_rng(seed), 300
+def agreement(method: str, seed: int) -> dict[str, float]:
+    rng = np.random.default_rng(seed)
+    n = 300
     data = pd.DataFrame(rng.standard_normal((n, 2)), columns=["a", "b"]).assign(g=np.resize(list("uvwx"), n))
     data = data.assign(w=rng.uniform(0.2, 5, n), noise=rng.standard_normal(n)).eval("y = a + b / 2 + noise")
-    uneven, repeated = data.eval("y = a + b / 2 + noise / w ** 0.5"), subjects(40, rng)
+    uneven = data.eval("y = a + b / 2 + noise / w ** 0.5")
+    repeated = subjects(40, rng)
     clustered = smf.ols(FORMULA, repeated).fit(cov_type="cluster", cov_kwds={"groups": repeated.subject})
-    pairs, tukey = cellmr("y ~ g", data, refine=refine).t_test_pairwise("g"), pairwise_tukeyhsd(data.y, data.g).confint
+    pairs = cellmr("y ~ g", data, method=method).t_test_pairwise("g")
+    tukey = pairwise_tukeyhsd(data.y, data.g).confint
     explained = [
-        cellmr("y ~ a + b", each, refine=refine).rsquared.y for each in (data, spoilt(data, ["a", "b", "y"], rng))
+        cellmr("y ~ a + b", each, method=method).rsquared.y for each in (data, contaminated(data, ["a", "b", "y"], rng))
     ]
     weighted = cellmr("y ~ a + b", uneven, weights="w").bse.y / smf.wls("y ~ a + b", uneven, weights=uneven.w).fit().bse
     return {
-        "errors over WLS's": weighted.mean() if refine else np.nan,
+        "errors over WLS's": weighted.mean() if method == "refined" else np.nan,
         "over clustered OLS's": (
-            cellmr(FORMULA, repeated, clusters="subject", refine=refine).bse.y / clustered.bse
+            cellmr(FORMULA, repeated, clusters="subject", method=method).bse.y / clustered.bse
         ).mean(),
         "widths over Tukey's": ((pairs.upper - pairs.lower) / np.diff(tukey)[:, 0]).mean(),
         "R² off the classical": abs(explained[0] - smf.ols("y ~ a + b", data).fit().rsquared),
-        "R² moves if spoilt": abs(explained[1] - explained[0]),
+        "R² moves if contaminated": abs(explained[1] - explained[0]),
     }
 
 
 def classical() -> None:
-    """on clean Gaussian data; and how far R² moves when 5% of the cells are spoilt"""
-    show(({"method": name} | average(partial(agreement, refine), 20) for name, refine in METHODS.items()), 3)
+    """on clean Gaussian data; and how far R² moves when 5% of the cells are contaminated"""
+    show(({"method": method} | average(partial(agreement, method), 20) for method in METHODS), 3)
 
 
-def cluster_coverage(refine: bool, seed: int) -> dict[str, float]:
-    rng, out = np.random.default_rng(seed), {}
-    data = spoilt(subjects(40, rng), ["between", "within", "y"], rng)
+def cluster_coverage(method: str, seed: int) -> dict[str, float]:
+    rng = np.random.default_rng(seed)
+    out = {}
+    data = contaminated(subjects(40, rng), ["between", "within", "y"], rng)
     for name, clusters in ("with clusters", "subject"), ("without", None):
-        ends = cellmr(FORMULA, data, clusters=clusters, refine=refine, n_boot=300).conf_int(0.1)[1:]
+        ends = cellmr(FORMULA, data, clusters=clusters, method=method, n_boot=300).conf_int(0.1)[1:]
         out[f"{name}, %"] = 100 * ((ends.lower <= TRUTH) & (ends.upper >= TRUTH)).mean()
     return out
 
 
 def clustered() -> None:
-    """coverage of 90% intervals, with 40 clusters of 6 rows and 5% of the cells spoilt"""
-    show(({"method": name} | average(partial(cluster_coverage, refine), 100) for name, refine in METHODS.items()), 1)
+    """coverage of 90% intervals, with 40 clusters of 6 rows and 5% of the cells contaminated"""
+    show(({"method": method} | average(partial(cluster_coverage, method), 100) for method in METHODS), 1)
 
 
-def survivors(refine: bool, seed: int) -> dict[str, float]:
+def survivors(method: str, seed: int) -> dict[str, float]:
     rng = np.random.default_rng(seed)
     x, y = rng.standard_normal((2, 400, 30))
     y[:, 0] += 0.4 * x[:, 0]
-    table = CellMR(y, x).fit(refine=refine).tidy(adjust="holm").query("pvalue_adjusted < 0.05")
+    table = CellMR(y, x).fit(method=method).tidy(adjust="holm").query("pvalue_adjusted < 0.05")
     real = ((table.response == "y1") & (table.term == "x1")).sum()
     return {"real effect survives": float(real), "false ones": float(len(table) - real)}
 
 
 def multiple() -> None:
     """one real effect among 900 slopes, after Holm's adjustment at 5%"""
-    show({"method": name} | average(partial(survivors, refine), 4) for name, refine in METHODS.items())
+    show({"method": method} | average(partial(survivors, method), 4) for method in METHODS)
 
 
 if __name__ == "__main__":

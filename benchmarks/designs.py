@@ -1,4 +1,4 @@
-"""Simulated regressions besides the paper's, and the yardsticks that the benchmarks share."""
+"""Simulated regressions besides the paper's, and the reference fits that the benchmarks share."""
 
 import argparse
 import warnings
@@ -12,12 +12,12 @@ import pandas as pd
 
 from cellreg.simulate import Sample, replicate
 
-METHODS = {"cellMR": False, "refined": True}
+METHODS = ("cellMR", "refined")
 SHAPES = ("skewed", "heavy-tailed", "count", "quadratic")
 
 
 def predictors(n: int, p: int, structure: str, rng: np.random.Generator) -> np.ndarray:
-    """Rows (n, p) of mean 0 and variance 1: "unrelated", "chain", "factor", or a chain bent to one of `SHAPES`."""
+    """Rows (n, p) of mean 0 and variance 1: "unrelated", "chain", "factor", or one of `SHAPES`, made from a chain."""
     x = rng.standard_normal((n, p))
     if structure == "factor":
         x = rng.standard_normal((n, 3)) @ rng.standard_normal((3, p)) + 0.6 * x
@@ -47,22 +47,23 @@ def design(
     sizes: tuple[float, float] = (6, 6),
     null: int = 0,
 ) -> Sample:
-    """R² is 0.75. Bad cells, and all cells of bad cases, move by `sizes` deviations with random signs.
+    """R² is 0.75. Bad cells, and all cells of bad cases, move by `sizes` standard deviations with random signs.
 
     The first `null` predictors have no effect.
     """
     rng = np.random.default_rng(seed)
     population = predictors(max(n, min(20_000, 10_000_000 // p)), p, structure, rng)
-    cov_x, x = np.atleast_2d(np.cov(population.T)), population[:n]
+    cov_x = np.atleast_2d(np.cov(population.T))
+    x = population[:n]
     slopes = rng.standard_normal((p, q))
     slopes[:null] = 0
     slopes *= np.sqrt(0.75 / np.einsum("jk,jl,lk->k", slopes, cov_x, slopes))
     values = np.hstack([x, 5 + x @ slopes + 0.5 * rng.standard_normal((n, q))])
     bad_cases = rng.permutation(n) < cases * n
-    gaps = rng.random(values.shape) < missing
-    bad_cells = (rng.random(values.shape) < cells) & ~bad_cases[:, None] & ~gaps
+    absent = rng.random(values.shape) < missing
+    bad_cells = (rng.random(values.shape) < cells) & ~bad_cases[:, None] & ~absent
     values += (bad_cells | bad_cases[:, None]) * rng.choice([-1, 1], values.shape) * rng.uniform(*sizes, values.shape)
-    values[gaps] = np.nan
+    values[absent] = np.nan
     responses = [f"y{j + 1}" for j in range(q)]
     data = pd.DataFrame(values, columns=[f"x{j + 1}" for j in range(p)] + responses)
     formula = " + ".join(responses) + " ~ ."
@@ -78,16 +79,20 @@ def plugin(mean: np.ndarray, cov: np.ndarray, p: int, penalty: float) -> np.ndar
 def best_ridge(sample: Sample) -> np.ndarray:
     """Gaussian EM on all observed cells, with the penalty that is best given the truth."""
     values = sample.data.to_numpy()
-    gaps = np.isnan(values)
-    mean, cov = np.nanmean(values, 0), np.diag(np.nanvar(values, 0))
+    absent = np.isnan(values)
+    mean = np.nanmean(values, 0)
+    cov = np.diag(np.nanvar(values, 0))
     floor = 0.003 * cov
-    for _ in range(20 if gaps.any() else 1):
-        precision, offsets, spread = np.linalg.inv(cov), np.where(gaps, 0, values - mean), np.zeros_like(cov)
-        for row, gap in zip(offsets, gaps, strict=True):
+    for _ in range(20 if absent.any() else 1):
+        precision = np.linalg.inv(cov)
+        offsets = np.where(absent, 0, values - mean)
+        imputation_cov = np.zeros_like(cov)
+        for row, gap in zip(offsets, absent, strict=True):
             conditional = np.linalg.inv(precision[np.ix_(gap, gap)])
             row[gap] = -conditional @ (precision[gap] @ row)
-            spread[np.ix_(gap, gap)] += conditional
-        mean, cov = mean + offsets.mean(0), np.cov(offsets.T, bias=True) + spread / len(values) + floor
+            imputation_cov[np.ix_(gap, gap)] += conditional
+        mean = mean + offsets.mean(0)
+        cov = np.cov(offsets.T, bias=True) + imputation_cov / len(values) + floor
     penalties = 0, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10
     return min((plugin(mean, cov, len(sample.slopes), each) for each in penalties), key=sample.error)
 

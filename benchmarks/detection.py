@@ -10,7 +10,8 @@ from cellreg import cellmr
 def rates(n: int, p: int, q: int, structure: str, seed: int) -> dict[str, float]:
     clean, cells, cases = (design(n, p, q, structure, seed, **bad) for bad in ({}, {"cells": 0.08}, {"cases": 0.08}))
     on_clean, on_cells, on_cases = (cellmr(sample.formula, sample.data) for sample in (clean, cells, cases))
-    table, flags = on_clean.diagnostics, on_cells.cell_flags.to_numpy()
+    table = on_clean.diagnostics
+    flags = on_cells.cell_flags.to_numpy()
     beyond = {name: (table[name] > cutoff).mean() for name, cutoff in table.attrs["cutoffs"].items()}
     shares = {
         "clean: cells": on_clean.cell_flags.to_numpy().mean(),
@@ -26,7 +27,7 @@ def rates(n: int, p: int, q: int, structure: str, seed: int) -> dict[str, float]
 
 
 def flags() -> None:
-    """percent flagged on clean data, with 8% of cells 6 deviations off, and with 8% of rows off in every cell"""
+    """percent flagged on clean data, with 8% of cells 6 standard deviations off, and with 8% of rows as far off"""
     show(
         (
             {"n": n, "p": p, "q": q, "predictors": structure} | average(partial(rates, n, p, q, structure), 6)

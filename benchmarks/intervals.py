@@ -18,10 +18,11 @@ def covered(ends: pd.DataFrame, truth: np.ndarray) -> np.ndarray:
 
 
 def slope_intervals(draw: Callable[[int], Sample], seed: int) -> dict[str, float]:
-    sample, out = draw(seed), {}
+    sample = draw(seed)
+    out = {}
     variances = np.outer(np.diag(np.linalg.inv(sample.cov_x)), sample.noise_variances) / len(sample.data)
-    for method, refine in METHODS.items():
-        ends = cellmr(sample.formula, sample.data, refine=refine).conf_int(0.1)
+    for method in METHODS:
+        ends = cellmr(sample.formula, sample.data, method=method).conf_int(0.1)
         widths = (ends["upper"] - ends["lower"]).to_numpy().reshape(variances.shape[1], -1).T[1:]
         out[f"{method} %"] = 100 * covered(ends, np.vstack([sample.intercept, sample.slopes]))[1:].mean()
         out[f"{method} width"] = np.median(widths / (2 * 1.645 * np.sqrt(variances)))
@@ -29,7 +30,7 @@ def slope_intervals(draw: Callable[[int], Sample], seed: int) -> dict[str, float
 
 
 def other() -> None:
-    """90% intervals for the slopes, and their width over least squares'; q = 3, bad cells 6 deviations off"""
+    """90% intervals for the slopes, and their width over least squares'; q = 3, bad cells 6 standard deviations off"""
 
     def row(n: int, p: int, structure: str, cells: float, missing: float, count: int) -> dict[str, object]:
         draw = partial(design, n, p, 3, structure, cells=cells, missing=missing)
@@ -41,9 +42,9 @@ def other() -> None:
     show(row(*setting) for setting in settings)
 
 
-def null_tests(cells: float, refine: bool, seed: int) -> dict[str, float]:
+def null_tests(cells: float, method: str, seed: int) -> dict[str, float]:
     sample = design(200, 5, 3, "chain", seed, cells=cells, null=2)
-    fit = cellmr(sample.formula, sample.data, refine=refine)
+    fit = cellmr(sample.formula, sample.data, method=method)
     contrasts = fit.t_test("y1:x1 = 0, y2:x2 = 0, y1:x1 = y3:x1, y3:x1 = y3:x2")
     jointly = covered(fit.conf_int(simultaneous=True), np.vstack([sample.intercept, sample.slopes]))
     return {
@@ -57,16 +58,18 @@ def tests() -> None:
     """percent of samples, under a true null at the 5% level; n = 200, p = 5, q = 3"""
     show(
         (
-            {"method": method, "bad cells": f"{cells:.0%}"} | average(partial(null_tests, cells, refine), 80)
-            for method, refine in METHODS.items()
+            {"method": method, "bad cells": f"{cells:.0%}"} | average(partial(null_tests, cells, method), 80)
+            for method in METHODS
             for cells in (0.0, 0.05)
         ),
         1,
     )
 
 
-def factor_fit(cells: float, refine: bool, seed: int) -> dict[str, float]:
-    rng, n, right = np.random.default_rng(seed), 400, "g + h + x1 + x2 + x3 + x1:h"
+def factor_fit(cells: float, method: str, seed: int) -> dict[str, float]:
+    rng = np.random.default_rng(seed)
+    n = 400
+    right = "g + h + x1 + x2 + x3 + x1:h"
     data = design(n, 3, 2, "chain", seed).data
     data = data.assign(g=rng.choice(["a", "b", "c"], n, p=[0.5, 0.35, 0.15]), h=rng.choice(["no", "yes"], n))
     data["x2"] += data["g"] == "b"
@@ -79,7 +82,7 @@ def factor_fit(cells: float, refine: bool, seed: int) -> dict[str, float]:
         6 * numbers.std().to_numpy() * rng.choice([-1, 0, 1], (n, 5), p=[cells / 2, 1 - cells, cells / 2])
     )
 
-    fit = cellmr(f"y1 + y2 ~ {right}", data, refine=refine)
+    fit = cellmr(f"y1 + y2 ~ {right}", data, method=method)
     terms = fit.params.index
     truth = truth.rename({"x1:h[T.yes]": terms[-1]}).loc[terms].to_numpy()
     ols = np.column_stack([each.params.rename({"x1:h[T.yes]": terms[-1]})[terms] for each in classical])
@@ -96,8 +99,8 @@ def factors() -> None:
     """percent; two factors and an interaction, n = 400; against least squares, or with bad cells the truth"""
     show(
         (
-            {"method": method, "bad cells": f"{cells:.0%}"} | average(partial(factor_fit, cells, refine), 120)
-            for method, refine in METHODS.items()
+            {"method": method, "bad cells": f"{cells:.0%}"} | average(partial(factor_fit, cells, method), 120)
+            for method in METHODS
             for cells in (0.0, 0.05)
         ),
         1,

@@ -39,7 +39,9 @@ def mm(values: np.ndarray, p: int) -> np.ndarray:
     return np.column_stack([RLMDetSMM(y, x).fit().params for y in values[:, p:].T])
 
 
-def cellreg(values: np.ndarray, p: int, resamples: int = 0, path: str = "", **options: Any) -> Any:
+def cellreg(
+    values: np.ndarray, p: int, resamples: int = 0, path: str = "", estimator: str = "auto", **options: Any
+) -> Any:
     import pandas as pd
 
     from cellreg import cellmr
@@ -48,7 +50,7 @@ def cellreg(values: np.ndarray, p: int, resamples: int = 0, path: str = "", **op
     kernels.native = kernels.load(path or kernels.path)
     names = [f"x{j}" for j in range(p)] + [f"y{j}" for j in range(values.shape[1] - p)]
     data = pd.DataFrame(values, columns=names, copy=False)
-    return cellmr(" + ".join(names[p:]) + " ~ .", data, n_boot=resamples or 1000, **options)
+    return cellmr(" + ".join(names[p:]) + " ~ .", data, method=estimator, n_boot=resamples or 1000, **options)
 
 
 def peak_bytes() -> int:
@@ -59,7 +61,9 @@ def peak_bytes() -> int:
 
 
 def main(method: str, table: str, p: str, as_json: str) -> None:
-    run, values, options = globals()[method], np.load(table), json.loads(as_json)
+    run = globals()[method]
+    values = np.load(table)
+    options = json.loads(as_json)
     run(values[:100, [0, 1, -1]], 2)  # so that no import is timed
     start = time.perf_counter()
     fit = run(values, int(p), **options)

@@ -91,9 +91,9 @@ def everyday(n: int, structure: str = "chain") -> Sample:
     return design(n, 20, 3, structure, 0, cells=0.025, cases=0.025)
 
 
-def spoilt(source: str) -> Table:
+def contaminated(source: str) -> Table:
     rng = np.random.default_rng(0)
-    return tables.TABLES[source], tables.spoil(tables.split(source, rng)[0], tables.load(source)[0], rng)
+    return tables.TABLES[source], tables.contaminate(tables.split(source, rng)[0], tables.load(source)[0], rng)
 
 
 @dataclass(frozen=True)
@@ -123,15 +123,17 @@ def works() -> Iterator[Work]:
     def summary(fit: CellMRResults) -> str:
         return str(fit.summary())
 
-    flags, intervals, params = CellMRResults.outlying_cells, CellMRResults.conf_int, attrgetter("params")
+    flags = CellMRResults.outlying_cells
+    intervals = CellMRResults.conf_int
+    params = attrgetter("params")
     for p in 10, 25:
         yield Work(f"n = 100, p = q = {p}: fit and flags", simulated(100, p), flags)
     for p in 10, 30:
         yield Work(f"n = 400, p = q = {p}: fit and 1,000 resamples", simulated(400, p), intervals)
-        yield Work("the same, `refine=True`", simulated(400, p), intervals, {"refine": True})
-    given = {"rank": 10, "ridge": 0.01, "refine": False}
+        yield Work("the same, by the refinement", simulated(400, p), intervals, {"method": "refined"})
+    given = {"rank": 10, "ridge": 0.01, "method": "cellMR"}
     yield Work("n = 100, p = q = 10: cellMR's `params` at a given rank and ridge", simulated(100, 10), params, given)
-    yield Work("a spoilt real table of 300 rows: fit and summary", list(map(spoilt, REAL)), summary)
+    yield Work("a contaminated real table of 300 rows: fit and summary", list(map(contaminated, REAL)), summary)
     wide = [((sample := design(100, 300, 1, "chain", seed, cells=0.05)).formula, sample.data) for seed in range(3)]
     for penalty in "ridge", "lasso":
         yield Work(
@@ -145,11 +147,11 @@ def units(work: Work, path: str) -> float:
     """The median over the tables, each timed between two runs of MinCovDet, since a shared machine's speed drifts."""
     ratios = []
     for formula, data in work.tables:
-        yardstick = data if work.unit_table is None else work.unit_table
+        reference = data if work.unit_table is None else work.unit_table
         with patch.object(kernels, "native", kernels.load(path)):
-            before = unit(yardstick)
+            before = unit(reference)
             taken = seconds(lambda table=(formula, data): work.finish(cellmr(*table, **work.options)))
-        ratios.append(2 * taken / (before + unit(yardstick)))
+        ratios.append(2 * taken / (before + unit(reference)))
     return float(np.median(ratios))
 
 
@@ -177,7 +179,7 @@ def usual() -> None:
 
     paths = kernels.available()[::-1]
     with threadpool_limits(1):
-        seconds(lambda: str(cellmr(*spoilt(REAL[0]), penalty="lasso").summary()))  # so that no import is timed
+        seconds(lambda: str(cellmr(*contaminated(REAL[0]), penalty="lasso").summary()))  # so that no import is timed
         show(rows())
 
 
@@ -203,7 +205,7 @@ def responses() -> None:
 
 
 def both_fits(sample: Sample, **options: Any) -> dict[str, float]:
-    found = {name: ours(sample, refine=refine, **options) for name, refine in METHODS.items()}
+    found = {method: ours(sample, estimator=method, **options) for method in METHODS}
     return {f"{name}: {key}": each[key] for name, each in found.items() for key in ("fit", "intervals", "GB", "error")}
 
 

@@ -33,7 +33,8 @@ def slopes_covered(fit: CellMRResults, truth: pd.DataFrame) -> float:
 
 
 def population_scores(source: str, seed: int) -> dict[str, float]:
-    (data, responses, right), rng = tables.load(source), np.random.default_rng(seed)
+    data, responses, right = tables.load(source)
+    rng = np.random.default_rng(seed)
     rows = data.sample(400, replace=True, random_state=rng, ignore_index=True)
     truth, plain = (
         pd.DataFrame({y: smf.ols(f"{y} ~ {right}", each).fit().params for y in responses}) for each in (data, rows)
@@ -48,7 +49,7 @@ def population_scores(source: str, seed: int) -> dict[str, float]:
         fits = {"default": cellmr(tables.TABLES[source], rows)}
     fits |= {
         name: cellmr(tables.TABLES[source], each, target="mean")
-        for name, each in (("mean", rows), ("mean, spoilt", tables.spoil(rows, data, rng)))
+        for name, each in (("mean", rows), ("mean, contaminated", tables.contaminate(rows, data, rng)))
     }
     out = {"plain": distance(plain), "default: warns": any('target="mean"' in str(each.message) for each in caught)}
     for name, fit in fits.items():
@@ -57,7 +58,7 @@ def population_scores(source: str, seed: int) -> dict[str, float]:
 
 
 def populations() -> None:
-    """400 rows drawn from each table, whose least-squares plane is the truth; errors are over least squares' own"""
+    """400 rows drawn from each table, whose least-squares fit is the truth; errors are over least squares' own"""
     found = pd.DataFrame({name: average(partial(population_scores, name), 16) for name in POPULATIONS}).T
     found[found.filter(like="error").columns] /= found[["plain"]].to_numpy()
     found = found.drop(columns=["plain", "samples"])
@@ -66,7 +67,8 @@ def populations() -> None:
 
 
 def arm_scores(values: np.ndarray, seed: int) -> dict[str, float]:
-    rng, n = np.random.default_rng(seed), (200, 2000)[seed % 2]
+    rng = np.random.default_rng(seed)
+    n = (200, 2000)[seed % 2]
     data = pd.DataFrame({"y": rng.choice(values, n), "arm": rng.choice(list("abc"), n, p=[0.6, 0.28, 0.12])})
     out = {
         "F test": smf.ols("y ~ arm", data).fit().f_pvalue,
@@ -89,16 +91,27 @@ def random_arms() -> None:
 def design_scores(seed: int) -> dict[str, float]:
     rng = np.random.default_rng(seed)
 
-    def spoilt(y: np.ndarray) -> np.ndarray:
+    def contaminated(y: np.ndarray) -> np.ndarray:
         return y + (rng.random(len(y)) < 0.03) * rng.choice([-1, 1], len(y)) * rng.uniform(5, 10, len(y)) * y.std()
 
     z = rng.normal(size=1000)
-    chance = 1 / (1 + np.exp(-z))
-    drug = 1 * (rng.random(1000) < chance)
-    trial = {"drug": drug, "w": 1 / np.where(drug, chance, 1 - chance), "y": spoilt(2 * z + rng.normal(size=1000))}
-    series = {"t": np.arange(200.0), "y": spoilt(np.convolve(rng.normal(size=249), 0.6 ** np.arange(50), "valid"))}
+    probability = 1 / (1 + np.exp(-z))
+    drug = 1 * (rng.random(1000) < probability)
+    trial = {
+        "drug": drug,
+        "w": 1 / np.where(drug, probability, 1 - probability),
+        "y": contaminated(2 * z + rng.normal(size=1000)),
+    }
+    series = {
+        "t": np.arange(200.0),
+        "y": contaminated(np.convolve(rng.normal(size=249), 0.6 ** np.arange(50), "valid")),
+    }
     site = np.arange(30).repeat(8)
-    sites = {"site": site, "policy": 1 * (site < 6), "y": spoilt(rng.normal(size=30)[site] + rng.normal(size=240))}
+    sites = {
+        "site": site,
+        "policy": 1 * (site < 6),
+        "y": contaminated(rng.normal(size=30)[site] + rng.normal(size=240)),
+    }
     return {
         "`sampling_weights`: 90% intervals cover": cellmr("y ~ drug", trial, sampling_weights="w").pvalues.y.drug > 0.1,
         "a false trend at 5%": cellmr("y ~ t", series).pvalues.y.t < 0.05,
@@ -113,10 +126,11 @@ def study_design() -> None:
 
 
 def short_scores(n: int, p: int, seed: int) -> dict[str, float]:
-    sample, out = design(n, p + 1, 1, "chain", seed, null=p), {}
+    sample = design(n, p + 1, 1, "chain", seed, null=p)
+    out = {}
     plain = smf.ols(f"y1 ~ {' + '.join(sample.data.columns[:-1])}", sample.data).fit()
-    for name, refine in {"default": "auto", "cellMR": False}.items():
-        fit = cellmr(sample.formula, sample.data, refine=refine, n_boot=400)["y1"]
+    for name, method in {"default": "auto", "cellMR": "cellMR"}.items():
+        fit = cellmr(sample.formula, sample.data, method=method, n_boot=400)["y1"]
         out[f"{name}: rejects"] = (fit.pvalues[1:-1] < 0.05).mean()
         out[f"{name}: width"] = (fit.conf_int().diff(axis=1)[1] / plain.conf_int().diff(axis=1)[1])[1:].median()
     return {"t test: rejects": (plain.pvalues[1:-1] < 0.05).mean()} | out

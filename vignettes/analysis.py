@@ -1,8 +1,9 @@
 # %% [markdown]
 # # A whole analysis
 #
-# What sets a car's fuel economy? The shipped TopGear table holds 297 cars as a website listed them, with gaps, slips
-# and a few plug-in cars whose miles per gallon follow another rule. The code on this page can be pasted as it stands.
+# What sets a car's fuel economy? The shipped TopGear table holds 297 cars as a website listed them, with missing
+# values, typos and a few plug-in cars whose miles per gallon follow another rule. The code on this page can be pasted
+# as it stands.
 
 # %% tags=["hide"]
 import page
@@ -34,12 +35,12 @@ page.figure(diagnostics, "analysis-diagnostics", "Residuals of the first fit")
 # %% [markdown]
 # ## Is a line right?
 #
-# The errors are skewed to the right, and the plane leaves one car almost no miles per gallon. Effects on economy are
+# The errors are skewed to the right, and the fit leaves one car almost no miles per gallon. Effects on economy are
 # more likely proportional, so take logarithms. Then test a line in log power against a spline, which wins.
 
 # %%
 formula = "log(MPG) ~ Weight + bs(log(BHP), df=4) + Fuel + DriveWheel"
-res = cellmr(formula, cars, clusters="Make", refine=True)
+res = cellmr(formula, cars, clusters="Make", method="refined")
 print(res.compare("~ Weight + log(BHP) + Fuel + DriveWheel"))
 power = res.effect_plot("BHP")
 
@@ -49,7 +50,7 @@ page.figure(power, "analysis-power", "Partial residuals against power")
 # %% [markdown]
 # ## The result, beside least squares
 #
-# Least squares drops each car with a gap, and believes every cell that is left.
+# Least squares drops each car with a missing value, and trusts every cell that is left.
 
 # %%
 print(res.summary())
@@ -62,7 +63,8 @@ both = {name: pd.concat(parts, axis=1, keys=["coef", "std err"]) for name, parts
 print(pd.concat(both, axis=1, join="inner").drop("Intercept").to_string(float_format="%.3g"))
 
 # %% tags=["hide"]
-ours, theirs = both["cellreg"], both["least squares"]
+ours = both["cellreg"]
+theirs = both["least squares"]
 saving = [100 * -np.expm1(each.loc["Fuel[T.Petrol]", "coef"]) for each in (ours, theirs)]
 page.say(
     f"A petrol car goes {saving[0]:.0f}% less far on a gallon than a diesel of the same weight and power; least "
@@ -99,7 +101,7 @@ flagged = res.outlying_cells()
 print(flagged.head(8).round(2).to_string(index=False))
 
 # %% [markdown]
-# ## Correct, vouch, and fit again
+# ## Correct, verify, and fit again
 #
 # No car weighs 210 kg, so that cell is blanked. The plug-in cars' figures are real but follow another rule, so they
 # stay outliers. Suppose that the Caterham proves to be that light, and the Defender that thirsty: those cells are

@@ -34,7 +34,9 @@ if os.environ.get("CELLREG_DATA") or page.run.mode != "quick":
 if nci60 is not None:
     names = (nci60.gene_info["Symbol"].fillna("") + " " + nci60.gene_info.index).str.strip()
     genes = nci60.gene.set_axis(list(names), axis=1).iloc[:, : page.pick(300, None)]
-    tissue, protein, level = nci60.tissue, nci60.protein["KRT8"], "melanoma"
+    tissue = nci60.tissue
+    protein = nci60.protein["KRT8"]
+    level = "melanoma"
     genes, tissue, protein = (
         each.set_axis([f"{name} {i + 1}" for i, name in enumerate(nci60.tissue)]) for each in (genes, tissue, protein)
     )
@@ -45,7 +47,10 @@ if nci60 is not None:
     )
 else:
     mice = load_nutrimouse()
-    genes, tissue, protein, level = mice.iloc[:, 2:122], mice["diet"].rename("tissue"), mice["C16.0"], "fish"
+    genes = mice.iloc[:, 2:122]
+    tissue = mice["diet"].rename("tissue")
+    protein = mice["C16.0"]
+    level = "fish"
     page.say("**The NCI-60 data were not available to this run.** It uses the nutrimouse set, with diets for tissues.")
 
 # %% [markdown]
@@ -64,8 +69,9 @@ page.figure(volcano, "omics-volcano", f"Each gene's effect in {level}, against a
 
 
 def moderated_t(values: pd.DataFrame, group: pd.Series) -> np.ndarray:
-    """The p-values of Smyth's (2004) test, which believes every cell."""
-    means, df = values.groupby(group).mean(), np.full(values.shape[1], len(values) - 2.0)
+    """The p-values of Smyth's (2004) test, which trusts every cell."""
+    means = values.groupby(group).mean()
+    df = np.full(values.shape[1], len(values) - 2.0)
     squares = ((values - means.to_numpy()[group.to_numpy(int)]) ** 2).sum().to_numpy()
     variances, total = fit_prior(squares, df).moderate(squares, df)
     return 2 * stats.t.sf(means.diff().iloc[1].abs() / np.sqrt(variances * (1 / group.value_counts()).sum()), total)
@@ -77,7 +83,7 @@ def discoveries(values: pd.DataFrame, group: pd.Series) -> list[np.ndarray]:
 
 
 rng = np.random.default_rng(0)
-spoilt = (
+dirty = (
     genes
     + (rng.random(genes.shape) < 0.04)
     * rng.choice([-1, 1], genes.shape)
@@ -89,13 +95,14 @@ for name in tissue.value_counts().index[: page.pick(1, 4)].tolist() + ["a random
     group = (
         tissue == name if name in set(tissue) else pd.Series(rng.permutation(len(genes)) < len(genes) / 6, genes.index)
     )
-    (plain, ours), (plain_spoilt, ours_spoilt) = discoveries(genes, group), discoveries(spoilt, group)
+    (plain, ours) = discoveries(genes, group)
+    (plain_dirty, ours_dirty) = discoveries(dirty, group)
     counts = {"moderated t": plain, "cellreg": ours, "both": plain & ours}
-    counts |= {"spoilt: moderated t": plain_spoilt, "spoilt: cellreg": ours_spoilt}
+    counts |= {"contaminated: moderated t": plain_dirty, "contaminated: cellreg": ours_dirty}
     rows.append({"lines": name} | {key: f"{each.sum():,}" for key, each in counts.items()})
 page.say(
     "The table counts the genes in which one tissue differs from all others, beside moderated t tests as limma runs "
-    "them. In the last two columns, 4% of the cells were moved by 5 to 10 deviations."
+    "them. In the last two columns, 4% of the cells were moved by 5 to 10 standard deviations."
 )
 page.table(pd.DataFrame(rows))
 
@@ -126,7 +133,8 @@ print(table.nsmallest(5, "pvalue")[["term", "estimate", "corrected", "lower", "u
 
 # %% tags=["hide"]
 def held_out(x: pd.DataFrame, train: np.ndarray, test: np.ndarray) -> pd.DataFrame:
-    known, y = x.iloc[train], protein.iloc[train]
+    known = x.iloc[train]
+    y = protein.iloc[train]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         plain = make_pipeline(StandardScaler(), LassoCV(cv=5, eps=0.05, tol=1e-3)).fit(known, y).predict(x.iloc[test])
@@ -137,10 +145,10 @@ def held_out(x: pd.DataFrame, train: np.ndarray, test: np.ndarray) -> pd.DataFra
 folds = list(KFold(page.pick(2, 6), shuffle=True, random_state=0).split(genes))
 errors = {
     name: pd.concat(Parallel()(delayed(held_out)(x, *fold) for fold in folds)).abs().mean()
-    for name, x in {"as they are": genes, "4% spoilt": spoilt}.items()
+    for name, x in {"as they are": genes, "4% contaminated": dirty}.items()
 }
 page.say(
-    f"The protein is {protein.name}. Below is its mean absolute error in {len(folds)} folds. Each fold judges the "
+    f"The protein is {protein.name}. Below is its mean absolute error in {len(folds)} folds. Each fold flags the "
     "cells, chooses the penalty and selects the genes without its held-out lines."
 )
 page.table(pd.DataFrame(errors).T.rename_axis("genes").reset_index())
