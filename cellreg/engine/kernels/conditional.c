@@ -1,33 +1,33 @@
 /* Each cell given the rest of its row, one row at a time: the twins of numerics/conditional.py. */
 #include "kernel.h"
 
-/* The hidden cells of a row, and their conditional covariance. */
+/* The masked cells of a row, and their conditional covariance. */
 typedef struct {
     whole count, *cells;
     double *cov, *pivots; /* (count, padded(count)), and those of its inverse */
-} Hidden;
+} Masked;
 
-static inline Hidden make_hidden(Scratch *scratch, whole d) {
-    return (Hidden){0, take(scratch, d + 1), take(scratch, d * padded(d)), take(scratch, d)};
+static inline Masked make_masked(Scratch *scratch, whole d) {
+    return (Masked){0, take(scratch, d + 1), take(scratch, d * padded(d)), take(scratch, d)};
 }
 
-static inline void gather(Hidden *hidden, const flag *flags, whole d, const double *precision, whole stride) {
-    whole count = 0, *cells = hidden->cells;
+static inline void gather(Masked *masked, const flag *flags, whole d, const double *precision, whole stride) {
+    whole count = 0, *cells = masked->cells;
     FOR(j, d) {
         cells[count] = j;
         count += flags[j] != 0;
     }
-    whole width = padded(hidden->count = count);
+    whole width = padded(masked->count = count);
     FOR(a, count) {
-        VEC(hidden->cov + (a + 1) * width - LANES) = (vec){0};
-        FOR(b, count) hidden->cov[a * width + b] = precision[cells[a] * stride + cells[b]];
+        VEC(masked->cov + (a + 1) * width - LANES) = (vec){0};
+        FOR(b, count) masked->cov[a * width + b] = precision[cells[a] * stride + cells[b]];
     }
-    invert(hidden->cov, count, hidden->pivots);
+    invert(masked->cov, count, masked->pivots);
 }
 
-/* Whether to stop, after the `hidden` cells of a row of `d` were gathered and used. */
-static inline int interrupted_after(const Call *call, const Hidden *hidden, whole d) {
-    return interrupted(call->watch, (double)d * (d + hidden->count * hidden->count));
+/* Whether to stop, after the `masked` cells of a row of `d` were gathered and used. */
+static inline int interrupted_after(const Call *call, const Masked *masked, whole d) {
+    return interrupted(call->watch, (double)d * (d + masked->count * masked->count));
 }
 
 static inline int in_range(const whole *model, whole n, whole models) {
@@ -38,39 +38,39 @@ static inline int in_range(const whole *model, whole n, whole models) {
 
 /* One row at work; each array is padded. */
 typedef struct {
-    double *z, *visible, *pull, *variances, *expected, *fills;
+    double *z, *visible, *gradient, *variances, *expected, *fills;
 } Row;
 
 /* Fill in the row's expectations and variances, and give its squared distance. `precision` ends with its diagonal. */
-static inline double condition(Row row, Hidden *hidden, const flag *flags, const double *precision, whole d) {
+static inline double condition(Row row, Masked *masked, const flag *flags, const double *precision, whole d) {
     whole width = padded(d);
-    gather(hidden, flags, d, precision, width);
-    whole count = hidden->count, *cells = hidden->cells, stride = padded(count);
+    gather(masked, flags, d, precision, width);
+    whole count = masked->count, *cells = masked->cells, stride = padded(count);
     FOR_VECTORS(j, width) VEC(row.visible + j) = VEC(row.z + j);
     FOR(a, count) row.visible[cells[a]] = 0;
-    multiply(row.pull, (View){row.visible, 0, 1}, precision, 1, d, width, 0);
+    multiply(row.gradient, (View){row.visible, 0, 1}, precision, 1, d, width, 0);
     FOR(a, count) {
         double fill = 0;
-        FOR(b, count) fill -= hidden->cov[a * stride + b] * row.pull[cells[b]];
+        FOR(b, count) fill -= masked->cov[a * stride + b] * row.gradient[cells[b]];
         row.fills[a] = fill;
     }
     vec products = {0};
     FOR_VECTORS(j, width) {
-        vec pull = VEC(row.pull + j), stiffness = VEC(precision + d * width + j);
+        vec gradient = VEC(row.gradient + j), stiffness = VEC(precision + d * width + j);
         FOR(a, count) {
-            vec across = VEC(precision + cells[a] * width + j), slopes = hidden->cov[a * stride + a] / 2 * across;
-            FOR(b, a) slopes += hidden->cov[a * stride + b] * VEC(precision + cells[b] * width + j);
+            vec across = VEC(precision + cells[a] * width + j), slopes = masked->cov[a * stride + a] / 2 * across;
+            FOR(b, a) slopes += masked->cov[a * stride + b] * VEC(precision + cells[b] * width + j);
             stiffness -= 2 * slopes * across;
-            pull += row.fills[a] * across;
+            gradient += row.fills[a] * across;
         }
-        VEC(row.pull + j) = pull, VEC(row.variances + j) = stiffness;
-        products += pull * VEC(row.visible + j);
+        VEC(row.gradient + j) = gradient, VEC(row.variances + j) = stiffness;
+        products += gradient * VEC(row.visible + j);
     }
     SIMD_FOR(j, width) {
         row.variances[j] = 1 / greater(row.variances[j], 1e-12);
-        row.expected[j] = row.visible[j] - row.pull[j] * row.variances[j];
+        row.expected[j] = row.visible[j] - row.gradient[j] * row.variances[j];
     }
-    FOR(a, count) row.expected[cells[a]] = row.fills[a], row.variances[cells[a]] = hidden->cov[a * stride + a];
+    FOR(a, count) row.expected[cells[a]] = row.fills[a], row.variances[cells[a]] = masked->cov[a * stride + a];
     double distance = 0;
     FOR(lane, LANES) distance += products[lane];
     return distance < 0 ? 0 : distance;
@@ -79,7 +79,7 @@ static inline double condition(Row row, Hidden *hidden, const flag *flags, const
 /* The cell whose hiding or restoring gains most, or -1. */
 static inline whole best_move(Row row, const flag *flags, whole d, double df, const double *inflation,
                               const double *cost, const flag *alone) {
-    double *gains = row.pull, most = 0;
+    double *gains = row.gradient, most = 0;
     SIMD_FOR(j, padded(d)) {
         double residual = row.z[j] - row.expected[j];
         gains[j] = residual * residual / (row.visible[j] = row.variances[j] * inflation[j]);
@@ -103,7 +103,7 @@ KERNEL(search) {
     flag *flags = memcpy(call->argument[9], call->argument[1], n * d);
     double *expected = call->argument[10], *variances = call->argument[11], *distances = call->argument[12];
     Scratch scratch = {0};
-    Hidden hidden = make_hidden(&scratch, d);
+    Masked masked = make_masked(&scratch, d);
     double *rows = take(&scratch, 7 * width), *precision = take(&scratch, (d + 1) * width);
     if (scratch.failed) return finish(&scratch);
     Row row = {rows, rows + width, rows + 2 * width, rows + 3 * width, rows + 4 * width, rows + 5 * width};
@@ -117,8 +117,8 @@ KERNEL(search) {
             if (model[i] != m) continue;
             memcpy(row.z, z + i * d, d * sizeof(double));
             for (whole left = moves;; left--) {
-                distances[i] = condition(row, &hidden, flags + i * d, precision, d);
-                if (interrupted_after(call, &hidden, d)) return finish(&scratch);
+                distances[i] = condition(row, &masked, flags + i * d, precision, d);
+                if (interrupted_after(call, &masked, d)) return finish(&scratch);
                 if (left <= 0) break;
                 whole best = best_move(row, flags + i * d, d, *(double *)call->argument[5], inflation, cost + i * d,
                                        call->argument[8]);
@@ -140,21 +140,21 @@ KERNEL(hidden_scatter) {
     whole n = call->size['n'], d = call->size['d'];
     if (!in_range(model, n, call->size['m'])) return BAD_INDEX;
     Scratch scratch = {0};
-    Hidden hidden = make_hidden(&scratch, d);
+    Masked masked = make_masked(&scratch, d);
     if (!scratch.failed)
         FOR(i, n) {
-            gather(&hidden, flags + i * d, d, precisions + model[i] * d * d, d);
-            if (interrupted_after(call, &hidden, hidden.count)) break;
-            FOR(a, hidden.count) {
-                double *row = total + (model[i] * d + hidden.cells[a]) * d;
-                FOR(b, hidden.count) row[hidden.cells[b]] += hidden.cov[a * padded(hidden.count) + b];
-                logdet[i] -= log(hidden.pivots[a]);
+            gather(&masked, flags + i * d, d, precisions + model[i] * d * d, d);
+            if (interrupted_after(call, &masked, masked.count)) break;
+            FOR(a, masked.count) {
+                double *row = total + (model[i] * d + masked.cells[a]) * d;
+                FOR(b, masked.count) row[masked.cells[b]] += masked.cov[a * padded(masked.count) + b];
+                logdet[i] -= log(masked.pivots[a]);
             }
         }
     return finish(&scratch);
 }
 
-/* The rows of `values` belong to the hidden cells, in their order. */
+/* The rows of `values` belong to the masked cells, in their order. */
 KERNEL(correlate_hidden) {
     const flag *flags = call->argument[0];
     const double *values = call->argument[2];
@@ -163,13 +163,13 @@ KERNEL(correlate_hidden) {
     FOR(i, call->size['n'] * d) total += flags[i] != 0;
     if (total != call->size['f']) return BAD_INDEX;
     Scratch scratch = {0};
-    Hidden hidden = make_hidden(&scratch, d);
+    Masked masked = make_masked(&scratch, d);
     if (!scratch.failed)
         FOR(i, call->size['n']) {
-            gather(&hidden, flags + i * d, d, call->argument[1], d);
-            if (interrupted_after(call, &hidden, hidden.count + k)) break;
-            whole count = hidden.count, stride = padded(count);
-            double *root = hidden.cov, *units = hidden.pivots;
+            gather(&masked, flags + i * d, d, call->argument[1], d);
+            if (interrupted_after(call, &masked, masked.count + k)) break;
+            whole count = masked.count, stride = padded(count);
+            double *root = masked.cov, *units = masked.pivots;
             FOR(a, count) units[a] = 1 / sqrt(root[a * stride + a]);
             FOR(a, count)
                 FOR(b, a + 1) { /* Cholesky's factor of the correlations, used as it appears */

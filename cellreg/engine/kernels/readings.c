@@ -7,7 +7,7 @@ typedef struct {
     whole q, f, first, count; /* responses, the most effects of a lane, and the readings in the lanes */
     whole most, *starts;      /* effects of any reading; (readings + 1,) the first of each */
     vec *scales, *visible;    /* (q,) the second is 0 or 1 */
-    vec *effects;             /* (q, f) 0 in hidden responses */
+    vec *effects;             /* (q, f) 0 in masked responses */
     vec *lower, *inverse;     /* triangles, row by row */
     vec *reciprocals, *work;  /* (q,) */
     Watch *watch;
@@ -53,7 +53,7 @@ static inline void dot(vec *out, const vec *a, const vec *b, whole count) {
 
 static inline void load(Lanes *lanes, const Call *call, whole first) {
     const double *scales = call->argument[1], *effects = call->argument[3];
-    const flag *hidden = call->argument[2];
+    const flag *masked = call->argument[2];
     whole q = lanes->q, f = 0, *starts = lanes->starts;
     lanes->first = first, lanes->count = fewer(LANES, call->size['r'] - first);
     for (whole r = first; r < first + lanes->count; r++)
@@ -62,14 +62,14 @@ static inline void load(Lanes *lanes, const Call *call, whole first) {
     FOR(lane, LANES)
         FOR(j, q) {
             whole r = reading(lanes, lane);
-            double visible = lanes->visible[j][lane] = !hidden[r * q + j];
+            double visible = lanes->visible[j][lane] = !masked[r * q + j];
             lanes->scales[j][lane] = visible * scales[r * q + j];
             FOR(e, starts[r + 1] - starts[r])
                 lanes->effects[j * f + e][lane] = visible * effects[(starts[r] + e) * q + j];
         }
 }
 
-/* Factor the covariances as L D L', with the identity in the hidden responses. `reciprocals` gets 1 / D. */
+/* Factor the covariances as L D L', with the identity in the masked responses. `reciprocals` gets 1 / D. */
 static inline void factor(Lanes *lanes, const double *correlation) {
     whole q = lanes->q, f = lanes->f;
     vec *scaled = lanes->work, sum; /* the current row of L D */
@@ -90,7 +90,7 @@ static inline void factor(Lanes *lanes, const double *correlation) {
     }
 }
 
-/* From the factors to the precisions, in `lower`; 0 in the hidden responses. */
+/* From the factors to the precisions, in `lower`; 0 in the masked responses. */
 static inline void invert_factors(Lanes *lanes) {
     whole q = lanes->q;
     vec *work = lanes->work, sum;
@@ -117,7 +117,7 @@ static inline vec *entry(vec *triangle, whole i, whole j) {
 
 KERNEL(solve_readings) {
     const double *residuals = call->argument[5];
-    double *pull = call->argument[6], *logdet = call->argument[7];
+    double *solved = call->argument[6], *logdet = call->argument[7];
     if (!owners_ascend(call)) return BAD_INDEX;
     Scratch scratch = {0};
     Lanes lanes = make_lanes(&scratch, call);
@@ -141,7 +141,7 @@ KERNEL(solve_readings) {
                 FOR(j, i) x[j] -= row_of(lanes.lower, i)[j] * x[i];
             FOR(lane, lanes.count) {
                 logdet[first + lane] = logs[lane];
-                FOR(j, q) pull[(first + lane) * q + j] = x[j][lane];
+                FOR(j, q) solved[(first + lane) * q + j] = x[j][lane];
             }
         }
     return finish(&scratch);
@@ -168,7 +168,7 @@ KERNEL(reading_precisions) {
 
 KERNEL(reading_shares) {
     const double *correlation = call->argument[0], *weights = call->argument[5];
-    double *own = call->argument[6], *pulled = call->argument[7], *pooled = call->argument[8];
+    double *own = call->argument[6], *solved = call->argument[7], *pooled = call->argument[8];
     if (!owners_ascend(call)) return BAD_INDEX;
     Scratch scratch = {0};
     Lanes lanes = make_lanes(&scratch, call);
@@ -197,7 +197,7 @@ KERNEL(reading_shares) {
                 dot(&sum, row, effects + e * q, q);
                 FOR(lane, lanes.count)
                     if (starts[first + lane] + e < starts[first + lane + 1])
-                        pulled[(starts[first + lane] + e) * q + i] = sum[lane];
+                        solved[(starts[first + lane] + e) * q + i] = sum[lane];
             }
         }
     }
