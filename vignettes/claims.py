@@ -32,10 +32,14 @@ def about_prediction(curves: pd.DataFrame, method: str) -> list[Finding]:
 
 def about_cases(fit: CellMRResults) -> list[Finding]:
     five, twenty, clean, last = (fit.diagnostics.index[case - 1] for case in CASES)
-    kind, flags, proteins = fit.diagnostics["kind"], fit.cell_flags, fit.params.columns
+    kind = fit.diagnostics["kind"]
+    flags = fit.cell_flags
+    proteins = fit.params.columns
     leverage = kind.isin(["good leverage", "bad leverage"]).sum()
-    in_genes, in_proteins = flags.loc[twenty].drop(proteins).sum(), flags.loc[twenty, proteins].sum()
-    pair, in_clean = fit.cell_residuals.loc[last, ["MLH1", "PRKCI"]], flags.loc[clean].sum()
+    in_genes = flags.loc[twenty].drop(proteins).sum()
+    in_proteins = flags.loc[twenty, proteins].sum()
+    pair = fit.cell_residuals.loc[last, ["MLH1", "PRKCI"]]
+    in_clean = flags.loc[clean].sum()
     return [
         (f"{leverage} of {len(kind)}", leverage >= 3),
         (kind[five], kind[five] == "bad leverage"),

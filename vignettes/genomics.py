@@ -6,14 +6,14 @@
 # (2026) predict three proteins from 50 genes: MLH1, which repairs mismatches in DNA; the kinase PRKCI; and RELA, a part
 # of the transcription factor NF-κB. With hardly more rows than genes, one odd value can steer a classical fit.
 #
-# This page repeats their study with three fits: the paper as printed, cellMR as cellreg runs it, and the refinement.
+# This page repeats their study with three values of `method=`: `"paper"`, `"cellMR"` and `"refined"`.
 #
 # ## The data
 #
 # The paper says neither which of RELA's six probes it used, nor how it ranked the genes. Here the probe is `RELA_14`,
-# and the genes are the 50 of largest mean absolute winsorised correlation with the proteins. **This reading was found
-# by searching for agreement with the paper.** It matched best of 22 that were tried.
-# So agreement is no independent evidence, and [the last table](#other-readings) shows how other readings fare.
+# and the genes are the 50 of largest mean absolute winsorised correlation with the proteins. **This choice was found
+# by searching for agreement with the paper**, and matched best of the 22 that were tried. Agreement is therefore no
+# independent evidence. [The last table](#other-choices-of-the-data) shows how other choices fare.
 
 # %% tags=["hide"]
 import math
@@ -60,7 +60,8 @@ if nci60 is not None:
     )
 else:
     mice = load_nutrimouse()
-    genes, proteins = mice.iloc[:, 2 : page.pick(14, 122)], mice[["C16.0", "C18.0", "C18.1n.9"]]
+    genes = mice.iloc[:, 2 : page.pick(14, 122)]
+    proteins = mice[["C16.0", "C18.0", "C18.1n.9"]]
     page.say(
         "**The NCI-60 data were not available to this run.** The same analysis runs on the shipped nutrimouse set "
         "(Martin et al. 2007), with three liver fatty acids in place of the proteins. It cannot check the paper."
@@ -69,9 +70,9 @@ TUNING: dict[str, Any] = page.pick({"rank": 2, "folds": 3, "n_boot": 40}, {})
 
 # %%
 METHODS: dict[str, dict[str, Any]] = {
-    "paper": {"paper": True, "n_boot": 200},  # each of its resamples takes half a second
-    "cellMR": {"refine": False},
-    "refined": {"refine": True},
+    "paper": {"method": "paper", "n_boot": 200},  # its resamples are slow
+    "cellMR": {"method": "cellMR"},
+    "refined": {"method": "refined"},
 }
 chosen = strongest(genes, proteins)
 fits = {name: CellMR(proteins, genes[chosen]).fit(**options | TUNING) for name, options in METHODS.items()}
@@ -79,9 +80,9 @@ fits = {name: CellMR(proteins, genes[chosen]).fit(**options | TUNING) for name, 
 # %% [markdown]
 # ## Which cell lines stand out?
 #
-# A line to the right has unusual genes, and one near the top has proteins that its genes do not explain. The four that
-# the paper discusses are its cases 5, 20, 38 and 51. They are named by the source's labels, [which are out of
-# order](omics.md): by their genes, case 20 is a leukaemia and case 38 a lung line.
+# A cell line to the right has unusual genes, and one near the top has proteins that its genes do not explain. The
+# four that the paper discusses are its cases 5, 20, 38 and 51. They are named by the source's labels, [which are out
+# of order](omics.md): by their genes, case 20 is a leukaemia and case 38 a lung line.
 
 # %% tags=["hide"]
 cases = list(genes.index[[case - 1 for case in claims.CASES if case <= len(genes)]])
@@ -96,7 +97,6 @@ for kind, size in {"outlier-map": (7.5, 12), "cellmap": (11, 10.5)}.items():
     page.figure(drawing, f"genomics-{kind}", f"The {kind.replace('-', ' ')} of each fit")
 overview = {
     name: {
-        "rank": fit.rank,
         "ridge": f"{fit.ridge:.2g}",
         "gene cells flagged": f"{fit.cell_flags[chosen].to_numpy().mean():.1%}",
         "protein cells flagged": f"{fit.cell_flags[proteins.columns].to_numpy().mean():.1%}",
@@ -107,19 +107,42 @@ overview = {
 }
 page.table(pd.DataFrame(overview).T.rename_axis("fit").reset_index())
 if nci60 is not None:
-    gap = fits["cellMR"].resid.loc[cases[-1]]
+    residuals = fits["cellMR"].resid.loc[cases[-1]]
     page.say(
         f"Case 51, a prostate line, has ordinary genes, yet far less MLH1 and PRKCI than they suggest: by "
-        f"{-gap['MLH1']:.1f} and {-gap['PRKCI']:.1f} in the data's units, under cellMR. A protein can be lost after "
-        "its RNA is made, so such a line is worth a look, and need not be an error."
+        f"{-residuals['MLH1']:.1f} and {-residuals['PRKCI']:.1f} in the data's units, under cellMR. "
+        "A protein can be lost after its RNA is made, so such a line is worth a look, and need not be an error."
     )
 
 # %% [markdown]
-# The fits differ most on the genes. The paper's rules measure each gene on a Gaussian scale, so a long tail is flagged,
-# and makes its line a leverage point. The other two first bend each gene's scale to its own shape, and calibrate the
-# distances for having so few rows, so they flag far less. [They can also miss bad cells](../docs/refinement.md#limits)
-# in a table as wide as this one.
+# The fits differ most on the genes. The paper's rules measure each gene on a Gaussian scale, so they flag a long tail,
+# which makes its cell line a leverage point. The other two methods share their cell flags. They first transform each
+# gene toward normality, and calibrate the distances for the small sample, so they flag far fewer cells.
+# [They can also miss contaminated cells](../docs/refinement.md#limits) in a table as wide as this one.
 #
+# The paper shows case 5 as a casewise outlier. The next table gives the evidence under each fit: the case's total
+# deviation, the cutoff beyond which a case is flagged, its place among all cases, and its weight in the fit.
+
+# %% tags=["hide"]
+evidence = {}
+for name, fit in fits.items():
+    deviations = fit.diagnostics["total_deviation"]
+    evidence[name] = {
+        "total deviation": f"{deviations[cases[0]]:.3f}",
+        "cutoff": f"{fit.diagnostics.attrs['cutoffs']['total_deviation']:.3f}",
+        "place from the top": int(deviations.rank(ascending=False)[cases[0]]),
+        "case weight": f"{fit.case_weights[cases[0]]:.2f}",
+        "flagged": "yes" if fit.case_flags[cases[0]] else "no",
+    }
+page.table(pd.DataFrame(evidence).T.rename_axis("fit").reset_index())
+flagged = {name: fit.case_flags.sum() for name, fit in fits.items()}
+page.say(
+    f"A flag says more if few cases have one. `paper` flags {flagged['paper']} of the {len(genes)} cases, by their "
+    f"total deviation. `cellMR` flags {flagged['cellMR']}, since it also flags the rows that its Gaussian model sets "
+    "aside, and these genes are not Gaussian. The refinement judges a case by its number of flagged cells."
+)
+
+# %% [markdown]
 # ## Which genes go with which protein?
 #
 # These are 95% intervals for the genes with the clearest effects under the paper's method, on the standardised scale.
@@ -149,19 +172,23 @@ page.table(pd.DataFrame(counts).T.rename_axis(["fit", "intervals"]).reset_index(
 # %% [markdown]
 # ## Do the genes predict the proteins?
 #
-# Each line is predicted by 10-fold cross-validation, and every method tunes its penalty inside each fold. trimRMSE is
-# the root mean square of the share α of smallest residuals in each protein. The robust peer is scikit-learn's Huber
-# regression with a ridge penalty; the paper's PENSE and REGCELL are R packages, and are not run.
+# Each cell line is predicted by 10-fold cross-validation, and every method tunes its penalty inside each fold.
+# trimRMSE is the root mean square of the fraction α of smallest residuals in each protein. The robust rival is
+# scikit-learn's Huber regression with a ridge penalty. The paper's PENSE and REGCELL are not run, and neither are the
+# S-estimator and CRM, which the paper found not to work with so few rows.
 #
 # Ranking the genes on all rows, as on the left, lets the test rows help to choose them, which flatters every method. On
 # the right the genes are ranked inside each fold.
 
 # %% tags=["hide"]
-FOLDS, SPLITS, ALPHAS = page.pick(2, 10), page.pick(2, 5), np.arange(50, 101, 5) / 100
+FOLDS = page.pick(2, 10)
+SPLITS = {"on all rows": page.pick(2, 5), "inside each fold": page.pick(2, 3)}
+ALPHAS = np.arange(50, 101, 5) / 100
 
 
 def methods() -> dict[str, Any]:
-    huber, inner = MultiOutputRegressor(HuberRegressor()), KFold(page.pick(2, 4), shuffle=True, random_state=0)
+    huber = MultiOutputRegressor(HuberRegressor())
+    inner = KFold(page.pick(2, 4), shuffle=True, random_state=0)
     search = GridSearchCV(huber, {"estimator__alpha": [10, 30, 100, 300]}, scoring="neg_mean_absolute_error", cv=inner)
     return {
         "medians": DummyRegressor(strategy="median"),
@@ -193,7 +220,9 @@ def cross_validate(y: pd.DataFrame, columns: pd.Index | None, split: int) -> pd.
 
 
 curves = {
-    selection: pd.concat({split: cross_validate(proteins, columns, split) for split in range(SPLITS)}).groupby(level=1)
+    selection: pd.concat(
+        {split: cross_validate(proteins, columns, split) for split in range(SPLITS[selection])}
+    ).groupby(level=1)
     for selection, columns in {"on all rows": chosen, "inside each fold": None}.items()
 }
 drawing = Figure(figsize=(9, 4.2), layout="constrained")
@@ -208,7 +237,8 @@ drawing.axes[0].set_ylabel("trimRMSE")
 drawing.axes[0].legend(frameon=False)
 page.figure(drawing, "genomics-trimrmse", "Cross-validated trimRMSE against α")
 page.say(
-    f"The lines are the means of {SPLITS} random splits into folds, and the bands their range. The table gives the "
+    f"The lines are the means of {' and '.join(map(str, SPLITS.values()))} random splits into folds, "
+    "and the bands their range. The table gives the "
     "mean and the standard deviation. All splits share the same rows, so this understates the uncertainty."
 )
 shown = pd.concat(
@@ -222,16 +252,15 @@ fair = curves["inside each fold"].mean()
 beaten = fair.index[fair.drop(columns="medians").min(axis=1) < fair["medians"]]
 outcome = f"some method beats them at {len(beaten)} of the" if len(beaten) else "no method beats them at any of the"
 page.say(f"The medians use no gene at all. With the genes ranked inside each fold, {outcome} {len(fair)} levels of α.")
-wins = [(runs.mean()["cellMR"] < runs.mean()["ridge"]).loc[:0.85] for runs in curves.values()]
-page.say(
-    f"cellMR predicts better than ridge at {wins[0].sum()} of the {len(wins[0])} levels up to 0.85 with the genes "
-    f"ranked on all rows, and at {wins[1].sum()} with them ranked inside each fold."
-)
-page.say(
-    "`paper` penalises in the data's units, and the other two on the standardised scale. cellMR's rank matters most "
-    "here. At ranks above 3 it predicts worse than ridge, yet on so few lines its criterion hardly tells them apart; "
-    "so a high rank [must win clearly](../docs/method.md#departures-from-the-paper)."
-)
+page.say("The next table counts the splits in which a method has a smaller trimRMSE than ridge.")
+wins = {}
+for selection, runs in curves.items():
+    each_split = runs.obj  # the curves before they are grouped by α
+    counts = each_split[list(METHODS)].lt(each_split["ridge"], axis=0).groupby(level=1).sum()
+    wins[selection] = counts.loc[[0.5, 0.6, 0.7, 0.85, 1]].map(
+        lambda count, total=SPLITS[selection]: f"{count} of {total}"
+    )
+page.table(pd.concat(wins).rename(index=str, level=1).rename_axis(["genes ranked", "α"]).reset_index())
 
 # %% [markdown]
 # ## The paper's claims
@@ -255,35 +284,33 @@ else:
     page.say(f"The claims that hold, out of {len(claims.CLAIMS)}, are {totals}.")
 
 # %% [markdown]
-# ### Other readings
+# ### Other choices of the data
 #
-# The numbers of the claims that **fail**, under the other probes of RELA and two other rankings of the genes. Claims 1
-# and 2 rest on one split here, and claim 11 is not checked for `paper`, whose bootstrap takes minutes.
+# The table lists the claims about cases, numbers 3 to 10, that **fail** under the other probes of RELA and under two
+# other rankings of the genes.
 
 
 # %% tags=["hide"]
 def failures(y: pd.DataFrame, columns: pd.Index) -> dict[str, str]:
-    out, curve = {}, cross_validate(y, columns, 0)
+    out = {}
     for name, options in METHODS.items():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", CellRegWarning)
-            fit = CellMR(y, genes[columns]).fit(**options | TUNING)
-            findings = claims.about_prediction(curve, name) + claims.about_cases(fit)
-            findings += claims.about_effects(fit) if name != "paper" else []
-        out[name] = ", ".join(str(number) for number, (_, holds) in enumerate(findings, 1) if not holds) or "none"
+            findings = claims.about_cases(CellMR(y, genes[columns]).fit(**options | TUNING))
+        out[name] = ", ".join(str(number) for number, (_, holds) in enumerate(findings, 3) if not holds) or "none"
     return out
 
 
 if nci60 is not None:
-    readings = [(f"RELA_{probe}", winsorised) for probe in page.pick([6], [6, 10, 11, 12, 13])]
+    choices = [(f"RELA_{probe}", winsorised) for probe in page.pick([6], [6, 10, 11, 12, 13])]
     rows = []
-    for probe, correlation in readings + page.pick([], [("RELA_14", spearman), ("RELA_14", pearson)]):
+    for probe, correlation in choices + page.pick([], [("RELA_14", spearman), ("RELA_14", pearson)]):
         y = proteins.assign(RELA=nci60.protein[probe])
         columns = strongest(genes, y, correlation)
-        reading = {
+        choice = {
             "probe": probe,
             "correlation": correlation.__name__,
             "genes shared": len(columns.intersection(chosen)),
         }
-        rows.append(reading | failures(y, columns))
+        rows.append(choice | failures(y, columns))
     page.table(pd.DataFrame(rows))

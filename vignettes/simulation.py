@@ -1,38 +1,44 @@
 # %% [markdown]
 # # Simulation: prediction error and coverage
 #
-# This is the whole grid of Centofanti, Hubert and Rousseeuw (2026): p Gaussian predictors, q = p responses, and a signal
-# with ten times the variance of the noise. Outliers replace 20% of the cells, or 20% of the rows, or 10% of each
-# ("mixed"). γ is how far out they lie, and γ = 0 is clean data. A bad cell is γ times its column's variance, and a bad
-# row is moved along the axis of least variance. Each study is run again with 10% of the cells missing; the coverage
-# study then has half as many outliers, as in the paper.
+# This page repeats the simulation of Centofanti, Hubert and Rousseeuw (2026). It has p Gaussian predictors, q = p
+# responses, and a signal with ten times the variance of the noise. Outliers replace 20% of the cells ("cellwise"), 20%
+# of the rows ("casewise"), or 10% of each ("mixed"). γ says how far out they lie, and γ = 0 is clean data. A
+# contaminated cell is γ times its column's variance, and a contaminated row is moved along the axis of least variance.
+# Each study is run again with 10% of the cells missing; the coverage study then has half as many outliers, as in the
+# paper. Not every method is run at every γ, and [the numbers of replications](#the-replications) differ.
 
 # %%
 from cellreg import cellmr
 from cellreg.simulate import paper_design
 
 sample = paper_design(100, 10, scenario="cellwise", gamma=7, random_state=0)
-print(round(sample.error(cellmr(sample.formula, sample.data, refine=True).params), 2))  # one replication's error
+res = cellmr(sample.formula, sample.data, method="cellMR")
+print(round(sample.error(res.params), 2))  # one replication's error
 
 # %% [markdown]
-# Far outliers do little harm to cellMR's intervals, and near ones are the hard case. Bad cells at γ from 1 to 3 pass for
-# good ones in cellMR, whose error then nears ridge's and whose coverage can fall to a half. The refinement withstands
-# them, and has the least error almost everywhere. Its weak spot is a cluster of bad rows at γ = 1 or 2 with ten
-# predictors, where cellMR does better.
+# On clean data cellMR and the refinement predict as well as ridge. Far outliers do them little harm, and their intervals
+# then cover at about the nominal rate, whereas the casewise robust rivals fail as soon as cells are contaminated. Near
+# outliers are the hard case. At γ = 1 many pass as clean, so the error can triple and the coverage can fall to about
+# two thirds. The refinement withstands contaminated cells better than cellMR does. With ten predictors and a cluster of
+# outlying rows at γ = 1, both are beaten by SEST and MM.
 #
 # ## The methods
 #
 # | name | what it is |
 # |---|---|
-# | cellMR, refined, paper | cellreg with `refine=False`, `refine=True` and `paper=True`, each tuning itself; 1,000 resamples, but 100 for `paper` |
-# | ridge, OLS | ridge, tuned by leaving one row out; the percentile bootstrap of least squares |
-# | MM | statsmodels' `RLMDetSMM`, with its own intervals. It is slow, so only the first response is fitted, which makes its curves noisier |
-# | MCD | least squares on the rows that scikit-learn's `MinCovDet` keeps, with the textbook intervals |
-# | cellMCD | the regression that robpy's cellwise covariance implies. It refuses a table in which a quarter of a column is missing or far out |
-# | oracle | Gaussian EM, told which cells and rows are bad, with the best penalty; in the tables only |
+# | cellMR, refined, paper | cellreg with that `method=`, each tuning itself. cellBoot has 1,000 resamples, but 200 for `paper`. |
+# | ridge | Ridge regression, tuned by leaving one row out. |
+# | OLS | Least squares, with the percentile bootstrap. |
+# | SEST | The regression that the S-estimate of the joint location and scatter implies, from `CovSest(method="bisquare")` in the R package rrcov. The paper uses the S-estimator of the residuals in the package FRB. |
+# | CRM | Cellwise robust M regression, from the Python package twoblock with its defaults, on the first three responses. The paper uses the R package crmReg. twoblock's initial estimate starts from least squares, so it may resist outlying rows less well. |
+# | MM | statsmodels' `RLMDetSMM`, with its own intervals. It is slow, so only the first response is fitted, which makes its curves noisier. |
+# | MCD | Least squares on the rows that scikit-learn's `MinCovDet` keeps, with the textbook intervals. |
+# | cellMCD | The regression that robpy's cellwise covariance implies. It refuses a table in which a quarter of a column is missing or far out. |
+# | oracle | Gaussian EM with the best penalty, which is told the contaminated cells and rows. It appears in the tables only. |
 #
-# Ridge, OLS, MM and MCD take no missing cells, so they get the column's median there. MCD and MM cannot run at
-# n = 100 and p = 50. The paper's own peers are R packages, and are not run.
+# Ridge, OLS, SEST, CRM, MM and MCD accept no missing values, so those are replaced by the column's median. MCD and MM
+# cannot run at n = 100 and p = 50. The paper's other rivals (PENSE, REGCELL, SHOOT and the bootstrap FRB) are not run.
 
 # %% tags=["hide"]
 from itertools import product
@@ -44,31 +50,35 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
-SCENARIOS, OURS = ["cellwise", "casewise", "mixed"], ["cellMR", "refined"]
-ORDER = ["ridge", "OLS", "MCD", "MM", "cellMCD", "paper", *OURS, "oracle"]
+SCENARIOS = ["cellwise", "casewise", "mixed"]
+OURS = ["cellMR", "refined"]
+ORDER = ["ridge", "OLS", "MCD", "MM", "SEST", "CRM", "cellMCD", "paper", "paper-corrected", *OURS, "oracle"]
 results = pd.read_csv(Path(__file__).resolve().parents[1] / "benchmarks" / "results" / "paper_grid.csv")
-results["n"] = results["runs"] - results["failed"]
-results["mean"], results["width"] = results["value"] / results["n"], results["width"] / results["n"]
-variance = (results["square"] - results["value"] * results["mean"]).clip(lower=0) / (results["n"] - 1)
-results["sem"] = np.sqrt(variance.where(results["n"] > 1) / results["n"])
-results.loc[results["n"] < results["runs"] / 2, ["mean", "sem"]] = np.nan  # the runs that are left would flatter it
+fitted = results["runs"] - results["failed"]
+results["mean"] = results["value"] / fitted
+results["width"] /= fitted
+variance = (results["square"] - results["value"] * results["mean"]).clip(lower=0) / (fitted - 1)
+results["sem"] = np.sqrt(variance.where(fitted > 1) / fitted)
+results.loc[fitted < results["runs"] / 2, ["mean", "sem"]] = np.nan  # the runs that are left would flatter it
 
 
 def draw(part: pd.DataFrame, study: str) -> Figure:
-    sizes = sorted(part["p"].unique())
+    sizes = sorted(part.loc[part["method"].isin(OURS), "p"].unique())
     drawing = Figure(figsize=(9.5, 0.8 + 2.7 * len(sizes)), layout="constrained")
     grid = drawing.subplots(len(sizes), 3, sharex=True, sharey="row" if study == "error" else True, squeeze=False)
     for ax, (p, scenario) in zip(grid.flat, product(sizes, SCENARIOS), strict=True):
         panel = part[(part["p"] == p) & part["scenario"].isin(["clean", scenario])].sort_values("gamma")
         for method in (name for name in ORDER[:-1] if name in set(panel["method"])):
-            line, (colour, style, marker) = panel[panel["method"] == method], page.STYLES[method]
+            line = panel[panel["method"] == method]
+            colour, style, marker = page.STYLES[method]
             joined = style if len(line) > 2 else "none"
             ax.plot(line["gamma"], line["mean"], color=colour, linestyle=joined, marker=marker, ms=4, label=method)
-            ends = (line["mean"] - 2 * line["sem"]).clip(lower=float(study == "error")), line["mean"] + 2 * line["sem"]
+            lower = (line["mean"] - 2 * line["sem"]).clip(lower=1 if study == "error" else 0)
+            upper = line["mean"] + 2 * line["sem"]
             if len(line) > 2:
-                ax.fill_between(line["gamma"], *ends, color=colour, alpha=0.15, linewidth=0)
+                ax.fill_between(line["gamma"], lower, upper, color=colour, alpha=0.15, linewidth=0)
             else:
-                ax.vlines(line["gamma"], *ends, color=colour, alpha=0.5)
+                ax.vlines(line["gamma"], lower, upper, color=colour, alpha=0.5)
         ax.set(title=f"{scenario}, p = q = {p}", xlabel="γ", ylabel=study, xticks=range(8))
         if study == "coverage":
             ax.set_ylim(0, 1.02)
@@ -79,7 +89,7 @@ def draw(part: pd.DataFrame, study: str) -> Figure:
             ax.yaxis.set_minor_formatter(NullFormatter())
         ax.grid(alpha=0.3)
         ax.label_outer()
-    drawing.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=7, frameon=False)
+    drawing.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=9, frameon=False)
     return drawing
 
 
@@ -93,14 +103,15 @@ def report(study: str) -> None:
     for missing, part in results[results["study"] == study].groupby("missing"):
         title = f"With {missing:.0%} of the cells missing" if missing else "Without missing cells"
         page.say(f"### {title}")
-        page.figure(draw(part, study), f"simulation-{study}{'-missing' * bool(missing)}", f"{title}: {study} against γ")
+        name = f"simulation-{study}-missing" if missing else f"simulation-{study}"
+        page.figure(draw(part, study), name, f"{title}: {study} against γ")
         if not missing:
             ends = part[part["gamma"].isin([0, 7])]
             text = ends["mean"].map("{:.2f}".format)
             if study == "coverage":
                 text += ends["width"].map(" ({:.1f})".format)
             page.say("On clean data, and at γ = 7" + (", with the width in brackets:" if study == "coverage" else ":"))
-            page.table(wide(ends, text.where(ends["mean"].notna(), "refuses"), ["p", "scenario"]))
+            page.table(wide(ends, text.where(ends["mean"].notna(), "fails"), ["p", "scenario"]))
 
 
 # %% [markdown]
@@ -115,30 +126,60 @@ report("error")
 # %% [markdown]
 # ## Coverage, n = 400
 #
-# This is the share of the true slopes that lie in their 90% intervals. The width is the median over that of least
-# squares on clean, complete data: an interval that covers by being ten times as wide says little.
+# This is the proportion of the true slopes that lie in their 90% intervals. The width is the median ratio to that of
+# least squares on clean, complete data. It matters because a very wide interval covers, but says little.
 
 # %% tags=["hide"]
 report("coverage")
 
 # %% [markdown]
-# ## The paper's claims
+# ## The error as n grows
 #
-# Each is checked on the means, in every setting that it concerns, with and without gaps. The brackets give the rule used
-# here. The paper claims the nominal coverage for clean data and far outliers only. The coverage of `paper` rests on one
-# replication in a few settings, each of which takes minutes, so it settles nothing.
+# The paper's main theorem says that indirect inference makes the estimate consistent. On clean data with p = q = 5, the
+# error of a consistent estimator halves whenever n is multiplied by four, as that of least squares does. `paper` is the
+# `params` of `method="paper"`, and `paper-corrected` is its `params_corrected`.
 
 # %% tags=["hide"]
-means = results.set_index(["study", "p", "missing", "scenario", "gamma", "method"])["mean"].unstack("method")
-error, coverage = means.loc["error"], means.loc["coverage"]
-far, with_cells = error.xs(7, level="gamma"), error.xs(7, level="gamma").drop("casewise", level="scenario")
-gaps = error.xs(0.1, level="missing") / error.xs(0.0, level="missing")
+growing = results[results["study"] == "consistency"].sort_values("n")
+drawing = Figure(figsize=(6.5, 4.2), layout="constrained")
+ax = drawing.subplots()
+for method in (name for name in ORDER if name in set(growing["method"])):
+    line = growing[growing["method"] == method]
+    colour, style, marker = page.STYLES[method]
+    rmse = np.sqrt(line["mean"])
+    ax.errorbar(line["n"], rmse, line["sem"] / rmse, color=colour, linestyle=style, marker=marker, ms=4, label=method)
+ax.set(xscale="log", yscale="log", xlabel="n", ylabel="root mean squared error of the slopes")
+ax.set_xticks(growing["n"].unique(), map(str, growing["n"].unique()))
+ax.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter=FormatStrFormatter("%g"))
+ax.minorticks_off()
+ax.grid(alpha=0.3)
+ax.legend(frameon=False)
+page.figure(drawing, "simulation-consistency", "The slopes' error against n, with two Monte Carlo standard errors")
+page.table(wide(growing, np.sqrt(growing["mean"]).map("{:.4f}".format), ["n"]))
+
+# %% [markdown]
+# The error of `paper` falls more slowly, since its estimate is biased. That is why `method="cellMR"` reports the
+# corrected estimate as `params`.
+#
+# ## The paper's claims
+#
+# Each claim is checked on the means, in every setting that it concerns and that was run, with and without missing
+# values. The brackets give the rule used here. The paper claims the nominal coverage only for clean data and far
+# outliers. A verdict on `paper` rests on very few replications, so it settles little.
+
+# %% tags=["hide"]
+means = results.set_index(["study", "n", "p", "missing", "scenario", "gamma", "method"])["mean"].unstack("method")
+error = means.loc["error"]
+coverage = means.loc["coverage"]
+far = error.xs(7, level="gamma")
+with_cells = far.drop("casewise", level="scenario")
+cost_of_missing = error.xs(0.1, level="missing") / error.xs(0.0, level="missing")
 margins = {
     "cellMR predicts better than ridge at γ = 7": far.rsub(far["ridge"], axis=0),
-    "It beats the casewise robust methods where cells are bad (MM and MCD, γ = 7)": with_cells.rsub(
-        with_cells[["MM", "MCD"]].min(axis=1), axis=0
+    "It beats SEST, CRM, MM and MCD where cells are contaminated (γ = 7)": with_cells.rsub(
+        with_cells[["SEST", "CRM", "MM", "MCD"]].min(axis=1), axis=0
     ),
-    "Gaps change its error little (by less than a half)": 1.5 - gaps,
+    "Missing values change its error little (by less than a half)": 1.5 - cost_of_missing,
     "cellBoot covers on clean data (85% or more)": coverage.xs(0, level="gamma") - 0.85,
     "It covers at γ = 7 (85% or more)": coverage.xs(7, level="gamma") - 0.85,
 }
@@ -156,30 +197,43 @@ page.table(pd.DataFrame(verdicts).T.rename_axis("claim").reset_index())
 # %% [markdown]
 # ## The replications
 #
-# The paper has 200 in each setting. Here are the fewest that any setting has, and in brackets the number of settings if
-# it is not all 44. Replication k has the same sample for every method.
+# The paper has 200 replications in each setting. The table gives their number here, with the values of γ in brackets
+# unless they are all of 0 to 7. Replication k has the same sample for every method.
+
 
 # %% tags=["hide"]
-runs = results.groupby(["study", "p", "method"], as_index=False).agg(
-    fewest=("runs", "min"), settings=("runs", "size"), gamma=("gamma", "min")
-)
-text = runs["fewest"].astype(str) + runs["settings"].map(" ({})".format).where(runs["settings"] < 44, "")
-page.table(wide(runs, text, ["study", "p"]).sort_values("study", ascending=False, kind="stable"))
-own = results[results["method"].isin(["paper", *OURS])].groupby("method")[["runs", "warned", "failed"]].sum()
-warned = ", ".join(f"{name} {share:.0%}" for name, share in (own["warned"] / own["runs"]).items())
-page.say(
-    f"All this took {results['seconds'].sum() / 3600:.1f} core-hours. cellreg refused {own['failed'].sum()} of its "
-    f"{own['runs'].sum():,} fits. A fit that warned counts like any other; their shares are: {warned}."
-)
+def replications(part: pd.DataFrame) -> str:
+    entries = []
+    for runs, alike in part.groupby("runs"):
+        gammas = sorted(set(alike["gamma"]))
+        entries.append(str(runs) if len(gammas) == 8 else f"{runs} ({', '.join(map(str, gammas))})")
+    return "; ".join(reversed(entries))
+
+
+keys = ["study", "p", "missing", "method"]
+runs = results.groupby(keys)[["runs", "gamma"]].apply(replications).rename("text").reset_index()
+runs["missing"] = runs["missing"].map("{:.0%}".format)
+for study in ("error", "coverage", "consistency"):
+    part = runs[runs["study"] == study].assign(gamma=0)
+    page.say(f"The {study} study:")
+    page.table(wide(part, part["text"], ["p", "missing"]))
 
 # %% [markdown]
-# The page is drawn from [paper_grid.csv](../benchmarks/results/paper_grid.csv). These commands add to that table, and
-# carry on where they were stopped. Delete a method's rows to run it anew.
+# A fit fails if the method refuses the table or gives no finite result. Failures are left out of the means, and a
+# setting in which most fits fail has no mean. A fit that gave one of cellreg's warnings counts like any other.
+
+# %% tags=["hide"]
+totals = results.groupby("method")[["runs", "failed", "warned"]].sum().loc[ORDER]
+failures = results[results["failed"] > 0].groupby("method")["p"].agg(lambda p: ", ".join(map(str, sorted(set(p)))))
+page.table(totals.assign(**{"p of the failures": failures}).fillna("").rename(columns={"runs": "fits"}).reset_index())
+
+# %% [markdown]
+# The page is drawn from [paper_grid.csv](../benchmarks/results/paper_grid.csv). The first command below runs one method
+# again, and the second extends the table to the paper's whole grid, which takes many hours.
+# [contenders.py](../benchmarks/contenders.py) says what SEST, CRM and cellMCD need.
 #
 # ```sh
-# python benchmarks/paper_grid.py error 200
-# python benchmarks/paper_grid.py coverage 200 --methods cellMR refined OLS --sizes 10
+# python benchmarks/paper_grid.py --methods refined --anew
+# python benchmarks/paper_grid.py --methods cellMR refined ridge OLS --full
+# python vignettes/build.py simulation
 # ```
-#
-# cellMCD needs robpy, and so the older libraries that `make .venv-robpy/ready` installs. Run it with that environment's
-# Python.
