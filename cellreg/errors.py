@@ -3,6 +3,11 @@
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 
 class CellRegError(ValueError):
@@ -13,8 +18,22 @@ class CellRegWarning(UserWarning):
     """The result stands, with a caveat that the user should know."""
 
 
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect the messages of `warn` and issue none. Unlike `warnings.catch_warnings`, it affects no other thread."""
+    messages: list[str] = []
+    token = _held.set(messages)
+    try:
+        yield messages
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `CellRegWarning` that points at the first caller outside this package."""
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return
     package = os.path.dirname(__file__) + os.sep
     frame = sys._getframe()
     level = 1

@@ -14,12 +14,13 @@ from cellreg.engine.diagnostics.builder import Diagnostics, Inspection
 from cellreg.engine.distribution import Bootstrap
 from cellreg.engine.estimate import Cleaned, Estimate
 from cellreg.engine.fit import Outcome
+from cellreg.engine.models.level_probabilities import LevelModel, fit_level_model
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices
 from cellreg.engine.numerics.distributions import CELL_CUTOFF
-from cellreg.engine.problem import MAX_CELL, Options, Problem
+from cellreg.engine.problem import MAX_CELL, Completions, Options, Problem
 from cellreg.engine.select import ESTIMATORS, WIDE_INTERVALS, resume
 from cellreg.errors import CellRegError
-from cellreg.formula import Design, Layout, Table
+from cellreg.formula import Design, Layout, Table, levels
 from cellreg.memory import explaining_memory_errors
 from cellreg.options import MIN_RESAMPLES, check_bootstrap_size
 from cellreg.parallel import Workers, one_blas_thread
@@ -88,6 +89,43 @@ def make_problem(design: Design, table: Table, used: Flags) -> Problem:
     )
 
 
+def has_missing_levels(design: Design, table: Table) -> bool:
+    """Whether some used row lacks a level that can be summed over."""
+    return bool(table.factor_values) and bool(np.isnan(levels.level_codes(design, table)[table.used]).any())
+
+
+def train_level_model(design: Design, table: Table) -> LevelModel:
+    """The model of each factor given the other predictors, from the used rows of the training `table`."""
+    problem = make_problem(design, table, table.used)
+    codes = levels.level_codes(design, table)[table.used]
+    x = _numeric_predictors(design, problem)
+    return fit_level_model(x, codes, levels.level_counts(design), problem.endog, problem.sampling_weights)
+
+
+def complete_levels(problem: Problem, design: Design, table: Table, training: Table, model: LevelModel) -> Problem:
+    """The `problem` of the used rows of `table`, with every way to fill their missing levels."""
+    rows = table.take(np.flatnonzero(table.used))
+    owners, codes = levels.list_completions(design, rows, training)
+    filled = np.isnan(levels.level_codes(design, rows))[owners] & ~np.isnan(codes)
+    changes = {i: codes[:, [j]] for j, i in enumerate(levels.free_factors(design.factors))}
+    completed = levels.with_values(design, rows.take(owners), changes)
+    completions = Completions(
+        problem=make_problem(design, completed, completed.used),
+        owners=owners,
+        log_prior=model.log_prior(_numeric_predictors(design, problem)[owners], codes, filled, owners),
+    )
+    return replace(problem, completions=completions)
+
+
+def _numeric_predictors(design: Design, problem: Problem) -> Floats:
+    """The variables (n, d) of `problem`, and its discrete columns that involve no free factor."""
+    free = set(levels.free_factors(design.factors))
+    numeric = np.zeros(len(design.layout.terms), dtype=bool)
+    for block in design.blocks:
+        numeric[block.start : block.stop] = free.isdisjoint(block.term)
+    return np.hstack([problem.variables, problem.exog[:, numeric[fitted_columns(design.layout)] & problem.discrete]])
+
+
 def _trusted(layout: Layout, table: Table) -> Flags | None:
     """The verified cells (n, m + q), and those of the column that orders the rows in time."""
     if "time" not in table.named:
@@ -126,7 +164,17 @@ class Fit:
 
     @cached_property
     def problem(self) -> Problem:
-        return make_problem(self.design, self.table, self.table.used)
+        return self._with_completions(make_problem(self.design, self.table, self.table.used), self.table)
+
+    @cached_property
+    def _level_model(self) -> LevelModel:
+        return train_level_model(self.design, self.table)
+
+    def _with_completions(self, problem: Problem, table: Table) -> Problem:
+        """A fit from formats 1 to 3 has no `factor_values`, and imputes missing levels linearly as it always did."""
+        if not self.table.factor_values or not has_missing_levels(self.design, table):
+            return problem
+        return complete_levels(problem, self.design, table, self.table, self._level_model)
 
     @property
     def inspection(self) -> Inspection:
@@ -202,8 +250,9 @@ class Fit:
         every = np.ones(len(table.index), dtype=bool)
         problem = make_problem(self.design, replace(table, weights=None), every)
         with one_blas_thread():
+            problem = self._with_completions(problem, replace(table, used=every))
             cleaned = inspection.cleaner.clean(problem.variables, problem.exog[:, problem.discrete])
-        exog = inspection.missing.fill(problem.design(np.arange(len(every)), cleaned.values))[0]
+        exog = inspection.missing.expected_design(problem, cleaned.values)
         return self._widened(table, exog, every), problem, cleaned
 
     def _widened(self, table: Table, exog: Floats, rows: Flags) -> Floats:

@@ -10,9 +10,9 @@ from cellreg import formula as formulas
 from cellreg.caveats import fit_caveats
 from cellreg.checks import check_data, check_rows, check_support
 from cellreg.engine import fit as engine
-from cellreg.engine.select import choose
-from cellreg.errors import warn
-from cellreg.fitted import Fit, make_problem, variable_names
+from cellreg.engine.select import MISSING_LEVELS, choose
+from cellreg.errors import held_warnings, warn
+from cellreg.fitted import Fit, complete_levels, has_missing_levels, make_problem, train_level_model, variable_names
 from cellreg.formula import Design, Sampling, Table
 from cellreg.formula.conversion import to_pandas
 from cellreg.formula.verified import read_verified
@@ -40,12 +40,25 @@ class Source:
     names: Mapping[str, Any]
     excluded: frozenset[str] = frozenset()
 
-    def read(self, sampling: Sampling, verified: Any) -> tuple[Design, Table]:
+    def read(self, sampling: Sampling, verified: Any, keep_unlabelled: bool = True) -> tuple[Design, Table]:
         """Read the rows, with their weights, clusters and times."""
         if self.formula is None and isinstance(self.data, tuple):
             endog, exog = self.data
-            return formulas.from_arrays(endog, exog, sampling, self.excluded, verified)
-        return formulas.from_formula(self.formula, self.data, self.names, sampling, self.excluded, verified)  # type: ignore[arg-type]
+            return formulas.from_arrays(endog, exog, sampling, self.excluded, verified, keep_unlabelled)
+        return formulas.from_formula(
+            self.formula, self.data, self.names, sampling, self.excluded, verified, keep_unlabelled
+        )  # type: ignore[arg-type]
+
+    def read_labelled(self, sampling: Sampling, verified: Any) -> tuple[Design, Table]:
+        """Read again without the rows that lack a level, and give only the warnings that are new."""
+        with held_warnings() as given:
+            self.read(sampling, verified)
+        with held_warnings() as messages:
+            result = self.read(sampling, verified, keep_unlabelled=False)
+        for message in messages:
+            if message not in given:
+                warn(message)
+        return result
 
     def keeping_terms_of(self, fit: Fit) -> "Source":
         """The source for a refit, in which '.' does not take in a column that it left out of `fit`.
@@ -103,14 +116,25 @@ def fit_source(source: Source, arguments: Mapping[str, Any], plain: tuple[Design
         with explaining_memory_errors():
             design, table = source.read(sampling, rest["verified"])
     data = None if source.formula is None else own_copy(source.data)
-    columns = [*design.inputs, *table.named.values()] if data is None else map(str, data.columns)
-    verified = read_verified(rest.pop("verified"), table, variable_names(design.layout), columns)
-    table = replace(table, verified=verified)
+    columns = [*design.inputs, *table.named.values()] if data is None else list(map(str, data.columns))
+    marks = rest.pop("verified")
+    table = replace(table, verified=read_verified(marks, table, variable_names(design.layout), columns))
     workers = read_workers(rest.pop("n_jobs"), rest.pop("progress"))
     problem = make_problem(design, table, table.used)
     check_rows(problem)
     method = read_method(rest.pop("method"), rest.pop("refine"), rest.pop("paper"))
     options = read_options(problem, table, method=method, **rest)
+    if has_missing_levels(design, table):
+        # The default would leave cellMR for them, so what counts is the estimator that takes its place.
+        general = replace(options, method="refined") if options.method == "auto" else options
+        if MISSING_LEVELS in choose(problem, general).supports:
+            problem = complete_levels(problem, design, table, table, train_level_model(design, table))
+        else:
+            design, table = source.read_labelled(sampling, marks)
+            table = replace(table, verified=read_verified(marks, table, variable_names(design.layout), columns))
+            problem = make_problem(design, table, table.used)
+            check_rows(problem)
+            options = read_options(problem, table, method=method, **rest)
     estimator = choose(problem, options)
     check_support(estimator, problem, design.layout, options)
     check_data(estimator, problem, design.layout, options)

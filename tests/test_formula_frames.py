@@ -59,15 +59,13 @@ def test_one_gap_under_a_transform_is_one_gap(df, right):
 
 
 @pytest.mark.parametrize("dtype", [object, "category", "string"])
-def test_a_missing_level_and_an_empty_row_are_left_out(df, dtype):
+def test_an_empty_row_is_left_out_and_a_missing_level_is_not(df, dtype):
     data = gap(df[["y", "x", "g"]], "g").astype({"g": dtype}).reindex(range(61))
-    with pytest.warns(
-        CellRegWarning, match="2 rows of 61 left out.*1 empty and 1 with a missing level of 'g'"
-    ) as caught:
+    with pytest.warns(CellRegWarning, match="1 row of 61 left out.*1 empty") as caught:
         design, table = build("y ~ x*g", data)
     assert len(caught) == 1 and table.index.equals(data.index)
     assert design.layout.terms == ["x", "g[T.b]", "g[T.c]", "x:g[T.b]", "x:g[T.c]"]
-    assert np.flatnonzero(~table.used).tolist() == [3, 60]
+    assert np.flatnonzero(~table.used).tolist() == [60]
     assert np.isnan(table.exog[3]).tolist() == [False, True, True, True, True]
 
 
@@ -76,7 +74,8 @@ def test_unused_levels_are_dropped(df):
     assert build("y ~ g", data)[0].layout.terms == ["g[T.b]", "g[T.a]"]
     data = gap(gap(df.assign(h=["u", "v"] * 30), "g", value="0"), "h")
     with pytest.warns(CellRegWarning, match="left out"):
-        assert build("y ~ g + h", data)[0].layout.terms == ["g[T.b]", "g[T.c]", "h[T.v]"]
+        design, _ = from_formula("y ~ g + h", data, {}, keep_unlabelled=False)
+    assert design.layout.terms == ["g[T.b]", "g[T.c]", "h[T.v]"]
 
 
 def polars_frame(data):

@@ -74,6 +74,7 @@ def wide():
 @pytest.fixture(scope="module")
 def odd():
     data = make_data().rename(columns={"gene0": MATH}).assign(flat=1.0, g=list("uvw" * 17)[:49] + [None])
+    data.iloc[-1] = np.nan
     data.index = pd.MultiIndex.from_arrays([[MATH, "south"] * 25, np.arange(50) // 4])
     with pytest.warns(CellRegWarning):
         return cellmr("y0 + y1 ~ .", data, rank=2, refine=True, n_boot=200)

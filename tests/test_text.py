@@ -32,8 +32,8 @@ def test_spellings_of_a_level_are_one_level(df, variant, dtype):
 
 
 def test_a_label_without_a_twin_stays_and_a_blank_is_missing(df):
-    with pytest.warns(CellRegWarning, match="2 with a missing level"):
-        design, _ = build("y ~ g", df.assign(g=(df.g + " ").mask(df.index < 2, ["", " "] * 20)))
+    design, table = build("y ~ g", df.assign(g=(df.g + " ").mask(df.index < 2, ["", " "] * 20)))
+    assert np.flatnonzero(np.isnan(table.exog)).tolist() == [0, 1]
     assert design.layout.terms == ["g[T.treated ]"]
 
 

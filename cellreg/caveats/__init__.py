@@ -3,7 +3,7 @@
 A *caveat* calls for action: it is issued as a warning, and repeated in the summary. A *note* is only in the summary.
 """
 
-from cellreg.caveats.design import design_caveats
+from cellreg.caveats.design import design_caveats, design_notes
 from cellreg.caveats.findings import finding_caveats, finding_notes
 from cellreg.caveats.inference import bootstrap_caveats
 from cellreg.caveats.method import method_caveats, method_note
@@ -19,4 +19,4 @@ def fit_caveats(fit: Fit) -> list[str]:
 
 def fit_notes(fit: Fit) -> list[str]:
     """Which estimator ran and why, and what else is worth knowing."""
-    return [method_note(fit), *finding_notes(fit)]
+    return [method_note(fit), *design_notes(fit), *finding_notes(fit)]

@@ -8,7 +8,8 @@ from cellreg.engine.numerics.fixed_effects import unsupported_columns
 from cellreg.engine.problem import MIN_OBSERVED
 from cellreg.engine.select import UNIDENTIFIED_EFFECTS
 from cellreg.estimability import empty_cell
-from cellreg.fitted import Fit, fitted_terms, variable_names
+from cellreg.fitted import Fit, fitted_terms, has_missing_levels, variable_names
+from cellreg.formula import levels
 from cellreg.formula.checks import counted, listing
 
 MAX_NAMED = 6
@@ -25,6 +26,19 @@ def design_caveats(fit: Fit) -> list[str]:
         _wild_cells,
     )
     return [text for message in messages if (text := message(fit))]
+
+
+def design_notes(fit: Fit) -> list[str]:
+    """How many levels were missing in the rows that were fitted."""
+    if not has_missing_levels(fit.design, fit.table):
+        return []
+    counts = np.isnan(levels.level_codes(fit.design, fit.table)[fit.table.used]).sum(0)
+    labels = [fit.design.factors[i].label for i in levels.free_factors(fit.design.factors)]
+    found = [f"{count:,} in '{label}'" for label, count in zip(labels, counts, strict=True) if count]
+    return [
+        f"Missing levels: {', '.join(found)}. Their rows are in the fit, which sums over the possible levels. That "
+        "assumes that whether a level is missing depends only on the rest of its row (missing at random)."
+    ]
 
 
 def _collinearity(fit: Fit) -> str | None:

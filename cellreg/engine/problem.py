@@ -21,6 +21,35 @@ Rebuild = Callable[[Indices, Floats], Floats]
 
 
 @dataclass(frozen=True)
+class Completions:
+    """The c ways to fill the missing levels of n rows. A complete row has one."""
+
+    problem: "Problem"  # with a row for each; only its predictors count
+    owners: Indices  # (c,) the row of each, ascending
+    log_prior: Floats  # (c,) its log probability, given the row's other predictors
+
+    @cached_property
+    def counts(self) -> Indices:
+        """Of each row (n,)."""
+        return np.bincount(self.owners)
+
+    def of_rows(self, rows: Indices) -> tuple[Indices, Indices]:
+        """All completions of these `rows`, which may repeat: the position in `rows` of each, and its own position."""
+        counts = self.counts[rows]
+        places = np.arange(len(rows)).repeat(counts)
+        starts = (self.counts.cumsum() - self.counts)[rows]
+        return places, np.arange(len(places)) + (starts - counts.cumsum() + counts)[places]
+
+    def take(self, rows: Indices) -> "Completions":
+        owners, chosen = self.of_rows(rows)
+        return Completions(problem=self.problem.take(chosen), owners=owners, log_prior=self.log_prior[chosen])
+
+    def average(self, values: Floats) -> Floats:
+        """The prior means (n, k) of `values` (c, k) over each row's completions."""
+        return np.add.reduceat(np.exp(self.log_prior)[:, None] * values, self.counts.cumsum() - self.counts)
+
+
+@dataclass(frozen=True)
 class Problem:
     """A regression with NaN in its missing cells.
 
@@ -42,6 +71,7 @@ class Problem:
     clusters: Indices | None = None  # (n,) numbered from 0
     time: Indices | None = None  # (n,) ranks, from 0
     verified: Flags | None = None  # (n, m + q) the variables and responses that are known to be right
+    completions: Completions | None = None  # if some row lacks a level of a factor
 
     @property
     def verified_variables(self) -> Flags:
@@ -52,6 +82,11 @@ class Problem:
     def verified_responses(self) -> Flags:
         q = self.endog.shape[1]
         return np.zeros(self.endog.shape, dtype=bool) if self.verified is None else self.verified[:, -q:]
+
+    @property
+    def n_completions(self) -> Indices:
+        """The number of ways (n,) to fill each row's missing levels."""
+        return np.ones(len(self.endog), dtype=int) if self.completions is None else self.completions.counts
 
     @property
     def derived(self) -> Flags:
@@ -111,6 +146,7 @@ class Problem:
             time=None if self.time is None else self.time[rows],
             verified=None if self.verified is None else self.verified[rows],
             clusters=None if self.clusters is None else _renumbered(self.clusters[rows]),
+            completions=None if self.completions is None else self.completions.take(rows),
         )
 
 

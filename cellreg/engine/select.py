@@ -22,7 +22,10 @@ TIED_RESPONSES = "responses that are mostly one value"
 UNUSABLE_RESPONSES = "responses that are constant or nearly empty"
 UNIDENTIFIED_EFFECTS = "effects that no row shows"
 WIDE_INTERVALS = "intervals for any number of columns"
-FEATURES = frozenset([*OPTIONS, *MODELS, TIED_RESPONSES, UNUSABLE_RESPONSES, UNIDENTIFIED_EFFECTS, WIDE_INTERVALS])
+MISSING_LEVELS = "rows with a missing level"
+FEATURES = frozenset(
+    [*OPTIONS, *MODELS, MISSING_LEVELS, TIED_RESPONSES, UNUSABLE_RESPONSES, UNIDENTIFIED_EFFECTS, WIDE_INTERVALS]
+)
 _GENERAL = frozenset([*OPTIONS, *MODELS, TIED_RESPONSES]) - {"sparse penalty"}
 
 PAPER = Estimator(
@@ -58,7 +61,7 @@ REFINED = Estimator(
         "This is the refinement, cellreg's own robust regression, which allows skewed predictors and heavy-tailed "
         "errors of unequal variance. It was fitted in place of cellMR"
     ),
-    supports=_GENERAL,
+    supports=_GENERAL | {MISSING_LEVELS},
     fit=fit_refinement,
     check_size=limits.check_full_covariance,
     gives_reason=True,
@@ -94,7 +97,7 @@ ESTIMATORS = {each.name: each for each in (PAPER, CELLMR, REFINED, MANY_RESPONSE
 
 
 def requested_features(problem: Problem, options: Options) -> list[str]:
-    """Those of `OPTIONS` and `MODELS` that a fit asks for."""
+    """Those of `OPTIONS`, `MODELS` and `MISSING_LEVELS` that a fit asks for."""
     given = (
         np.ptp(problem.weights) > 0,
         np.ptp(problem.sampling_weights) > 0,
@@ -107,7 +110,8 @@ def requested_features(problem: Problem, options: Options) -> list[str]:
         not problem.intercept,
         problem.exog.shape[1] == 0,
     )
-    return [feature for feature, present in zip(OPTIONS + MODELS, given, strict=True) if present]
+    features = [feature for feature, present in zip(OPTIONS + MODELS, given, strict=True) if present]
+    return features if problem.completions is None else [*features, MISSING_LEVELS]
 
 
 def unsupported_features(estimator: Estimator, problem: Problem, options: Options) -> list[str]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cellreg.errors import CellRegError, warn
-from cellreg.formula import ties
+from cellreg.formula import levels, ties
 from cellreg.formula.checks import as_written, counted, listing
 from cellreg.formula.factors import Factor
 from cellreg.formula.frames import Frame, holds_dates
@@ -21,6 +21,7 @@ from cellreg.formula.terms import Request
 _UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)?|")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d\b|\d\d?[./]\d\d?[./]\d\d(\d\d)?\b")
 _ROW_NUMBER = re.compile(r"id|index|level_0|row\.?names|x|\.\.\.1|column1", re.IGNORECASE)
+MAX_COMPLETED_CELLS = 100_000_000  # of the design rows that the missing levels may add
 
 
 def check_sides(responses: list[Factor], predictors: list[Factor]) -> None:
@@ -129,8 +130,9 @@ def choose_rows(
     factors: list[Factor],
     values: Mapping[int, np.ndarray],
     weights: np.ndarray | None,
+    keep_unlabelled: bool,
 ) -> np.ndarray:
-    """Choose the rows that enter the fit, and warn of those that are empty or lack a level.
+    """Choose the rows that enter the fit, and warn of those that do not.
 
     Parameters
     ----------
@@ -142,6 +144,8 @@ def choose_rows(
         The values of each factor, by its position.
     weights : ndarray of shape (n,), or None
         A row of weight 0 is left out without a warning.
+    keep_unlabelled : bool
+        Whether the estimator can sum over missing levels.
 
     Returns
     -------
@@ -161,18 +165,22 @@ def choose_rows(
         of_numbers = factor.column is None and len(factor.numeric) == len(factor.columns)
         if len(factor.levels) > 1 and not of_numbers:
             unlabelled |= missing
-            missing_by_factor[factor.label] = missing
+            missing_by_factor[i] = missing
     wanted = np.ones_like(empty) if weights is None else weights > 0
     empty &= wanted
     unlabelled &= ~empty & wanted
+    obstacle = "only the refinement with a ridge penalty and few responses can sum over the possible levels"
+    if keep_unlabelled and unlabelled.any():
+        summable, obstacle = _summable_rows(factors, missing_by_factor, unlabelled)
+        unlabelled &= ~summable
     used = wanted & ~(empty | unlabelled)
     causes = [f"{int(empty.sum()):,} empty"] if empty.any() else []
     if unlabelled.any():
-        names = [label for label, missing in missing_by_factor.items() if (missing & unlabelled).any()]
+        names = [factors[i].label for i, missing in missing_by_factor.items() if (missing & unlabelled).any()]
         where = "of" if len(names) == 1 else "in one of"
         causes.append(
             f"{int(unlabelled.sum()):,} with a missing level {where} {listing(names)} "
-            "(to keep those, give the missing values a level of their own, such as 'unknown')"
+            f"({obstacle}; to keep those rows, give the missing values a level of their own, such as 'unknown')"
         )
     why = " and ".join(causes) or "only those with weight 0"
     left_out = f"{counted(int((wanted & ~used).sum()), 'row')} of {len(used):,} left out of the fit: {why}."
@@ -181,6 +189,23 @@ def choose_rows(
     if causes:
         warn(left_out)
     return used
+
+
+def _summable_rows(
+    factors: list[Factor], missing_by_factor: Mapping[int, np.ndarray], unlabelled: np.ndarray
+) -> tuple[np.ndarray, str]:
+    """The `unlabelled` rows (n,) whose missing levels can be summed over, and in words why the others cannot."""
+    missing = np.column_stack(list(missing_by_factor.values()))
+    n_levels = np.array([len(factors[i].levels) for i in missing_by_factor])
+    counts = levels.count_completions(missing, n_levels)
+    is_free = np.isin(list(missing_by_factor), levels.free_factors(factors))
+    shared = missing[:, ~is_free].any(axis=1) & unlabelled
+    summable = unlabelled & ~shared & (counts <= levels.MAX_COMPLETIONS)
+    if counts[summable].sum() * (n_levels.sum() + len(factors)) > MAX_COMPLETED_CELLS:
+        return np.zeros_like(summable), "summing over the possible levels of so many rows needs too much memory"
+    if shared.any():
+        return summable, "the formula uses that column in another expression too, so its levels cannot be summed over"
+    return summable, f"the fit sums over at most {levels.MAX_COMPLETIONS} possible levels in a row"
 
 
 def choose_levels(factor: Factor, values: np.ndarray, used: np.ndarray, order: list[Any] | None) -> np.ndarray:

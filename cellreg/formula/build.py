@@ -42,6 +42,7 @@ def from_formula(
     sampling: Sampling = PLAIN,
     excluded: Collection[str] = (),
     verified: Any = None,
+    keep_unlabelled: bool = True,
 ) -> tuple[Design, Table]:
     """Read a formula and its data.
 
@@ -58,6 +59,8 @@ def from_formula(
         Columns that '.' leaves out, besides those that `sampling` names.
     verified : optional
         The user's argument. A verified cell of a 0/1 column or a rating is never wild.
+    keep_unlabelled : bool
+        Whether the estimator can sum over missing levels. If not, their rows are left out.
 
     Returns
     -------
@@ -89,11 +92,16 @@ def from_formula(
         )
     except RecursionError:
         raise CellRegError("The formula is nested too deeply. Write it as a sum of simpler terms.") from None
-    return _build(request, frame, frame, frame.index, namespace, sampling, verified)
+    return _build(request, frame, frame, frame.index, namespace, sampling, verified, keep_unlabelled)
 
 
 def from_arrays(
-    endog: Any, exog: Any, sampling: Sampling = PLAIN, excluded: Collection[str] = (), verified: Any = None
+    endog: Any,
+    exog: Any,
+    sampling: Sampling = PLAIN,
+    excluded: Collection[str] = (),
+    verified: Any = None,
+    keep_unlabelled: bool = True,
 ) -> tuple[Design, Table]:
     """Read responses and predictors that are given separately, and add an intercept.
 
@@ -107,7 +115,7 @@ def from_arrays(
         Its names are columns of `exog`.
     excluded : collection of str
         Columns of `exog` that are no predictors, besides those that `sampling` names.
-    verified : optional
+    verified, keep_unlabelled : optional
         As in `from_formula`.
 
     Returns
@@ -142,7 +150,7 @@ def from_arrays(
     if not terms:
         raise CellRegError("exog has no columns besides the weights and the clusters. Give at least one.")
     request = Request(formula=None, responses=responses, terms=terms, intercept=True, unnamed=set(right.names))
-    return _build(request, left, right, indexes[0] if indexes else right.index, {}, sampling, verified)
+    return _build(request, left, right, indexes[0] if indexes else right.index, {}, sampling, verified, keep_unlabelled)
 
 
 def _named_frame(data: Any, what: str, prefix: str) -> Frame:
@@ -166,6 +174,7 @@ def _build(
     namespace: Mapping[str, Any],
     sampling: Sampling,
     verified: Any,
+    keep_unlabelled: bool,
 ) -> tuple[Design, Table]:
     """Read the responses from `left` and the predictors from `right`, which are one frame under a formula."""
     check_response_count(len(request.responses))
@@ -203,7 +212,7 @@ def _build(
         admission.check_text(request, expressions, factors, values, right)
         for frame, _ in sides:
             frame.warn_of_infinities()
-        used = admission.choose_rows(endog_less_offset, block, factors, values, combined_weights)
+        used = admission.choose_rows(endog_less_offset, block, factors, values, combined_weights, keep_unlabelled)
         if len(names) <= FEW_RESPONSES:
             admission.check_responses(endog_less_offset, used, names)
             admission.check_levels(factors, values, endog_less_offset, used, names)
@@ -276,6 +285,7 @@ def _build(
         offset=offset,
         types={name: given_types[name] for name in columns if name in given_types},
         wild=right.wild,
+        factor_values=coding.values_to_keep(blocks, factors, values),
         verified_ratings=verified_ratings,
     )
     warn_of_frequencies(table)

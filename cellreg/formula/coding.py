@@ -166,3 +166,12 @@ def _code(factor: Factor, width: int, contrast: Any, full: bool) -> tuple[Coding
             f"Cannot apply the contrast of '{label}': {error}. Its levels in the fitted rows are {listing(levels)}."
         ) from error
     return matrix, [label + suffix for suffix in coded.column_suffixes]
+
+
+def values_to_keep(
+    blocks: list[Block], factors: list[Factor], values: Mapping[int, np.ndarray]
+) -> dict[int, np.ndarray]:
+    """Copies of the `values` that `fill` needs to change a level: of the categorical factors and all that interact."""
+    kept = {i for block in blocks if len(block.term) > 1 for i in block.term}
+    kept.update(i for i, factor in enumerate(factors) if factor.kind == "level")
+    return {i: values[i].copy() for i in sorted(kept)}

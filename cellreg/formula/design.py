@@ -118,6 +118,7 @@ class Design:
             offset=offset,
             raw={name: frame.series(name).copy() for name in frame.wild},
             wild=frame.wild,
+            factor_values=coding.values_to_keep(self.blocks, self.factors, values),
         )
 
     def rebuild(self, table: Table, sources: np.ndarray) -> np.ndarray:

@@ -79,6 +79,9 @@ class Table:
         arrays, and `raw` holds their values.
     verified_ratings : dict of ndarray of bool, shapes (n,)
         The cells of such columns that are known to be right.
+    factor_values : dict of ndarray, shapes (n, k)
+        By position, the values of the categorical factors and of all factors in interactions. A fit that was saved in
+        formats 1 to 3 has none.
     """
 
     index: pd.Index
@@ -100,6 +103,7 @@ class Table:
     types: dict[str, str] = field(default_factory=dict, repr=False)
     wild: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
     verified_ratings: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    factor_values: dict[int, np.ndarray] = field(default_factory=dict, repr=False)
 
     @property
     def has_unequal_weights(self) -> bool:
@@ -124,4 +128,5 @@ class Table:
             fixed_factors=factors,
             fixed_columns=columns,
             offset=None if self.offset is None else self.offset[rows],
+            factor_values={i: values[rows] for i, values in self.factor_values.items()},
         )

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cellreg.engine.numerics.arrays import Flags, Floats
+from cellreg.engine.numerics.standardise import FARTHEST
 from cellreg.formula import Design, Table
 
 MIN_RESIDUAL = 3.0  # beyond the cutoff, since every cell that was replaced is flagged
@@ -41,7 +42,7 @@ def wild_cells(design: Design, table: Table, exog: Floats, training: Table) -> W
         expected[:, j] = regular.mean()
         if name in design.layout.terms:
             expected[:, j] = np.clip(exog[:, design.layout.terms.index(name)], regular.min(), regular.max())
-        errors = (observed[:, j] - expected[:, j]) / regular.std()
+        errors = (np.clip(observed[:, j], -FARTHEST, FARTHEST) - expected[:, j]) / regular.std()
         residuals[:, j] = np.where(flags[:, j], np.copysign(np.maximum(np.abs(errors), MIN_RESIDUAL), errors), 0)
     residuals[np.isnan(observed)] = np.nan
     return WildCells(names=names, flags=flags, observed=observed, expected=expected, residuals=residuals)

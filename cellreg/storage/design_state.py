@@ -148,6 +148,7 @@ def encode_table(table: Table) -> Record:
         "offset": table.offset,
         "types": table.types,
         "wild": table.wild,
+        "factor_values": [[i, values] for i, values in table.factor_values.items()],
         "verified_ratings": table.verified_ratings,
     }
 
@@ -172,6 +173,7 @@ def decode_table(record: Record) -> Table:
         origins=record["origins"],
         offset=record["offset"],
         types=record["types"],
+        factor_values=dict(record.get("factor_values", [])),
         wild=record.get("wild", {}),
         verified_ratings=record.get("verified_ratings", {}),
     )

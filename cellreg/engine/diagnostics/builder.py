@@ -82,6 +82,12 @@ def cutoff(df: int) -> float:
 
 def imputation_variances(problem: Problem, cleaned: Cleaned, missing: MissingModel, slopes: Floats) -> Floats:
     """What the imputed predictors add to the variances (n, q) of the residuals, under these `slopes` (P, q)."""
+    if (completions := problem.completions) is not None:  # the law of total variance, over the missing levels
+        owners = completions.owners
+        repeated = Cleaned(values=cleaned.values[owners], deviations=cleaned.deviations[owners])
+        fitted = missing.expected_design(completions.problem, repeated.values) @ slopes
+        within = imputation_variances(completions.problem, repeated, missing, slopes)
+        return completions.average(within + (fitted - completions.average(fitted)[owners]) ** 2)
     sds = cleaned.deviations
     variances = sds**2 @ problem.by_variable(slopes) ** 2
     if np.isnan(problem.exog[:, ~problem.continuous]).any():

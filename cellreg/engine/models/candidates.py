@@ -8,7 +8,7 @@ import numpy as np
 from cellreg.engine.models.basis import Basis
 from cellreg.engine.models.constants import CANDIDATE_LOG_ODDS, LEAST_RISK, LEVERAGE_BOUND, MOST_ODDS, REMOTE
 from cellreg.engine.models.contamination import NEVER, Contamination
-from cellreg.engine.models.patterns import Configurations, Patterns
+from cellreg.engine.models.patterns import Configurations, Patterns, union
 from cellreg.engine.models.predictors import PredictorModel, Scored
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices, row_dot, zero_missing
 from cellreg.engine.numerics.distributions import logistic
@@ -57,12 +57,57 @@ class Candidates:
         rows = np.arange(len(outlying))
         return self.problem.design(rows, self.imputed(rows, outlying | self.missing)[0])
 
-    def configure_once(self, x: Flags, y: Flags, basis: Basis) -> Configurations:
-        """One pattern for each row, which masks these cells (n, m) and (n, q) and the missing ones."""
+    @cached_property
+    def completed(self) -> "Candidates":
+        """With a row for each way to fill the missing levels. The candidates and their odds stay those of its owner."""
+        completions = self.problem.completions
+        if completions is None:
+            return self
+        problem = completions.problem
+        owners = completions.owners
+        return replace(
+            self,
+            problem=problem,
+            scored=self.model.score(problem.variables, problem.exog[:, problem.discrete]),
+            odd=self.odd[owners],
+            cells=self.cells[owners],
+            log_odds=self.log_odds[owners],
+        )
+
+    def configure_once(self, x: Flags, y: Flags, basis: Basis, completions: Indices | None = None) -> Configurations:
+        """One pattern for each row, which masks these cells (n, m) and (n, q) and the missing ones.
+
+        Missing levels are filled by these `completions` (n,), or else imputed linearly.
+        """
         patterns = Patterns(rows=np.arange(len(x)), x=x | self.missing, y=y | np.isnan(self.problem.endog))
-        return self.configure(patterns, basis)
+        if completions is None:
+            return self._configure(patterns, basis)
+        return self._configure_completed(patterns, completions, basis)
 
     def configure(self, patterns: Patterns, basis: Basis) -> Configurations:
+        """What the `patterns` imply. In a row with missing levels, each becomes one for every completion."""
+        completions = self.problem.completions
+        if completions is None:
+            return self._configure(patterns, basis)
+        # A response that is outlying at one level may be clean at another.
+        incomplete = patterns.take(np.flatnonzero(completions.counts[patterns.rows] > 1))
+        return self.sum_over_levels(
+            union([patterns, replace(incomplete, y=np.isnan(self.problem.endog[incomplete.rows]))]), basis
+        )
+
+    def sum_over_levels(self, patterns: Patterns, basis: Basis) -> Configurations:
+        """Each of the distinct `patterns` with every completion of its row, and that completion's prior (15)."""
+        completions = self.problem.completions
+        assert completions is not None
+        places, chosen = completions.of_rows(patterns.rows)
+        found = self._configure_completed(patterns.take(places), chosen, basis)
+        return replace(found, log_prior=found.log_prior + completions.log_prior[chosen])
+
+    def _configure_completed(self, patterns: Patterns, completions: Indices, basis: Basis) -> Configurations:
+        found = self.completed._configure(replace(patterns, rows=completions), basis)
+        return replace(found, patterns=patterns, completions=completions)
+
+    def _configure(self, patterns: Patterns, basis: Basis) -> Configurations:
         """The design, prior probability and leverage weight that each of the `patterns` implies."""
         # Neighbours that differ only in their responses imply the same.
         is_new = np.append(True, (np.diff(patterns.rows) != 0) | (patterns.x[1:] != patterns.x[:-1]).any(1))

@@ -10,6 +10,7 @@ from cellreg.engine.numerics.arrays import Flags, Floats, Indices, ratio, subsam
 from cellreg.engine.numerics.conditional import FAR_ALONE, correlate_masked
 from cellreg.engine.numerics.ragged import Ragged
 from cellreg.engine.numerics.standardise import FARTHEST
+from cellreg.engine.problem import Problem
 
 ROUNDS = 8  # of EM; more than for the predictors' model, since this one is fitted only once
 
@@ -37,6 +38,13 @@ class MissingModel:
             filled[at] += missing[at] * scales * cells.expected
             deviations[at] *= np.sqrt(cells.variances)
         return filled, deviations
+
+    def expected_design(self, problem: Problem, variables: Floats) -> Floats:
+        """The design (n, P) of rows with these complete `variables` (n, m), averaged over their missing levels."""
+        completions = problem.completions
+        if completions is None:
+            return self.fill(problem.design(np.arange(len(variables)), variables))[0]
+        return completions.average(self.expected_design(completions.problem, variables[completions.owners]))
 
     def imputation_root(self, deviations: Floats, axes: Floats) -> Ragged:
         """A root of each row's imputation covariance, from `deviations` (n, P), in the coordinates `axes` (P, k)."""

@@ -30,6 +30,7 @@ class Configurations:
     imputation_root: Ragged  # (R, f, k)
     log_prior: Floats  # (R,) of the pattern's predictor cells, given the predictors alone
     bound: Floats  # (R,) the weight (7) that limits the leverage of retained candidate outliers
+    completions: Indices | None = None  # (R,) how each fills its row's missing levels, if the table has any
 
     def take(self, chosen: Indices) -> "Configurations":
         return Configurations(
@@ -38,6 +39,7 @@ class Configurations:
             imputation_root=self.imputation_root.take(chosen),
             log_prior=self.log_prior[chosen],
             bound=self.bound[chosen],
+            completions=None if self.completions is None else self.completions[chosen],
         )
 
 
@@ -71,10 +73,10 @@ def neighbours(known: Patterns, best: Patterns, candidates: Flags, x_odds: Float
     ambiguous = np.flatnonzero(candidates.any(1) & ((candidates.sum(1) > 1) | (best.y & ~y_missing).any(1)))
     for masked in candidates, candidates & (x_odds > 0), x_missing:
         found.append(Patterns(rows=ambiguous, x=(x_missing | masked)[ambiguous], y=y_missing[ambiguous]))
-    return _union(found)
+    return union(found)
 
 
-def _union(parts: list[Patterns]) -> Patterns:
+def union(parts: list[Patterns]) -> Patterns:
     """The distinct patterns among the `parts`, ordered by row."""
     joined = Patterns(
         rows=np.concatenate([part.rows for part in parts]),

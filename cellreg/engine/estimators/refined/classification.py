@@ -104,7 +104,7 @@ def _y_residuals(state: State, imputed: Flags, trained: State, fraction: float) 
     of the rows.
     """
     rows = state.rows
-    configurations = state.candidates.configure_once(imputed, np.isnan(rows.y), state.basis)
+    configurations = state.candidates.configure_once(imputed, np.isnan(rows.y), state.basis, state.completions)
     unit_leverages = trained.unit_leverages(configurations.design) * fraction
     unfitted = np.maximum(1 - state.fit.by_row(state.working_weights) * unit_leverages, LEAST_LEFT)
     # A row has no leverage at a design that the fit did not use for it.

@@ -30,7 +30,7 @@ class Terms:
 def terms(fit: Posterior, rows: Rows) -> Terms:
     """Evaluate the bracket of (6) under the posterior `fit`, for `rows` with weights (n, q)."""
     covariances = fit.covariances
-    weights = rows.weights.take(fit.rows, 0) * fit.configurations.bound[:, None]
+    weights = rows.weights_of(fit.configurations) * fit.configurations.bound[:, None]
     tail_weights = fit.tail_weights[:, None]
     errors = fit.errors
     error_fractions, solved_effects, precision = covariances.precision_products(fit.shares)

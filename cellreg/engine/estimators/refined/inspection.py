@@ -35,11 +35,11 @@ def inspect_refined(refined: Refined, state: State, coefficients: Floats, reject
         Rows that cellMR gave up of its own accord.
     """
     problem = refined.problem
-    n, q = problem.endog.shape
+    q = problem.endog.shape[1]
     m = problem.variables.shape[1]
     mean = replace(refined.mean, state=refined.states[-1]) if refined.means.any() else None
     cells, sizes, cleaner = classify_cells(state, problem, mean, refined.means)
-    exog = state.basis.missing.fill(problem.design(np.arange(n), cells.values))[0]
+    exog = state.basis.missing.expected_design(problem, cells.values)
     if mean is not None:
         scales = refined.by_target([state.errors.scales, mean.state.errors.scales])
         solution = refined.by_target([state.solution, mean.state.solution])

@@ -33,6 +33,33 @@ class Rows:
     log_outlying_row: Floats  # (n,) the log of eta_i, without `Errors.row_odds`
     # (n, q) times a squared residual, this is the variance that an uncertain classification adds to its term.
     classification_variance: Floats | float = 0.0
+    # (c, q) the relative scales and the weights at each way to fill the missing levels, where they differ from a row's.
+    completion_scales: Floats | None = None
+    completion_weights: Floats | None = None
+
+    def scales_of(self, configurations: Configurations) -> Floats:
+        """The relative scales (R, q) of these patterns."""
+        return _by_pattern(self.relative_scales, self.completion_scales, configurations)
+
+    def weights_of(self, configurations: Configurations) -> Floats:
+        """Their weights (R, q)."""
+        return _by_pattern(self.weights, self.completion_weights, configurations)
+
+    def scaled_like(self, other: "Rows") -> "Rows":
+        """With the relative scales and the weights of the `other` rows."""
+        return replace(
+            self,
+            relative_scales=other.relative_scales,
+            weights=other.weights,
+            completion_scales=other.completion_scales,
+            completion_weights=other.completion_weights,
+        )
+
+
+def _by_pattern(by_row: Floats, by_completion: Floats | None, configurations: Configurations) -> Floats:
+    if by_completion is None or configurations.completions is None:
+        return by_row.take(configurations.patterns.rows, 0)
+    return by_completion.take(configurations.completions, 0)
 
 
 @dataclass(frozen=True)
@@ -147,7 +174,7 @@ def posterior(configurations: Configurations, rows: Rows, solution: Floats, erro
     residuals = zero_missing(rows.y.take(of_row, 0) - configurations.design @ solution)
     covariances = Covariances(
         correlation=errors.correlation,
-        scales=errors.scales * rows.relative_scales.take(of_row, 0),
+        scales=errors.scales * rows.scales_of(configurations),
         effects=root.having(root.values @ solution),
         masked=masked,
     )

@@ -86,13 +86,14 @@ def linearise(state: State, inverses: Floats) -> Linearisation:
     leverages = np.minimum(fit.by_row(working * _unit_leverages(design, inverses)), 1)
 
     # A pattern's term, were its errors like those of the other rows, has the variance dispersion * relative_variances.
-    relative_variances = state.rows.relative_scales[fit.rows] ** 2 * parts.weights * working
+    relative_variances = state.rows.scales_of(state.configurations) ** 2 * parts.weights * working
     unfitted = np.maximum(1 - leverages[fit.rows], LEAST_UNFITTED)
     dispersion = ratio(probabilities @ parts.of_design**2, (relative_variances * unfitted).sum(0))
     lost_to_fit = dispersion * relative_variances * (leverages * (1 + leverages))[fit.rows]
     rounding_variance = state.scale.rounding**2 * min(ROUNDING_SQUARES / n, UNIFORM_VARIANCE)
     lost_to_fit += np.maximum(rounding_variance - dispersion, 0) * working
-    noise = weighted_grams(design, (lost_to_fit + state.rows.classification_variance * fit.residuals**2).T)
+    uncertainty = np.broadcast_to(state.rows.classification_variance, state.rows.y.shape)[fit.rows]
+    noise = weighted_grams(design, (lost_to_fit + probabilities[:, None] * uncertainty * fit.residuals**2).T)
 
     derivatives, terms = _differentiate(state, design, cross_cov, inverses)
     variances = fit.by_row(dispersion * relative_variances)

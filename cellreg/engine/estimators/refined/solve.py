@@ -92,8 +92,8 @@ def _update_priors(state: State, refit_transforms: bool) -> State:
     return replace(
         state,
         candidates=candidates,
-        configurations=candidates.configure_once(x_masked, y_masked, state.basis),
-        rows=replace(rows, relative_scales=state.rows.relative_scales, weights=state.rows.weights),
+        configurations=candidates.configure_once(x_masked, y_masked, state.basis, state.completions),
+        rows=rows.scaled_like(state.rows),
         contamination=y_contamination,
         evidence=evidence,
     )
@@ -111,6 +111,7 @@ def _update_variance_function(state: State, step_size: float) -> State:
     if_rejected = np.maximum(_moderate_outliers(errors), _heavy_tailed(state.errors.df)) * ~np.isnan(state.rows.y)
     weights = np.maximum(state.inliers, if_rejected) * _not_shifted(state)[:, None]
     weights = weights * covariances.scales**2 / variances * (unfitted > LEAST_LEFT)
+    weights[problem.n_completions > 1] = 0  # their likeliest levels were chosen for their small residuals
     function = fit_variance_function(
         state.exog,
         problem.discrete,

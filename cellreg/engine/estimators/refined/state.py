@@ -14,7 +14,7 @@ from cellreg.engine.models.contamination import IMPOSSIBLE, NEVER, Contamination
 from cellreg.engine.models.patterns import Configurations, neighbours
 from cellreg.engine.models.responses import ResponseScale
 from cellreg.engine.models.variance import VarianceFunction
-from cellreg.engine.numerics.arrays import Flags, Floats, row_dot
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices, row_dot
 from cellreg.engine.numerics.distributions import logistic
 from cellreg.engine.numerics.fixed_point import solve
 from cellreg.engine.problem import Problem
@@ -168,7 +168,7 @@ class State:
         evidence = np.clip(log_odds - self.candidates.log_odds, -MOST_EVIDENCE, MOST_EVIDENCE)
 
         errors = error_model.update_row_odds(fit, self.errors)
-        plausible = np.flatnonzero(fit.log_conditional > np.log(LEAST_SHARE))
+        plausible = np.flatnonzero(fit.log_conditional > np.log(LEAST_SHARE / self.problem.n_completions)[fit.rows])
         fit = fit.take(plausible, np.log(errors.row_odds / self.errors.row_odds))
         state = replace(
             self,
@@ -182,15 +182,36 @@ class State:
     def with_variance_function(self, function: VarianceFunction) -> "State":
         """With the rows' relative scales in (2), and their weights in (6), under this `function`."""
         precision = self.problem.weights[:, None]
-        relative = np.maximum(function.at(self.exog) / np.sqrt(precision), self.scale.least / self.errors.scales)
-        # Full weighting would let the quietest rows settle the fit, which fails where the truth is not quite linear.
-        weights = precision * (relative * np.sqrt(precision)) ** -TEMPERED
+        relative, weights = self._scales_and_weights(function.at(self.exog), precision)
         rows = replace(self.rows, relative_scales=relative, weights=weights)
+        if (completions := self.problem.completions) is not None:
+            at_levels = function.at(self._completed_exog)
+            relative, weights = self._scales_and_weights(at_levels, precision[completions.owners])
+            rows = replace(rows, completion_scales=relative, completion_weights=weights)
         return replace(self, variance_function=function, rows=rows)
+
+    def _scales_and_weights(self, scales: Floats, precision: Floats) -> tuple[Floats, Floats]:
+        relative = np.maximum(scales / np.sqrt(precision), self.scale.least / self.errors.scales)
+        # Full weighting would let the quietest rows settle the fit, which fails where the truth is not quite linear.
+        return relative, precision * (relative * np.sqrt(precision)) ** -TEMPERED
+
+    @property
+    def completions(self) -> Indices | None:
+        """The likeliest way (n,) to fill each row's missing levels; None if there are none, or none was tried yet."""
+        completions = self.configurations.completions
+        return None if completions is None else completions[self.fit.best]
+
+    @cached_property
+    def _completed_exog(self) -> Floats:
+        """The design (c, P) of each completion, under its row's likeliest pattern."""
+        masked = self.configurations.patterns.x[self.fit.best].repeat(self.problem.n_completions, axis=0)
+        return self.basis.missing.fill(self.candidates.completed.design(masked))[0]
 
     @cached_property
     def exog(self) -> Floats:
         """The complete design (n, P) under each row's likeliest pattern."""
+        if self.completions is not None:
+            return self._completed_exog[self.completions]
         masked = self.configurations.patterns.x[self.fit.best]
         return self.basis.missing.fill(self.candidates.design(masked))[0]
 

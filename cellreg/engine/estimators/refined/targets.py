@@ -17,7 +17,7 @@ from cellreg.engine.models.constants import (
 )
 from cellreg.engine.models.johnson import ScaledCells, Tails, fit_tails
 from cellreg.engine.models.levels import Concentration, find_concentrations
-from cellreg.engine.models.patterns import Configurations
+from cellreg.engine.models.patterns import Configurations, Patterns
 from cellreg.engine.numerics.arrays import Flags, Floats, ratio, row_dot, zero_missing
 from cellreg.engine.numerics.ragged import Ragged
 from cellreg.engine.numerics.standardise import FARTHEST
@@ -53,7 +53,7 @@ class ImputedRows:
     def of(cls, state: State, impute: bool = True) -> "ImputedRows":
         y = state.rows.y
         configurations = state.candidates.configure_once(
-            (state.x_outlier_prob > 0.5) & impute, np.isnan(y), state.basis
+            (state.x_outlier_prob > 0.5) & impute, np.isnan(y), state.basis, state.completions
         )
         # Ties make a row's scale look small, though its other values are no nearer.
         relative = state.rows.relative_scales
@@ -143,14 +143,15 @@ class Mean:
         return ResponseClassification(outlier_prob=outlier_prob, residuals=residuals, dropped=dropped)
 
     def weigh(self, rows: State) -> State:
-        """A state of these n `rows`, with one pattern each, whose equations (6) are those of (11)."""
+        """A state of these n `rows`, with one pattern for each completion, whose equations (6) are those of (11)."""
         imputed = ImputedRows.of(rows)
         problem = rows.problem
         n = len(problem.endog)
         design = imputed.configurations.design
         found = self.judge(imputed)
 
-        offsets = design - rows.basis.coordinates(rows.candidates.anchors)
+        anchors = rows.candidates.completed.anchors
+        offsets = design - rows.basis.coordinates(anchors if rows.completions is None else anchors[rows.completions])
         retained_prob = np.where(rows.x_outlier_prob > 0.5, 0, rows.x_outlier_prob).max(1, initial=0)
         row_weights = problem.weights * problem.sampling_weights * ~found.dropped
         row_weights = row_weights / (1 + retained_prob * row_dot(offsets, offsets) / LEVERAGE_BOUND)
@@ -165,13 +166,7 @@ class Mean:
             self.state,
             candidates=rows.candidates,
             evidence=rows.evidence,
-            configurations=Configurations(
-                patterns=replace(imputed.configurations.patterns, y=masked),
-                design=design,
-                imputation_root=Ragged(design[:0], np.empty(0, dtype=int), n),
-                log_prior=np.zeros(n),
-                bound=np.ones(n),
-            ),
+            configurations=_as_if_observed(rows, replace(imputed.configurations.patterns, y=masked), design),
             rows=Rows(
                 y=rows.rows.y,
                 relative_scales=imputed.relative_scales,
@@ -179,8 +174,36 @@ class Mean:
                 log_outlying_cell=np.zeros(masked.shape),
                 log_outlying_row=np.full(n, -np.inf),
                 classification_variance=uncertainty * weights**2,
+                completion_scales=_completion_scales(rows),
             ),
         )
+
+
+def _as_if_observed(rows: State, patterns: Patterns, design: Floats) -> Configurations:
+    """The n `patterns` of `rows`, with their imputed `design` (n, k) taken as known. Missing levels are summed over."""
+    completions = rows.problem.completions
+    if completions is not None:
+        found = rows.candidates.sum_over_levels(patterns, rows.basis)
+        patterns = found.patterns
+        design = found.design
+    count = len(design)
+    return Configurations(
+        patterns=patterns,
+        design=design,
+        imputation_root=Ragged(design[:0], np.empty(0, dtype=int), count),
+        log_prior=np.zeros(count) if completions is None else completions.log_prior,
+        bound=np.ones(count),
+        completions=None if completions is None else np.arange(count),
+    )
+
+
+def _completion_scales(rows: State) -> Floats | None:
+    """As `ImputedRows.relative_scales`, for each completion (c, q)."""
+    relative = rows.rows.completion_scales
+    if relative is None:
+        return None
+    constant = rows.problem.weights.repeat(rows.problem.n_completions)[:, None] ** -0.5
+    return np.where(rows.scale.is_discrete, np.maximum(relative, constant), relative)
 
 
 Target = Typical | Mean
