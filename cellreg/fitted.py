@@ -1,6 +1,7 @@
 """A fit's numbers, unlabelled: it joins the formula layer to the engine, and runs each later stage on first need."""
 
 import threading
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,7 @@ import pandas as pd
 from cellreg.engine import fit as engine
 from cellreg.engine.api import Estimator
 from cellreg.engine.diagnostics.builder import Diagnostics, Inspection
+from cellreg.engine.diagnostics.discrete import DiscreteRanges, discrete_ranges
 from cellreg.engine.distribution import Bootstrap
 from cellreg.engine.estimate import Cleaned, Estimate
 from cellreg.engine.fit import Outcome
@@ -144,6 +146,16 @@ def typical_weight(table: Table) -> float:
     return float(np.exp(np.log(weights).mean()) if table.has_unequal_weights else weights[0])
 
 
+def _stands_alone(design: Design) -> Flags:
+    """The design columns (P,) that are one column of the data, which no other term uses."""
+    names = [[name for i in block.term for name in design.factors[i].columns.values()] for block in design.blocks]
+    uses = Counter(name for each in names for name in each)
+    alone = np.zeros(len(design.layout.terms), dtype=bool)
+    for block, each in zip(design.blocks, names, strict=True):
+        alone[block.start : block.stop] = block.stop - block.start == len(each) == 1 and uses[each[0]] == 1
+    return alone
+
+
 def _bounded(values: Floats) -> Floats:
     return np.clip(values, -MAX_CELL, MAX_CELL) if (np.abs(values) > MAX_CELL).any() else values
 
@@ -246,12 +258,35 @@ class Fit:
         """The design (n, P) without outlying or missing cells, the rows as given, and their cleaned cells."""
         return self._clean(table, self.inspection)
 
+    @cached_property
+    def discrete_ranges(self) -> DiscreteRanges:
+        return discrete_ranges(self.problem.exog[:, self.problem.discrete])
+
+    def extreme_discrete_values(self, table: Table) -> tuple[Flags, Flags]:
+        """The discrete cells (n, P) of any rows that lie far outside their training range, and those that are imputed.
+
+        Those are in rounded measurements that enter no other term, which would keep the value.
+        """
+        columns = np.array(self.design.layout.having("discrete"), dtype=int)
+        extreme = np.zeros(table.exog.shape, dtype=bool)
+        extreme[:, columns] = self.discrete_ranges.extreme(table.exog[:, columns])
+        replaceable = np.zeros(extreme.shape[1], dtype=bool)
+        if extreme.any():
+            replaceable[columns] = self.discrete_ranges.measured
+            ratings = [*self.design.plausible, *self.table.verified_ratings]  # the formula layer has its rule for them
+            replaceable &= _stands_alone(self.design) & ~np.isin(self.design.layout.terms, ratings)
+        return extreme, extreme & replaceable
+
     def _clean(self, table: Table, inspection: Inspection) -> tuple[Floats, Problem, Cleaned]:
         every = np.ones(len(table.index), dtype=bool)
+        wrong = self.extreme_discrete_values(table)[1]
+        if wrong.any():
+            table = replace(table, exog=np.where(wrong, np.nan, table.exog))
         problem = make_problem(self.design, replace(table, weights=None), every)
         with one_blas_thread():
             problem = self._with_completions(problem, replace(table, used=every))
-            cleaned = inspection.cleaner.clean(problem.variables, problem.exog[:, problem.discrete])
+            discrete = problem.exog[:, problem.discrete]
+            cleaned = self.discrete_ranges.clean(inspection.cleaner, problem.variables, discrete)
         exog = inspection.missing.expected_design(problem, cleaned.values)
         return self._widened(table, exog, every), problem, cleaned
 

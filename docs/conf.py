@@ -16,7 +16,15 @@ html_static_path, html_css_files, html_copy_source = ["static"], ["manual.css"],
 
 NAVIGATION = {
     "Start": ["vignettes/quickstart", "docs/reporting", "vignettes/analysis", "vignettes/omics"],
-    "Guides": ["docs/formulas", "docs/targets", "docs/diagnostics", "docs/inference", "docs/wide", "docs/parallel"],
+    "Guides": [
+        "docs/formulas",
+        "docs/targets",
+        "docs/diagnostics",
+        "docs/new-rows",
+        "docs/inference",
+        "docs/wide",
+        "docs/parallel",
+    ],
     "Methods": ["docs/method", "docs/refinement", "docs/benchmarks"],
     "The paper's studies": ["vignettes/genomics", "vignettes/simulation", "vignettes/influence"],
     "Reference": ["docs/api", "docs/reference", "data/README"],

@@ -27,10 +27,11 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Cleaned:
-    """Rows of variables, and what a cleaner made of them. All arrays are (n, m)."""
+    """Rows of variables, and what a cleaner made of them."""
 
-    values: Floats  # complete
-    deviations: Floats  # how far those may be from the truth; 0 where a value was kept
+    values: Floats  # (n, m) complete
+    deviations: Floats  # (n, m) how far those may be from the truth; 0 where a value was kept
+    outside: Flags = False  # (n,) the new rows that are outside the model as a whole; a fit's own rows have case flags
 
 
 class Cleaner(Protocol):

@@ -7,6 +7,7 @@ import numpy as np
 from cellreg.engine.api import Estimator, FittedModel
 from cellreg.engine.checks.common import run_checks
 from cellreg.engine.diagnostics.builder import Inspection
+from cellreg.engine.diagnostics.spikes import Despiked, despike
 from cellreg.engine.distribution import Bootstrap
 from cellreg.engine.estimate import Estimate
 from cellreg.engine.numerics.arrays import Indices
@@ -22,21 +23,28 @@ class Outcome:
     model: FittedModel
     order: Indices  # (n,) where each of the model's rows was given
     estimate: Estimate  # with the findings of all checks
+    despiked: Despiked | None  # what the model was fitted to, if the predictors have little noise
 
     def distribution(self, workers: Workers) -> Bootstrap:
         return self.model.distribution(workers)
 
     def inspect(self) -> Inspection:
-        return self.model.inspect().take(np.argsort(self.order))
+        inspection = self.model.inspect()
+        if self.despiked is not None:
+            inspection = self.despiked.restore(inspection)
+        return inspection.take(np.argsort(self.order))
 
 
 def fit(estimator: Estimator, problem: Problem, options: Options, workers: Workers) -> Outcome:
     """Fit the `problem` by an `estimator` from `select.choose`."""
     order = order_by_value(problem) if options.settings.ordered_rows else np.arange(len(problem.endog))
     problem = problem.take(order)
+    despiked = despike(problem) if options.settings.conditional_cleaning else None
+    if despiked is not None:
+        problem = despiked.problem
     model = estimator.fit(problem, options, workers)
     estimate = model.estimate
     own = {finding.code for finding in estimate.findings}
     common = [each for each in run_checks(problem, options, model.reference, order) if each.code not in own]
     findings = tuple(finding.renumbered(row=order) for finding in (*estimate.findings, *common))
-    return Outcome(model=model, order=order, estimate=replace(estimate, findings=findings))
+    return Outcome(model=model, order=order, estimate=replace(estimate, findings=findings), despiked=despiked)

@@ -75,13 +75,13 @@ class Problem:
 
     @property
     def verified_variables(self) -> Flags:
-        q = self.endog.shape[1]
-        return np.zeros(self.variables.shape, dtype=bool) if self.verified is None else self.verified[:, :-q]
+        m = self.variables.shape[1]
+        return np.zeros(self.variables.shape, dtype=bool) if self.verified is None else self.verified[:, :m]
 
     @property
     def verified_responses(self) -> Flags:
-        q = self.endog.shape[1]
-        return np.zeros(self.endog.shape, dtype=bool) if self.verified is None else self.verified[:, -q:]
+        m = self.variables.shape[1]
+        return np.zeros(self.endog.shape, dtype=bool) if self.verified is None else self.verified[:, m:]
 
     @property
     def n_completions(self) -> Indices:

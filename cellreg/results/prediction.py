@@ -14,7 +14,7 @@ from cellreg.engine.numerics.distributions import normal_quantile, t_quantile
 from cellreg.engine.problem import Problem
 from cellreg.errors import warn
 from cellreg.estimability import inestimable, level_columns
-from cellreg.fitted import Fit, fitted_columns, fitted_terms, typical_weight, variable_names
+from cellreg.fitted import Fit, fitted_columns, typical_weight, variable_names
 from cellreg.formula import Table
 from cellreg.formula.checks import counted, listing
 from cellreg.formula.columns import model_columns
@@ -183,8 +183,16 @@ def _read_rows(fit: Fit, new: Any, clean: bool) -> Table:
 
 
 def _clean_and_warn(fit: Fit, table: Table) -> tuple[Floats, Problem, Cleaned]:
-    """`Fit.clean`, with a warning where it replaces a given value, and where it cannot replace an extreme one."""
+    """`Fit.clean`, with a warning of the rows that it cannot repair, and of the given values that it replaces."""
     exog, rows, cleaned = fit.clean(table)
+    if cleaned.outside.any():
+        count = int(cleaned.outside.sum())
+        warn(
+            f"{counted(count, 'row')} ({listing(table.index[cleaned.outside].tolist(), 5)}) "
+            f"{'is' if count == 1 else 'are'} outside the model as a whole: the predictors are unlike those of the "
+            "training rows, and replacing a few cells does not repair that. Do not rely on such a prediction. Check "
+            "the row's units and its source."
+        )
     counts = ((cleaned.values != rows.variables) & ~np.isnan(rows.variables)).sum(0)
     names = [*variable_names(fit.design.layout)[: len(counts)], *table.wild]
     counts = np.array([*counts, *(wild.sum() for wild in table.wild.values())], dtype=int)
@@ -196,20 +204,27 @@ def _clean_and_warn(fit: Fit, table: Table) -> tuple[Floats, Problem, Cleaned]:
             f"{', '.join(replaced[:MAX_NAMED_COLUMNS])}{more}. The results' impute(new) shows the replacements, "
             "and their predict(new, clean=False) keeps the values as given."
         )
-    training = fit.problem.exog[:, rows.discrete]
-    given = rows.exog[:, rows.discrete]
-    low = np.fmin.reduce(training)
-    high = np.fmax.reduce(training)
-    extreme = (np.maximum(low - given, given - high) > 2 * (high - low)) & (high > low)
-    if extreme.any():
-        j = extreme.any(0).argmax()
-        name = np.array(fitted_terms(fit.design.layout))[rows.discrete][j]
-        warn(
-            f"'{name}' has the value {given[extreme[:, j], j][0]:g}, "
-            f"far outside its training range of {low[j]:g} to {high[j]:g}. A discrete column is taken as it is: if "
-            "that is an error or a code for 'missing', replace it with NaN."
-        )
+    warn_of_discrete_values(fit, table)
     return exog, rows, cleaned
+
+
+def warn_of_discrete_values(fit: Fit, table: Table) -> None:
+    """Warn of the first extreme discrete value that is replaced, and of the first that is kept."""
+    extreme, imputed = fit.extreme_discrete_values(table)
+    layout = fit.design.layout
+    ranges = fit.discrete_ranges
+    kept = "A discrete column is taken as it is: if that is an error or a code for 'missing', replace it with NaN."
+    replaced = "It was taken for an error, and imputed; predict(new, clean=False) keeps the values as given."
+    for cells, treatment in ((extreme & ~imputed, kept), (imputed, replaced)):
+        if cells.any():
+            row, j = np.argwhere(cells)[0]
+            place = layout.having("discrete").index(j)
+            more = f" So it is with {counted(int(cells.sum()) - 1, 'more value')}." if cells.sum() > 1 else ""
+            warn(
+                f"'{layout.terms[j]}' has the value {table.exog[row, j]:g}, far outside its training range of "
+                f"{ranges.low[place]:g} to {ranges.high[place]:g}, in row {table.index.tolist()[row]!r}. "
+                f"{treatment}{more}"
+            )
 
 
 def _warn_of_empty_cells(fit: Fit, table: Table) -> None:

@@ -4,12 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cellreg.engine.diagnostics.outside import jointly_far, mostly_outlying
 from cellreg.engine.estimate import Cleaned
 from cellreg.engine.models.candidates import Candidates
 from cellreg.engine.models.constants import CANDIDATE_LOG_ODDS
 from cellreg.engine.models.contamination import IMPOSSIBLE
-from cellreg.engine.models.predictors import PredictorModel
+from cellreg.engine.models.gaussian import given
+from cellreg.engine.models.predictors import PredictorModel, Scored
 from cellreg.engine.numerics.arrays import Flags, Floats, chunks, ratio, zero_missing
+from cellreg.engine.numerics.conditional import FAR_ALONE
 from cellreg.engine.problem import Problem
 
 MAX_EXTRAPOLATION = 3.0  # in training ranges: how far a trend is followed; a slipped decimal point lands farther
@@ -59,11 +62,26 @@ class OddsCleaner:
         """The `variables` (n, m) with their masked cells imputed."""
         values = variables.copy()
         deviations = np.zeros(variables.shape)
+        outside = np.zeros(len(variables), dtype=bool)
         for part in chunks(len(variables) if variables.size else 0, variables.shape[1]):
             masked = self.masked(variables[part], discrete[part])
             scored = self.model.score(variables[part], discrete[part])
             values[part][masked], deviations[part][masked] = self.model.moments(scored, masked, masked)
-        return Cleaned(values=values, deviations=deviations)
+            outside[part] = self._outside(variables[part], scored, masked)
+        return Cleaned(values=values, deviations=deviations, outside=outside)
+
+    def _outside(self, variables: Floats, scored: Scored, masked: Flags) -> Flags:
+        """The rows (n,) that are outside the model as a whole. Extreme cells that agree stay unmasked, but count."""
+        transforms = self.model.transforms
+        low, high = transforms.limits
+        unseen = (variables < low) | (variables > high)
+        extreme = unseen & ~self.trends & (np.abs(scored.baseline + scored.unit * scored.z) > FAR_ALONE)
+        ignored = masked | transforms.tied | (unseen & self.trends) | (self.thresholds > -IMPOSSIBLE / 2)
+        squared_distances = sum(
+            given(scored.z[:, block], ignored[:, block], precision).distances
+            for block, precision in zip(self.model.blocks, self.model.precisions, strict=True)
+        )
+        return mostly_outlying(masked | extreme, ~np.isnan(variables)) | jointly_far(squared_distances, ~ignored)
 
 
 def _keys(rows: Floats) -> list[bytes]:

@@ -17,11 +17,13 @@ from cellreg.engine.numerics.arrays import (
 )
 from cellreg.engine.numerics.mscale import SMALLEST_SCALE, column_scales, mscale
 from cellreg.engine.numerics.tanh import CELL_TANH, rho_and_weight
+from cellreg.engine.numerics.univariate import MAD_FACTOR, median
 from cellreg.engine.robust_pca.case_weights import case_tanh
 
 TOLERANCE = 1e-3  # on the relative fall of the loss in one round
 MAX_ROUNDS = 1000
 SOLVER_STEPS = 2
+SCORE_ROUNDS = 30  # of reweighting, for the scores of new rows
 
 
 @dataclass(frozen=True)
@@ -199,3 +201,27 @@ def _least_squares_step(residuals: Floats, weights: Floats, basis: Floats, gram:
             size = row_dot(gradient, scaled)
             direction = scaled + (size / (previous + 1e-200))[..., None] * direction
     return solution
+
+
+def robust_scores(centred: Floats, loadings: Floats, residual_scales: Floats, marginal_scales: Floats) -> Floats:
+    """The scores (n, k) that minimise each row's inner sum of (5), by reweighted least squares.
+
+    A row's residual scales start as wide as its median residual, so that a poor start does not reject every cell.
+
+    Parameters
+    ----------
+    centred : ndarray of shape (n, d)
+        The rows less the centre, with NaN.
+    loadings : ndarray of shape (d, k)
+    residual_scales, marginal_scales : ndarray of shape (d,)
+        The first projection ignores the cells that are far out on the scale of their own column.
+    """
+    observed = ~np.isnan(centred)
+    residuals = zero_missing(centred)[None]
+    sizes = centred / marginal_scales
+    scores = np.zeros((len(centred), loadings.shape[1]))
+    for _ in range(SCORE_ROUNDS):
+        weights = CELL_TANH.weight(sizes / np.fmax(MAD_FACTOR * median(np.abs(sizes)), 1)[:, None])
+        scores += improve_scores(residuals, weights[None], loadings[None], SOLVER_STEPS)[0]
+        sizes = np.where(observed, residuals[0] / residual_scales, np.nan)
+    return scores

@@ -23,6 +23,11 @@ class Neighbours:
     weights: Floats  # (d, m) absolute correlations
     slopes: Floats  # (d, m)
 
+    @property
+    def connected(self) -> Flags:
+        """The columns (d,) that have a neighbour besides themselves."""
+        return (self.weights[:, 1:] > 0).any(1)
+
     def matrices(self, targets: slice = slice(None)) -> tuple[Floats, Floats]:
         """The weights, and weights times slopes, as dense (d, targets) matrices."""
         columns = self.columns[targets]
@@ -34,45 +39,83 @@ class Neighbours:
 
 
 @dataclass(frozen=True)
-class DDC:
+class DDCModel:
+    """What DDC estimates of d columns. It applies to any rows."""
+
+    location: Floats  # (d,)
+    scale: Floats  # (d,)
     neighbours: Neighbours
+    deshrinkage: Floats  # (d,) the slopes of the standardised cells on their combined predictions
+    residual_scales: Floats  # (d,)
+
+    def predict(self, data: Floats) -> tuple[Floats, Floats]:
+        """The estimates (n, d) of the cells of `data` (n, d), and their standardised residuals."""
+        z = _standardised(data, self.location, self.scale)
+        estimates = zero_missing(_combined_predictions(z, self.neighbours) * self.deshrinkage[:, None])
+        return self.report(z, estimates)
+
+    def report(self, z: Floats, estimates: Floats) -> tuple[Floats, Floats]:
+        """The same, from the standardised cells `z` (d, n) and their `estimates` (d, n)."""
+        residuals = np.where(self.neighbours.connected[:, None], (z - estimates) / self.residual_scales[:, None], z)
+        return estimates.T * self.scale + self.location, residuals.T
+
+
+@dataclass(frozen=True)
+class DDC:
+    model: DDCModel
     estimates: Floats  # (n, d) in the units of the data
+    residuals: Floats  # (n, d) standardised
     flags: Flags  # (n, d)
     row_outlyingness: Floats  # (n,) standardised
 
 
 def ddc(data: Floats) -> DDC:
     """Predict each cell of `data` (n, d) from the correlated columns, and flag the cells far from that."""
-    z = np.array(data.T, order="C")
-    location = biweight_location(z)[:, None]
-    z -= location
-    scale = np.maximum(huber_scale(z), SMALLEST_SCALE)[:, None]
-    z /= scale
-    filtered = np.where(np.abs(z) <= CELL_CUTOFF, z, np.nan)
-    neighbours = _neighbours(filtered[:, subsample(len(data), MAX_PAIR_ROWS)])
-
-    estimates = np.empty_like(z)
-    flags = np.empty(z.shape, dtype=bool)
-    present = 1.0 * ~np.isnan(filtered)
-    filtered = zero_missing(filtered)
-    outlyingness = np.zeros(len(data))
-    for part in chunks(len(z), max(z.shape)):
-        weights, slopes = neighbours.matrices(part)
-        predicted = ratio(slopes.T @ filtered, weights.T @ present, np.nan)
-        connected: Flags = (neighbours.weights[part, 1:] > 0).any(1, keepdims=True)
-        estimates[part] = zero_missing(predicted * np.where(connected, robust_slope(z[part], predicted)[:, None], 1))
-        residuals = z[part] - estimates[part]
-        residuals /= np.maximum(huber_scale(residuals), SMALLEST_SCALE)[:, None]
-        size = np.abs(np.where(connected, residuals, z[part]))
-        flags[part] = size > CELL_CUTOFF
-        outlyingness += zero_missing(2 * normal_cdf(size) - 1).sum(0)
-
-    outlyingness = ratio(outlyingness, np.count_nonzero(~np.isnan(z), axis=0), 0.5)
+    columns = np.array(data.T, order="C")
+    location = biweight_location(columns)
+    scale = np.maximum(huber_scale(columns - location[:, None]), SMALLEST_SCALE)
+    z = _standardised(data, location, scale)
+    neighbours = _neighbours(_filtered(z[:, subsample(len(data), MAX_PAIR_ROWS)]))
+    predicted = _combined_predictions(z, neighbours)
+    deshrinkage = np.where(neighbours.connected, robust_slope(z, predicted), 1)
+    estimates = zero_missing(predicted * deshrinkage[:, None])
+    model = DDCModel(
+        location=location,
+        scale=scale,
+        neighbours=neighbours,
+        deshrinkage=deshrinkage,
+        residual_scales=np.maximum(huber_scale(z - estimates), SMALLEST_SCALE),
+    )
+    estimates, residuals = model.report(z, estimates)
+    size = np.abs(residuals)
+    outlyingness = ratio(zero_missing(2 * normal_cdf(size) - 1).sum(1), np.count_nonzero(~np.isnan(z), axis=0), 0.5)
     outlyingness -= median(outlyingness)
     outlyingness = ratio(outlyingness, MAD_FACTOR * median(np.abs(outlyingness)))
-    estimates *= scale
-    estimates += location
-    return DDC(neighbours=neighbours, estimates=estimates.T, flags=flags.T, row_outlyingness=outlyingness)
+    return DDC(
+        model=model, estimates=estimates, residuals=residuals, flags=size > CELL_CUTOFF, row_outlyingness=outlyingness
+    )
+
+
+def _standardised(data: Floats, location: Floats, scale: Floats) -> Floats:
+    """The standardised columns (d, n) of `data` (n, d)."""
+    return np.ascontiguousarray(((data - location) / scale).T)
+
+
+def _filtered(z: Floats) -> Floats:
+    """With NaN in place of the marginal outliers."""
+    return np.where(np.abs(z) <= CELL_CUTOFF, z, np.nan)
+
+
+def _combined_predictions(z: Floats, neighbours: Neighbours) -> Floats:
+    """The weighted mean (d, n) of what the neighbours predict for each standardised cell of `z` (d, n)."""
+    filtered = _filtered(z)
+    present = 1.0 * ~np.isnan(filtered)
+    filtered = zero_missing(filtered)
+    predicted = np.empty_like(z)
+    for part in chunks(len(z), max(z.shape)):
+        weights, slopes = neighbours.matrices(part)
+        predicted[part] = ratio(slopes.T @ filtered, weights.T @ present, np.nan)
+    return predicted
 
 
 def robust_slope(y: Floats, x: Floats) -> Floats:

@@ -77,7 +77,7 @@ def screen(data: Floats, rank: int = 2, alpha: float = ALPHA, by_position: bool 
         data=data,
         flags=cells.flags,
         estimates=cells.estimates,
-        neighbours=cells.neighbours,
+        neighbours=cells.model.neighbours,
         outlying_rows=outlying,
         outlyingness=outlyingness,
     )

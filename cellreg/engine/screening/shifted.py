@@ -39,6 +39,11 @@ class Shift:
         cells = self._classify(residuals)
         return replace(self, shift=self.shift + np.where(cells.masked, cells.expected, residuals).mean(0))
 
+    def explains(self, centred: Floats) -> bool:
+        """Whether most of these rows (n, d) keep half of their observed cells about their common centre."""
+        flagged = self._classify(centred - self.centred_on(centred).shift).masked & ~np.isnan(centred)
+        return bool(np.median(flagged.sum(1) - (~np.isnan(centred)).sum(1) / 2) <= 0)
+
     def _classify(self, centred: Floats) -> Conditional:
         return mask_beyond(centred, self.cutoffs, self.precision[None], np.zeros(len(centred), dtype=int))
 
@@ -89,7 +94,10 @@ def find_shift(z: Floats, columns: Indices, flagging: Flagging, p: int) -> Shift
         fewest = max(MIN_ROWS, MIN_PROPORTION * len(z)) if index else MIN_ROWS
         if not fewest <= len(members) < len(z) / 2:
             return None
-        if index == 1:  # the model may be biased toward them
+        if index == 1:
+            if not found.explains(centred[chosen]):  # they would fail the last test, after the slowest searches
+                return None
+            # The model may be biased toward them.
             flagging = iterate(z[:, columns], replace(flagging, kept=flagging.kept & ~chosen), (0,))
             found = _unshifted(columns, flagging)
     # The columns' medians ignore their correlations, so the members would all seem to miss their own centre.

@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from cellreg.engine.diagnostics.outside import mostly_outlying
 from cellreg.engine.estimate import Cleaned
 from cellreg.engine.numerics.arrays import Floats, chunks, subsample, transpose, zero_missing
 from cellreg.engine.numerics.standardise import Standardiser
@@ -75,7 +76,8 @@ class BlendCleaner:
         # An observed cell whose baseline is unknown, for a missing value in the discrete columns, is kept.
         weights = np.where(np.isnan(z) & ~np.isnan(variables), 1, blend.weights)
         values = np.where(weights == 1, variables, self.standardiser.baseline(discrete) + scale * blend.values)
-        return Cleaned(values, (1 - weights) * scale * blend.scales)
+        outside = mostly_outlying(weights == 0, ~np.isnan(variables))
+        return Cleaned(values=values, deviations=(1 - weights) * scale * blend.scales, outside=outside)
 
 
 def fit_subspace_cleaner(screening: Screening, rank: int) -> Subspace:

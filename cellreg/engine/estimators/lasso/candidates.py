@@ -4,27 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from cellreg.engine.estimators.lasso.constants import FIRST_THRESHOLDS
 from cellreg.engine.estimators.lasso.selection import Selection
 from cellreg.engine.estimators.refined.fit import Refined
 from cellreg.engine.estimators.wide.mixture import log_densities
 from cellreg.engine.models.candidates import Candidates, find_candidates
-from cellreg.engine.models.constants import FAR, MOST_EVIDENCE
-from cellreg.engine.models.contamination import fit_contamination, learn_shifts
-from cellreg.engine.models.predictors import fit_predictor_model
-from cellreg.engine.models.transforms import fit_transforms
+from cellreg.engine.models.constants import MOST_EVIDENCE
+from cellreg.engine.models.contamination import learn_shifts
+from cellreg.engine.models.unsupervised import screen_predictors
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices
-from cellreg.engine.numerics.conditional import FAR_ALONE
-from cellreg.engine.numerics.fixed_effects import fixed_basis
-from cellreg.engine.numerics.standardise import positive_scale
-from cellreg.engine.numerics.univariate import median
 from cellreg.engine.problem import Problem
 
 
 def first_candidates(problem: Problem, plain: Refined | None) -> tuple[Candidates, Flags]:
     """The candidates, and those (n, m) that the first lasso imputes. The `plain` refinement says, if there is one."""
     if plain is None or not problem.variables.size:
-        candidates = _screen(problem)
+        candidates = screen_predictors(problem)
         return candidates, candidates.cells  # all, so that none can earn its column a slope that then confirms it
     state = plain.trained
     if state.problem is problem:
@@ -33,24 +27,6 @@ def first_candidates(problem: Problem, plain: Refined | None) -> tuple[Candidate
         problem, state.candidates.model, state.candidates.contamination, state.candidates.shifts
     )
     return candidates, candidates.likely
-
-
-def _screen(problem: Problem) -> Candidates:
-    """From the predictors alone, by (1) and (3)."""
-    x = problem.variables
-    n, m = x.shape
-    discrete = problem.exog[:, problem.discrete]
-    offsets = x - median(x.T)
-    # The transform of a column that happens to have many outliers on one side must not adapt to them. A real tail comes
-    # back by degrees.
-    far = np.abs(offsets) > FAR_ALONE * positive_scale(offsets.T, 1e-300)
-    for _ in range(3):
-        transforms = fit_transforms(x, far & ~problem.verified_variables, np.full((2, m), np.nan))
-        far &= np.abs(transforms.scores(x)[0]) > FAR
-    no_cells = np.zeros((n, m), dtype=bool)
-    model = fit_predictor_model(x, discrete, fixed_basis(discrete), transforms, no_cells, FIRST_THRESHOLDS)
-    contamination = fit_contamination(x, np.zeros((n, m)), np.ones(n, dtype=bool), np.zeros(m, dtype=bool))
-    return find_candidates(problem, model, contamination, np.zeros(m))
 
 
 def log_likelihood_ratios(

@@ -16,8 +16,6 @@ from cellreg.errors import CellRegError, warn
 from cellreg.model import CellMR
 from cellreg.options import read_method
 
-__all__ = ["CellMRRegressor"]
-
 _NUMBERS = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
 _MAX_MEAN_COPIES = 20  # a resample has one copy of a row on average; far larger weights are no counts of draws
 
