@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 
 from cellreg.engine.numerics.arrays import Flags, Floats
-from cellreg.fitted import Fit
+from cellreg.fitted import Fit, fitted_columns
 from cellreg.formula.columns import model_columns
 
 MAX_COLUMNS = 2000
@@ -30,7 +30,9 @@ def inestimable(fit: Fit, rows: Floats) -> Flags:
     rank_deficient = fit.estimate.collinear.any() or "aside" in layout.roles
     if not rank_deficient or fit.estimate.levels_shrunk or not 0 < levels.sum() <= MAX_COLUMNS:
         return np.zeros(len(rows), dtype=bool)
-    known = fit.table.exog[np.ix_(fit.table.used & ~np.isnan(fit.table.endog).all(1), levels)]
+    answered = fit.table.used & ~np.isnan(fit.table.endog).all(1)
+    levels |= _fixed_by_levels(fit, answered, levels)
+    known = fit.table.exog[np.ix_(answered, levels)]
     known = np.column_stack([np.full(len(known), float(layout.intercept)), known])[~np.isnan(known).any(1)]
     units = np.where(known.any(0), np.abs(known).max(0, initial=0), 1)
     values, axes = np.linalg.eigh((known / units).T @ (known / units))
@@ -39,6 +41,21 @@ def inestimable(fit: Fit, rows: Floats) -> Flags:
         asked[:, 0] = 0
     null_space = axes[:, values < 1e-11 * values[-1]]
     return np.linalg.norm(asked @ null_space, axis=1) > 1e-6 * np.linalg.norm(asked, axis=1)
+
+
+def _fixed_by_levels(fit: Fit, rows: Flags, levels: Flags) -> Flags:
+    """The other design columns (P,) that the columns `levels` (P,) determine in these `rows`, as subjects do an age."""
+    out = np.zeros(len(levels), dtype=bool)
+    out[fitted_columns(fit.design.layout)] = fit.estimate.collinear
+    out &= ~levels
+    rows = rows & ~np.isnan(fit.table.exog[:, levels | out]).any(1)
+    if not out.any() or not rows.any():
+        return np.zeros(len(levels), dtype=bool)
+    dummies = np.column_stack([np.ones(rows.sum()), fit.table.exog[np.ix_(rows, levels)]])
+    values = fit.table.exog[np.ix_(rows, out)]
+    residuals = values - dummies @ np.linalg.lstsq(dummies, values, rcond=1e-10)[0]
+    out[out] = residuals.std(0) < 1e-8 * values.std(0)
+    return out
 
 
 def empty_cell(fit: Fit) -> str | None:

@@ -117,7 +117,7 @@ def read_options(
         ranks=ranks and [int(value) for value in ranks],
         penalties=penalties,
         folds=folds,
-        standardize=_switch("standardize", standardize) and not paper,
+        standardize=read_switch("standardize", standardize) and not paper,
         method=method,
         n_boot=whole_number("n_boot", n_boot, MIN_RESAMPLES),
         seed=read_seed(random_state),
@@ -134,7 +134,7 @@ def read_method(method: Any, refine: Any, paper: Any) -> str:
     if not automatic and not isinstance(refine, bool | np.bool_):
         raise CellRegError(f"refine must be True or False, or 'auto' to choose by the data; got {refine!r}.")
     requests = {} if method == "auto" else {f"method={method!r}": method}
-    if _switch("paper", paper):
+    if read_switch("paper", paper):
         requests["paper=True"] = "paper"
     if not automatic and refine:
         requests["refine=True"] = "refined"
@@ -157,7 +157,9 @@ def read_workers(n_jobs: Any, progress: Any) -> Workers:
     """`n_jobs` and `progress`, checked."""
     if n_jobs is not None and not (is_number(n_jobs) and isinstance(n_jobs, Integral) and n_jobs != 0):
         raise CellRegError(f"n_jobs must be None, a number of workers, or -1 for all cores; got {n_jobs!r}.")
-    return Workers(None if n_jobs is None else int(n_jobs), None if progress is None else _switch("progress", progress))
+    return Workers(
+        None if n_jobs is None else int(n_jobs), None if progress is None else read_switch("progress", progress)
+    )
 
 
 def is_number(value: Any) -> bool:
@@ -170,7 +172,8 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def _switch(name: str, value: Any) -> bool:
+def read_switch(name: str, value: Any) -> bool:
+    """An argument that must be True or False."""
     if not isinstance(value, bool | np.bool_):
         raise CellRegError(f"{name} must be True or False; got {value!r}.")
     return bool(value)

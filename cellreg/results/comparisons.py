@@ -1,58 +1,20 @@
-"""Comparisons of a factor's levels, and of nested models, as contrasts of one fit's coefficients."""
+"""Comparisons of nested models as contrasts of one fit's coefficients, and the terms whose tests are conditional."""
 
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from cellreg import formula as formulas
 from cellreg.engine.numerics.arrays import Floats
-from cellreg.errors import CellRegError, CellRegWarning, warn
+from cellreg.errors import CellRegError, CellRegWarning
 from cellreg.fitted import Fit, fitted_columns
 from cellreg.formula import Design, Table
 from cellreg.formula.checks import as_written, listing
-from cellreg.formula.columns import level_coding, main_effect, model_columns
+from cellreg.formula.columns import main_effect, model_columns
 from cellreg.inference.nesting import constraints
-
-MAX_PAIRWISE_LEVELS = 100
-
-
-def pair_contrasts(fit: Fit, term: str) -> tuple[list[str], Floats]:
-    """The labels, and the contrasts (pairs, 1 + fitted columns), of all pairs of a factor's levels."""
-    design = fit.design
-    found = {i: each for i, each in enumerate(design.factors) if len(each.levels) > 1 and main_effect(design, i)}
-    named = [i for i, each in found.items() if term in (each.label, each.column)]
-    if not named:
-        remedy = f"Choose from {listing([each.label for each in found.values()])}." if found else "The model has none."
-        raise CellRegError(
-            f"{term!r} is not a factor with a main effect in the model. {remedy} C(x) makes a number a factor."
-        )
-    factor = found[named[0]]
-    block = main_effect(design, named[0])
-    assert block is not None
-    if len(factor.levels) > MAX_PAIRWISE_LEVELS:
-        raise CellRegError(
-            f"'{factor.label}' has {len(factor.levels)} levels, and the limit is {MAX_PAIRWISE_LEVELS}. Use t_test for "
-            "some."
-        )
-    if design.layout.groups[block.start] in tested_at_zero(fit):
-        crossed = [
-            design.layout.groups[each.start] for each in design.blocks if named[0] in each.term and each is not block
-        ]
-        warn(
-            f"'{factor.label}' is also in {listing(list(dict.fromkeys(crossed)))}, so its levels are compared where "
-            "the other variables of that term are 0, or at their reference level. To compare them on average, write "
-            "the other factors as C(g, Sum) and centre the numbers. marginal_means() shows the levels' means."
-        )
-    pairs = list(combinations(range(len(factor.levels)), 2))
-    coding = level_coding(block, factor)
-    matrix = np.zeros((len(pairs), len(design.layout.terms)))
-    matrix[:, block.start : block.stop] = [coding[second] - coding[first] for first, second in pairs]
-    labels = [f"{factor.levels[second]} - {factor.levels[first]}" for first, second in pairs]
-    return labels, np.column_stack([np.zeros(len(pairs)), matrix[:, fitted_columns(design.layout)]])
 
 
 def tested_at_zero(fit: Fit) -> list[str]:

@@ -9,6 +9,7 @@ import pandas as pd
 from cellreg.errors import CellRegError
 from cellreg.fitted import Fit
 from cellreg.formula.checks import listing, nearest
+from cellreg.options import read_switch
 from cellreg.results import (
     checking,
     estimates,
@@ -16,6 +17,7 @@ from cellreg.results import (
     inference,
     means,
     outliers,
+    pairs,
     plots,
     prediction,
     refitting,
@@ -434,23 +436,32 @@ class CellMRResults:
         """
         return tests.wald_test_terms(self._fit, by_response)
 
-    def t_test_pairwise(self, term: str, alpha: float = 0.05) -> pd.DataFrame:
+    def t_test_pairwise(
+        self, term: str, alpha: float = 0.05, *, by: Any = None, back_transform: bool = False
+    ) -> pd.DataFrame:
         """Compare all pairs of a factor's levels.
+
+        With `by`, or where factors are nested, the contrasts are the differences of the `marginal_means`.
 
         Parameters
         ----------
         term : str
             The factor.
         alpha : float
-            One minus the level at which a response's intervals hold together.
+            One minus the level at which a response's intervals hold together, within each level of `by`.
+        by : str or list of str, optional
+            Other factors, within each of whose levels the pairs are compared.
+        back_transform : bool
+            For responses that are written as logarithms, give the ratios of geometric means.
 
         Returns
         -------
-        DataFrame, shape (q * pairs, 8)
-            `response`, `contrast`, `effect`, `std_error`, `pvalue`, `pvalue_adjusted`, `lower` and `upper`. The last
-            three hold for all of a response's pairs at once, as in `conf_int`.
+        DataFrame, shape (q * contrasts, 8 + factors in `by`)
+            `response`, a column for each factor in `by`, `contrast`, `effect`, `std_error`, `pvalue`,
+            `pvalue_adjusted`, `lower` and `upper`. The last three hold for all pairs at once, within a response and a
+            level of `by`. NaN where an empty cell leaves the contrast undetermined.
         """
-        return tests.t_test_pairwise(self._fit, term, alpha)
+        return pairs.t_test_pairwise(self._fit, term, alpha, by, read_switch("back_transform", back_transform))
 
     def compare(self, smaller: Any) -> WaldResults:
         """Test a smaller model against this one, in all responses at once, by a Wald test on this fit.
@@ -470,11 +481,14 @@ class CellMRResults:
             raise CellRegError(f"compare takes a smaller fit or its formula; got {type(smaller).__name__}.")
         return tests.compare(self._fit, smaller if isinstance(smaller, str) else smaller._fit, _callers_names())
 
-    def marginal_means(self, term: str, by: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+    def marginal_means(
+        self, term: str, by: Any = None, alpha: float = 0.05, *, back_transform: bool = False
+    ) -> pd.DataFrame:
         """Estimate each response at each level of a factor, as R's emmeans does.
 
-        The levels of the other factors weigh equally. Numbers and an offset stand at their means, after the fit's
-        imputations. The estimates use `params_corrected`, and are typical values or means as `target` says.
+        The levels of the other factors weigh equally, those of a nested factor within each level of its parent.
+        Numbers and an offset stand at their means, after the fit's imputations. The estimates use `params_corrected`,
+        and are typical values or means as `target` says.
 
         Parameters
         ----------
@@ -484,6 +498,8 @@ class CellMRResults:
             Other factors, within each of whose levels the means are given.
         alpha : float
             One minus the intervals' level.
+        back_transform : bool
+            For responses that are written as logarithms, give geometric means on the original scale.
 
         Returns
         -------
@@ -491,7 +507,7 @@ class CellMRResults:
             `response`, a column for each factor, `mean`, `std_error`, `lower` and `upper`. NaN where an empty cell
             leaves the mean undetermined.
         """
-        return means.marginal_means(self._fit, term, by, alpha)
+        return means.marginal_means(self._fit, term, by, alpha, read_switch("back_transform", back_transform))
 
     # Reports
 

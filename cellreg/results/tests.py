@@ -1,4 +1,4 @@
-"""Tests of contrasts, of constraints, of whole terms, of pairs of levels and of nested models."""
+"""Tests of contrasts, of constraints, of whole terms and of nested models."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,8 +13,8 @@ from cellreg.fitted import Fit, fitted_columns
 from cellreg.formula import parse_constraints
 from cellreg.formula.checks import listing
 from cellreg.inference.nesting import constraints
-from cellreg.results.comparisons import design_columns, nested_contrasts, pair_contrasts, tested_at_zero
-from cellreg.results.contrasts import ContrastResults, WaldResults, resolvable_alpha
+from cellreg.results.comparisons import design_columns, nested_contrasts, tested_at_zero
+from cellreg.results.contrasts import ContrastResults, WaldResults
 from cellreg.results.distribution import (
     across_responses,
     check_cross_covariances,
@@ -77,25 +77,6 @@ def wald_test_terms(fit: Fit, by_response: bool) -> pd.DataFrame:
     if by_response:
         index = pd.MultiIndex.from_product([responses, terms], names=["response", "term"])
     return pd.DataFrame(table.reshape(-1, 3), index, ["statistic", "pvalue", "df"]).astype({"df": int})
-
-
-def t_test_pairwise(fit: Fit, term: str, alpha: float) -> pd.DataFrame:
-    labels, contrasts = pair_contrasts(fit, term)
-    distribution = within_responses(fit, contrasts)
-    responses = response_names(fit)
-    lower, upper = distribution.intervals(resolvable_alpha(alpha, distribution.n_resamples), len(labels)).T
-    return pd.DataFrame(
-        {
-            "response": np.repeat(responses, len(labels)),
-            "contrast": labels * len(responses),
-            "effect": distribution.estimate,
-            "std_error": distribution.std_errors,
-            "pvalue": distribution.pvalues(),
-            "pvalue_adjusted": distribution.adjusted_pvalues(len(labels)),
-            "lower": lower,
-            "upper": upper,
-        }
-    )
 
 
 def compare(fit: Fit, smaller: Fit | str, names: Mapping[str, Any]) -> WaldResults:
