@@ -182,7 +182,7 @@ for kind, surface in surfaces.items():
 # %% tags=["hide"]
 bounds = pd.concat(largest, names=["contamination", "estimate"])
 bounded = bounds.iloc[:, -1] < 2 * bounds.iloc[:, :-1].max(axis=1)
-page.table(bounds.map("{:,.2f}".format).assign(bounded=bounded.map(page.flagging)).reset_index())
+page.table(bounds.map("{:,.2f}".format).assign(bounded=bounded.map(page.verdict)).reset_index())
 ours = bounded.drop(TITLES["least_squares"], level="estimate")
 agreement = "and so does this table" if ours.all() else f"but {(~ours).sum()} of them grow here"
 page.say(f"The paper finds the functions of cellMR and cellBoot bounded, {agreement}.")
@@ -235,14 +235,14 @@ page.table(pd.concat(differences, names=["contamination", "estimate"]).reset_ind
 # ## How precise are they?
 #
 # A difference quotient carries noise, and a bias from the finite share. The table gives the root mean square of each
-# function at some random points inside the ellipse, and of its change when a setting is halved. Where a change is as
+# function at some random points of the grid, and of its change when a setting is halved. Where a change is as
 # large as the function, as for the cellwise influence on the two uncorrected slopes, the surface shows that the
 # function is small and bounded, but not its shape.
 
 # %% tags=["hide"]
 changes = {}
 for kind, count in page.pick({"casewise": 4, "cellwise": 2}, {"casewise": 10, "cellwise": 3}).items():
-    probes = np.random.default_rng(0).choice(np.flatnonzero(inside[: len(grid) // 2]), count, replace=False)
+    probes = np.random.default_rng(0).choice(len(grid) // 2, count, replace=False)
     values = surfaces[kind].iloc[probes].reset_index(drop=True)
     columns = {
         "function": values,
