@@ -1,0 +1,294 @@
+"""The algorithm of docs/mixed.md."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cellreg.engine.estimators.mixed import shared
+from cellreg.engine.estimators.mixed.groups import group_means
+from cellreg.engine.estimators.mixed.imputation import Designer, Imputation
+from cellreg.engine.estimators.mixed.model import (
+    Cells,
+    GroupEffects,
+    MixedModel,
+    Predictor,
+    ResponseFit,
+    judge_cells,
+    judge_variables,
+)
+from cellreg.engine.estimators.mixed.predictors import far_cells, fit_predictors
+from cellreg.engine.estimators.mixed.reml import roots
+from cellreg.engine.estimators.mixed.response import PRIOR_ROWS, Response, first_error_model
+from cellreg.engine.estimators.mixed.solver import Rows, make_layout
+from cellreg.engine.estimators.mixed.terms import (
+    Coordinates,
+    Design,
+    RandomTerm,
+    group_terms,
+    make_grouping,
+    orthonormal_axes,
+)
+from cellreg.engine.numerics.arrays import Flags, Floats, diagonal
+from cellreg.engine.numerics.distributions import logistic
+from cellreg.engine.problem import Problem
+from cellreg.errors import CellRegError
+
+STEPS = [1.0] * 7 + [0.5] * 13 + [0.25] * 20  # of the passes; shorter ones end a cycle
+RESHAPING_PASS = 3  # after which the far predictors that the responses confirm count toward their columns' shapes
+REGROUPING_PASSES = 2  # in which a group that has lost many rows is tried as an outlying one
+PASS_TOLERANCE = 0.02  # of the gradient of (M3), for each standard error
+FINAL_TOLERANCE = 1e-4
+ROW_RATE = 0.005  # the prior probability that a row is contaminated as a whole
+
+
+def fit_mixed(problem: Problem, terms: Sequence[RandomTerm], means: Flags | bool = False) -> MixedModel:
+    """Fit (M1) to each response.
+
+    Parameters
+    ----------
+    problem : Problem
+        The fixed part, with n rows and q responses. Its `clusters` and `time` must be None.
+    terms : sequence of RandomTerm
+        The random part. Terms with equal codes are one grouping, and are independent of each other.
+    means : bool or ndarray of shape (q,)
+        For which responses the target is the mean, and not the typical row.
+    """
+    _check(problem, terms)
+    means = np.broadcast_to(means, problem.endog.shape[1]).copy()
+    far = far_cells(problem.variables) & ~problem.verified_variables
+    imputation = _impute(problem, terms, far)
+    shares = np.ones(len(imputation.rows))
+    design = imputation.design(shares)
+    layout = make_layout(imputation.designer.coordinates.groupings, design.codes, design.fixed.shape[1])
+    rows = Rows(layout, design)
+    between = _between_columns(design)
+    responses = [
+        Response(imputation, rows, y, verified, between)
+        for y, verified in zip(problem.endog.T, problem.verified_responses.T, strict=True)
+    ]
+    row_probabilities = np.zeros(len(problem.endog))
+    passes = 0
+    for step in STEPS:
+        passes += 1
+        for response in responses:
+            response.refit(rows, imputation.leverage_weights(shares), PASS_TOLERANCE)
+            response.judge(rows)
+            response.judge_groups()
+        probabilities, shifts = _judge_suspects(imputation, responses, rows, shares)
+        row_probabilities = _judge_rows(imputation, responses, probabilities, row_probabilities)
+        distances = [response.reweigh(row_probabilities, step) for response in responses]
+        regrouped = [response.regroup(rows) for response in responses if passes <= REGROUPING_PASSES]
+        wanted = imputation.shares(probabilities)
+        distances.append(np.sum((wanted - shares) ** 2) / max(0.02, 1e-4 * len(problem.endog)))
+        if (wanted != shares).any():
+            shares = np.where(np.abs(wanted - shares) < 0.02, wanted, shares + step * (wanted - shares))
+            rows = Rows(layout, imputation.design(shares))
+        settled = max(*distances, *(response.movement for response in responses)) < 1 and not any(regrouped)
+        if far.any() and (settled or passes == RESHAPING_PASS):
+            contaminated = imputation.table(probabilities) > 0.5
+            if (far & ~contaminated).any():
+                imputation, shares = _reshape(imputation, far & contaminated, shares)
+                rows = Rows(layout, imputation.design(shares))
+                settled = False
+            far = np.zeros_like(far)
+        for response in responses:
+            response.imputation = imputation
+            response.update_doubt(rows, shares)
+        if settled:
+            break
+
+    variable_cells = judge_variables(imputation, probabilities)
+    rate = shared.LEAST_RATE + variable_cells.probabilities.sum() / max(variable_cells.probabilities.size, 1)
+    for response, mean in zip(responses, means, strict=True):
+        if mean:
+            response.aim_at_mean(rows, row_probabilities, rate)
+    response_cells = _response_cells(problem, responses, rows)
+    judged_variances = [response.variance for response in responses]
+    for response, mean in zip(responses, means, strict=True):
+        if mean:  # the variances that imputations add are relative to σ², which changes with the target
+            response.refit(rows, imputation.leverage_weights(shares), PASS_TOLERANCE)
+            response.update_doubt(rows, shares)
+        response.refit(rows, imputation.leverage_weights(shares), FINAL_TOLERANCE, final=True)
+    variables = imputation.variables(shares)
+    return MixedModel(
+        responses=[_summarise(*each, imputation) for each in zip(responses, judged_variances, strict=True)],
+        means=means,
+        variable_cells=variable_cells,
+        response_cells=response_cells,
+        row_probabilities=row_probabilities,
+        weights=np.column_stack([response.weights for response in responses]),
+        exog=imputation.designer.exog(problem, terms, np.arange(len(variables)), variables)[0],
+        fitted=np.column_stack([_fitted(response, rows) for response in responses]),
+        converged=bool(settled) and all(response.optimised for response in responses),
+        passes=passes,
+        designer=imputation.designer,
+        layout=layout,
+        shifts=shifts,
+        mean_precision=float(problem.weights.mean()),
+    )
+
+
+def _check(problem: Problem, terms: Sequence[RandomTerm]) -> None:
+    if not terms:
+        raise CellRegError("A mixed model needs a random term, such as (1 | g).")
+    if problem.clusters is not None or problem.time is not None or np.ptp(problem.sampling_weights) > 0:
+        raise CellRegError("A mixed model does not support clusters, time or sampling_weights. Leave them out.")
+    if not problem.intercept and not problem.exog.shape[1]:
+        raise CellRegError("A mixed model needs a fixed effect. Keep the intercept.")
+    for term in terms:
+        if term.codes.min() < 0:
+            raise CellRegError(f"Some rows have no level of {term.name}. Fill in their labels, or drop those rows.")
+        for seen in ~np.isnan(problem.endog.T):
+            counts = np.bincount(term.codes[seen], minlength=1)
+            if np.count_nonzero(counts) < 2:
+                raise CellRegError(
+                    f"A response is observed in fewer than two levels of {term.name}. Drop its random term."
+                )
+            if counts.max() < 2:
+                raise CellRegError(
+                    f"No level of {term.name} has a response in more than one row, so its variance is part of the "
+                    "errors'. Drop its random term."
+                )
+
+
+def _impute(problem: Problem, terms: Sequence[RandomTerm], far: Flags) -> Imputation:
+    """Step 1. The `far` cells (n, m) have no say in their columns' shapes."""
+    members = group_terms(terms)
+    codes = [terms[each[0]].codes for each in members]
+    predictors, suspects = fit_predictors(problem, codes, far)
+    anchors = np.where(suspects.cells | np.isnan(problem.variables), suspects.expected, problem.variables)
+    exog = predictors.fill_discrete(problem.design(np.arange(len(anchors)), anchors), codes)
+    standardised = [first_error_model(y[~np.isnan(y)]).standardise(y) for y in problem.endog.T]
+    complete = not np.isnan(exog).any()
+    gaps = shared.fit_gap_model(exog, problem.continuous | complete, np.column_stack(standardised))
+    coordinates = Coordinates(
+        fixed=orthonormal_axes(gaps.fill(exog)[0], problem.intercept),
+        groupings=[make_grouping(terms, each, anchors) for each in members],
+    )
+    return Imputation(Designer(predictors=predictors, gaps=gaps, coordinates=coordinates), problem, terms, suspects)
+
+
+def _reshape(imputation: Imputation, excluded: Flags, shares: Floats) -> tuple[Imputation, Floats]:
+    """Learn the predictors' model anew, with only the `excluded` cells (n, m) left out, and carry the `shares` over."""
+    designer = imputation.designer
+    predictors, suspects = fit_predictors(imputation.problem, designer.codes(imputation.terms), excluded)
+    found = Imputation(replace(designer, predictors=predictors), imputation.problem, imputation.terms, suspects)
+    return found, imputation.table(shares)[found.cells]
+
+
+def _between_columns(design: Design) -> list[int]:
+    """For each grouping, the dimension of the fixed columns' space that is constant in its groups."""
+    found = []
+    for codes in design.codes:
+        means = np.column_stack([group_means(column, codes) for column in design.fixed.T])
+        found.append(np.count_nonzero(np.linalg.eigvalsh(means.T @ means) > 0.95))
+    return found
+
+
+def _judge_suspects(imputation: Imputation, responses: list[Response], rows: Rows, shares: Floats) -> list[Floats]:
+    """The probabilities (S,) that the suspects are contaminated, and the shifts (m,) of the variables' log odds."""
+    suspects = imputation.suspects
+    shifts = np.zeros(suspects.cells.shape[1])
+    if not suspects.cells.any():
+        return [np.zeros(len(shares)), shifts]
+    evidence = imputation.table(np.sum([response.evidence(rows, shares) for response in responses], axis=0))
+    single = suspects.cells & ~suspects.common & ~suspects.contradicted
+    if single.any():
+        shifts = shared.learn_shifts(suspects.log_odds, evidence, single)
+    log_odds = (suspects.log_odds + evidence + single * shifts)[imputation.cells]
+    return [logistic(log_odds) * ~imputation.missing, shifts]
+
+
+def _judge_rows(imputation: Imputation, responses: list[Response], suspects: Floats, before: Floats) -> Floats:
+    """The probabilities (n,) that whole rows are contaminated, from the `suspects`' (S,) and those `before`."""
+    if len(responses) == 1:
+        return before
+    problem = imputation.problem
+    likely = imputation.table(suspects) > 0.5
+    y = np.column_stack([np.where(each.seen, each.y, np.nan) for each in responses])
+    contaminated = shared.log_bad_rows(y, likely, ~np.isnan(problem.variables), np.zeros(len(y), dtype=bool))
+    cellwise = sum(
+        each.seen * (np.logaddexp(each.regular, each.strays) + np.log1p(-each.errors.rate)) for each in responses
+    )
+    rate = min((before.sum() + PRIOR_ROWS * ROW_RATE) / (len(y) + PRIOR_ROWS), 0.3)
+    return logistic(np.log(rate / (1 - rate)) + contaminated - cellwise) * ~problem.verified_responses.any(1)
+
+
+def _fitted(response: Response, rows: Rows) -> Floats:
+    values = rows.design.times(response.coefficients, response.solution.effects) - response.offset
+    return response.errors.centre + response.errors.width * values
+
+
+def _response_cells(problem: Problem, responses: list[Response], rows: Rows) -> Cells:
+    expected = []
+    deviations = []
+    for each in responses:
+        errors, variances = each.residuals.deleted()
+        expected.append(_fitted(each, rows) + each.errors.width * (each.residuals.values - errors))
+        deviations.append(each.errors.width * np.sqrt(variances))
+    return judge_cells(
+        problem.endog,
+        problem.verified_responses,
+        np.column_stack([each.probabilities for each in responses]),
+        np.column_stack(expected),
+        np.column_stack(deviations),
+        np.column_stack([each.errors.normal_scores(each.z) for each in responses]),
+    )
+
+
+def _summarise(response: Response, judged_variance: float, imputation: Imputation) -> ResponseFit:
+    problem = imputation.problem
+    errors = response.errors
+    axes = imputation.designer.coordinates.fixed * errors.width
+    coefficients = axes @ response.coefficients
+    if problem.intercept:
+        coefficients[0] += errors.centre
+    inference = response.likelihood.satterthwaite(response.theta, response.variance, response.efficiency())
+    scale = errors.width * float(np.sqrt(response.variance * problem.weights.mean()))
+    tail_df = errors.df if errors.tails is None else np.inf
+    covariances = [root @ root.T for root in roots(response.likelihood.layout, response.theta)]
+    predictor = Predictor(
+        coefficients=response.coefficients,
+        effects=response.solution.effects,
+        covariances=covariances,
+        inverse=response.solution.inverse,
+        variance=response.variance,
+        offset=response.offset,
+        judged_variance=judged_variance,
+    )
+    return ResponseFit(
+        coefficients=coefficients,
+        inference=inference.transformed(axes),
+        residual_sd=scale / float(np.sqrt(1 - 2 / tail_df)),
+        residual_scale=scale,
+        tail_df=tail_df,
+        groupings=_group_effects(response, covariances),
+        errors=errors,
+        predictor=predictor,
+    )
+
+
+def _group_effects(response: Response, covariances: list[Floats]) -> list[GroupEffects]:
+    likelihood = response.likelihood
+    # With unlimited information on the coefficients, the effects' variances are those given the coefficients.
+    strips = [strip.copy() for strip in likelihood.cross_products]
+    strips[-2][0, :, :-1] += 1e30 * np.eye(len(response.coefficients))
+    information = replace(likelihood, cross_products=strips).solve(response.theta).information
+    found = []
+    for place, grouping in enumerate(likelihood.layout.groupings):
+        transform = grouping.transform * response.errors.width
+        prior = covariances[place] + likelihood.extras[place]
+        posterior = response.variance * transform @ (prior - prior @ information[place] @ prior) @ transform.T
+        effects = GroupEffects(
+            terms=grouping.terms,
+            covariance=response.variance * transform @ covariances[place] @ transform.T,
+            singular=bool(np.linalg.matrix_rank(covariances[place], hermitian=True) < grouping.width),
+            modes=response.solution.effects[place] @ transform.T,
+            mode_deviations=np.sqrt(np.maximum(diagonal(posterior), 0)),
+            probabilities=response.groups[place].probabilities,
+            residuals=response.groups[place].residuals,
+            weights=response.group_weights[place],
+        )
+        found.append(effects)
+    return found

@@ -1,0 +1,314 @@
+"""(M9): the model of the predictors, given their groups. It suspects cells and imputes them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cellreg.engine.estimators.mixed import shared
+from cellreg.engine.estimators.mixed.groups import group_leaders, group_majority, group_means, group_medians, look_up
+from cellreg.engine.numerics.arrays import Flags, Floats, Indices, ratio, zero_missing
+from cellreg.engine.numerics.conditional import FAR_ALONE
+from cellreg.engine.numerics.fixed_effects import fixed_basis
+from cellreg.engine.numerics.univariate import MAD_FACTOR, median
+from cellreg.engine.problem import Problem
+
+AGREEMENT = 0.8  # from which a predictor is constant in its groups; pairs with a tenth of bad cells reach it
+LEAST_WITHIN = 1e-4  # of a score's variance within groups
+SMALL_GROUP = 12  # rows, up to which one outlier makes the others look outlying too
+ROUNDS = 4  # each can find one more suspect in a small group
+
+
+@dataclass(frozen=True)
+class Suspects:
+    """The m variables of n rows before their responses are asked. All arrays are (n, m)."""
+
+    cells: Flags
+    log_odds: Floats  # that a suspect is contaminated
+    expected: Floats  # each cell given its row and its group; the imputation
+    deviations: Floats  # of the true value about that
+    residuals: Floats  # standardised; NaN where missing
+    common: Flags  # the cells that stand for the value of their whole group
+    contradicted: Flags  # the suspects that differ from the value of their group
+
+
+@dataclass(frozen=True)
+class Constant:
+    """A column that is constant in the groups of one grouping."""
+
+    grouping: int
+    values: Floats  # (levels,) NaN where unknown
+
+
+@dataclass(frozen=True)
+class Varying:
+    """A score that varies between and within the groups of one grouping."""
+
+    grouping: int
+    between: float
+    within: float
+    sums: Floats  # (levels,) of the regular cells
+    counts: Floats  # (levels,)
+
+    def moments(self, codes: Indices, own: Floats) -> tuple[Floats, Floats]:
+        """(M9): the means and variances (n,), without the rows' `own` scores (n,), which are NaN if not in the sums."""
+        sums = look_up(self.sums, codes, 0) - zero_missing(own)
+        counts = look_up(self.counts, codes, 0) - ~np.isnan(own)
+        share = self.between / (self.within + counts * self.between)
+        return share * sums, self.within * (1 + share)
+
+
+@dataclass(frozen=True)
+class GroupedPredictors:
+    model: shared.PredictorModel | None  # its precisions are those of the scores given their groups; None if m = 0
+    constant: dict[int, Constant]  # by variable
+    varying: dict[int, Varying]  # by variable
+    constant_columns: dict[int, Constant]  # by design column, for the discrete ones that have missing values
+
+    def fill_discrete(self, exog: Floats, codes: Sequence[Indices], rows: Indices | slice = slice(None)) -> Floats:
+        """The design (k, P) of some `rows`, with missing discrete values taken from their groups where possible."""
+        exog = exog.copy()
+        for column, each in self.constant_columns.items():
+            known = look_up(each.values, codes[each.grouping][rows], np.nan)
+            exog[:, column] = np.where(np.isnan(exog[:, column]), known, exog[:, column])
+        return exog
+
+    def condition(self, scored: shared.Scored, codes: Sequence[Indices], counted: Flags) -> shared.Scored:
+        """The scores given the other rows of their groups. The `counted` cells (n, m) are in the groups' sums."""
+        means = np.zeros(scored.z.shape)
+        scales = np.ones(scored.z.shape)
+        for column, each in self.varying.items():
+            own = np.where(counted[:, column], scored.z[:, column], np.nan)
+            means[:, column], variances = each.moments(codes[each.grouping], own)
+            scales[:, column] = np.sqrt(variances)
+        return shared.Scored(
+            (scored.z - means) / scales,
+            scored.baseline + scored.unit * means,
+            scored.unit * scales,
+            scored.offset + np.log(scales),
+        )
+
+    def suspects(self, problem: Problem, codes: Sequence[Indices]) -> Suspects:
+        """Among new rows, whose `codes` are -1 for a new group."""
+        if self.model is None:
+            return _no_suspects(len(problem.endog))
+        x = problem.variables
+        agreed = x.copy()
+        contradicted = np.zeros(x.shape, dtype=bool)
+        for column, each in self.constant.items():
+            known = look_up(each.values, codes[each.grouping], np.nan)
+            agreed[:, column] = np.where(np.isnan(known), x[:, column], known)
+            contradicted[:, column] = np.abs(x[:, column] - known) > 0
+        discrete = self.fill_discrete(problem.exog, codes)[:, problem.discrete]
+        scored = self.condition(self.model.score(agreed, discrete), codes, np.zeros(x.shape, dtype=bool))
+        hidden = self.model.suspect(scored, _thresholds(self.model, agreed))[0]
+        found = _read(self.model, problem, scored, hidden)
+        return _overrule(found, problem, agreed, np.where(contradicted, shared.MOST_ODDS, np.nan))
+
+
+def far_cells(x: Floats) -> Flags:
+    """The cells (n, m) that are far from their column's median. A few of them could pass for a long tail."""
+    if not x.shape[1]:
+        return np.zeros(x.shape, dtype=bool)
+    offsets = np.abs(x - median(x.T))
+    return offsets > FAR_ALONE * MAD_FACTOR * median(np.where(offsets > 0, offsets, np.nan).T)
+
+
+def fit_predictors(problem: Problem, codes: Sequence[Indices], excluded: Flags) -> tuple[GroupedPredictors, Suspects]:
+    """Learn the model and find the suspects.
+
+    The rows' `codes` (n,) are given for each grouping. The `excluded` cells (n, m) have no say in the columns' shapes.
+    """
+    x = problem.variables
+    incomplete = np.flatnonzero(problem.discrete & np.isnan(problem.exog).any(0))
+    fitted = GroupedPredictors(
+        model=None,
+        constant=_find_constant(x, np.arange(x.shape[1]), codes),
+        varying={},
+        constant_columns=_find_constant(problem.exog, incomplete, codes),
+    )
+    if not x.shape[1]:
+        return fitted, _no_suspects(len(x))
+    agreed, contradiction = _agree(problem, fitted.constant, codes)
+    discrete = fitted.fill_discrete(problem.exog, codes)[:, problem.discrete]
+    excluded = excluded & (agreed == x)
+    shapes = shared.fit_shapes(agreed, excluded, np.full((2, x.shape[1]), np.nan))
+    model = shared.fit_predictor_model(agreed, discrete, fixed_basis(discrete), shapes, excluded, (0.0,))
+    marginal = model.score(agreed, discrete)
+    thresholds = _thresholds(model, agreed)
+    hidden = ~(np.abs(marginal.z) <= FAR_ALONE)
+    groupings = {
+        column: _best_grouping(marginal.z[:, column], codes)
+        for column in np.flatnonzero(~shapes.heaped)
+        if column not in fitted.constant
+    }
+    outlying = hidden.copy()
+    for column, (_, far) in groupings.items():
+        outlying[:, column] |= far
+    for index in range(ROUNDS + 1):
+        varying = {
+            column: _fit_varying(marginal.z[:, column], codes, place, hidden[:, column], outlying[:, column])
+            for column, (place, _) in groupings.items()
+        }
+        fitted = replace(fitted, varying=varying)
+        scored = fitted.condition(marginal, codes, ~hidden)
+        if index == ROUNDS:
+            break
+        if index in (0, ROUNDS - 1):
+            unused = outlying | ~(np.abs(scored.z) <= FAR_ALONE)
+            precisions = [shared.fit_gaussian(scored.z[:, block], unused[:, block])[1] for block in model.blocks]
+            model = replace(model, precisions=precisions)
+        found, odds = model.suspect(scored, thresholds)
+        for column, (place, _) in groupings.items():
+            found[:, column] = _one_more(found[:, column], hidden[:, column], odds[:, column], codes[place])
+        hidden = found
+        outlying = np.isnan(marginal.z) | (hidden & (odds > 0))
+    suspects = _pool(_read(model, problem, scored, hidden), problem, fitted.constant, codes)
+    return replace(fitted, model=model), _overrule(suspects, problem, agreed, contradiction)
+
+
+def _no_suspects(n: int) -> Suspects:
+    flags = np.zeros((n, 0), dtype=bool)
+    values = np.zeros((n, 0))
+    return Suspects(
+        cells=flags,
+        log_odds=values,
+        expected=values,
+        deviations=values,
+        residuals=values,
+        common=flags,
+        contradicted=flags,
+    )
+
+
+def _thresholds(model: shared.PredictorModel, x: Floats) -> Floats:
+    """The log odds (n, m) from which a cell is a suspect. One far out in a long tail always is, for its leverage."""
+    shapes = model.shapes
+    remote = (np.abs(x - shapes.centre) > FAR_ALONE * shapes.widths) & shapes.bends.any(0)
+    return np.where(remote, shared.NEVER, shared.SUSPECT_ODDS)
+
+
+def _find_constant(table: Floats, columns: Indices, codes: Sequence[Indices]) -> dict[int, Constant]:
+    """Those of the `columns` that are constant in a grouping, each with the coarsest such grouping."""
+    found = {}
+    for column in columns:
+        for place in np.argsort([each.max() for each in codes], kind="stable"):
+            majority = group_majority(table[:, column], codes[place], codes[place].max() + 1)
+            if majority.agreement >= AGREEMENT:
+                found[int(column)] = Constant(grouping=int(place), values=majority.values)
+                break
+    return found
+
+
+def _agree(problem: Problem, constant: dict[int, Constant], codes: Sequence[Indices]) -> tuple[Floats, Floats]:
+    """The variables (n, m) as their groups have them, and the log odds (n, m) of the cells that differ, else NaN."""
+    agreed = problem.variables.copy()
+    log_odds = np.full(agreed.shape, np.nan)
+    for column, each in constant.items():
+        x = problem.variables[:, column]
+        groups = codes[each.grouping]
+        levels = len(each.values)
+        verified = group_medians(np.where(problem.verified_variables[:, column], x, np.nan), groups, levels)
+        # Without a majority, a value that is far out in its column gives way to one that is not.
+        near = np.where(far_cells(x[:, None])[:, 0], np.nan, x)
+        values = np.where(np.isnan(verified), each.values, verified)
+        values = np.where(np.isnan(values), group_majority(near, groups, levels).values, values)[groups]
+        lone = group_majority(x, groups, levels).repeats == 1  # a value that recurs is a real change
+        differs = lone & (np.abs(x - values) > 0)
+        tied = lone & np.isnan(values)
+        others = np.bincount(groups, ~np.isnan(x))[groups] - ~np.isnan(x)
+        mean_of_others = ratio(np.bincount(groups, zero_missing(x))[groups] - zero_missing(x), others, np.nan)
+        values = np.where(np.isnan(values), mean_of_others, values)
+        agreed[:, column] = np.where(differs | tied | np.isnan(x), values, x)
+        log_odds[differs, column] = shared.MOST_ODDS
+        log_odds[tied, column] = 0
+    return agreed, log_odds
+
+
+def _best_grouping(z: Floats, codes: Sequence[Indices]) -> tuple[int, Flags]:
+    """The grouping that predicts the scores (n,) best, and the cells (n,) that are far from their group's median."""
+    candidates = []
+    for place, groups in enumerate(codes):
+        offsets = np.abs(z - group_medians(z, groups, groups.max() + 1)[groups])
+        typical = np.median(offsets[offsets > 0]) if (offsets > 0).any() else np.inf
+        far = ~(offsets <= FAR_ALONE * MAD_FACTOR * typical)
+        unused = far | (np.abs(z) > FAR_ALONE)
+        variances = _fit_varying(z, codes, place, unused, unused).moments(groups, np.where(unused, np.nan, z))[1]
+        candidates.append((variances.mean(), place, far))
+    return min(candidates, key=lambda each: each[:2])[1:]
+
+
+def _fit_varying(z: Floats, codes: Sequence[Indices], place: int, hidden: Flags, outlying: Flags) -> Varying:
+    """The variances by the method of moments without the `outlying` cells, and the sums without the `hidden` ones."""
+    levels = codes[place].max() + 1
+    groups = codes[place][~outlying]
+    values = z[~outlying]
+    df = len(values) - len(np.unique(groups))
+    within = 1.0
+    between = 0.0
+    if df >= 5:
+        within = max(np.sum((values - group_means(values, groups)) ** 2) / df, LEAST_WITHIN)
+        between = max(np.mean(values**2) - within, 0)
+    return Varying(
+        grouping=place,
+        between=between,
+        within=within,
+        sums=np.bincount(codes[place], np.where(hidden, 0, z), levels),
+        counts=np.bincount(codes[place], ~hidden, levels),
+    )
+
+
+def _one_more(found: Flags, hidden: Flags, odds: Floats, codes: Indices) -> Flags:
+    """The cells `found` (n,), with no more than the likeliest one of a small group added to those `hidden` before."""
+    likeliest = group_leaders(np.where(found & ~hidden, odds, -np.inf), codes)[0] == np.arange(len(codes))
+    return found & (hidden | likeliest | (np.bincount(codes)[codes] > SMALL_GROUP))
+
+
+def _read(model: shared.PredictorModel, problem: Problem, scored: shared.Scored, hidden: Flags) -> Suspects:
+    """What the model says of every cell, given those that are not `hidden`."""
+    cells = model.given(scored.z, hidden)
+    expected, deviations = model.moments(scored, hidden, np.ones(hidden.shape, dtype=bool)).reshape(2, *hidden.shape)
+    residuals = model.residuals(scored, hidden, np.zeros(hidden.shape, dtype=bool))
+    log_odds = model.log_odds(scored, cells)
+    return Suspects(
+        cells=hidden & ~np.isnan(problem.variables) & ~problem.verified_variables,
+        log_odds=np.clip(zero_missing(log_odds), shared.NEVER, shared.MOST_ODDS),
+        expected=expected,
+        deviations=deviations,
+        residuals=np.where(model.shapes.in_heap(problem.variables), 0, residuals),
+        common=np.zeros(hidden.shape, dtype=bool),
+        contradicted=np.zeros(hidden.shape, dtype=bool),
+    )
+
+
+def _pool(suspects: Suspects, problem: Problem, constant: dict[int, Constant], codes: Sequence[Indices]) -> Suspects:
+    """Give all rows of a group one verdict on the value that they share."""
+    pooled = Suspects(**{name: values.copy() for name, values in vars(suspects).items()})
+    for column, each in constant.items():
+        groups = codes[each.grouping]
+        for values in (pooled.log_odds, pooled.expected, pooled.deviations):
+            values[:, column] = group_means(values[:, column], groups)
+        pooled.residuals[:, column] = group_means(zero_missing(pooled.residuals[:, column]), groups)
+        observed = ~np.isnan(problem.variables[:, column])
+        suspected = np.bincount(groups, pooled.cells[:, column]) > np.bincount(groups, observed) / 2
+        suspected &= np.bincount(groups, problem.verified_variables[:, column]) == 0
+        pooled.cells[:, column] = suspected[groups] & observed
+        pooled.common[:, column] = True
+    return pooled
+
+
+def _overrule(suspects: Suspects, problem: Problem, agreed: Floats, log_odds: Floats) -> Suspects:
+    """Let the groups' values `agreed` (n, m) stand for missing cells, and for those with `log_odds` that are not NaN."""
+    x = problem.variables
+    contradicted = ~np.isnan(log_odds) & ~problem.verified_variables
+    known = contradicted | (np.isnan(x) & ~np.isnan(agreed))
+    residuals = np.where(contradicted, ratio(x - agreed, suspects.deviations), suspects.residuals)
+    return Suspects(
+        cells=suspects.cells | contradicted,
+        log_odds=np.where(contradicted, log_odds, suspects.log_odds),
+        expected=np.where(known, agreed, suspects.expected),
+        deviations=np.where(known, 0, suspects.deviations),
+        residuals=np.where(np.isnan(x), np.nan, residuals),
+        common=suspects.common & ~known,
+        contradicted=contradicted,
+    )
