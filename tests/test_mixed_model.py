@@ -271,3 +271,31 @@ def test_unusable_groupings_are_refused(codes, message):
     x, y, _ = study()
     with pytest.raises(CellRegError, match=message):
         fit(x, y, codes)
+
+
+def test_a_response_that_is_constant_in_its_groups_is_refused():
+    x, y, codes = study()
+    with pytest.raises(CellRegError, match="no variation left"):
+        fit(x, y[::5].repeat(5, axis=0), codes)
+
+
+def test_several_outlying_groups_do_not_mask_each_other():
+    x, y, codes = study(groups=30)
+    y[np.isin(codes, [1, 3, 5])] += 33
+    assert np.flatnonzero(fit(x, y, codes).responses[0].groupings[0].probabilities > 0.5).tolist() == [1, 3, 5]
+
+
+def test_derived_columns_are_rebuilt_from_an_imputed_source():
+    x, y, codes = study()
+    y = y - x[:, :1] + 0.1 * x[:, 1:] ** 2
+
+    def fit_parabola(dose):
+        def rebuild(rows, sources):
+            return np.hstack([sources, sources**2])
+
+        fields = {"continuous": np.zeros(2, dtype=bool), "depends": np.ones((2, 1), dtype=bool)}
+        return fit(rebuild(None, dose), y, codes, sources=dose, rebuild=rebuild, **fields)
+
+    clean = fit_parabola(x[:, 1:].copy())
+    x[[4, 77, 130], 1] = [60, -45, np.nan]
+    assert shift(fit_parabola(x[:, 1:]), clean) < 0.6

@@ -19,7 +19,7 @@ from cellreg.engine.estimators.mixed.model import (
 )
 from cellreg.engine.estimators.mixed.predictors import far_cells, fit_predictors
 from cellreg.engine.estimators.mixed.reml import roots
-from cellreg.engine.estimators.mixed.response import PRIOR_ROWS, Response, first_error_model
+from cellreg.engine.estimators.mixed.response import PRIOR_ROWS, Response, first_error_model, step_toward
 from cellreg.engine.estimators.mixed.solver import Rows, make_layout
 from cellreg.engine.estimators.mixed.terms import (
     Coordinates,
@@ -82,7 +82,7 @@ def fit_mixed(problem: Problem, terms: Sequence[RandomTerm], means: Flags | bool
         wanted = imputation.shares(probabilities)
         distances.append(np.sum((wanted - shares) ** 2) / max(0.02, 1e-4 * len(problem.endog)))
         if (wanted != shares).any():
-            shares = np.where(np.abs(wanted - shares) < 0.02, wanted, shares + step * (wanted - shares))
+            shares = step_toward(shares, wanted, step)
             rows = Rows(layout, imputation.design(shares))
         settled = max(*distances, *(response.movement for response in responses)) < 1 and not any(regrouped)
         if far.any() and (settled or passes == RESHAPING_PASS):
@@ -106,10 +106,11 @@ def fit_mixed(problem: Problem, terms: Sequence[RandomTerm], means: Flags | bool
     response_cells = _response_cells(problem, responses, rows)
     judged_variances = [response.variance for response in responses]
     for response, mean in zip(responses, means, strict=True):
+        leverage_weights = imputation.leverage_weights(shares, 0 if mean else shared.LEAST_RISK)
         if mean:  # the variances that imputations add are relative to σ², which changes with the target
-            response.refit(rows, imputation.leverage_weights(shares), PASS_TOLERANCE)
+            response.refit(rows, leverage_weights, PASS_TOLERANCE)
             response.update_doubt(rows, shares)
-        response.refit(rows, imputation.leverage_weights(shares), FINAL_TOLERANCE, final=True)
+        response.refit(rows, leverage_weights, FINAL_TOLERANCE, final=True)
     variables = imputation.variables(shares)
     return MixedModel(
         responses=[_summarise(*each, imputation) for each in zip(responses, judged_variances, strict=True)],

@@ -81,14 +81,14 @@ class Imputation:
             self.problem, self.terms, np.arange(len(self.problem.endog)), self.variables(shares)
         )
 
-    def leverage_weights(self, shares: Floats) -> Floats:
+    def leverage_weights(self, shares: Floats, least_risk: float = shared.LEAST_RISK) -> Floats:
         """The u (n,) of (M2). Were a kept suspect bad after all, it would pull its slope toward 0."""
         model = self.designer.predictors.model
         n = len(self.problem.endog)
         if model is None:
             return np.ones(n)
         squares = ((1 - shares) * self.offsets / model.shapes.widths[self.columns]) ** 2
-        risks = np.maximum(shares, shared.LEAST_RISK) * np.maximum(squares - ORDINARY, 0)
+        risks = np.maximum(shares, least_risk) * np.maximum(squares - ORDINARY, 0)
         return 1 / (1 + np.bincount(self.rows, risks, n) / shared.LEVERAGE_BOUND)
 
     def effects(self, coefficients: Floats, effects: Sequence[Floats]) -> tuple[Floats, Floats]:

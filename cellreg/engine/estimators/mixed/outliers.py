@@ -11,6 +11,8 @@ from cellreg.engine.numerics.distributions import CELL_CUTOFF, f_tail, logistic,
 from cellreg.engine.numerics.student import t_log_density, t_squared_scale
 
 DELETED = 1 - 1e-6  # of a row's weight; the rest keeps a row with a coefficient of its own finite
+PRIOR_GROUPS = 30  # that the prior rate of outlying groups is worth
+MOST_RATE = 0.1  # of outliers; a higher one would feed on long tails
 LEARNT_FROM = 8000  # rows or groups, at most, for the degrees of freedom
 
 LogDensity = Callable[[Floats], Floats]  # of standardised errors
@@ -89,29 +91,36 @@ def outlier_weights(probabilities: Floats, rivals: Indices) -> Floats:
     return falling(np.maximum(probabilities, disputed), 0.1, 0.9)
 
 
-def _posterior_inverse_df(log_likelihoods: Floats) -> float:
-    logs = log_likelihoods - shared.TAIL_PRIOR * shared.INVERSE_DFS
-    weights = np.exp(logs - logs.max())
-    return float(weights @ shared.INVERSE_DFS / weights.sum())
-
-
-def learn_df(z: Floats, strays: Floats) -> float:
-    """ν, from standardised deleted residuals (n,), and the log density h (n,) on their scale.
+def learn_inverse_df(squares: Floats, dimensions: Indices, strays: Floats, known: float = 0.0) -> float:
+    """The posterior mean of 1 / ν.
 
     Long tails and contamination explain the same far values, so each ν on the grid gets its own scale and rate.
+
+    Parameters
+    ----------
+    squares, dimensions : ndarray of shape (n,)
+        Squared standardised deleted residuals, and how many variables each covers.
+    strays : ndarray of shape (n,)
+        The log density of a contaminated value, on their scale.
+    known : float
+        What estimating their scale adds to 1 / ν.
     """
-    some = subsample(len(z), LEARNT_FROM)
-    squares = z[some] ** 2
-    dfs = 1 / shared.INVERSE_DFS[:, None]
+    some = subsample(len(squares), LEARNT_FROM)
+    squares = squares[some]
+    dimensions = dimensions[some]
+    strays = strays[some]
+    dfs = 1 / (known + shared.INVERSE_DFS[:, None])
     scales = np.ones(dfs.shape)
     rates = np.full(dfs.shape, 0.05)
-    for _ in range(3):
-        regular = t_log_density(squares / scales, dfs) - np.log(scales) / 2 + np.log1p(-rates)
-        contaminated = logistic(strays[some] + np.log(rates) - regular)
-        rates = (contaminated.sum(1, keepdims=True) + 0.5) / (len(squares) + 1)
-        scales = t_squared_scale(squares, 1, 1 - contaminated, dfs, scales, 0.25)
-    regular = t_log_density(squares / scales, dfs) - np.log(scales) / 2 + np.log1p(-rates)
-    return 1 / _posterior_inverse_df(np.logaddexp(regular, strays[some] + np.log(rates)).sum(1))
+    for _ in range(4):
+        regular = t_log_density(squares / scales, dfs, dimensions) - dimensions * np.log(scales) / 2 + np.log1p(-rates)
+        logs = np.logaddexp(regular, strays + np.log(rates))
+        shares = np.exp(regular - logs)
+        rates = ((1 - shares).sum(1, keepdims=True) + 0.5) / (len(squares) + 1)
+        scales = t_squared_scale(squares, dimensions, shares, dfs, scales, 0.25)
+    posterior = logs.sum(1) - shared.TAIL_PRIOR * shared.INVERSE_DFS
+    weights = np.exp(posterior - posterior.max())
+    return float(weights @ shared.INVERSE_DFS / weights.sum())
 
 
 def reported_residuals(scores: Floats, probabilities: Floats) -> Floats:
@@ -199,15 +208,9 @@ def judge_groups(
     count = max(weights @ (dimensions > 0) - between, 2)
     squares *= (count - weights) / np.maximum(count - weights**2 * squares, 0.02 * count)
     stray = t_log_density(squares / shared.WIDE_SCALE**2, 1.0, dimensions) - dimensions * np.log(shared.WIDE_SCALE)
-    stray += np.log(shared.BAD_RATE)
-
-    some = subsample(len(squares), LEARNT_FROM)
-    dfs = 1 / (1 / count + shared.INVERSE_DFS[:, None])
-    regular = logistic(t_log_density(squares, count, dimensions) - stray)[some]
-    scales = t_squared_scale(squares[some], dimensions[some], regular, dfs, np.ones(dfs.shape), 0.25)
-    logs = t_log_density(squares[some] / scales, dfs, dimensions[some]) - dimensions[some] * np.log(scales) / 2
-    df = 1 / (1 / (count - weights.mean()) + _posterior_inverse_df(np.logaddexp(logs, stray[some]).sum(1)))
-    probabilities = logistic(stray - t_log_density(squares, df, dimensions))
+    df = 1 / (1 / (count - weights.mean()) + learn_inverse_df(squares, dimensions, stray, 1 / count))
+    rate = min((np.sum(1 - weights) + PRIOR_GROUPS * shared.BAD_RATE) / (len(weights) + PRIOR_GROUPS), MOST_RATE)
+    probabilities = logistic(np.log(rate / (1 - rate)) + stray - t_log_density(squares, df, dimensions))
     return GroupVerdicts(
         probabilities=probabilities * np.clip(rows - 1, 0, 1) * (dimensions > 0),
         squares=squares,

@@ -184,7 +184,7 @@ def _no_suspects(n: int) -> Suspects:
 def _thresholds(model: shared.PredictorModel, x: Floats) -> Floats:
     """The log odds (n, m) from which a cell is a suspect. One far out in a long tail always is, for its leverage."""
     shapes = model.shapes
-    remote = (np.abs(x - shapes.centre) > FAR_ALONE * shapes.widths) & shapes.bends.any(0)
+    remote = (np.abs(x - shapes.centre) > shared.REMOTE * shapes.widths) & shapes.bends.any(0)
     return np.where(remote, shared.NEVER, shared.SUSPECT_ODDS)
 
 
@@ -298,7 +298,7 @@ def _pool(suspects: Suspects, problem: Problem, constant: dict[int, Constant], c
 
 
 def _overrule(suspects: Suspects, problem: Problem, agreed: Floats, log_odds: Floats) -> Suspects:
-    """Let the groups' values `agreed` (n, m) stand for missing cells, and for those with `log_odds` that are not NaN."""
+    """Let the groups' values `agreed` (n, m) stand for missing cells, and for those whose `log_odds` are given."""
     x = problem.variables
     contradicted = ~np.isnan(log_odds) & ~problem.verified_variables
     known = contradicted | (np.isnan(x) & ~np.isnan(agreed))

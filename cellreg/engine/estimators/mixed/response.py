@@ -7,7 +7,7 @@ import numpy as np
 from cellreg.engine.estimators.mixed import outliers, shared
 from cellreg.engine.estimators.mixed.groups import group_leaders, group_means
 from cellreg.engine.estimators.mixed.imputation import Imputation
-from cellreg.engine.estimators.mixed.reml import Likelihood, diagonal_entries, roots
+from cellreg.engine.estimators.mixed.reml import LARGEST_ROOT, Likelihood, diagonal_entries, roots
 from cellreg.engine.estimators.mixed.solver import Rows
 from cellreg.engine.estimators.mixed.start import ABSURD, first_weights, regroup
 from cellreg.engine.numerics.arrays import Flags, Floats, ratio, subsample, zero_missing
@@ -23,6 +23,9 @@ FIRST_RATE = 0.02  # of contaminated responses
 PRIOR_ROWS = 50  # that the prior rate is worth
 SWAYED = 0.05  # the leverage from which a row's deleted residual can be another row's fault
 LEAST_EFFICIENCY = 0.4  # of (M10)
+ARRIVED = 0.02  # a weight this near its aim takes it at once
+NODES = np.sqrt(3) * np.array([[-1], [0], [1]])  # of Gauss-Hermite quadrature
+NODE_WEIGHTS = np.array([[1], [4], [1]]) / 6
 MOST_SQUARE = 16.0  # of a standardised residual in (M10)
 
 
@@ -34,6 +37,7 @@ class ErrorModel:
     width: float  # of the column; the fit works in this unit
     least: float  # the least scale by which an error is judged, for a response with ties
     df: float
+    scale_df: float  # of the estimate of σ
     rate: float  # π
     tails: shared.Tails | None  # for the mean
 
@@ -41,7 +45,12 @@ class ErrorModel:
         return np.clip((y - self.centre) / self.width, -FARTHEST, FARTHEST)
 
     def log_density(self, z: Floats) -> Floats:
-        return t_log_density(z**2, self.df) if self.tails is None else self.tails.log_density(z)
+        """Of regular errors over their estimated scale, whose own error lengthens the tails."""
+        if self.tails is None:
+            return t_log_density(z**2, 1 / (1 / self.df + 1 / self.scale_df))
+        log_scales = NODES / np.sqrt(2 * self.scale_df)
+        logs = self.tails.log_density(z * np.exp(-log_scales)) - log_scales + np.log(NODE_WEIGHTS)
+        return np.logaddexp.reduce(logs, axis=0)
 
     def normal_scores(self, z: Floats) -> Floats:
         return t_normal_scores(z, self.df) if self.tails is None else self.tails.residuals(z)
@@ -63,9 +72,12 @@ def first_error_model(y: Floats) -> ErrorModel:
     """From the observed values `y` of a response."""
     centre = float(np.median(y))
     width = float(positive_scale((y - centre)[None], 1e-100)[0])
-    heaped = commonest(y[None])[1][0] >= max(shared.HEAP_SHARE * len(y), 5)
+    value, count = (each[0] for each in commonest(y[None]))
+    heaped = max(shared.HEAP_SHARE * len(y), 5) <= count < len(y)
+    if heaped:  # the ties say nothing about the spread of the other values
+        width = max(width, float(positive_scale((y[y != value] - centre)[None], 1e-100)[0]))
     least = max(float(rounding_step(y[None])[0]) / width / 2, 0.5 if heaped else LEAST_SCALE)
-    return ErrorModel(centre=centre, width=width, least=least, df=30.0, rate=FIRST_RATE, tails=None)
+    return ErrorModel(centre=centre, width=width, least=least, df=30.0, scale_df=len(y), rate=FIRST_RATE, tails=None)
 
 
 class Response:
@@ -120,6 +132,11 @@ class Response:
         )
         theta, solution, self.optimised = self.likelihood.minimise(self.theta, tolerance)
         if final:
+            if np.abs(theta).max() > LARGEST_ROOT / 2:
+                raise CellRegError(
+                    "A response has no variation left within its groups, so its errors have no variance. "
+                    "Keep one row of each group, and fit those without the random term."
+                )
             theta, solution = self.likelihood.snap(theta, solution)
         variance = self.likelihood.variance(solution)
         judged = max(variance, self.errors.least**2)
@@ -139,6 +156,8 @@ class Response:
 
     def judge(self, rows: Rows) -> None:
         """(M6) for each response cell."""
+        leverages = self.residuals.weights * self.residuals.fitted_variances
+        self.errors = replace(self.errors, scale_df=max(float(self.weights.sum() - leverages.sum()), 3))
         errors, variances = self.residuals.deleted()
         self.z = errors / np.sqrt(variances)
         # The contaminated values of an outlying group lie about that group, and not about the column's centre.
@@ -156,9 +175,7 @@ class Response:
             self.rivals, covariances, self.strays, self.errors.log_density
         )
         self.probabilities = logistic(self.strays - self.regular)
-        first, second = group_leaders(np.where(self.weights > 0, sizes, -1), codes)
-        leverages = self.residuals.weights * self.residuals.fitted_variances
-        self.may_fall = (first == own) | (second == own) | (leverages < SWAYED)
+        self.smallest_groups = codes
 
     def judge_groups(self) -> None:
         """(M7) for each group."""
@@ -245,20 +262,23 @@ class Response:
         self.add_rows(row_probabilities)
         strays = self.strays + np.log(np.minimum(residuals.deleted()[1], shared.WIDE_SCALE**2)) / 2
         strays -= np.log(self.errors.rate / (1 - self.errors.rate))
-        df = outliers.learn_df(self.z[self.seen], strays[self.seen])
-        self.errors = replace(self.errors, df=df, rate=min(rate, 0.4))
+        df = 1 / outliers.learn_inverse_df(self.z[self.seen] ** 2, np.ones(self.seen.sum(), int), strays[self.seen])
+        self.errors = replace(self.errors, df=df, rate=min(rate, outliers.MOST_RATE))
         squares = (residuals.values**2 + self.variance * residuals.fitted_variances) / residuals.noise
         # A row without weight is far from the fit for that reason, so it would return with too little.
         squares = self.weights * squares + (1 - self.weights) * self.z**2
         self.tail_weights += step * ((df + 1) / (df + squares) - self.tail_weights)
         wanted = self.seen * outliers.outlier_weights(self.probabilities, self.rivals)
         distance = np.sum((wanted - self.weights) ** 2) / max(0.01, 1e-4 * len(wanted))
-        wanted = np.where(self.may_fall, wanted, np.maximum(wanted, self.weights))
-        self.weights = _toward(self.weights, wanted, step)
+        leaders = group_leaders(np.where(wanted < self.weights - ARRIVED, np.abs(self.z), -1), self.smallest_groups)
+        may_fall = np.any(np.equal(leaders, np.arange(len(wanted))), axis=0)
+        may_fall |= residuals.weights * residuals.fitted_variances < SWAYED
+        wanted = np.where(may_fall, wanted, np.maximum(wanted, self.weights - ARRIVED))
+        self.weights = step_toward(self.weights, wanted, step)
         for place, verdicts in enumerate(self.groups):
             change = np.sum((verdicts.weights - self.group_weights[place]) ** 2)
             distance = max(distance, change / max(0.003, 1e-4 * len(verdicts.weights)))
-            self.group_weights[place] = _toward(self.group_weights[place], verdicts.weights, step)
+            self.group_weights[place] = step_toward(self.group_weights[place], verdicts.weights, step)
         return float(distance)
 
     def regroup(self, rows: Rows) -> bool:
@@ -309,6 +329,6 @@ class Response:
         return max(1 - float(lost), LEAST_EFFICIENCY)
 
 
-def _toward(weights: Floats, wanted: Floats, step: float) -> Floats:
+def step_toward(weights: Floats, wanted: Floats, step: float) -> Floats:
     """A damped step that does arrive, since a gross outlier must end without any weight."""
-    return np.where(np.abs(wanted - weights) < 0.02, wanted, weights + step * (wanted - weights))
+    return np.where(np.abs(wanted - weights) < ARRIVED, wanted, weights + step * (wanted - weights))

@@ -9,6 +9,7 @@ from cellreg.engine.refined.constants import (
     LEVERAGE_BOUND,
     MOST_EVIDENCE,
     MOST_ODDS,
+    REMOTE,
     SUSPECT_ODDS,
     TAIL_PRIOR,
 )
@@ -30,6 +31,7 @@ __all__ = [
     "MOST_EVIDENCE",
     "MOST_ODDS",
     "NEVER",
+    "REMOTE",
     "SUSPECT_ODDS",
     "TAIL_PRIOR",
     "WIDE_SCALE",
