@@ -183,7 +183,7 @@ def _between_columns(design: Design) -> list[int]:
     found = []
     for codes in design.codes:
         means = np.column_stack([group_means(column, codes) for column in design.fixed.T])
-        found.append(np.count_nonzero(np.linalg.eigvalsh(means.T @ means) > 0.95))
+        found.append(int(np.count_nonzero(np.linalg.eigvalsh(means.T @ means) > 0.95)))
     return found
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Floats, Indices, ratio
+from cellreg.engine.numerics.arrays import Floats, Indices
 
 
 def group_means(values: Floats, codes: Indices) -> Floats:
@@ -62,7 +62,8 @@ def group_majority(values: Floats, codes: Indices, levels: int) -> Majority:
     occupied = np.count_nonzero(largest)
     share = (largest.sum() - occupied) / max(seen.sum() - occupied, 1)
     chance = totals.max(initial=0) / max(seen.sum(), 1)
-    return Majority(values=majority, repeats=repeats, agreement=float(ratio(share - chance, np.float64(1 - chance))))
+    agreement = (share - chance) / (1 - chance) if chance < 1 else 0.0
+    return Majority(values=majority, repeats=repeats, agreement=float(agreement))
 
 
 def look_up(table: Floats, codes: Indices, default: float) -> Floats:

@@ -209,7 +209,9 @@ def judge_groups(
     squares *= (count - weights) / np.maximum(count - weights**2 * squares, 0.02 * count)
     stray = t_log_density(squares / shared.WIDE_SCALE**2, 1.0, dimensions) - dimensions * np.log(shared.WIDE_SCALE)
     df = 1 / (1 / (count - weights.mean()) + learn_inverse_df(squares, dimensions, stray, 1 / count))
-    rate = min((np.sum(1 - weights) + PRIOR_GROUPS * shared.BAD_RATE) / (len(weights) + PRIOR_GROUPS), MOST_RATE)
+    # No group may confirm itself, and a single outlying one must not change the verdicts on the rest.
+    others = np.maximum(np.sum(1 - weights) - (1 - weights) - 1, 0)
+    rate = np.minimum((others + PRIOR_GROUPS * shared.BAD_RATE) / (len(weights) + PRIOR_GROUPS), MOST_RATE)
     probabilities = logistic(np.log(rate / (1 - rate)) + stray - t_log_density(squares, df, dimensions))
     return GroupVerdicts(
         probabilities=probabilities * np.clip(rows - 1, 0, 1) * (dimensions > 0),

@@ -138,7 +138,7 @@ def fit_predictors(problem: Problem, codes: Sequence[Indices], excluded: Flags) 
     thresholds = _thresholds(model, agreed)
     hidden = ~(np.abs(marginal.z) <= FAR_ALONE)
     groupings = {
-        column: _best_grouping(marginal.z[:, column], codes)
+        int(column): _best_grouping(marginal.z[:, column], codes)
         for column in np.flatnonzero(~shapes.heaped)
         if column not in fitted.constant
     }

@@ -103,7 +103,7 @@ class Likelihood:
 
     def _descend(self, start: Floats, tolerance: float) -> tuple[Floats, Solution]:
         units = self.units(start)
-        latest = {}
+        latest: dict[bytes, Solution] = {}
 
         def criterion(scaled: Floats) -> tuple[float, Floats]:
             solution = self.solve(scaled * units)
@@ -167,7 +167,7 @@ def roots(layout: Layout, theta: Floats) -> list[Floats]:
     start = 0
     for grouping in layout.groupings:
         root = np.zeros(grouping.free.shape)
-        stop = start + np.count_nonzero(grouping.free)
+        stop = start + int(grouping.free.sum())
         root[grouping.free] = theta[start:stop]
         found.append(root)
         start = stop

@@ -102,7 +102,7 @@ class Response:
         self.tail_weights = np.ones(len(y))
         self.theta = 1.0 * diagonal_entries(rows.layout)
         self.variance = 1.0
-        self.doubt = np.zeros(len(y))  # D
+        self.doubt: Floats = np.zeros(len(y))  # D
         self.group_doubt = [np.zeros(grouping.levels) for grouping in rows.layout.groupings]
         self.movement = np.inf
 
@@ -221,7 +221,9 @@ class Response:
         common = self._common_cells(rows)
         for place, cells in common:
             groups = rows.design.codes[place][at[cells]]
-            group_errors, group_variances = self.deleted_groups[place].shifts(rows.layout.groupings[place].constant)
+            constant = rows.layout.groupings[place].constant
+            assert constant is not None
+            group_errors, group_variances = self.deleted_groups[place].shifts(constant)
             errors[cells] = group_errors[groups]
             variances[cells] = self.variance * group_variances[groups]
             strays[cells] = np.log(shared.BAD_RATE * shared.wide_density(errors[cells]))
