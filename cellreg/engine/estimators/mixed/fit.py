@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from cellreg.engine.estimators.mixed import shared
 from cellreg.engine.estimators.mixed.groups import group_means
 from cellreg.engine.estimators.mixed.imputation import Designer, Imputation
 from cellreg.engine.estimators.mixed.model import (
@@ -14,8 +13,8 @@ from cellreg.engine.estimators.mixed.model import (
     MixedModel,
     Predictor,
     ResponseFit,
-    judge_cells,
-    judge_variables,
+    classify_cells,
+    classify_variables,
 )
 from cellreg.engine.estimators.mixed.predictors import far_cells, fit_predictors
 from cellreg.engine.estimators.mixed.reml import roots
@@ -29,6 +28,9 @@ from cellreg.engine.estimators.mixed.terms import (
     make_grouping,
     orthonormal_axes,
 )
+from cellreg.engine.models.constants import LEAST_RATE, LEAST_RISK
+from cellreg.engine.models.contamination import learn_shifts, log_bad_rows
+from cellreg.engine.models.missing import fit_missing_model
 from cellreg.engine.numerics.arrays import Flags, Floats, diagonal
 from cellreg.engine.numerics.distributions import logistic
 from cellreg.engine.problem import Problem
@@ -75,7 +77,7 @@ def fit_mixed(problem: Problem, terms: Sequence[RandomTerm], means: Flags | bool
             response.refit(rows, imputation.leverage_weights(shares), PASS_TOLERANCE)
             response.judge(rows)
             response.judge_groups()
-        probabilities, shifts = _judge_suspects(imputation, responses, rows, shares)
+        probabilities, shifts = _classify_candidates(imputation, responses, rows, shares)
         row_probabilities = _judge_rows(imputation, responses, probabilities, row_probabilities)
         distances = [response.reweigh(row_probabilities, step) for response in responses]
         regrouped = [response.regroup(rows) for response in responses if passes <= REGROUPING_PASSES]
@@ -98,15 +100,15 @@ def fit_mixed(problem: Problem, terms: Sequence[RandomTerm], means: Flags | bool
         if settled:
             break
 
-    variable_cells = judge_variables(imputation, probabilities)
-    rate = shared.LEAST_RATE + variable_cells.probabilities.sum() / max(variable_cells.probabilities.size, 1)
+    variable_cells = classify_variables(imputation, probabilities)
+    rate = LEAST_RATE + variable_cells.probabilities.sum() / max(variable_cells.probabilities.size, 1)
     for response, mean in zip(responses, means, strict=True):
         if mean:
             response.aim_at_mean(rows, row_probabilities, rate)
     response_cells = _response_cells(problem, responses, rows)
     judged_variances = [response.variance for response in responses]
     for response, mean in zip(responses, means, strict=True):
-        leverage_weights = imputation.leverage_weights(shares, 0 if mean else shared.LEAST_RISK)
+        leverage_weights = imputation.leverage_weights(shares, 0 if mean else LEAST_RISK)
         if mean:  # the variances that imputations add are relative to σ², which changes with the target
             response.refit(rows, leverage_weights, PASS_TOLERANCE)
             response.update_doubt(rows, shares)
@@ -157,24 +159,26 @@ def _impute(problem: Problem, terms: Sequence[RandomTerm], far: Flags) -> Imputa
     """Step 1. The `far` cells (n, m) have no say in their columns' shapes."""
     members = group_terms(terms)
     codes = [terms[each[0]].codes for each in members]
-    predictors, suspects = fit_predictors(problem, codes, far)
-    anchors = np.where(suspects.cells | np.isnan(problem.variables), suspects.expected, problem.variables)
+    predictors, candidates = fit_predictors(problem, codes, far)
+    anchors = np.where(candidates.cells | np.isnan(problem.variables), candidates.expected, problem.variables)
     exog = predictors.fill_discrete(problem.design(np.arange(len(anchors)), anchors), codes)
     standardised = [first_error_model(y[~np.isnan(y)]).standardise(y) for y in problem.endog.T]
     complete = not np.isnan(exog).any()
-    gaps = shared.fit_gap_model(exog, problem.continuous | complete, np.column_stack(standardised))
+    missing = fit_missing_model(exog, problem.continuous | complete, np.column_stack(standardised))
     coordinates = Coordinates(
-        fixed=orthonormal_axes(gaps.fill(exog)[0], problem.intercept),
+        fixed=orthonormal_axes(missing.fill(exog)[0], problem.intercept),
         groupings=[make_grouping(terms, each, anchors) for each in members],
     )
-    return Imputation(Designer(predictors=predictors, gaps=gaps, coordinates=coordinates), problem, terms, suspects)
+    return Imputation(
+        Designer(predictors=predictors, missing=missing, coordinates=coordinates), problem, terms, candidates
+    )
 
 
 def _reshape(imputation: Imputation, excluded: Flags, shares: Floats) -> tuple[Imputation, Floats]:
     """Learn the predictors' model anew, with only the `excluded` cells (n, m) left out, and carry the `shares` over."""
     designer = imputation.designer
-    predictors, suspects = fit_predictors(imputation.problem, designer.codes(imputation.terms), excluded)
-    found = Imputation(replace(designer, predictors=predictors), imputation.problem, imputation.terms, suspects)
+    predictors, candidates = fit_predictors(imputation.problem, designer.codes(imputation.terms), excluded)
+    found = Imputation(replace(designer, predictors=predictors), imputation.problem, imputation.terms, candidates)
     return found, imputation.table(shares)[found.cells]
 
 
@@ -187,30 +191,30 @@ def _between_columns(design: Design) -> list[int]:
     return found
 
 
-def _judge_suspects(imputation: Imputation, responses: list[Response], rows: Rows, shares: Floats) -> list[Floats]:
-    """The probabilities (S,) that the suspects are contaminated, and the shifts (m,) of the variables' log odds."""
-    suspects = imputation.suspects
-    shifts = np.zeros(suspects.cells.shape[1])
-    if not suspects.cells.any():
+def _classify_candidates(imputation: Imputation, responses: list[Response], rows: Rows, shares: Floats) -> list[Floats]:
+    """The probabilities (S,) that the candidates are contaminated, and the shifts (m,) of the variables' log odds."""
+    candidates = imputation.candidates
+    shifts = np.zeros(candidates.cells.shape[1])
+    if not candidates.cells.any():
         return [np.zeros(len(shares)), shifts]
     evidence = imputation.table(np.sum([response.evidence(rows, shares) for response in responses], axis=0))
-    single = suspects.cells & ~suspects.common & ~suspects.contradicted
+    single = candidates.cells & ~candidates.common & ~candidates.contradicted
     if single.any():
-        shifts = shared.learn_shifts(suspects.log_odds, evidence, single)
-    log_odds = (suspects.log_odds + evidence + single * shifts)[imputation.cells]
+        shifts = learn_shifts(candidates.log_odds, evidence, single)
+    log_odds = (candidates.log_odds + evidence + single * shifts)[imputation.cells]
     return [logistic(log_odds) * ~imputation.missing, shifts]
 
 
-def _judge_rows(imputation: Imputation, responses: list[Response], suspects: Floats, before: Floats) -> Floats:
-    """The probabilities (n,) that whole rows are contaminated, from the `suspects`' (S,) and those `before`."""
+def _judge_rows(imputation: Imputation, responses: list[Response], candidates: Floats, before: Floats) -> Floats:
+    """The probabilities (n,) that whole rows are contaminated, from the `candidates`' (S,) and those `before`."""
     if len(responses) == 1:
         return before
     problem = imputation.problem
-    likely = imputation.table(suspects) > 0.5
+    likely = imputation.table(candidates) > 0.5
     y = np.column_stack([np.where(each.seen, each.y, np.nan) for each in responses])
-    contaminated = shared.log_bad_rows(y, likely, ~np.isnan(problem.variables), np.zeros(len(y), dtype=bool))
+    contaminated = log_bad_rows(y, likely, ~np.isnan(problem.variables), np.zeros(len(y), dtype=bool))
     cellwise = sum(
-        each.seen * (np.logaddexp(each.regular, each.strays) + np.log1p(-each.errors.rate)) for each in responses
+        each.seen * (np.logaddexp(each.regular, each.contamination) + np.log1p(-each.errors.rate)) for each in responses
     )
     rate = min((before.sum() + PRIOR_ROWS * ROW_RATE) / (len(y) + PRIOR_ROWS), 0.3)
     return logistic(np.log(rate / (1 - rate)) + contaminated - cellwise) * ~problem.verified_responses.any(1)
@@ -228,7 +232,7 @@ def _response_cells(problem: Problem, responses: list[Response], rows: Rows) -> 
         errors, variances = each.residuals.deleted()
         expected.append(_fitted(each, rows) + each.errors.width * (each.residuals.values - errors))
         deviations.append(each.errors.width * np.sqrt(variances))
-    return judge_cells(
+    return classify_cells(
         problem.endog,
         problem.verified_responses,
         np.column_stack([each.probabilities for each in responses]),

@@ -1,13 +1,14 @@
-"""The design with its suspect and missing predictors imputed, and what each such cell does to a fitted value."""
+"""The design with its outlying and missing predictors imputed, and what each such cell does to a fitted value."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.estimators.mixed import shared
-from cellreg.engine.estimators.mixed.predictors import GroupedPredictors, Suspects
+from cellreg.engine.estimators.mixed.predictors import Candidates, GroupedPredictors
 from cellreg.engine.estimators.mixed.terms import Coordinates, Design, RandomTerm
+from cellreg.engine.models.constants import LEAST_RISK, LEVERAGE_BOUND
+from cellreg.engine.models.missing import MissingModel
 from cellreg.engine.numerics.arrays import Floats, Indices
 from cellreg.engine.problem import Problem
 
@@ -20,7 +21,7 @@ class Designer:
     """Builds the solver's design from complete variables."""
 
     predictors: GroupedPredictors
-    gaps: shared.GapModel
+    missing: MissingModel
     coordinates: Coordinates
 
     def codes(self, terms: Sequence[RandomTerm]) -> list[Indices]:
@@ -29,24 +30,26 @@ class Designer:
     def exog(self, problem: Problem, terms: Sequence[RandomTerm], rows: Indices, variables: Floats) -> list[Floats]:
         """The complete design (k, P) of `rows` (k,), and the standard deviations (k, P) of its discrete imputations."""
         exog = self.predictors.fill_discrete(problem.design(rows, variables), self.codes(terms), rows)
-        return list(self.gaps.fill(exog))
+        return list(self.missing.fill(exog))
 
     def design(self, problem: Problem, terms: Sequence[RandomTerm], rows: Indices, variables: Floats) -> Design:
         return self.coordinates.design(self.exog(problem, terms, rows, variables)[0], terms, rows, variables)
 
 
 class Imputation:
-    """The S cells that are suspect or missing. Their `shares` (S,) say how far each is replaced by its imputation."""
+    """The S cells that are candidates or missing. Their `shares` (S,) say how far each is replaced by its imputation."""
 
-    def __init__(self, designer: Designer, problem: Problem, terms: Sequence[RandomTerm], suspects: Suspects) -> None:
+    def __init__(
+        self, designer: Designer, problem: Problem, terms: Sequence[RandomTerm], candidates: Candidates
+    ) -> None:
         self.designer = designer
         self.problem = problem
         self.terms = terms
-        self.suspects = suspects
-        self.cells = np.nonzero(suspects.cells | np.isnan(problem.variables))
+        self.candidates = candidates
+        self.cells = np.nonzero(candidates.cells | np.isnan(problem.variables))
         self.rows, self.columns = self.cells
         self.missing = np.isnan(problem.variables[self.cells])
-        self.offsets = np.where(self.missing, 0, problem.variables[self.cells] - suspects.expected[self.cells])
+        self.offsets = np.where(self.missing, 0, problem.variables[self.cells] - candidates.expected[self.cells])
         anchors = self.variables(np.ones(len(self.rows)))
         self.discrete_deviations = designer.exog(problem, terms, np.arange(len(anchors)), anchors)[1]
 
@@ -55,7 +58,7 @@ class Imputation:
             variables[np.arange(len(amounts)), self.columns] += amounts
             return designer.design(problem, terms, self.rows, variables)
 
-        deviations = suspects.deviations[self.cells]
+        deviations = candidates.deviations[self.cells]
         self.kept = moved(self.offsets).minus(moved(0 * deviations))
         self.two_deviations = moved(deviations).minus(moved(-deviations))
 
@@ -65,14 +68,14 @@ class Imputation:
 
     def table(self, values: Floats) -> Floats:
         """The cells' `values` (S,) in their places (n, m), with 0 elsewhere."""
-        table = np.zeros(self.suspects.cells.shape)
+        table = np.zeros(self.candidates.cells.shape)
         table[self.cells] = values
         return table
 
     def variables(self, shares: Floats) -> Floats:
         """Shape (n, m), complete."""
         variables = self.problem.variables.copy()
-        blended = self.suspects.expected[self.cells] + (1 - shares) * self.offsets
+        blended = self.candidates.expected[self.cells] + (1 - shares) * self.offsets
         variables[self.cells] = np.where(shares > 0, blended, variables[self.cells])
         return variables
 
@@ -81,15 +84,15 @@ class Imputation:
             self.problem, self.terms, np.arange(len(self.problem.endog)), self.variables(shares)
         )
 
-    def leverage_weights(self, shares: Floats, least_risk: float = shared.LEAST_RISK) -> Floats:
-        """The u (n,) of (M2). Were a kept suspect bad after all, it would pull its slope toward 0."""
+    def leverage_weights(self, shares: Floats, least_risk: float = LEAST_RISK) -> Floats:
+        """The u (n,) of (M2). Were a kept candidate bad after all, it would pull its slope toward 0."""
         model = self.designer.predictors.model
         n = len(self.problem.endog)
         if model is None:
             return np.ones(n)
-        squares = ((1 - shares) * self.offsets / model.shapes.widths[self.columns]) ** 2
+        squares = ((1 - shares) * self.offsets / model.transforms.widths[self.columns]) ** 2
         risks = np.maximum(shares, least_risk) * np.maximum(squares - ORDINARY, 0)
-        return 1 / (1 + np.bincount(self.rows, risks, n) / shared.LEVERAGE_BOUND)
+        return 1 / (1 + np.bincount(self.rows, risks, n) / LEVERAGE_BOUND)
 
     def effects(self, coefficients: Floats, effects: Sequence[Floats]) -> tuple[Floats, Floats]:
         """What keeping each cell (S,) adds to its fitted value, and the variance (S,) that imputing it adds."""

@@ -57,7 +57,7 @@ class ResponseFit:
 
 @dataclass(frozen=True)
 class Cells:
-    """Verdicts on the m variables or the q responses of n rows. All arrays are (n, m) or (n, q)."""
+    """The classification of the m variables or the q responses of n rows. All arrays are (n, m) or (n, q)."""
 
     probabilities: Floats  # of being contaminated; 0 where verified or missing
     expected: Floats  # given the rest of the row and of its groups, and not the cell itself
@@ -67,10 +67,10 @@ class Cells:
     cleaned: Floats  # the expected value where a cell is missing or more likely contaminated than not
 
 
-def judge_cells(
+def classify_cells(
     values: Floats, verified: Flags, probabilities: Floats, expected: Floats, deviations: Floats, scores: Floats
 ) -> Cells:
-    """The verdicts that follow from the `probabilities` and the normal `scores`. All arrays have one shape."""
+    """The classification that follows from the `probabilities` and the normal `scores`. All arrays have one shape."""
     missing = np.isnan(values)
     probabilities = np.where(missing | verified, 0, probabilities)
     residuals = np.where(missing, np.nan, outliers.reported_residuals(scores, probabilities))
@@ -84,13 +84,18 @@ def judge_cells(
     )
 
 
-def judge_variables(imputation: Imputation, probabilities: Floats) -> Cells:
-    """From the `probabilities` (S,) of the suspects."""
+def classify_variables(imputation: Imputation, probabilities: Floats) -> Cells:
+    """From the `probabilities` (S,) of the candidates."""
     problem = imputation.problem
-    suspects = imputation.suspects
+    candidates = imputation.candidates
     table = imputation.table(probabilities)
-    return judge_cells(
-        problem.variables, problem.verified_variables, table, suspects.expected, suspects.deviations, suspects.residuals
+    return classify_cells(
+        problem.variables,
+        problem.verified_variables,
+        table,
+        candidates.expected,
+        candidates.deviations,
+        candidates.residuals,
     )
 
 
@@ -122,7 +127,7 @@ class MixedModel:
     passes: int
     designer: Designer
     layout: Layout
-    shifts: Floats  # (m,) what the responses taught about the log odds of each variable's suspects
+    shifts: Floats  # (m,) what the responses taught about the log odds of each variable's candidates
     mean_precision: float  # of the precision weights
 
     @property
@@ -132,10 +137,10 @@ class MixedModel:
 
     def predict(self, problem: Problem, terms: Sequence[RandomTerm], random_effects: bool = True) -> Prediction:
         """Predict new rows, whose responses are ignored. Without `random_effects`, every group counts as new."""
-        suspects = self.designer.predictors.suspects(problem, self.designer.codes(terms))
-        imputation = Imputation(self.designer, problem, terms, suspects)
-        shifts = self.shifts[imputation.columns] * ~suspects.contradicted[imputation.cells]
-        probabilities = logistic(suspects.log_odds[imputation.cells] + shifts)
+        candidates = self.designer.predictors.candidates(problem, self.designer.codes(terms))
+        imputation = Imputation(self.designer, problem, terms, candidates)
+        shifts = self.shifts[imputation.columns] * ~candidates.contradicted[imputation.cells]
+        probabilities = logistic(candidates.log_odds[imputation.cells] + shifts)
         shares = 1.0 * (imputation.missing | (probabilities > 0.5))
         design = imputation.design(shares)
         if not random_effects:
@@ -163,11 +168,11 @@ class MixedModel:
             group_variances=parts[2],
             error_variances=parts[3],
             exog=self.designer.exog(problem, terms, np.arange(n), imputation.variables(shares))[0],
-            variables=judge_variables(imputation, probabilities),
+            variables=classify_variables(imputation, probabilities),
         )
 
     def check(self, problem: Problem, terms: Sequence[RandomTerm]) -> tuple[Cells, Cells]:
-        """The verdicts on the variables and on the responses of new rows."""
+        """The classification of the variables and on the responses of new rows."""
         found = self.predict(problem, terms)
         variances = found.mean_variances + found.group_variances + found.error_variances
         probabilities = np.empty(variances.shape)
@@ -180,7 +185,9 @@ class MixedModel:
             y = zero_missing(errors.standardise(problem.endog[:, index]))
             residuals = y - errors.standardise(found.means[:, index])
             regular = outliers.scaled_log_density(errors.log_density, residuals, squares)
-            probabilities[:, index] = logistic(errors.log_strays(y, residuals, squares) - regular)
+            probabilities[:, index] = logistic(errors.log_contamination(y, residuals, squares) - regular)
             scores[:, index] = errors.normal_scores(residuals / np.sqrt(squares))
         verified = problem.verified_responses
-        return found.variables, judge_cells(problem.endog, verified, probabilities, found.means, variances**0.5, scores)
+        return found.variables, classify_cells(
+            problem.endog, verified, probabilities, found.means, variances**0.5, scores
+        )

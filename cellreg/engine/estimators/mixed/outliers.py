@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.estimators.mixed import shared
+from cellreg.engine.models.constants import BAD_RATE, INVERSE_DFS, TAIL_PRIOR
 from cellreg.engine.numerics.arrays import Floats, Indices, ratio, subsample, transpose
 from cellreg.engine.numerics.distributions import CELL_CUTOFF, f_tail, logistic, normal_quantile
 from cellreg.engine.numerics.student import t_log_density, t_squared_scale
+from cellreg.engine.screening.outlier_density import WIDE_SCALE
 
 DELETED = 1 - 1e-6  # of a row's weight; the rest keeps a row with a coefficient of its own finite
 PRIOR_GROUPS = 30  # that the prior rate of outlying groups is worth
@@ -25,7 +26,7 @@ def falling(values: Floats, start: float, stop: float) -> Floats:
 
 def scaled_log_density(density: LogDensity, errors: Floats, variances: Floats) -> Floats:
     """Of errors in column widths. A value that nothing predicts is no less likely than a contaminated one."""
-    return density(errors / np.sqrt(variances)) - np.log(np.minimum(variances, shared.WIDE_SCALE**2)) / 2
+    return density(errors / np.sqrt(variances)) - np.log(np.minimum(variances, WIDE_SCALE**2)) / 2
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,9 @@ class Residuals:
     def _left(self) -> Floats:
         return np.maximum(1 - DELETED * self.weights * self.fitted_variances, 1 - DELETED)
 
-    def regular_log_density(self, rivals: Indices, covariances: Floats, strays: Floats, density: LogDensity) -> Floats:
+    def regular_log_density(
+        self, rivals: Indices, covariances: Floats, contamination: Floats, density: LogDensity
+    ) -> Floats:
         """(M5) and (M6): the log density (n,) of each response if it is regular, whether its rival is or not.
 
         Parameters
@@ -55,7 +58,7 @@ class Residuals:
             Each row's rival; the row itself if it has none.
         covariances : ndarray of shape (n,)
             Of the two fitted values, over σ².
-        strays : ndarray of shape (n,)
+        contamination : ndarray of shape (n,)
             The logarithm of η.
         density : callable
         """
@@ -82,7 +85,9 @@ class Residuals:
         only_theirs = scaled_log_density(density, theirs, their_variance)
         both = only_theirs + given(mine, theirs, my_variance, their_variance, self.noise)
         both += only_mine + given(theirs, mine, their_variance, my_variance, self.noise[rivals])
-        return np.logaddexp(only_mine + strays[rivals], both / 2) - np.logaddexp(only_theirs, strays[rivals])
+        return np.logaddexp(only_mine + contamination[rivals], both / 2) - np.logaddexp(
+            only_theirs, contamination[rivals]
+        )
 
 
 def outlier_weights(probabilities: Floats, rivals: Indices) -> Floats:
@@ -91,7 +96,7 @@ def outlier_weights(probabilities: Floats, rivals: Indices) -> Floats:
     return falling(np.maximum(probabilities, disputed), 0.1, 0.9)
 
 
-def learn_inverse_df(squares: Floats, dimensions: Indices, strays: Floats, known: float = 0.0) -> float:
+def learn_inverse_df(squares: Floats, dimensions: Indices, contamination: Floats, known: float = 0.0) -> float:
     """The posterior mean of 1 / ν.
 
     Long tails and contamination explain the same far values, so each ν on the grid gets its own scale and rate.
@@ -100,7 +105,7 @@ def learn_inverse_df(squares: Floats, dimensions: Indices, strays: Floats, known
     ----------
     squares, dimensions : ndarray of shape (n,)
         Squared standardised deleted residuals, and how many variables each covers.
-    strays : ndarray of shape (n,)
+    contamination : ndarray of shape (n,)
         The log density of a contaminated value, on their scale.
     known : float
         What estimating their scale adds to 1 / ν.
@@ -108,19 +113,19 @@ def learn_inverse_df(squares: Floats, dimensions: Indices, strays: Floats, known
     some = subsample(len(squares), LEARNT_FROM)
     squares = squares[some]
     dimensions = dimensions[some]
-    strays = strays[some]
-    dfs = 1 / (known + shared.INVERSE_DFS[:, None])
+    contamination = contamination[some]
+    dfs = 1 / (known + INVERSE_DFS[:, None])
     scales = np.ones(dfs.shape)
     rates = np.full(dfs.shape, 0.05)
     for _ in range(4):
         regular = t_log_density(squares / scales, dfs, dimensions) - dimensions * np.log(scales) / 2 + np.log1p(-rates)
-        logs = np.logaddexp(regular, strays + np.log(rates))
+        logs = np.logaddexp(regular, contamination + np.log(rates))
         shares = np.exp(regular - logs)
         rates = ((1 - shares).sum(1, keepdims=True) + 0.5) / (len(squares) + 1)
         scales = t_squared_scale(squares, dimensions, shares, dfs, scales, 0.25)
-    posterior = logs.sum(1) - shared.TAIL_PRIOR * shared.INVERSE_DFS
+    posterior = logs.sum(1) - TAIL_PRIOR * INVERSE_DFS
     weights = np.exp(posterior - posterior.max())
-    return float(weights @ shared.INVERSE_DFS / weights.sum())
+    return float(weights @ INVERSE_DFS / weights.sum())
 
 
 def reported_residuals(scores: Floats, probabilities: Floats) -> Floats:
@@ -155,7 +160,7 @@ def delete_groups(information: Floats, scores: Floats, extras: Floats) -> Delete
 
 
 @dataclass(frozen=True)
-class GroupVerdicts:
+class GroupClassification:
     """All arrays are (levels,)."""
 
     probabilities: Floats
@@ -183,7 +188,7 @@ def least_group_weights(squares: Floats) -> Floats:
 
 def judge_groups(
     deleted: DeletedGroups, spreads: Floats, variance: float, weights: Floats, rows: Floats, between: int
-) -> GroupVerdicts:
+) -> GroupClassification:
     """(M7): which groups of one grouping are outlying.
 
     Parameters
@@ -207,13 +212,13 @@ def judge_groups(
     dimensions = informed.sum(1)
     count = max(weights @ (dimensions > 0) - between, 2)
     squares *= (count - weights) / np.maximum(count - weights**2 * squares, 0.02 * count)
-    stray = t_log_density(squares / shared.WIDE_SCALE**2, 1.0, dimensions) - dimensions * np.log(shared.WIDE_SCALE)
-    df = 1 / (1 / (count - weights.mean()) + learn_inverse_df(squares, dimensions, stray, 1 / count))
-    # No group may confirm itself, and a single outlying one must not change the verdicts on the rest.
+    contamination = t_log_density(squares / WIDE_SCALE**2, 1.0, dimensions) - dimensions * np.log(WIDE_SCALE)
+    df = 1 / (1 / (count - weights.mean()) + learn_inverse_df(squares, dimensions, contamination, 1 / count))
+    # No group may confirm itself, and a single outlying one must not change the classification of the rest.
     others = np.maximum(np.sum(1 - weights) - (1 - weights) - 1, 0)
-    rate = np.minimum((others + PRIOR_GROUPS * shared.BAD_RATE) / (len(weights) + PRIOR_GROUPS), MOST_RATE)
-    probabilities = logistic(np.log(rate / (1 - rate)) + stray - t_log_density(squares, df, dimensions))
-    return GroupVerdicts(
+    rate = np.minimum((others + PRIOR_GROUPS * BAD_RATE) / (len(weights) + PRIOR_GROUPS), MOST_RATE)
+    probabilities = logistic(np.log(rate / (1 - rate)) + contamination - t_log_density(squares, df, dimensions))
+    return GroupClassification(
         probabilities=probabilities * np.clip(rows - 1, 0, 1) * (dimensions > 0),
         squares=squares,
         dimensions=dimensions,

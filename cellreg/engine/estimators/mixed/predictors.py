@@ -1,12 +1,16 @@
-"""(M9): the model of the predictors, given their groups. It suspects cells and imputes them."""
+"""(M9): the model of the predictors, given their groups. It finds candidate outliers and imputes them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cellreg.engine.estimators.mixed import shared
 from cellreg.engine.estimators.mixed.groups import group_leaders, group_majority, group_means, group_medians, look_up
+from cellreg.engine.models.constants import CANDIDATE_LOG_ODDS, MOST_ODDS, REMOTE
+from cellreg.engine.models.contamination import NEVER
+from cellreg.engine.models.gaussian import fit_gaussian
+from cellreg.engine.models.predictors import PredictorModel, Scored, fit_predictor_model
+from cellreg.engine.models.transforms import fit_transforms
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices, ratio, zero_missing
 from cellreg.engine.numerics.conditional import FAR_ALONE
 from cellreg.engine.numerics.fixed_effects import fixed_basis
@@ -16,20 +20,20 @@ from cellreg.engine.problem import Problem
 AGREEMENT = 0.8  # from which a predictor is constant in its groups; pairs with a tenth of bad cells reach it
 LEAST_WITHIN = 1e-4  # of a score's variance within groups
 SMALL_GROUP = 12  # rows, up to which one outlier makes the others look outlying too
-ROUNDS = 4  # each can find one more suspect in a small group
+ROUNDS = 4  # each can find one more candidate in a small group
 
 
 @dataclass(frozen=True)
-class Suspects:
+class Candidates:
     """The m variables of n rows before their responses are asked. All arrays are (n, m)."""
 
     cells: Flags
-    log_odds: Floats  # that a suspect is contaminated
+    log_odds: Floats  # that a candidate is contaminated
     expected: Floats  # each cell given its row and its group; the imputation
     deviations: Floats  # of the true value about that
     residuals: Floats  # standardised; NaN where missing
     common: Flags  # the cells that stand for the value of their whole group
-    contradicted: Flags  # the suspects that differ from the value of their group
+    contradicted: Flags  # the candidates that differ from the value of their group
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,7 @@ class Varying:
 
 @dataclass(frozen=True)
 class GroupedPredictors:
-    model: shared.PredictorModel | None  # its precisions are those of the scores given their groups; None if m = 0
+    model: PredictorModel | None  # its precisions are those of the scores given their groups; None if m = 0
     constant: dict[int, Constant]  # by variable
     varying: dict[int, Varying]  # by variable
     constant_columns: dict[int, Constant]  # by design column, for the discrete ones that have missing values
@@ -73,7 +77,7 @@ class GroupedPredictors:
             exog[:, column] = np.where(np.isnan(exog[:, column]), known, exog[:, column])
         return exog
 
-    def condition(self, scored: shared.Scored, codes: Sequence[Indices], counted: Flags) -> shared.Scored:
+    def condition(self, scored: Scored, codes: Sequence[Indices], counted: Flags) -> Scored:
         """The scores given the other rows of their groups. The `counted` cells (n, m) are in the groups' sums."""
         means = np.zeros(scored.z.shape)
         scales = np.ones(scored.z.shape)
@@ -81,17 +85,17 @@ class GroupedPredictors:
             own = np.where(counted[:, column], scored.z[:, column], np.nan)
             means[:, column], variances = each.moments(codes[each.grouping], own)
             scales[:, column] = np.sqrt(variances)
-        return shared.Scored(
+        return Scored(
             (scored.z - means) / scales,
             scored.baseline + scored.unit * means,
             scored.unit * scales,
             scored.offset + np.log(scales),
         )
 
-    def suspects(self, problem: Problem, codes: Sequence[Indices]) -> Suspects:
+    def candidates(self, problem: Problem, codes: Sequence[Indices]) -> Candidates:
         """Among new rows, whose `codes` are -1 for a new group."""
         if self.model is None:
-            return _no_suspects(len(problem.endog))
+            return _no_candidates(len(problem.endog))
         x = problem.variables
         agreed = x.copy()
         contradicted = np.zeros(x.shape, dtype=bool)
@@ -101,9 +105,9 @@ class GroupedPredictors:
             contradicted[:, column] = np.abs(x[:, column] - known) > 0
         discrete = self.fill_discrete(problem.exog, codes)[:, problem.discrete]
         scored = self.condition(self.model.score(agreed, discrete), codes, np.zeros(x.shape, dtype=bool))
-        hidden = self.model.suspect(scored, _thresholds(self.model, agreed))[0]
-        found = _read(self.model, problem, scored, hidden)
-        return _overrule(found, problem, agreed, np.where(contradicted, shared.MOST_ODDS, np.nan))
+        masked = self.model.mask_outlying(scored, _thresholds(self.model, agreed))[0]
+        found = _read(self.model, problem, scored, masked)
+        return _overrule(found, problem, agreed, np.where(contradicted, MOST_ODDS, np.nan))
 
 
 def far_cells(x: Floats) -> Flags:
@@ -114,8 +118,8 @@ def far_cells(x: Floats) -> Flags:
     return offsets > FAR_ALONE * MAD_FACTOR * median(np.where(offsets > 0, offsets, np.nan).T)
 
 
-def fit_predictors(problem: Problem, codes: Sequence[Indices], excluded: Flags) -> tuple[GroupedPredictors, Suspects]:
-    """Learn the model and find the suspects.
+def fit_predictors(problem: Problem, codes: Sequence[Indices], excluded: Flags) -> tuple[GroupedPredictors, Candidates]:
+    """Learn the model and find the candidates.
 
     The rows' `codes` (n,) are given for each grouping. The `excluded` cells (n, m) have no say in the columns' shapes.
     """
@@ -128,49 +132,49 @@ def fit_predictors(problem: Problem, codes: Sequence[Indices], excluded: Flags) 
         constant_columns=_find_constant(problem.exog, incomplete, codes),
     )
     if not x.shape[1]:
-        return fitted, _no_suspects(len(x))
+        return fitted, _no_candidates(len(x))
     agreed, contradiction = _agree(problem, fitted.constant, codes)
     discrete = fitted.fill_discrete(problem.exog, codes)[:, problem.discrete]
     excluded = excluded & (agreed == x)
-    shapes = shared.fit_shapes(agreed, excluded, np.full((2, x.shape[1]), np.nan))
-    model = shared.fit_predictor_model(agreed, discrete, fixed_basis(discrete), shapes, excluded, (0.0,))
+    transforms = fit_transforms(agreed, excluded, np.full((2, x.shape[1]), np.nan))
+    model = fit_predictor_model(agreed, discrete, fixed_basis(discrete), transforms, excluded, (0.0,))
     marginal = model.score(agreed, discrete)
     thresholds = _thresholds(model, agreed)
-    hidden = ~(np.abs(marginal.z) <= FAR_ALONE)
+    masked = ~(np.abs(marginal.z) <= FAR_ALONE)
     groupings = {
         int(column): _best_grouping(marginal.z[:, column], codes)
-        for column in np.flatnonzero(~shapes.heaped)
+        for column in np.flatnonzero(~transforms.tied)
         if column not in fitted.constant
     }
-    outlying = hidden.copy()
+    outlying = masked.copy()
     for column, (_, far) in groupings.items():
         outlying[:, column] |= far
     for index in range(ROUNDS + 1):
         varying = {
-            column: _fit_varying(marginal.z[:, column], codes, place, hidden[:, column], outlying[:, column])
+            column: _fit_varying(marginal.z[:, column], codes, place, masked[:, column], outlying[:, column])
             for column, (place, _) in groupings.items()
         }
         fitted = replace(fitted, varying=varying)
-        scored = fitted.condition(marginal, codes, ~hidden)
+        scored = fitted.condition(marginal, codes, ~masked)
         if index == ROUNDS:
             break
         if index in (0, ROUNDS - 1):
             unused = outlying | ~(np.abs(scored.z) <= FAR_ALONE)
-            precisions = [shared.fit_gaussian(scored.z[:, block], unused[:, block])[1] for block in model.blocks]
+            precisions = [fit_gaussian(scored.z[:, block], unused[:, block])[1] for block in model.blocks]
             model = replace(model, precisions=precisions)
-        found, odds = model.suspect(scored, thresholds)
+        found, odds = model.mask_outlying(scored, thresholds)
         for column, (place, _) in groupings.items():
-            found[:, column] = _one_more(found[:, column], hidden[:, column], odds[:, column], codes[place])
-        hidden = found
-        outlying = np.isnan(marginal.z) | (hidden & (odds > 0))
-    suspects = _pool(_read(model, problem, scored, hidden), problem, fitted.constant, codes)
-    return replace(fitted, model=model), _overrule(suspects, problem, agreed, contradiction)
+            found[:, column] = _one_more(found[:, column], masked[:, column], odds[:, column], codes[place])
+        masked = found
+        outlying = np.isnan(marginal.z) | (masked & (odds > 0))
+    candidates = _pool(_read(model, problem, scored, masked), problem, fitted.constant, codes)
+    return replace(fitted, model=model), _overrule(candidates, problem, agreed, contradiction)
 
 
-def _no_suspects(n: int) -> Suspects:
+def _no_candidates(n: int) -> Candidates:
     flags = np.zeros((n, 0), dtype=bool)
     values = np.zeros((n, 0))
-    return Suspects(
+    return Candidates(
         cells=flags,
         log_odds=values,
         expected=values,
@@ -181,11 +185,11 @@ def _no_suspects(n: int) -> Suspects:
     )
 
 
-def _thresholds(model: shared.PredictorModel, x: Floats) -> Floats:
-    """The log odds (n, m) from which a cell is a suspect. One far out in a long tail always is, for its leverage."""
-    shapes = model.shapes
-    remote = (np.abs(x - shapes.centre) > shared.REMOTE * shapes.widths) & shapes.bends.any(0)
-    return np.where(remote, shared.NEVER, shared.SUSPECT_ODDS)
+def _thresholds(model: PredictorModel, x: Floats) -> Floats:
+    """The log odds (n, m) from which a cell is a candidate. One far out in a long tail always is, for its leverage."""
+    transforms = model.transforms
+    remote = (np.abs(x - transforms.centre) > REMOTE * transforms.widths) & transforms.curvatures.any(0)
+    return np.where(remote, NEVER, CANDIDATE_LOG_ODDS)
 
 
 def _find_constant(table: Floats, columns: Indices, codes: Sequence[Indices]) -> dict[int, Constant]:
@@ -220,7 +224,7 @@ def _agree(problem: Problem, constant: dict[int, Constant], codes: Sequence[Indi
         mean_of_others = ratio(np.bincount(groups, zero_missing(x))[groups] - zero_missing(x), others, np.nan)
         values = np.where(np.isnan(values), mean_of_others, values)
         agreed[:, column] = np.where(differs | tied | np.isnan(x), values, x)
-        log_odds[differs, column] = shared.MOST_ODDS
+        log_odds[differs, column] = MOST_ODDS
         log_odds[tied, column] = 0
     return agreed, log_odds
 
@@ -238,8 +242,8 @@ def _best_grouping(z: Floats, codes: Sequence[Indices]) -> tuple[int, Flags]:
     return min(candidates, key=lambda each: each[:2])[1:]
 
 
-def _fit_varying(z: Floats, codes: Sequence[Indices], place: int, hidden: Flags, outlying: Flags) -> Varying:
-    """The variances by the method of moments without the `outlying` cells, and the sums without the `hidden` ones."""
+def _fit_varying(z: Floats, codes: Sequence[Indices], place: int, masked: Flags, outlying: Flags) -> Varying:
+    """The variances by the method of moments without the `outlying` cells, and the sums without the `masked` ones."""
     levels = codes[place].max() + 1
     groups = codes[place][~outlying]
     values = z[~outlying]
@@ -253,37 +257,39 @@ def _fit_varying(z: Floats, codes: Sequence[Indices], place: int, hidden: Flags,
         grouping=place,
         between=between,
         within=within,
-        sums=np.bincount(codes[place], np.where(hidden, 0, z), levels),
-        counts=np.bincount(codes[place], ~hidden, levels),
+        sums=np.bincount(codes[place], np.where(masked, 0, z), levels),
+        counts=np.bincount(codes[place], ~masked, levels),
     )
 
 
-def _one_more(found: Flags, hidden: Flags, odds: Floats, codes: Indices) -> Flags:
-    """The cells `found` (n,), with no more than the likeliest one of a small group added to those `hidden` before."""
-    likeliest = group_leaders(np.where(found & ~hidden, odds, -np.inf), codes)[0] == np.arange(len(codes))
-    return found & (hidden | likeliest | (np.bincount(codes)[codes] > SMALL_GROUP))
+def _one_more(found: Flags, masked: Flags, odds: Floats, codes: Indices) -> Flags:
+    """The cells `found` (n,), with no more than the likeliest one of a small group added to those `masked` before."""
+    likeliest = group_leaders(np.where(found & ~masked, odds, -np.inf), codes)[0] == np.arange(len(codes))
+    return found & (masked | likeliest | (np.bincount(codes)[codes] > SMALL_GROUP))
 
 
-def _read(model: shared.PredictorModel, problem: Problem, scored: shared.Scored, hidden: Flags) -> Suspects:
-    """What the model says of every cell, given those that are not `hidden`."""
-    cells = model.given(scored.z, hidden)
-    expected, deviations = model.moments(scored, hidden, np.ones(hidden.shape, dtype=bool)).reshape(2, *hidden.shape)
-    residuals = model.residuals(scored, hidden, np.zeros(hidden.shape, dtype=bool))
+def _read(model: PredictorModel, problem: Problem, scored: Scored, masked: Flags) -> Candidates:
+    """What the model says of every cell, given those that are not `masked`."""
+    cells = model.given(scored.z, masked)
+    expected, deviations = model.moments(scored, masked, np.ones(masked.shape, dtype=bool)).reshape(2, *masked.shape)
+    residuals = model.residuals(scored, masked, np.zeros(masked.shape, dtype=bool))
     log_odds = model.log_odds(scored, cells)
-    return Suspects(
-        cells=hidden & ~np.isnan(problem.variables) & ~problem.verified_variables,
-        log_odds=np.clip(zero_missing(log_odds), shared.NEVER, shared.MOST_ODDS),
+    return Candidates(
+        cells=masked & ~np.isnan(problem.variables) & ~problem.verified_variables,
+        log_odds=np.clip(zero_missing(log_odds), NEVER, MOST_ODDS),
         expected=expected,
         deviations=deviations,
-        residuals=np.where(model.shapes.in_heap(problem.variables), 0, residuals),
-        common=np.zeros(hidden.shape, dtype=bool),
-        contradicted=np.zeros(hidden.shape, dtype=bool),
+        residuals=np.where(model.transforms.is_tied(problem.variables), 0, residuals),
+        common=np.zeros(masked.shape, dtype=bool),
+        contradicted=np.zeros(masked.shape, dtype=bool),
     )
 
 
-def _pool(suspects: Suspects, problem: Problem, constant: dict[int, Constant], codes: Sequence[Indices]) -> Suspects:
-    """Give all rows of a group one verdict on the value that they share."""
-    pooled = Suspects(**{name: values.copy() for name, values in vars(suspects).items()})
+def _pool(
+    candidates: Candidates, problem: Problem, constant: dict[int, Constant], codes: Sequence[Indices]
+) -> Candidates:
+    """Give all rows of a group one classification of the value that they share."""
+    pooled = Candidates(**{name: values.copy() for name, values in vars(candidates).items()})
     for column, each in constant.items():
         groups = codes[each.grouping]
         for values in (pooled.log_odds, pooled.expected, pooled.deviations):
@@ -297,18 +303,18 @@ def _pool(suspects: Suspects, problem: Problem, constant: dict[int, Constant], c
     return pooled
 
 
-def _overrule(suspects: Suspects, problem: Problem, agreed: Floats, log_odds: Floats) -> Suspects:
+def _overrule(candidates: Candidates, problem: Problem, agreed: Floats, log_odds: Floats) -> Candidates:
     """Let the groups' values `agreed` (n, m) stand for missing cells, and for those whose `log_odds` are given."""
     x = problem.variables
     contradicted = ~np.isnan(log_odds) & ~problem.verified_variables
     known = contradicted | (np.isnan(x) & ~np.isnan(agreed))
-    residuals = np.where(contradicted, ratio(x - agreed, suspects.deviations), suspects.residuals)
-    return Suspects(
-        cells=suspects.cells | contradicted,
-        log_odds=np.where(contradicted, log_odds, suspects.log_odds),
-        expected=np.where(known, agreed, suspects.expected),
-        deviations=np.where(known, 0, suspects.deviations),
+    residuals = np.where(contradicted, ratio(x - agreed, candidates.deviations), candidates.residuals)
+    return Candidates(
+        cells=candidates.cells | contradicted,
+        log_odds=np.where(contradicted, log_odds, candidates.log_odds),
+        expected=np.where(known, agreed, candidates.expected),
+        deviations=np.where(known, 0, candidates.deviations),
         residuals=np.where(np.isnan(x), np.nan, residuals),
-        common=suspects.common & ~known,
+        common=candidates.common & ~known,
         contradicted=contradicted,
     )

@@ -4,17 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cellreg.engine.estimators.mixed import outliers, shared
+from cellreg.engine.estimators.mixed import outliers
 from cellreg.engine.estimators.mixed.groups import group_leaders, group_means
 from cellreg.engine.estimators.mixed.imputation import Imputation
 from cellreg.engine.estimators.mixed.reml import LARGEST_ROOT, Likelihood, diagonal_entries, roots
 from cellreg.engine.estimators.mixed.solver import Rows
 from cellreg.engine.estimators.mixed.start import ABSURD, first_weights, regroup
+from cellreg.engine.models.constants import BAD_RATE, MOST_EVIDENCE, TIED_PROPORTION
+from cellreg.engine.models.johnson import ScaledCells, Tails, fit_tails
 from cellreg.engine.numerics.arrays import Flags, Floats, ratio, subsample, zero_missing
 from cellreg.engine.numerics.distributions import logistic
 from cellreg.engine.numerics.standardise import positive_scale
 from cellreg.engine.numerics.student import t_log_density, t_normal_scores
 from cellreg.engine.numerics.univariate import commonest, rounding_step
+from cellreg.engine.screening.outlier_density import WIDE_SCALE, wide_density
 from cellreg.errors import CellRegError
 
 FARTHEST = 1e6  # in column widths; a farther response counts as this far
@@ -39,7 +42,7 @@ class ErrorModel:
     df: float
     scale_df: float  # of the estimate of σ
     rate: float  # π
-    tails: shared.Tails | None  # for the mean
+    tails: Tails | None  # for the mean
 
     def standardise(self, y: Floats) -> Floats:
         return np.clip((y - self.centre) / self.width, -FARTHEST, FARTHEST)
@@ -59,9 +62,9 @@ class ErrorModel:
         """The `errors` of the standardised `y`, were each value a tenth of what it is."""
         return errors - 0.9 * (y + self.centre / self.width)
 
-    def log_strays(self, y: Floats, errors: Floats, variances: Floats) -> Floats:
+    def log_contamination(self, y: Floats, errors: Floats, variances: Floats) -> Floats:
         """The log of η. For the mean, half of the contaminated values have a slipped decimal point."""
-        logs = np.log(shared.wide_density(y))
+        logs = np.log(wide_density(y))
         if self.tails is not None:
             slips = outliers.scaled_log_density(self.log_density, self.slipped(y, errors), variances) - np.log(10)
             logs = np.logaddexp(logs, slips) - np.log(2)
@@ -73,10 +76,10 @@ def first_error_model(y: Floats) -> ErrorModel:
     centre = float(np.median(y))
     width = float(positive_scale((y - centre)[None], 1e-100)[0])
     value, count = (each[0] for each in commonest(y[None]))
-    heaped = max(shared.HEAP_SHARE * len(y), 5) <= count < len(y)
-    if heaped:  # the ties say nothing about the spread of the other values
+    tied = max(TIED_PROPORTION * len(y), 5) <= count < len(y)
+    if tied:  # the ties say nothing about the spread of the other values
         width = max(width, float(positive_scale((y[y != value] - centre)[None], 1e-100)[0]))
-    least = max(float(rounding_step(y[None])[0]) / width / 2, 0.5 if heaped else LEAST_SCALE)
+    least = max(float(rounding_step(y[None])[0]) / width / 2, 0.5 if tied else LEAST_SCALE)
     return ErrorModel(centre=centre, width=width, least=least, df=30.0, scale_df=len(y), rate=FIRST_RATE, tails=None)
 
 
@@ -88,14 +91,14 @@ class Response:
         self.imputation = imputation
         self.between = between
         self.seen = ~np.isnan(y)
-        self.doubted = self.seen & ~verified
+        self.unverified = self.seen & ~verified
         self.errors = first_error_model(y[self.seen])
         self.y = zero_missing(self.errors.standardise(y))
         # Without an intercept the model cannot absorb the centre.
         self.offset = 0.0 if problem.intercept else self.errors.centre / self.errors.width
         self.precisions = problem.weights / problem.weights.mean()
         start = first_weights(
-            rows.design, np.where(self.seen, self.y + self.offset, np.nan), self.doubted, self.errors.least
+            rows.design, np.where(self.seen, self.y + self.offset, np.nan), self.unverified, self.errors.least
         )
         self.coefficients, self.weights, self.group_weights = start
         self.probabilities = self.seen - self.weights
@@ -163,7 +166,9 @@ class Response:
         # The contaminated values of an outlying group lie about that group, and not about the column's centre.
         apart = [(1 - a)[:, None] * b for a, b in zip(self.group_weights, self.solution.effects, strict=True)]
         self.levelled = self.y - rows.design.times(0 * self.coefficients, apart)
-        self.strays = np.where(self.doubted, self.errors.log_strays(self.levelled, errors, variances), -np.inf)
+        self.contamination = np.where(
+            self.unverified, self.errors.log_contamination(self.levelled, errors, variances), -np.inf
+        )
         sizes = np.where(self.seen, np.abs(self.z), -1)
         codes = rows.design.codes[rows.layout.stages[0].groupings[0]]
         own = np.arange(len(codes))
@@ -172,9 +177,9 @@ class Response:
         self.rivals = np.where(self.seen[rivals], rivals, own)
         covariances = rows.covariances(self.solution.inverse, self.rivals)
         self.regular = self.residuals.regular_log_density(
-            self.rivals, covariances, self.strays, self.errors.log_density
+            self.rivals, covariances, self.contamination, self.errors.log_density
         )
-        self.probabilities = logistic(self.strays - self.regular)
+        self.probabilities = logistic(self.contamination - self.regular)
         self.smallest_groups = codes
 
     def judge_groups(self) -> None:
@@ -200,7 +205,7 @@ class Response:
     def _common_cells(self, rows: Rows) -> list[tuple[int, Flags]]:
         """For each constant variable, its grouping, and which of the S cells stand for the value of a whole group."""
         imputation = self.imputation
-        common = imputation.suspects.common[imputation.cells]
+        common = imputation.candidates.common[imputation.cells]
         return [
             (each.grouping, common & (imputation.columns == column))
             for column, each in imputation.designer.predictors.constant.items()
@@ -208,7 +213,7 @@ class Response:
         ]
 
     def evidence(self, rows: Rows, shares: Floats) -> Floats:
-        """The log likelihood ratio (S,) that this response gives for each suspect predictor being contaminated."""
+        """The log likelihood ratio (S,) that this response gives for each candidate predictor being contaminated."""
         imputation = self.imputation
         at = imputation.rows
         shifts, imputed_variances = imputation.effects(self.coefficients, self.solution.effects)
@@ -216,7 +221,7 @@ class Response:
         shift_variances = self.variance * np.einsum("sp,sp->s", steps @ self.solution.covariance, steps)
         errors, variances = (each[at] for each in self.residuals.deleted())
         variances -= shares * (imputed_variances + (1 - shares) * shifts**2)
-        strays = self.strays[at]
+        contamination = self.contamination[at]
         informative = self.seen[at]
         common = self._common_cells(rows)
         for place, cells in common:
@@ -226,7 +231,7 @@ class Response:
             group_errors, group_variances = self.deleted_groups[place].shifts(constant)
             errors[cells] = group_errors[groups]
             variances[cells] = self.variance * group_variances[groups]
-            strays[cells] = np.log(shared.BAD_RATE * shared.wide_density(errors[cells]))
+            contamination[cells] = np.log(BAD_RATE * wide_density(errors[cells]))
             informative[cells] = self.counts[place][groups] > 0
         least = np.minimum(np.maximum(self.variance / self.precisions[at], self.errors.least**2), np.abs(variances))
         variances = np.maximum(variances - (1 - shares) ** 2 * shift_variances, np.maximum(least, LEAST_SCALE**2))
@@ -235,10 +240,10 @@ class Response:
         if_imputed = outliers.scaled_log_density(density, imputed, variances + imputed_variances)
         kept_variances = variances + shift_variances
         if_kept = density((imputed - shifts) / np.sqrt(kept_variances)) - np.log(kept_variances) / 2
-        ratios = informative * (np.logaddexp(if_imputed, strays) - np.logaddexp(if_kept, strays))
+        ratios = informative * (np.logaddexp(if_imputed, contamination) - np.logaddexp(if_kept, contamination))
         for place, cells in common:
             ratios[cells] = group_means(ratios[cells], rows.design.codes[place][at[cells]])
-        return np.clip(ratios, -shared.MOST_EVIDENCE, shared.MOST_EVIDENCE)
+        return np.clip(ratios, -MOST_EVIDENCE, MOST_EVIDENCE)
 
     def update_doubt(self, rows: Rows, shares: Floats) -> None:
         """The variances that imputed predictors add to the rows and to the groups."""
@@ -257,14 +262,14 @@ class Response:
     def reweigh(self, row_probabilities: Floats, step: float) -> float:
         """Move the weights by this `step` toward (M2) and (M8), and learn ν and π. Returns how far they had to go."""
         residuals = self.residuals
-        doubted = self.doubted
-        rate = (self.probabilities @ (1 - row_probabilities) + PRIOR_ROWS * shared.BAD_RATE) / (
-            doubted.sum() + PRIOR_ROWS
-        )
+        unverified = self.unverified
+        rate = (self.probabilities @ (1 - row_probabilities) + PRIOR_ROWS * BAD_RATE) / (unverified.sum() + PRIOR_ROWS)
         self.add_rows(row_probabilities)
-        strays = self.strays + np.log(np.minimum(residuals.deleted()[1], shared.WIDE_SCALE**2)) / 2
-        strays -= np.log(self.errors.rate / (1 - self.errors.rate))
-        df = 1 / outliers.learn_inverse_df(self.z[self.seen] ** 2, np.ones(self.seen.sum(), int), strays[self.seen])
+        contamination = self.contamination + np.log(np.minimum(residuals.deleted()[1], WIDE_SCALE**2)) / 2
+        contamination -= np.log(self.errors.rate / (1 - self.errors.rate))
+        df = 1 / outliers.learn_inverse_df(
+            self.z[self.seen] ** 2, np.ones(self.seen.sum(), int), contamination[self.seen]
+        )
         self.errors = replace(self.errors, df=df, rate=min(rate, outliers.MOST_RATE))
         squares = (residuals.values**2 + self.variance * residuals.fitted_variances) / residuals.noise
         # A row without weight is far from the fit for that reason, so it would return with too little.
@@ -277,10 +282,10 @@ class Response:
         may_fall |= residuals.weights * residuals.fitted_variances < SWAYED
         wanted = np.where(may_fall, wanted, np.maximum(wanted, self.weights - ARRIVED))
         self.weights = step_toward(self.weights, wanted, step)
-        for place, verdicts in enumerate(self.groups):
-            change = np.sum((verdicts.weights - self.group_weights[place]) ** 2)
-            distance = max(distance, change / max(0.003, 1e-4 * len(verdicts.weights)))
-            self.group_weights[place] = step_toward(self.group_weights[place], verdicts.weights, step)
+        for place, classification in enumerate(self.groups):
+            change = np.sum((classification.weights - self.group_weights[place]) ** 2)
+            distance = max(distance, change / max(0.003, 1e-4 * len(classification.weights)))
+            self.group_weights[place] = step_toward(self.group_weights[place], classification.weights, step)
         return float(distance)
 
     def regroup(self, rows: Rows) -> bool:
@@ -292,7 +297,7 @@ class Response:
             for group, members, offered in regroup(rows.design, place, z, scales, self.weights):
                 size = np.abs(z[members] * offered).max()
                 if size < ABSURD:
-                    self.weights[members] = np.where(self.doubted[members], offered, 1)
+                    self.weights[members] = np.where(self.unverified[members], offered, 1)
                     self.tail_weights[members] = 1
                     self.group_weights[place][group] = outliers.least_group_weights(size**2)
                     changed = True
@@ -300,7 +305,7 @@ class Response:
 
     def add_rows(self, row_probabilities: Floats) -> None:
         """Count a response as contaminated also if its whole row is."""
-        self.probabilities = self.doubted * (1 - (1 - self.probabilities) * (1 - row_probabilities))
+        self.probabilities = self.unverified * (1 - (1 - self.probabilities) * (1 - row_probabilities))
 
     def aim_at_mean(self, rows: Rows, row_probabilities: Floats, rate: float) -> None:
         """Step 6: judge the responses under skewed errors, where about this `rate` is contaminated."""
@@ -308,14 +313,14 @@ class Response:
         scales = np.sqrt(variances)
         at = np.flatnonzero(self.seen)
         at = at[subsample(len(at), outliers.LEARNT_FROM), None]
-        cells = shared.ScaledCells(
+        cells = ScaledCells(
             self.z[at],
             (self.errors.slipped(self.levelled, errors) / scales)[at],
-            np.log(shared.wide_density(self.levelled) * np.minimum(scales, shared.WIDE_SCALE))[at],
+            np.log(wide_density(self.levelled) * np.minimum(scales, WIDE_SCALE))[at],
         )
         counted = 1 - row_probabilities[at]
         least = np.array([1.0 if self.errors.least**2 > self.variance / 4 else 0.3])
-        tails = shared.fit_tails(cells, counted, counted * self.doubted[at], 1 - self.probabilities[at], least, rate)
+        tails = fit_tails(cells, counted, counted * self.unverified[at], 1 - self.probabilities[at], least, rate)
         self.errors = replace(self.errors, tails=tails, rate=float(tails.rates[0]))
         self.judge(rows)
         self.add_rows(row_probabilities)

@@ -14,10 +14,10 @@ FEWEST_GROUPS = 5  # whose medians have a scale
 ABSURD = 1e4  # in robust standard deviations; no variance that rounding allows could hold such a group
 
 
-def first_weights(design: Design, y: Floats, doubted: Flags, least: float) -> tuple[Floats, Floats, list[Floats]]:
+def first_weights(design: Design, y: Floats, unverified: Flags, least: float) -> tuple[Floats, Floats, list[Floats]]:
     """First coefficients (p,), the rows' weights (n,), and each grouping's weights (levels,).
 
-    `y` (n,) is NaN where missing, only the `doubted` rows (n,) can lose weight, and no scale is below `least`.
+    `y` (n,) is NaN where missing, only the `unverified` rows (n,) can lose weight, and no scale is below `least`.
     """
     seen = ~np.isnan(y)
     coefficients = _least_absolute(design.fixed[seen], y[seen])
@@ -29,7 +29,7 @@ def first_weights(design: Design, y: Floats, doubted: Flags, least: float) -> tu
             effects[place] += medians
             residuals = residuals - medians[design.codes[place]]
     scale = _scale(residuals[seen], least)
-    weights = np.where(doubted, falling(np.abs(zero_missing(residuals)) / scale, *FAR), seen)
+    weights = np.where(unverified, falling(np.abs(zero_missing(residuals)) / scale, *FAR), seen)
     group_weights = []
     for codes, values in zip(design.codes, effects, strict=True):
         rows = np.bincount(codes, weights)
@@ -37,7 +37,7 @@ def first_weights(design: Design, y: Floats, doubted: Flags, least: float) -> tu
         regular = falling(sizes, *FAR) if len(values) >= FEWEST_GROUPS else np.ones(len(values))
         # A far group that rests on one row is that row's fault.
         by_rows = (rows < 1.5) | (sizes > ABSURD)
-        weights = np.where(doubted & by_rows[codes], weights * regular[codes], weights)
+        weights = np.where(unverified & by_rows[codes], weights * regular[codes], weights)
         group_weights.append(np.where(by_rows, 1, np.maximum(regular, least_group_weights(sizes**2))))
     return coefficients, weights, group_weights
 
