@@ -36,7 +36,7 @@ def check_support(estimator: Estimator, problem: Problem, layout: Layout, option
         if feature == "discrete and derived terms":
             terms = listing(list(compress(fitted_terms(layout), ~problem.continuous)))
             feature = f"factors, heavily tied columns, interactions and splines, here {terms}"
-        raise CellRegError(estimator.refusal.format(feature))
+        raise CellRegError(f"{estimator.refusal.format(feature)} {estimator.remedies.get(feature, '')}".rstrip())
 
 
 def check_data(estimator: Estimator, problem: Problem, layout: Layout, options: Options) -> None:

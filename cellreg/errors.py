@@ -1,4 +1,4 @@
-"""The package's one exception and one warning."""
+"""The package's exception and its warning."""
 
 import os
 import sys
@@ -12,6 +12,15 @@ _held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 class CellRegError(ValueError):
     """The input cannot be used. The message names the column or term, the cause and the remedy."""
+
+
+class ResponseError(CellRegError):
+    """A fault of one response, found by the engine, which knows its position but not its name."""
+
+    def __init__(self, response: int, predicate: str) -> None:
+        super().__init__(f"Response {response + 1} {predicate}")
+        self.response = response
+        self.predicate = predicate
 
 
 class CellRegWarning(UserWarning):

@@ -3,7 +3,7 @@
 import threading
 from collections import Counter
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,14 +15,16 @@ from cellreg.engine.diagnostics.builder import Diagnostics, Inspection
 from cellreg.engine.diagnostics.discrete import DiscreteRanges, discrete_ranges
 from cellreg.engine.distribution import Bootstrap
 from cellreg.engine.estimate import Cleaned, Estimate
+from cellreg.engine.estimators.mixed.model import MixedModel
 from cellreg.engine.fit import Outcome
 from cellreg.engine.models.level_probabilities import LevelModel, fit_level_model
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices
 from cellreg.engine.numerics.distributions import CELL_CUTOFF
-from cellreg.engine.problem import MAX_CELL, Completions, Options, Problem
+from cellreg.engine.problem import MAX_CELL, Completions, Options, Problem, RandomTerm
 from cellreg.engine.select import ESTIMATORS, WIDE_INTERVALS, resume
 from cellreg.errors import CellRegError
 from cellreg.formula import Design, Layout, Table, levels
+from cellreg.formula.random_design import Effects
 from cellreg.memory import explaining_memory_errors
 from cellreg.options import MIN_RESAMPLES, check_bootstrap_size
 from cellreg.parallel import Workers, one_blas_thread
@@ -62,6 +64,32 @@ class _Rebuild:
         )
 
 
+def _random_terms(design: Design, table: Table, rows: Indices) -> tuple[RandomTerm, ...]:
+    """Of these `rows` of the `table`."""
+    if design.random is None or table.groups is None:
+        return ()
+    random = design.random
+    groups = table.groups.take(rows)
+    variables = variable_names(design.layout)[: -len(design.layout.responses)]
+    fixed = {label: place for place, label in enumerate(fitted_terms(design.layout))}
+
+    def rebuild(term: Effects, some: Indices, values: Floats) -> Floats:
+        return _bounded(random.columns(term, groups.take(some), dict(zip(variables, values.T, strict=True))))
+
+    return tuple(
+        RandomTerm(
+            codes=groups.codes[:, term.grouping],
+            design=_bounded(random.columns(term, groups, {})),
+            correlated=term.correlated,
+            rebuild=partial(rebuild, term) if random.depends_on(term, variables) else None,
+            twins=np.array([fixed.get(label, -1) for label in term.labels]),
+            name=random.groupings[term.grouping].name,
+            labels=tuple(term.labels),
+        )
+        for term in random.terms
+    )
+
+
 def make_problem(design: Design, table: Table, used: Flags) -> Problem:
     """The `used` rows and the fitted columns of `table`."""
     layout = design.layout
@@ -85,6 +113,7 @@ def make_problem(design: Design, table: Table, used: Flags) -> Problem:
         weights=weights[rows],
         sampling_weights=survey[rows] / (survey[rows].mean() if used.any() else 1),
         terms=np.unique(np.array(layout.groups, dtype=str), return_inverse=True)[1][columns],
+        random=_random_terms(design, table, np.flatnonzero(used)),
         clusters=None if table.clusters is None else table.clusters[rows],
         time=None if table.time is None else table.time[rows],
         verified=None if (trusted := _trusted(layout, table)) is None else trusted[rows],
@@ -170,6 +199,7 @@ class Fit:
     asked: dict[str, Any]  # target and standardize as given, before other arguments overruled them
     data: pd.DataFrame | None = None  # as given beside a formula; a saved fit has only the model's columns
     outcome: Outcome | None = None  # a saved fit has none, and is fitted anew if it must resample
+    mixed: MixedModel | None = None  # with random effects, it cleans and predicts new rows
     inspected: Inspection | None = None  # its design holds all rows, used or not
     resampled: Bootstrap | None = None
     _lock: threading.RLock = field(default_factory=threading.RLock)
@@ -198,8 +228,22 @@ class Fit:
                 exog = self._widened(self.table, found.exog, self.table.used)
                 if len(unused):
                     exog[unused] = self._clean(self.table.take(unused), found)[0]
-                self.inspected = replace(found, exog=exog)
+                self.inspected = replace(found, exog=exog, group_effects=self._all_group_effects(found))
             return self.inspected
+
+    def _all_group_effects(self, found: Inspection) -> Floats | None:
+        """What the random effects add (n, q) to the fitted values of all rows, used or not."""
+        used = self.table.used
+        if self.mixed is None or used.all():
+            return found.group_effects
+        effects = np.empty(self.table.endog.shape)
+        effects[used] = found.group_effects
+        effects[~used] = self.mixed.predict(self.new_problem(self.table.take(np.flatnonzero(~used)))).effects
+        return effects
+
+    def new_problem(self, table: Table) -> Problem:
+        """All rows of a `table`, without weights."""
+        return make_problem(self.design, replace(table, weights=None), np.ones(len(table.index), dtype=bool))
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -226,7 +270,8 @@ class Fit:
 
     @cached_property
     def fitted(self) -> Floats:
-        return self.predict(self.inspection.exog) + self.table.shift
+        effects = self.inspection.group_effects
+        return self.predict(self.inspection.exog) + self.table.shift + (0 if effects is None else effects)
 
     @property
     def bootstrap(self) -> Bootstrap:
@@ -283,6 +328,11 @@ class Fit:
         if wrong.any():
             table = replace(table, exog=np.where(wrong, np.nan, table.exog))
         problem = make_problem(self.design, replace(table, weights=None), every)
+        if self.mixed is not None:
+            with one_blas_thread():
+                found = self.mixed.predict(problem)
+            return self._widened(table, found.exog, every), problem, found.cleaned
+        assert inspection.cleaner is not None
         with one_blas_thread():
             problem = self._with_completions(problem, replace(table, used=every))
             discrete = problem.exog[:, problem.discrete]
@@ -300,7 +350,7 @@ class Fit:
         return out
 
     def predict(self, exog: Floats) -> Floats:
-        """The responses (n, q), less any offset, for a design (n, P)."""
+        """The responses (n, q), less any offset and random effects, for a design (n, P)."""
         coefficients = self.estimate.coefficients
         with np.errstate(over="ignore", invalid="ignore"):  # an uncleaned cell may be as large as a float can be
             return coefficients[0] + exog[:, fitted_columns(self.design.layout)] @ coefficients[1:]

@@ -11,7 +11,7 @@ from cellreg.caveats import fit_caveats
 from cellreg.checks import check_data, check_rows, check_support
 from cellreg.engine import fit as engine
 from cellreg.engine.select import MISSING_LEVELS, choose
-from cellreg.errors import held_warnings, warn
+from cellreg.errors import CellRegError, ResponseError, held_warnings, warn
 from cellreg.fitted import Fit, complete_levels, has_missing_levels, make_problem, train_level_model, variable_names
 from cellreg.formula import Design, Sampling, Table
 from cellreg.formula.conversion import to_pandas
@@ -68,6 +68,7 @@ class Source:
         left_out = set(fit.table.named.values())
         if fit.data is not None and self.formula == fit.design.formula:
             left_out.update(map(str, fit.data.columns))
+        left_out.update(() if fit.design.random is None else fit.design.random.inputs)
         left_out.difference_update(fit.design.layout.responses)
         for factor in fit.design.factors + fit.design.offsets + fit.design.outcomes:
             left_out.difference_update(factor.columns.values())
@@ -140,8 +141,11 @@ def fit_source(source: Source, arguments: Mapping[str, Any], plain: tuple[Design
     check_data(estimator, problem, design.layout, options)
     if not estimator.is_sparse:  # a sparse fit has limits of its own
         check_memory(design.layout, len(problem.endog))
-    with one_blas_thread(), explaining_memory_errors():
-        outcome = engine.fit(estimator, problem, options, workers)
+    try:
+        with one_blas_thread(), explaining_memory_errors():
+            outcome = engine.fit(estimator, problem, options, workers)
+    except ResponseError as error:
+        raise CellRegError(f"The response '{design.layout.responses[error.response]}' {error.predicate}") from None
     asked = {"target": rest["target"], "standardize": bool(rest["standardize"])}
     fit = Fit(
         design=design,
@@ -152,6 +156,7 @@ def fit_source(source: Source, arguments: Mapping[str, Any], plain: tuple[Design
         asked=asked,
         data=data,
         outcome=outcome,
+        mixed=outcome.mixed,
     )
     for caveat in fit_caveats(fit):
         warn(caveat)

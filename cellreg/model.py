@@ -119,7 +119,8 @@ def cellmr(
     Parameters
     ----------
     formula : str
-        An R formula, such as ``"Y1 + Y2 ~ . - id"``. It may call the caller's functions, so it must be trusted.
+        An R formula, such as ``"Y1 + Y2 ~ . - id"``, or ``"y ~ arm * t + (1 + t | id)"`` with lme4's random effects.
+        It may call the caller's functions, so it must be trusted.
     data : DataFrame, shape (n, columns)
         A dict of columns, a Polars frame or an Arrow table works too. It is not changed.
     method : "auto", "cellMR", "refined" or "paper"

@@ -33,7 +33,8 @@ _INSTEAD = {
     "exposure": _LINEAR,
     "offset": "Write offset(x) in the formula. The model is linear, so that is subtracted from the response as it is.",
     "subset": "Select the rows of the data first.",
-    "groups": "Give clusters= for rows that belong together.",
+    "groups": "Write (1 | g) in the formula for a random intercept, or give clusters= for rows that belong together.",
+    "re_formula": "Write the random slopes in the formula, as in y ~ t + (1 + t | g).",
     "cov_type": "Give clusters= or time= for dependent rows.",
 }
 

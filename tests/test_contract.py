@@ -19,6 +19,7 @@ CALLS = {
     "refined": ({"method": "refined"}, 0, ""),
     "many responses": ({}, 55, ""),
     "lasso": ({"penalty": "lasso", "ridge": 1e-5}, 0, ""),
+    "mixed": ({}, 0, " + (1 | group)"),
 }
 OPTIONS = {
     "weights": {"weights": 1.0 + np.arange(N) % 3 / 2},

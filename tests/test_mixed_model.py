@@ -1,6 +1,5 @@
 """The mixed model's algebra against dense matrices, and its treatment of outlying cells, rows and groups."""
 
-import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -10,8 +9,8 @@ from scipy import stats
 from cellreg import CellRegError
 from cellreg.engine.estimators.mixed.fit import fit_mixed
 from cellreg.engine.estimators.mixed.solver import Rows, make_layout, solve
-from cellreg.engine.estimators.mixed.terms import Design, RandomTerm, make_grouping
-from cellreg.engine.problem import plain_problem
+from cellreg.engine.estimators.mixed.terms import Design, make_grouping
+from cellreg.engine.problem import RandomTerm, plain_problem
 
 
 def intercepts(codes):
@@ -28,17 +27,21 @@ def study(seed=0, groups=40, size=5, q=1, group_sd=3.0):
     return np.column_stack([age, dose]), y, codes
 
 
+def grouped(x, y, term):
+    return replace(plain_problem(x, y), random=(term,))
+
+
 def fit(x, y, codes, means=False, **fields):
-    return fit_mixed(replace(plain_problem(x, y), **fields), [intercepts(codes)], means)
+    return fit_mixed(replace(grouped(x, y, intercepts(codes)), **fields), means)
 
 
-def errors(model):
-    return np.sqrt(np.diag(model.responses[0].inference.covariance))
+def errors(result):
+    return np.sqrt(np.diag(result.model.responses[0].inference.covariance))
 
 
-def shift(model, clean):
+def shift(result, clean):
     """The largest change of a coefficient, in standard errors."""
-    return np.abs((model.coefficients - clean.coefficients)[:, 0] / errors(clean)).max()
+    return np.abs((result.model.coefficients - clean.model.coefficients)[:, 0] / errors(clean)).max()
 
 
 def test_the_solver_agrees_with_dense_matrices():
@@ -48,7 +51,7 @@ def test_the_solver_agrees_with_dense_matrices():
     codes = [inner // 2, rng.integers(0, 4, n), inner, inner // 6, rng.integers(0, 3, n)]
     random = [rng.normal(size=(n, width)) for width in (2, 2, 2, 1, 1)]
     terms = [RandomTerm(codes=each, design=columns) for each, columns in zip(codes, random, strict=True)]
-    groupings = [make_grouping(terms, (index,), np.empty((n, 0))) for index in range(5)]
+    groupings = [make_grouping(terms, (index,), np.empty((n, 0)), np.empty((n, 0))) for index in range(5)]
     x = rng.normal(size=(n, 3))
     y = rng.normal(size=n)
     weights = rng.uniform(0.5, 2, n)
@@ -81,16 +84,16 @@ def test_the_solver_agrees_with_dense_matrices():
 def test_pairs_give_the_paired_t_test():
     _, y, codes = study(groups=12, size=2)
     after = np.tile([0.0, 1.0], 12)[:, None]
-    model = fit(after, y, codes, True, continuous=np.array([False]), verified=np.ones((24, 1), dtype=bool))
-    assert errors(model)[1] == pytest.approx(stats.sem(y[1::2, 0] - y[::2, 0]), rel=1e-3)
-    assert model.responses[0].inference.df(np.array([[0.0, 1.0]]))[0] == pytest.approx(11, rel=1e-2)
+    result = fit(after, y, codes, True, continuous=np.array([False]), verified=np.ones((24, 1), dtype=bool))
+    assert errors(result)[1] == pytest.approx(stats.sem(y[1::2, 0] - y[::2, 0]), rel=1e-3)
+    assert result.model.responses[0].inference.df(np.array([[0.0, 1.0]]))[0] == pytest.approx(11, rel=1e-2)
 
 
 def test_an_f_test_within_balanced_groups_has_the_classical_degrees_of_freedom():
     _, y, codes = study(groups=10, size=3)
     visits = np.tile(np.eye(3)[:, 1:], (10, 1))
-    model = fit(visits, y, codes, True, continuous=np.zeros(2, dtype=bool), verified=np.ones((30, 1), dtype=bool))
-    assert model.responses[0].inference.joint_df(np.eye(3)[1:]) == pytest.approx(18, rel=1e-2)
+    result = fit(visits, y, codes, True, continuous=np.zeros(2, dtype=bool), verified=np.ones((30, 1), dtype=bool))
+    assert result.model.responses[0].inference.joint_df(np.eye(3)[1:]) == pytest.approx(18, rel=1e-2)
 
 
 @pytest.mark.parametrize("means", [False, True])
@@ -100,9 +103,9 @@ def test_bad_responses_are_set_aside(means, size):
     clean = fit(x, y, codes, means)
     bad = [3, 41, 42, 117, 160]
     y[bad] += size
-    model = fit(x, y, codes, means)
-    assert np.flatnonzero(model.response_cells.probabilities > 0.5).tolist() == bad
-    assert shift(model, clean) < 0.6
+    result = fit(x, y, codes, means)
+    assert np.flatnonzero(result.response_cells.probabilities > 0.5).tolist() == bad
+    assert shift(result, clean) < 0.6
 
 
 @pytest.mark.parametrize("means", [False, True])
@@ -112,12 +115,12 @@ def test_an_outlying_group_is_reported_and_moves_nothing(means, size):
     without = fit(x[5:], y[5:], codes[5:] - 1, means)
     y[:5] += size
     y[2] += 12
-    model = fit(x, y, codes, means)
-    groups = model.responses[0].groupings[0]
+    result = fit(x, y, codes, means)
+    groups = result.model.responses[0].groupings[0]
     assert np.flatnonzero(groups.probabilities > 0.5).tolist() == [0]
-    assert np.flatnonzero(model.response_cells.probabilities[:5] > 0.5).tolist() == [2]
-    assert groups.covariance[0, 0] == pytest.approx(without.responses[0].groupings[0].covariance[0, 0], rel=0.03)
-    assert abs(model.coefficients[1, 0] - without.coefficients[1, 0]) < 0.1 * errors(without)[1]
+    assert np.flatnonzero(result.response_cells.probabilities[:5] > 0.5).tolist() == [2]
+    assert groups.covariance[0, 0] == pytest.approx(without.model.responses[0].groupings[0].covariance[0, 0], rel=0.03)
+    assert abs(result.model.coefficients[1, 0] - without.model.coefficients[1, 0]) < 0.1 * errors(without)[1]
 
 
 def test_a_group_with_an_outlying_slope_is_reported():
@@ -126,7 +129,7 @@ def test_a_group_with_an_outlying_slope_is_reported():
     slopes = 0.5 * np.random.default_rng(1).normal(size=40)
     slopes[7] = 8
     term = RandomTerm(codes=codes, design=np.column_stack([np.ones(320), time]))
-    groups = fit_mixed(plain_problem(x, y + (slopes[codes] * time)[:, None]), [term]).responses[0].groupings[0]
+    groups = fit_mixed(grouped(x, y + (slopes[codes] * time)[:, None], term)).model.responses[0].groupings[0]
     assert np.flatnonzero(groups.probabilities > 0.5).tolist() == [7]
     assert groups.covariance[1, 1] ** 0.5 < 0.7
 
@@ -134,9 +137,9 @@ def test_a_group_with_an_outlying_slope_is_reported():
 def test_a_pair_that_disagrees_shares_the_blame():
     x, y, codes = study(groups=80, size=2, group_sd=6)
     y[:2, 0] = x[:2].sum(1) + [6, -6]
-    model = fit(x, y, codes)
-    np.testing.assert_allclose(model.response_cells.probabilities[:2, 0], 0.5, atol=0.15)
-    assert not model.weights[:2].any()
+    result = fit(x, y, codes)
+    np.testing.assert_allclose(result.response_cells.probabilities[:2, 0], 0.5, atol=0.15)
+    assert not result.weights[:2].any()
 
 
 def test_a_row_can_be_bad_as_a_whole():
@@ -160,18 +163,18 @@ def test_a_wrong_value_that_a_group_shares_does_not_mask_itself():
     x, y, codes = study()
     clean = fit(x, y, codes)
     x[:5, 0] *= 10
-    model = fit(x, y, codes)
-    assert model.variable_cells.flags[:5, 0].all()
-    assert shift(model, clean) < 0.6
+    result = fit(x, y, codes)
+    assert result.variable_cells.flags[:5, 0].all()
+    assert shift(result, clean) < 0.6
 
 
 def test_a_predictor_is_judged_within_its_group():
     x, y, codes = study()
     row = np.abs(x[:, 1] + 3.5).argmin()
     x[row, 1] += 7  # ordinary in its column
-    model = fit(x, y, codes)
-    assert model.variable_cells.probabilities[row, 1] > 0.9
-    assert model.response_cells.probabilities[row, 0] < 0.1
+    result = fit(x, y, codes)
+    assert result.variable_cells.probabilities[row, 1] > 0.9
+    assert result.response_cells.probabilities[row, 0] < 0.1
 
 
 def test_a_far_predictor_that_the_response_confirms_is_kept():
@@ -190,7 +193,7 @@ def test_a_bad_cell_in_a_random_slope_is_imputed():
 
     def fit_slopes():
         term = RandomTerm(codes=codes, design=columns(codes, x), rebuild=columns)
-        return fit_mixed(plain_problem(x, y), [term]).responses[0].groupings[0].covariance
+        return fit_mixed(grouped(x, y, term)).model.responses[0].groupings[0].covariance
 
     clean = fit_slopes()
     x[[5, 90], 1] = 500
@@ -202,7 +205,8 @@ def test_a_missing_discrete_value_comes_from_its_group():
     x, y, codes = study()
     x[:, 0] = codes % 2
     x[7, 0] = np.nan
-    assert fit(x, y, codes, continuous=np.array([False, True])).exog[7, 0] == 1
+    problem = replace(grouped(x, y, intercepts(codes)), continuous=np.array([False, True]))
+    assert fit_mixed(problem).model.predict(problem).exog[7, 0] == 1
 
 
 def test_missing_responses_count_as_absent_rows():
@@ -227,50 +231,17 @@ def test_units_and_order_change_nothing():
     y[8] += 10
     x[30, 1] += 9
     order = np.random.default_rng(1).permutation(200)
-    model = fit(x, y, codes)
+    result = fit(x, y, codes)
     other = fit(x[order] * 1e4, y[order] * 1e-3 + 50, 39 - codes[order])
-    np.testing.assert_allclose(other.coefficients[1:] * 1e7, model.coefficients[1:], rtol=1e-4)
+    np.testing.assert_allclose(other.model.coefficients[1:] * 1e7, result.model.coefficients[1:], rtol=1e-4)
 
 
 def test_no_intercept_is_generalised_least_squares_through_the_origin():
     x, y, codes = study()
-    response = fit(x, y, codes, True, intercept=False, verified=np.ones((200, 3), dtype=bool)).responses[0]
+    response = fit(x, y, codes, True, intercept=False, verified=np.ones((200, 3), dtype=bool)).model.responses[0]
     covariance = response.residual_sd**2 * np.eye(200) + response.groupings[0].covariance * (codes[:, None] == codes)
     weighted = np.linalg.solve(covariance, x).T
     np.testing.assert_allclose(response.coefficients, [0, *np.linalg.solve(weighted @ x, weighted @ y[:, 0])])
-
-
-def test_new_rows_of_known_and_new_groups():
-    x, y, codes = study(groups=150, size=6)
-    held = (np.arange(900) % 6 == 0) | (codes >= 100)
-    model = pickle.loads(pickle.dumps(fit(x[~held], y[~held], codes[~held])))
-    terms = [intercepts(np.where(codes < 100, codes, -1)[held])]
-    found = model.predict(plain_problem(x[held], y[held]), terms)
-    deviations = np.sqrt(found.mean_variances + found.group_variances + found.error_variances)
-    z = (y[held] - found.means) / deviations
-    assert z[:100].std() == pytest.approx(1, abs=0.2)
-    assert z[100:].std() == pytest.approx(1, abs=0.25)
-    assert deviations[:100].mean() < deviations[100:].mean() / 2
-
-    y[0] += 10
-    x[6, 0] += 3
-    variables, responses = model.check(plain_problem(x[held], y[held]), terms)
-    assert responses.probabilities[0, 0] > 0.9
-    assert variables.cleaned[1, 0] == x[7, 0]
-
-
-@pytest.mark.parametrize(
-    ("codes", "message"),
-    [
-        (np.zeros(200, int), "fewer than two levels"),
-        (np.arange(200), "more than one row"),
-        (np.arange(200) // 5 - 1, "no level"),
-    ],
-)
-def test_unusable_groupings_are_refused(codes, message):
-    x, y, _ = study()
-    with pytest.raises(CellRegError, match=message):
-        fit(x, y, codes)
 
 
 def test_a_response_that_is_constant_in_its_groups_is_refused():
@@ -282,7 +253,7 @@ def test_a_response_that_is_constant_in_its_groups_is_refused():
 def test_several_outlying_groups_do_not_mask_each_other():
     x, y, codes = study(groups=30)
     y[np.isin(codes, [1, 3, 5])] += 33
-    assert np.flatnonzero(fit(x, y, codes).responses[0].groupings[0].probabilities > 0.5).tolist() == [1, 3, 5]
+    assert np.flatnonzero(fit(x, y, codes).model.responses[0].groupings[0].probabilities > 0.5).tolist() == [1, 3, 5]
 
 
 def test_derived_columns_are_rebuilt_from_an_imputed_source():

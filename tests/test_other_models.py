@@ -70,13 +70,6 @@ def test_linear_models_that_look_alike_get_no_warning(df, formula, recwarn):
     assert not recwarn
 
 
-@pytest.mark.parametrize("term", ["(1 | id)", "(1 + x || id)", "(1 | id/n)"])
-def test_random_effects_are_pointed_to_clusters(df, term):
-    with pytest.raises(CellRegError, match="clusters='id'") as refusal:
-        build(f"z ~ x + {term}", df)
-    assert "C(" not in str(refusal.value)
-
-
 def test_a_frequency_table_as_weights(df):
     rows = pd.DataFrame({"x": df.x.round(), "z": df.z.round()})
     table = rows.value_counts().reset_index(name="n")

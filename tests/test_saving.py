@@ -171,6 +171,14 @@ def test_every_estimator_opens_from_a_file_and_a_pickle_of_format_3(name):
         assert "Intercept" in str(opened.summary())
 
 
+def test_a_mixed_fit_opens_with_the_numbers_it_had():
+    path = SAVED / "format4/mixed.fit"
+    known = pd.read_csv(SAVED / "format4/mixed-rows.csv", index_col=0)
+    for opened in (cellreg.load(path), pickle.loads(path.with_suffix(".pickle").read_bytes())):
+        np.testing.assert_allclose(opened.tidy().iloc[:, 2:], pd.read_csv(SAVED / "format4/mixed-tidy.csv").iloc[:, 2:])
+        np.testing.assert_allclose(opened.predict(opened.cleaned().iloc[:8]), known.iloc[:, :2], atol=1e-8)
+
+
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_every_estimator_of_format_3_gives_intervals_if_it_was_saved_without_them(name):
     known = pd.read_csv(SAVED / f"format3/{name}-tidy.csv")

@@ -5,6 +5,7 @@ A *caveat* calls for action: it is issued as a warning, and repeated in the summ
 
 from cellreg.caveats.design import design_caveats, design_notes
 from cellreg.caveats.findings import finding_caveats, finding_notes
+from cellreg.caveats.groups import group_notes
 from cellreg.caveats.inference import bootstrap_caveats
 from cellreg.caveats.method import method_caveats, method_note
 from cellreg.fitted import Fit
@@ -19,4 +20,4 @@ def fit_caveats(fit: Fit) -> list[str]:
 
 def fit_notes(fit: Fit) -> list[str]:
     """Which estimator ran and why, and what else is worth knowing."""
-    return [method_note(fit), *design_notes(fit), *finding_notes(fit)]
+    return [method_note(fit), *group_notes(fit), *design_notes(fit), *finding_notes(fit)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from cellreg.engine.findings import found_under
 from cellreg.fitted import Fit, fitted_columns, fitted_terms, variable_names
-from cellreg.formula.checks import counted, listing
+from cellreg.formula.checks import as_written, counted, listing
 from cellreg.formula.columns import model_columns
 from cellreg.formula.ties import MOST_LEVELS
 
@@ -197,7 +197,31 @@ def _one_response_checked(fit: Fit, values: Values) -> list[str]:
     return [f"The checks for skew, dependent rows and concentrated outliers ran on {names}, and not on every response."]
 
 
+def _many_set_aside(fit: Fit, values: Values) -> list[str]:
+    return [
+        f"{values['proportion']:.0%} of the values of '{_response(fit, values)}' are set aside, which is more than "
+        "contamination usually explains, so the estimates describe only the others. Some groups may be far noisier "
+        "than the rest, or a term or a random slope may be missing. Look at diagnostic_plot()."
+    ]
+
+
+def _uneven_spread(fit: Fit, values: Values) -> list[str]:
+    name = _response(fit, values)
+    grows = values["ratio"] > 1
+    factor = values["ratio"] if grows else 1 / values["ratio"]
+    remedy = "Transform the response, or give weights=."
+    if grows and np.nanmin(fit.table.endog[:, values["response"]]) > 0:
+        remedy = f"If the effects multiply, fit log({as_written(name)}); otherwise give weights=."
+    ends = "high fitted values as at its low" if grows else "low fitted values as at its high"
+    return [
+        f"The errors of '{name}' are about {factor:.2g} times as large at its {ends} ones (heteroscedasticity). A "
+        f"mixed model assumes one variance, so its intervals may be wrong, and good cells may be flagged. {remedy}"
+    ]
+
+
 _CAVEATS = {
+    "uneven spread": _uneven_spread,
+    "many responses set aside": _many_set_aside,
     "mostly outliers": _mostly_outliers,
     "dependent rows": _dependent_rows,
     "concentrated outliers": _concentrated_outliers,

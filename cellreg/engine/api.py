@@ -1,6 +1,7 @@
 """The interface of an estimator. docs/architecture.md says how to add one."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from cellreg.engine.diagnostics.builder import Inspection
@@ -55,6 +56,8 @@ class Estimator:
     fit, check_size : callable
     refusal : str
         The message for a feature that it does not take, with {} for the feature.
+    remedies : mapping
+        What follows that message, by feature, where the remedies differ.
     gives_reason : bool
         Whether the note goes on to say why this estimator was chosen.
     assumes_gaussian : bool
@@ -73,6 +76,7 @@ class Estimator:
     fit: FitFunction
     check_size: SizeCheck
     refusal: str = "This estimator takes no {}. Leave that out."
+    remedies: Mapping[str, str] = field(default_factory=dict)
     gives_reason: bool = False
     assumes_gaussian: bool = False
     has_rank: bool = False

@@ -7,6 +7,54 @@ import numpy as np
 from cellreg.engine.numerics.arrays import Floats, Indices, triangular_root
 
 
+def satterthwaite_df(variances: Floats, gradients: Floats, parameter_covariance: Floats, most: float) -> Floats:
+    """(M11) of docs/mixed.md: the degrees of freedom (h,) of estimated variances, between 1 and `most`.
+
+    Parameters
+    ----------
+    variances : ndarray of shape (h,)
+    gradients : ndarray of shape (h, k)
+        Their derivatives by the variance parameters.
+    parameter_covariance : ndarray of shape (k, k)
+    most : float
+    """
+    relative = gradients / np.where(variances > 0, variances, 1)[:, None]
+    noise = np.einsum("hk,hk->h", relative @ parameter_covariance, relative)
+    return np.maximum(2 / np.maximum(noise, 2 / most), 1)
+
+
+@dataclass(frozen=True)
+class Satterthwaite:
+    """The covariance of one response's c coefficients, and how well its k variance parameters are known."""
+
+    covariance: Floats  # (c, c)
+    derivatives: Floats  # (k, c, c) of the covariance by the variance parameters
+    parameter_covariance: Floats  # (k, k) the inverse of their observed information
+    residual_df: float
+
+    def df(self, contrasts: Floats) -> Floats:
+        """The degrees of freedom (h,) of each of the `contrasts` (h, c)."""
+        variances = np.einsum("ha,ha->h", contrasts @ self.covariance, contrasts)
+        gradients = np.einsum("kha,ha->hk", contrasts @ self.derivatives, contrasts)
+        return satterthwaite_df(variances, gradients, self.parameter_covariance, self.residual_df)
+
+    def joint_df(self, contrasts: Floats) -> float:
+        """The denominator degrees of freedom of the F test of all `contrasts` (h, c), by matching its mean.
+
+        The contrasts are standardised first, so that the columns' units play no part.
+        """
+        variances = np.einsum("ha,ha->h", contrasts @ self.covariance, contrasts)
+        if not (variances > 0).any():
+            return self.residual_df
+        contrasts = contrasts[variances > 0] / np.sqrt(variances[variances > 0, None])
+        values, axes = np.linalg.eigh(contrasts @ self.covariance @ contrasts.T)
+        dfs = self.df(axes[:, values > 1e-12 * values.max()].T @ contrasts)
+        if dfs.min() <= 2:
+            return float(dfs.min())
+        mean = np.mean(dfs / (dfs - 2))
+        return float(2 * mean / (mean - 1))
+
+
 @dataclass(frozen=True)
 class StudentErrors:
     """The estimation errors as Student's t, with a variance estimate and degrees of freedom for each response.
@@ -19,6 +67,8 @@ class StudentErrors:
     df: Floats  # (q,)
     loadings: Floats  # (q, f) rows of length 1
     prediction_roots: Floats | None = None  # (q, r, 1 + P) if predictions use another estimate
+    # For each response, where every contrast has degrees of freedom of its own. Then `df` serves only `draw`.
+    satterthwaite: list[Satterthwaite] | None = None
 
     @property
     def errors(self) -> Floats:

@@ -10,6 +10,8 @@ from cellreg.engine.diagnostics.builder import Inspection
 from cellreg.engine.diagnostics.spikes import Despiked, despike
 from cellreg.engine.distribution import Bootstrap
 from cellreg.engine.estimate import Estimate
+from cellreg.engine.estimators.mixed.estimator import MixedRegression
+from cellreg.engine.estimators.mixed.model import MixedModel
 from cellreg.engine.numerics.arrays import Indices
 from cellreg.engine.order import order_by_value
 from cellreg.engine.problem import Options, Problem
@@ -25,6 +27,11 @@ class Outcome:
     estimate: Estimate  # with the findings of all checks
     despiked: Despiked | None  # what the model was fitted to, if the predictors have little noise
 
+    @property
+    def mixed(self) -> MixedModel | None:
+        """The model of the groups, which predicts and cleans new rows; None without random effects."""
+        return self.model.fit.model if isinstance(self.model, MixedRegression) else None
+
     def distribution(self, workers: Workers) -> Bootstrap:
         return self.model.distribution(workers)
 
@@ -39,7 +46,8 @@ def fit(estimator: Estimator, problem: Problem, options: Options, workers: Worke
     """Fit the `problem` by an `estimator` from `select.choose`."""
     order = order_by_value(problem) if options.settings.ordered_rows else np.arange(len(problem.endog))
     problem = problem.take(order)
-    despiked = despike(problem) if options.settings.conditional_cleaning else None
+    # The model of low-noise predictors knows no groups, and a mixed model cleans new rows without it.
+    despiked = despike(problem) if options.settings.conditional_cleaning and not problem.random else None
     if despiked is not None:
         problem = despiked.problem
     model = estimator.fit(problem, options, workers)

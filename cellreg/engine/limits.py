@@ -6,6 +6,8 @@ from cellreg.errors import CellRegError, warn
 MAX_FULL_COLUMNS = 10_000
 MAX_INTERVAL_COLUMNS = 400  # continuous predictors and responses, under a full covariance
 MAX_MANY_CELLS = 50_000_000  # they take about 8 GB
+MAX_MIXED_RESPONSES = 200  # each is a fit of its own
+MAX_MIXED_COLUMNS = 1000
 MAX_SPARSE_RESPONSES = 200
 MAX_SPARSE_CELLS = 40_000_000  # each fold of each response holds the design
 
@@ -57,3 +59,21 @@ def check_sparse(problem: Problem, options: Options) -> None:
             f"A sparse fit of {size:,} design columns on {n:,} rows needs a predictor, and a penalty above 0. "
             "Leave ridge as None, or penalty as 'ridge'."
         )
+
+
+def check_mixed(problem: Problem, options: Options) -> None:
+    """For a mixed model, which has no penalty and no subspace."""
+    q = problem.endog.shape[1]
+    size = problem.exog.shape[1]
+    if q > MAX_MIXED_RESPONSES:
+        raise CellRegError(
+            f"A mixed model is limited to {MAX_MIXED_RESPONSES} responses, and this one has {q:,}. Give the groups as "
+            "clusters= in place of the random term: the fit for many responses then gives each a random intercept."
+        )
+    if size > MAX_MIXED_COLUMNS:
+        raise CellRegError(
+            f"A mixed model is limited to {MAX_MIXED_COLUMNS:,} design columns, and this one has {size:,}. Drop terms, "
+            "or make a factor of many levels a random term."
+        )
+    if options.ranks is not None or any(options.penalties or []):
+        raise CellRegError("A mixed model has no rank and no ridge penalty. Leave rank and ridge as None.")

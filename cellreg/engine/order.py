@@ -11,9 +11,10 @@ def order_by_value(problem: Problem) -> Indices:
     """From how far out the responses lie, then the variables. Units, signs and the columns' order play no part."""
     parts = problem.endog, problem.exog, problem.weights, problem.sampling_weights, problem.time, problem.verified
     rest = np.arcsinh(np.nan_to_num(np.column_stack([each for each in parts if each is not None]), nan=np.pi))
-    # Only rows that are alike in both distances come to the last key.
+    # Only rows that are alike in both distances come to the last key, and then to their groups.
     last = row_dot(rest, np.sqrt(np.pi + np.arange(rest.shape[1])))
-    order = np.lexsort([last, _outlyingness(problem.variables), _outlyingness(problem.endog)])
+    grouped = [key for term in problem.random for key in (term.codes, *term.design.T)]
+    order = np.lexsort([*grouped, last, _outlyingness(problem.variables), _outlyingness(problem.endog)])
     return order[np.random.default_rng(0).permutation(len(order))]  # so that a position says nothing about its row
 
 

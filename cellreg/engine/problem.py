@@ -50,6 +50,38 @@ class Completions:
 
 
 @dataclass(frozen=True)
+class RandomTerm:
+    """One term of random effects, such as (1 + t | g)."""
+
+    codes: Indices  # (n,) each row's group, from 0; among new rows, -1 is a group that the fit has not seen
+    design: Floats  # (n, r) with a column of ones for an intercept
+    correlated: bool = True
+    # The design (k, r) of some rows (k,), had they these complete variables (k, m); None if it depends on none.
+    rebuild: Rebuild | None = None
+    twins: Indices | None = None  # (r,) the fixed column that each column equals, or -1
+    name: str = "group"  # of the grouping, for messages
+    labels: tuple[str, ...] = ()  # of the columns, for messages
+
+    def columns(self, rows: Indices, variables: Floats, exog: Floats) -> Floats:
+        """The design (k, r) of `rows` (k,). What is missing comes from their complete fixed design `exog` (k, P)."""
+        design = self.design[rows] if self.rebuild is None else self.rebuild(rows, variables)
+        if self.twins is not None:
+            for column in np.flatnonzero(np.isnan(design).any(0) & (self.twins >= 0)):
+                design[:, column] = exog[:, self.twins[column]]
+        return design
+
+    def take(self, rows: Indices) -> "RandomTerm":
+        """Some of the rows. The groups keep their numbers."""
+        rebuild = self.rebuild
+        return replace(
+            self,
+            codes=self.codes[rows],
+            design=self.design[rows],
+            rebuild=None if rebuild is None else lambda some, variables: rebuild(rows[some], variables),
+        )
+
+
+@dataclass(frozen=True)
 class Problem:
     """A regression with NaN in its missing cells.
 
@@ -72,6 +104,7 @@ class Problem:
     time: Indices | None = None  # (n,) ranks, from 0
     verified: Flags | None = None  # (n, m + q) the variables and responses that are known to be right
     completions: Completions | None = None  # if some row lacks a level of a factor
+    random: tuple[RandomTerm, ...] = ()
 
     @property
     def verified_variables(self) -> Flags:
@@ -143,6 +176,7 @@ class Problem:
             rebuild=lambda some, sources: self.rebuild(rows[some], sources),
             weights=self.weights[rows],
             sampling_weights=self.sampling_weights[rows],
+            random=tuple(term.take(rows) for term in self.random),
             time=None if self.time is None else self.time[rows],
             verified=None if self.verified is None else self.verified[rows],
             clusters=None if self.clusters is None else _renumbered(self.clusters[rows]),

@@ -11,6 +11,7 @@ from cellreg.engine.estimators.cellmr.estimator import fit_as_published, fit_cel
 from cellreg.engine.estimators.lasso.estimator import fit_lasso
 from cellreg.engine.estimators.many.estimator import fit_many_responses, fit_usable_responses
 from cellreg.engine.estimators.many.fit import suits_many, too_many, usable_responses
+from cellreg.engine.estimators.mixed.estimator import fit_mixed_regression
 from cellreg.engine.estimators.refined.estimator import fit_refinement
 from cellreg.engine.problem import Options, Problem
 
@@ -18,14 +19,14 @@ from cellreg.engine.problem import Options, Problem
 OPTIONS = ("weights", "sampling_weights", "time", "verified", "target='mean'", "sparse penalty", "clusters")
 # Kinds of model and of data.
 MODELS = ("discrete and derived terms", "a model without an intercept", "a model without predictors")
+RANDOM_EFFECTS = "random effects"
 TIED_RESPONSES = "responses that are mostly one value"
 UNUSABLE_RESPONSES = "responses that are constant or nearly empty"
 UNIDENTIFIED_EFFECTS = "effects that no row shows"
 WIDE_INTERVALS = "intervals for any number of columns"
 MISSING_LEVELS = "rows with a missing level"
-FEATURES = frozenset(
-    [*OPTIONS, *MODELS, MISSING_LEVELS, TIED_RESPONSES, UNUSABLE_RESPONSES, UNIDENTIFIED_EFFECTS, WIDE_INTERVALS]
-)
+_ABILITIES = (TIED_RESPONSES, UNUSABLE_RESPONSES, UNIDENTIFIED_EFFECTS, WIDE_INTERVALS)
+FEATURES = frozenset([*OPTIONS, *MODELS, RANDOM_EFFECTS, MISSING_LEVELS, *_ABILITIES])
 _GENERAL = frozenset([*OPTIONS, *MODELS, TIED_RESPONSES]) - {"sparse penalty"}
 
 PAPER = Estimator(
@@ -89,16 +90,35 @@ LASSO = Estimator(
     check_size=limits.check_sparse,
     is_sparse=True,
 )
+MIXED = Estimator(
+    name="mixed",
+    method="refined",
+    label="refined, mixed model",
+    description=(
+        "This is a linear mixed model, fitted by REML with the refinement's robust weights for cells, rows and groups"
+    ),
+    supports=_GENERAL - {"sampling_weights", "time", "clusters"} | {RANDOM_EFFECTS, WIDE_INTERVALS},
+    fit=fit_mixed_regression,
+    refusal="A mixed model takes no {}.",
+    remedies={
+        "sampling_weights": "Leave them out, or give the groups as clusters= in place of the random term.",
+        "time": "Leave it out; a random slope, as in (1 + t | id), lets each group drift over time.",
+        "clusters": "Leave them out. If they are other groups than the random term's, give them a term (1 | g) too.",
+        "sparse penalty": "Leave penalty as 'ridge', or give the groups as clusters= in place of the random term.",
+    },
+    check_size=limits.check_mixed,
+)
 # These two hand over to one of the others, whose name the estimate then bears.
 _CELLMR_IF_SUITABLE = replace(CELLMR, supports=CELLMR.supports | {TIED_RESPONSES}, fit=fit_cellmr_if_suitable)
 _REFINED_IF_USABLE = replace(REFINED, supports=REFINED.supports | {UNUSABLE_RESPONSES}, fit=fit_usable_responses)
 
-ESTIMATORS = {each.name: each for each in (PAPER, CELLMR, REFINED, MANY_RESPONSES, LASSO)}
+ESTIMATORS = {each.name: each for each in (PAPER, CELLMR, REFINED, MANY_RESPONSES, LASSO, MIXED)}
 
 
 def requested_features(problem: Problem, options: Options) -> list[str]:
-    """Those of `OPTIONS`, `MODELS` and `MISSING_LEVELS` that a fit asks for."""
+    """Those of `OPTIONS`, `MODELS`, `RANDOM_EFFECTS` and `MISSING_LEVELS` that a fit asks for."""
     given = (
+        bool(problem.random),
         np.ptp(problem.weights) > 0,
         np.ptp(problem.sampling_weights) > 0,
         problem.time is not None,
@@ -110,7 +130,7 @@ def requested_features(problem: Problem, options: Options) -> list[str]:
         not problem.intercept,
         problem.exog.shape[1] == 0,
     )
-    features = [feature for feature, present in zip(OPTIONS + MODELS, given, strict=True) if present]
+    features = [feature for feature, present in zip((RANDOM_EFFECTS, *OPTIONS, *MODELS), given, strict=True) if present]
     return features if problem.completions is None else [*features, MISSING_LEVELS]
 
 
@@ -130,6 +150,8 @@ def choose(problem: Problem, options: Options) -> Estimator:
     """The estimator for a problem. It may not support all of the `options`, if those name the method."""
     if options.method in ("paper", "cellMR"):
         return ESTIMATORS[options.method]
+    if problem.random:
+        return MIXED
     if options.penalty != "ridge":
         return LASSO
     if suits_many(problem, options):

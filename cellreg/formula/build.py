@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cellreg.errors import CellRegError, warn
-from cellreg.formula import admission, coding, ratings, roles, scope, ties
+from cellreg.formula import admission, coding, random_build, ratings, roles, scope, ties
 from cellreg.formula.checks import (
     FEW_RESPONSES,
     MAX_PREDICTORS,
@@ -212,12 +212,20 @@ def _build(
         admission.check_text(request, expressions, factors, values, right)
         for frame, _ in sides:
             frame.warn_of_infinities()
+        group_labels = random_build.read_labels(request.random, responses, right, namespace)
+        donors = random_build.fill_from_groups(list(group_labels.values()), factors, values)
         used = admission.choose_rows(endog_less_offset, block, factors, values, combined_weights, keep_unlabelled)
         if len(names) <= FEW_RESPONSES:
             admission.check_responses(endog_less_offset, used, names)
             admission.check_levels(factors, values, endog_less_offset, used, names)
         clusters = read_clusters(sampling.clusters, right, index, used)
         time = read_time(sampling.time, right, index, used, clusters is not None)
+        random = None
+        grouped = None
+        if request.random:
+            random, grouped = random_build.build_random(
+                request.random, group_labels, responses, right, used, namespace, donors
+            )
 
         contrasts = _fix_levels(expressions, factors, values, used, namespace)
         widths = [values[i].shape[1] for i in range(len(factors))]
@@ -259,14 +267,18 @@ def _build(
         ranges=np.array([np.fmin.reduce(source_values, axis=0), np.fmax.reduce(source_values, axis=0)]),
         codes=dict(right.codes),
         dates=dict(right.dates),
+        random=random,
         offsets=offsets,
         outcomes=[response for response in responses if response.column is None],
         plausible=plausible,
     )
     raw = columns_to_keep(responses, factors + offsets, blocks, left, right)
+    if random is not None and grouped is not None:
+        raw |= random_build.given_columns(random, grouped, right)
     fixed_factors, fixed_columns = design.fixed_parts(values, right)
     given_types = left.types | right.types
     columns = [name for factor in responses + factors + offsets for name in factor.columns.values()]
+    columns += [] if random is None else random.inputs
     table = Table(
         index=index.copy(deep=True),
         endog=endog,
@@ -281,6 +293,7 @@ def _build(
         time=time,
         named=sampling.names,
         raw=raw,
+        groups=grouped,
         origins={each.label: list(each.columns.values()) for each in responses + factors if each.column is None},
         offset=offset,
         types={name: given_types[name] for name in columns if name in given_types},

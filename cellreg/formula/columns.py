@@ -44,7 +44,8 @@ def model_columns(design: Design, table: Table) -> pd.DataFrame:
                 found[name] = table.exog[:, block.start]
             elif block is not None and factor.column and factor.levels:
                 found[name] = _decode_levels(table.exog[:, block.start : block.stop], block, factor)
-    found |= {name: table.raw[name] for each in design.offsets for name in each.columns.values() if name in table.raw}
+    others = design.offsets + design.random_factors
+    found |= {name: table.raw[name] for each in others for name in each.columns.values() if name in table.raw}
     out = pd.DataFrame({name: table.raw.get(name, values) for name, values in found.items()})
     return out.set_axis(table.index.copy())
 

@@ -12,6 +12,7 @@ from cellreg.formula.checks import counted, listing, nearest
 from cellreg.formula.conversion import array_to_pandas, refuse_lazy_frame, to_pandas
 from cellreg.formula.factors import Factor
 from cellreg.formula.frames import Frame
+from cellreg.formula.random_design import RandomDesign
 from cellreg.formula.tables import Layout, Table
 
 
@@ -36,6 +37,7 @@ class Design:
         The numbers that stand for a missing value, by column.
     dates : dict
         "date" or "duration", for each column that is read in days.
+    random : RandomDesign or None
     offsets : list of Factor
     outcomes : list of Factor
         The responses that are expressions.
@@ -52,6 +54,7 @@ class Design:
     ranges: np.ndarray
     codes: dict[str, list[float]]
     dates: dict[str, str] = field(default_factory=dict)
+    random: RandomDesign | None = None
     offsets: list[Factor] = field(default_factory=list)
     outcomes: list[Factor] = field(default_factory=list)
     plausible: dict[str, ratings.Range] = field(default_factory=dict)
@@ -59,9 +62,13 @@ class Design:
     @property
     def captured(self) -> dict[str, Any]:
         """The caller's objects that the formula uses."""
-        return {
-            name: value for each in self.factors + self.offsets + self.outcomes for name, value in each.captured.items()
-        }
+        factors = self.factors + self.offsets + self.outcomes + self.random_factors
+        return {name: value for each in factors for name, value in each.captured.items()}
+
+    @property
+    def random_factors(self) -> list[Factor]:
+        """The factors of the random terms' groupings and slopes."""
+        return [] if self.random is None else self.random.all_factors
 
     @property
     def inputs(self) -> list[str]:
@@ -88,7 +95,8 @@ class Design:
             frame = self._frame(new)
             n = len(frame.index)
             frame.codes = self.codes
-            frame.levels = {factor.column: factor.levels for factor in self.factors if factor.column and factor.levels}
+            labelled = self.factors + self.random_factors
+            frame.levels = {factor.column: factor.levels for factor in labelled if factor.column and factor.levels}
             frame.dates = self.dates
             for name, bounds in self.plausible.items() if mask_wild else ():
                 wild = ratings.is_wild(frame.numbers([name])[:, 0], bounds)
@@ -105,6 +113,7 @@ class Design:
             sources = roles.source_values(self.sources, self.factors, values, frame)
             offsets = [each.evaluate(each.inputs(frame), 1) for each in self.offsets]
             offset = np.sum(offsets, axis=0) if offsets else None
+            groups = None if self.random is None else self.random.read(frame)
             frame.warn_of_infinities()
             fixed_factors, fixed_columns = self.fixed_parts(values, frame)
         return Table(
@@ -115,6 +124,7 @@ class Design:
             used=np.ones(n, dtype=bool),
             fixed_factors=fixed_factors,
             fixed_columns=fixed_columns,
+            groups=groups,
             offset=offset,
             raw={name: frame.series(name).copy() for name in frame.wild},
             wild=frame.wild,

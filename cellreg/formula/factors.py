@@ -111,6 +111,12 @@ class Factor:
         values[rows, 0] = self._codes(series, quiet=True)
         return values
 
+    def label_codes(self, labels: pd.Series, *, learn: bool = False) -> np.ndarray:
+        """The positions (n, 1) of `labels` among the levels, or NaN. Unlike `evaluate`, it keeps integers exact."""
+        if learn:
+            self.levels = _sorted_levels(labels, self.label)
+        return self._codes(labels, quiet=True)[:, None]
+
     def check_row_by_row(self, inputs: Inputs, values: np.ndarray) -> None:
         """Refuse an expression such as ``x - x.mean()``, which would mean something else on new or cleaned rows."""
         rows = np.flatnonzero(~np.isnan(values[:, 0]))

@@ -12,6 +12,7 @@ DOT = "_dot_"
 PLACEHOLDER = re.compile(r"\b_c(\d+)_\b")
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 _CARET = "**\t"  # all other white space becomes blanks, so the tab lets a label show ^ where the user wrote it
+_BARS = "|\t"  # in the same way, the tab tells || from |
 _STRING = r""" "(?:[^"\\]|\\.)*" | '(?:[^'\\]|\\.)*' """
 _TOKEN = re.compile(
     rf"""
@@ -23,7 +24,8 @@ _TOKEN = re.compile(
     """,
     re.VERBOSE,
 )
-_SYMBOLS = {".": DOT, "^": _CARET, "%in%": ":", "||": "|", "~": "~"}
+_BRACKET_OR_BAR = re.compile(rf"{_STRING} | [][(){{}}] | \|\t?", re.VERBOSE)
+_SYMBOLS = {".": DOT, "^": _CARET, "%in%": ":", "||": _BARS, "~": "~"}
 
 
 @dataclass(frozen=True)
@@ -83,9 +85,49 @@ def rewrite(formula: str, frame: Frame) -> tuple[str, str]:
     return texts[0], texts[1]
 
 
+def split_random_terms(side: str) -> tuple[str, list[tuple[str, bool, str]]]:
+    """Take the random terms, such as + (1 + t | g), out of the rewritten right `side`.
+
+    Returns
+    -------
+    fixed : str
+        What remains.
+    terms : list of tuple
+        For each, the text before its bar, whether its effects are correlated, and the text after its bar.
+    """
+    terms = []
+    remaining = []
+    depth = 0
+    start = 0
+    kept_from = 0
+    bars: list[re.Match[str]] = []
+    for token in _BRACKET_OR_BAR.finditer(side):
+        if token[0] in "([{":
+            depth += 1
+            if depth == 1:
+                start = token.start()
+                bars = []
+        elif token[0] in ")]}":
+            depth -= 1
+            before = side[:start].rstrip()
+            is_summand = before[-1:] in ("", "+") and side[token.end() :].lstrip()[:1] in ("", "+", "-")
+            if depth == 0 and token[0] == ")" and len(bars) == 1 and is_summand:
+                groups = side[bars[0].end() : token.start()].strip()
+                if not re.search("[<>]|[=!]=", groups):  # between comparisons, the bar means "or"
+                    terms.append((side[start + 1 : bars[0].start()].strip(), bars[0][0] != _BARS, groups))
+                    remaining.append(side[kept_from : max(len(before) - 1, kept_from)])
+                    kept_from = token.end()
+        elif token[0].startswith("|") and depth == 1:
+            bars.append(token)
+    if not terms:
+        return side, []
+    fixed = "".join([*remaining, side[kept_from:]]).strip().removeprefix("+").strip()
+    return fixed or "1", terms
+
+
 def restore(text: str, names: list[str]) -> str:
     """Undo `rewrite` for a label or a message."""
-    text = text.replace(_CARET, "^").replace(DOT, ".")
+    text = text.replace(_CARET, "^").replace(_BARS, "|").replace(DOT, ".")
     return PLACEHOLDER.sub(lambda match: names[int(match[1])] if int(match[1]) < len(names) else match[0], text)
 
 
@@ -96,12 +138,9 @@ def read_expression(text: str, names: list[str]) -> Expression:
     label = restore(text, names)
     node = _parse(text, names)
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr):
-        grouping = PLACEHOLDER.search(ast.unparse(node.right))  # of nested groups, the outermost
-        group = restore(grouping[0], names) if grouping else "id"
         raise CellRegError(
-            f"'{label}': random effects and conditioning with '|' are not supported. Remove the term and give "
-            f"clusters={group!r}: the coefficients are then averages over the groups, and their intervals allow for "
-            "dependence within a group. For a logical or, write I((a > 0) | (b > 0))."
+            f"'{label}': a bar belongs in a random term, which has brackets of its own and is added with '+', as in "
+            "y ~ x + (1 + x | id). For a logical or, write I((a > 0) | (b > 0))."
         )
     if any(isinstance(part, ast.Name) and part.id == DOT for part in ast.walk(node)):
         raise CellRegError(f"'{label}': '.' cannot stand inside a function or beside a name. Name the columns.")

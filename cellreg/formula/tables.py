@@ -42,6 +42,41 @@ class Layout:
 
 
 @dataclass(frozen=True)
+class GroupedRows:
+    """What the random terms need of n rows.
+
+    Attributes
+    ----------
+    codes : ndarray of int, shape (n, groupings)
+        Each row's group, or -1 for one that the fit has not seen.
+    values : list of ndarray, shapes (n, k)
+        Of each factor of the random slopes.
+    inputs : dict of Series, length n
+        The columns behind those of them that are expressions.
+    absent : list of str
+        The columns of the random terms that new rows lack.
+    donors : dict of ndarray of int, shapes (n,)
+        For each discrete column that is constant in its groups and has missing values: the row whose value each row has
+        taken, or -1.
+    """
+
+    codes: np.ndarray
+    values: list[np.ndarray]
+    inputs: dict[str, pd.Series] = field(repr=False)
+    absent: list[str] = field(default_factory=list)
+    donors: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+
+    def take(self, rows: np.ndarray) -> "GroupedRows":
+        """The rows at these positions, without their donors."""
+        return GroupedRows(
+            codes=self.codes[rows],
+            values=[values[rows] for values in self.values],
+            inputs={name: series.iloc[rows].reset_index(drop=True) for name, series in self.inputs.items()},
+            absent=self.absent,
+        )
+
+
+@dataclass(frozen=True)
 class Table:
     """Rows of data as float64 arrays, in which NaN means missing and all else is finite.
 
@@ -70,6 +105,8 @@ class Table:
         The columns that the arrays do not hold as the user gave them.
     origins : dict
         The columns behind each response or factor that is an expression.
+    groups : GroupedRows or None
+        None without random effects.
     offset : ndarray, shape (n, 1), or None
         What each response holds besides the terms' effects. `endog` includes it.
     types : dict
@@ -99,6 +136,7 @@ class Table:
     verified: np.ndarray | None = None
     raw: dict[str, pd.Series] = field(default_factory=dict, repr=False)
     origins: dict[str, list[str]] = field(default_factory=dict, repr=False)
+    groups: GroupedRows | None = None
     offset: np.ndarray | None = None
     types: dict[str, str] = field(default_factory=dict, repr=False)
     wild: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
@@ -127,6 +165,7 @@ class Table:
             used=self.used[rows],
             fixed_factors=factors,
             fixed_columns=columns,
+            groups=None if self.groups is None else self.groups.take(rows),
             offset=None if self.offset is None else self.offset[rows],
             factor_values={i: values[rows] for i, values in self.factor_values.items()},
         )

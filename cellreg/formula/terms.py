@@ -26,12 +26,23 @@ from cellreg.formula.syntax import (
     read_responses,
     restore,
     rewrite,
+    split_random_terms,
     without_columns,
 )
 
 Term = tuple[Expression, ...]
 _Terms = dict[frozenset[Expression], Term]  # keyed by set, so that a:b and b:a are one term
 _PLAIN_SUM = re.compile(rf"(?:_c\d+_|{DOT})(?: ?\+ ?(?:_c\d+_|{DOT}))*")
+
+
+@dataclass(frozen=True)
+class RandomRequest:
+    """One term of random effects, for one grouping. (1 | a/b) makes two of them."""
+
+    groups: Term  # the combinations of their values are the groups
+    intercept: bool
+    slopes: list[Term]
+    correlated: bool
 
 
 @dataclass(frozen=True)
@@ -50,6 +61,7 @@ class Request:
         The columns that only '.' brings in.
     offsets : list of Expression
         The arguments of offset().
+    random : list of RandomRequest
     """
 
     formula: str | None
@@ -58,6 +70,7 @@ class Request:
     intercept: bool
     unnamed: set[str]
     offsets: list[Expression] = field(default_factory=list)
+    random: list[RandomRequest] = field(default_factory=list)
 
 
 def parse(formula: str, frame: Frame, reserved: set[str], time: str | None = None, offsets: bool = True) -> Request:
@@ -71,7 +84,10 @@ def parse(formula: str, frame: Frame, reserved: set[str], time: str | None = Non
         raise CellRegError("'.' can stand on only one side of '~'. Write 'Y1 + Y2 ~ .', or '. ~ arm + age'.")
     on_right = {frame.names[int(place)] for place in PLACEHOLDER.findall(right) if int(place) < len(frame.names)}
     responses = _responses(left, frame.names, reserved | on_right | {time or ""})
-    taken = {name for response in responses for name in response.columns.values()} | reserved
+    right, bars = split_random_terms(right)
+    random = [request for bar in bars for request in _random_requests(*bar, frame.names)]
+    grouping = [expression for request in random for expression in request.groups]
+    taken = {name for expression in responses + grouping for name in expression.columns.values()} | reserved
     others = _other_columns(frame.names, taken) if DOT in right else []
     expansion = _Expansion(frame.names, others)
     if _PLAIN_SUM.fullmatch(right):  # the usual case, and worth sparing the tokenizer
@@ -96,7 +112,27 @@ def parse(formula: str, frame: Frame, reserved: set[str], time: str | None = Non
         intercept=intercept is not False,
         unnamed=unnamed,
         offsets=offset_terms,
+        random=random,
     )
+
+
+def _random_requests(effects: str, correlated: bool, groups: str, names: list[str]) -> list[RandomRequest]:
+    """Expand the two sides of a bar."""
+    written = restore(f"({effects} {'|' if correlated else '||'} {groups})", names)
+    if not effects or not groups or DOT in effects or DOT in groups or groups.isdecimal():
+        raise CellRegError(
+            f"Cannot read the random term '{written}'. Name its effects before the bar and its grouping column after "
+            "it, as in (1 | id) or (1 + t | id)."
+        )
+    expansion = _Expansion(names, [])
+    slopes, intercept = expansion.total(_tree(effects, names))
+    if not slopes and intercept is False:
+        raise CellRegError(f"The random term '{written}' has no effects. Write 1 before the bar for an intercept.")
+    ordered = sorted(slopes.values(), key=len)
+    return [
+        RandomRequest(groups=term, intercept=intercept is not False, slopes=ordered, correlated=correlated)
+        for term in expansion.operand(_tree(groups, names)).values()
+    ]
 
 
 def _other_columns(names: list[str], taken: set[str]) -> list[Expression]:

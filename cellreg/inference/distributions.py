@@ -136,6 +136,17 @@ class StudentDistribution:
 
 
 @dataclass(frozen=True)
+class SatterthwaiteT(StudentDistribution):
+    """Contrasts of a mixed model, whose joint test has Satterthwaite's degrees of freedom too."""
+
+    joint_df: Callable[[], Floats] | None = None  # gives those of each family
+
+    def _wald_pvalues(self, statistics: Floats, rank: Indices, df: Floats) -> Floats:
+        """From the F distribution."""
+        return f_tail(rank, df if self.joint_df is None else self.joint_df(), statistics / rank)
+
+
+@dataclass(frozen=True)
 class MultivariateT(StudentDistribution):
     """Estimates that share one chi-squared divisor, so that simultaneous inference can use their correlations."""
 

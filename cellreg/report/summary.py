@@ -18,6 +18,14 @@ _TYPICAL = (
 
 
 @dataclass(frozen=True)
+class GroupFacts:
+    components: pd.DataFrame  # as `variance_components`
+    levels: dict[str, int]  # by grouping
+    outlying: pd.DataFrame  # groupings × responses, the number of outlying groups
+    intraclass: pd.DataFrame  # groupings × responses
+
+
+@dataclass(frozen=True)
 class FitFacts:
     formula: str | None  # None for a model made from arrays
     method: str
@@ -45,6 +53,7 @@ class FitFacts:
     verified_cells: int
     flagged_cases: int
     caveats: list[str]
+    groups: GroupFacts | None = None
 
 
 @dataclass(frozen=True)
@@ -80,6 +89,8 @@ def summarise(fit: FitFacts, params: pd.DataFrame, inference: InferenceFacts | N
     summary = CellMRSummary()
     summary.tables = [_fit_table(fit, inference)]
     summary.tables += [Table(block, header=True, aligns=aligns, widths=widths) for block in blocks]
+    if fit.groups is not None:
+        summary.tables += _variance_tables(fit.groups, params.columns.tolist())
     notes = _notes(fit, params, inference)
     if notes:
         summary.add_extra_txt(["Notes:"] + [f"[{i}] {formats.one_line(note)}" for i, note in enumerate(notes, 1)])
@@ -103,7 +114,35 @@ def _block(response: str, rows: pd.DataFrame, inference: InferenceFacts) -> list
                 formats.number(row.upper, row.std_error),
             ]
         )
+    if "df" in rows:
+        for line, df in zip(block, ["df", *map(_df, rows["df"])], strict=True):
+            line.insert(4, df)
     return block
+
+
+def _df(df: float) -> str:
+    return f"{df:.1f}" if df < 99.95 else f"{df:.0f}"
+
+
+def _variance_tables(groups: GroupFacts, responses: list[str]) -> list[Table]:
+    """For each response, the groups, the standard deviations of their effects, and the intraclass correlations."""
+    blocks = []
+    for response in responses:
+        title = "Random effects" if groups.intraclass.shape[1] == 1 else f"Random effects, {response}"
+        block = [[title, "term", "std dev", "corr", "groups", "outlying", "ICC"]]
+        *effects, residual = groups.components[groups.components["response"] == response].itertuples()
+        for place, row in enumerate(effects):
+            correlation = "" if np.isnan(row.corr) else f"{row.corr:.2f}"
+            line = ["", row.term, formats.number(row.sd), correlation, "", "", ""]
+            if not place or row.group != effects[place - 1].group:
+                line[0] = row.group
+                line[4] = str(groups.levels[row.group])
+                line[5] = str(groups.outlying.loc[row.group, response])
+                line[6] = f"{groups.intraclass.loc[row.group, response]:.3f}"
+            block.append(line)
+        blocks.append([*block, ["Residual", "", formats.number(residual.sd), "", "", "", ""]])
+    widths = _widths([row for block in blocks for row in block])
+    return [Table(block, header=True, aligns="llrrrrr", widths=widths) for block in blocks]
 
 
 def _widths(rows: list[list[str]]) -> list[int]:
@@ -130,11 +169,9 @@ def _fit_table(fit: FitFacts, inference: InferenceFacts | None) -> Table:
     left.append(("Converged:", "yes" if fit.converged else "no"))
     if fit.rank is not None:
         left.append(("Rank:", f"{fit.rank} ({fit.rank_source})"))
-    left += [
-        (f"{fit.penalty.capitalize()}:", f"{fit.ridge:.4g} ({fit.ridge_source})"),
-        ("Responses:", str(fit.n_responses)),
-        ("Terms:", str(fit.n_terms)),
-    ]
+    if fit.groups is None:
+        left.append((f"{fit.penalty.capitalize()}:", f"{fit.ridge:.4g} ({fit.ridge_source})"))
+    left += [("Responses:", str(fit.n_responses)), ("Terms:", str(fit.n_terms))]
 
     right = [
         ("Rows used:", str(fit.rows)),
@@ -178,7 +215,14 @@ def _count(count: int, total: int) -> str:
 
 def _notes(fit: FitFacts, params: pd.DataFrame, inference: InferenceFacts | None) -> list[str]:
     explained = ", ".join(f"{value:.3f} for {name}" for name, value in fit.rsquared.items())
-    notes = [*fit.notes, _target_note(fit.targets), f"R-squared, among the good cells: {explained}."]
+    subject = "R-squared" if fit.groups is None else "R-squared of the fixed effects"
+    notes = [*fit.notes, _target_note(fit.targets, fit.groups is not None)]
+    notes.append(f"{subject}, among the good cells: {explained}.")
+    if fit.groups is not None:
+        notes.append(
+            "The intraclass correlation (ICC) is a grouping's proportion of the variance that the fixed effects leave, "
+            "averaged over the rows."
+        )
     if inference and inference.two_estimates:
         notes.append(_two_estimates_note(fit, inference))
     if params.isna().to_numpy().any():
@@ -189,12 +233,13 @@ def _notes(fit: FitFacts, params: pd.DataFrame, inference: InferenceFacts | None
     return notes
 
 
-def _target_note(targets: pd.Series) -> str:
+def _target_note(targets: pd.Series, grouped: bool) -> str:
     means = targets.index[targets == "mean"].tolist()
     if not means:
         return f"The coefficients describe the typical response: {_TYPICAL}."
     if len(means) == len(targets):
-        return "The coefficients describe the mean, as least squares would without the bad cells."
+        classical = "REML" if grouped else "least squares"
+        return f"The coefficients describe the mean, as {classical} would without the bad cells."
     return f"The coefficients describe the mean for {listing(means)}, and for the others the typical value: {_TYPICAL}."
 
 

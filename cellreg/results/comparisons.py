@@ -16,6 +16,11 @@ from cellreg.formula.checks import as_written, listing
 from cellreg.formula.columns import main_effect, model_columns
 from cellreg.inference.nesting import constraints
 
+_ONLY_FIXED = (
+    "compare tests fixed effects, so the smaller model must have the same random terms, and fewer fixed ones. A robust "
+    "fit has no likelihood by which to test a random term; variance_components shows its size."
+)
+
 
 def tested_at_zero(fit: Fit) -> list[str]:
     """The terms that interact with a variable whose 0 lies off its centre, as a reference level does."""
@@ -55,6 +60,7 @@ def nested_contrasts(fit: Fit, smaller: Fit | str, names: Mapping[str, Any]) -> 
                 "with other labels or responses. Fit both to the same rows, or give the smaller model's formula."
             )
         _check_offsets(fit, theirs)
+        _check_random_terms(fit, smaller.design)
         design = design_columns(smaller.design, theirs)[theirs.used]
     found = constraints(design_columns(fit.design, fit.table)[fit.table.used], design)
     if found is None:
@@ -62,6 +68,8 @@ def nested_contrasts(fit: Fit, smaller: Fit | str, names: Mapping[str, Any]) -> 
             "The models are not nested: the smaller one has a term that this one lacks. Call compare on the larger "
             "fit, or fit a model with the terms of both and compare each with that."
         )
+    if not len(found) and fit.design.random is not None:
+        raise CellRegError(_ONLY_FIXED)
     if not len(found):
         raise CellRegError(
             "The two models are the same, so there is nothing to test. Leave a term out of the smaller one."
@@ -84,6 +92,12 @@ def _check_responses(fit: Fit, responses: list[str]) -> None:
         )
 
 
+def _check_random_terms(fit: Fit, other: Design) -> None:
+    ours, theirs = (None if each.random is None else each.random.structure for each in (fit.design, other))
+    if ours != theirs:
+        raise CellRegError(_ONLY_FIXED)
+
+
 def _check_offsets(fit: Fit, other: Table) -> None:
     if not np.allclose(fit.table.shift[fit.table.used], other.shift[other.used], equal_nan=True):
         raise CellRegError("The models are not nested: their offsets differ. Give both the same.")
@@ -95,9 +109,10 @@ def _from_formula(fit: Fit, formula: str, names: Mapping[str, Any]) -> Floats:
     left, _, right = formula.rpartition("~")
     own_left = left.strip() in ("", ".")
     if own_left:
+        inputs = fit.design.inputs + ([] if fit.design.random is None else fit.design.random.inputs)
         # One response stands in for all, under a name that no column has.
         left = max(map(str, data.columns), key=len) + "_"
-        data = data.drop(columns=data.columns.difference(fit.design.inputs)).assign(**{left: np.arange(len(data)) % 2})
+        data = data.drop(columns=data.columns.difference(inputs)).assign(**{left: np.arange(len(data)) % 2})
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", CellRegWarning)  # the fit has given them already
@@ -108,5 +123,7 @@ def _from_formula(fit: Fit, formula: str, names: Mapping[str, Any]) -> Floats:
         raise CellRegError(f"{error} To be nested, the smaller model may use only the columns of this one.") from None
     if not own_left:
         _check_responses(fit, design.layout.responses)
+    if design.random is not None:  # a formula may leave the random terms unsaid
+        _check_random_terms(fit, design)
     _check_offsets(fit, replace(table, used=fit.table.used))
     return design_columns(design, table)[fit.table.used]

@@ -14,6 +14,7 @@ from cellreg.inference.distributions import (
     BootstrapDistribution,
     MultivariateT,
     SamplingDistribution,
+    SatterthwaiteT,
     StudentDistribution,
 )
 from cellreg.results.estimates import df_resid, nobs
@@ -43,11 +44,11 @@ def of_coefficients(fit: Fit) -> SamplingDistribution:
             draw=lambda count, rng: flatten(fit, sandwich.draw(count, rng)),
         )
     if (student := inference.student) is not None:
-        return StudentDistribution(
-            estimate=estimate,
-            root=flatten(fit, student.errors)[:, None],
-            df=student.df.repeat(len(estimate) // len(student.df)),
-        )
+        df = student.df.repeat(len(estimate) // len(student.df))
+        if student.satterthwaite is not None:
+            every = np.eye(len(inference.corrected))
+            df = flatten(fit, np.column_stack([each.df(every) for each in student.satterthwaite]))
+        return StudentDistribution(estimate=estimate, root=flatten(fit, student.errors)[:, None], df=df)
     return BootstrapDistribution(estimate=estimate, draws=flatten(fit, inference.good_draws))
 
 
@@ -63,6 +64,13 @@ def within_responses(fit: Fit, contrasts: Floats, shift: float = 0.0) -> Samplin
         return MultivariateT(estimate=estimate, root=root, df=np.full(len(estimate), sandwich.df), n_units=n_units(fit))
     if (student := inference.student) is not None:
         root = student.response_roots(contrasts).reshape(len(estimate), -1)
+        if (parts := student.satterthwaite) is not None:
+            return SatterthwaiteT(
+                estimate=estimate,
+                root=root,
+                df=np.concatenate([each.df(contrasts) for each in parts]),
+                joint_df=lambda: np.array([each.joint_df(contrasts) for each in parts]),
+            )
         return StudentDistribution(estimate=estimate, root=root, df=student.df.repeat(len(contrasts)))
     draws = transpose(contrasts @ inference.good_draws).reshape(-1, len(estimate))
     return BootstrapDistribution(estimate=estimate, draws=draws + shift)
@@ -77,7 +85,18 @@ def across_responses(fit: Fit, contrasts: Floats) -> SamplingDistribution:
     if (sandwich := inference.sandwich) is not None:
         root = sandwich.joint_root(contrasts)
         return MultivariateT(estimate=estimate, root=root, df=np.full(len(estimate), sandwich.df), n_units=n_units(fit))
-    if (student := inference.student) is not None:
+    if (student := inference.student) is not None and (parts := student.satterthwaite) is not None:
+        if (contrasts.any(2).sum(1) > 1).any():
+            check_cross_covariances(fit)
+        response = contrasts.any(2).argmax(1)
+        own = contrasts[np.arange(len(contrasts)), response]
+        return SatterthwaiteT(
+            estimate=estimate,
+            root=student.joint_root(contrasts),
+            df=np.array([each.df(own) for each in parts])[response, np.arange(len(own))],
+            joint_df=lambda: np.array([parts[response[0]].joint_df(own)]),  # a joint test is of one response
+        )
+    if student is not None:
         involved = contrasts.any(2)
         df = np.where(involved, student.df, np.inf).min(1)
         several = involved.sum(1) > 1
@@ -101,7 +120,13 @@ def n_units(fit: Fit) -> int:
 
 
 def check_cross_covariances(fit: Fit) -> None:
-    """Refuse what needs the covariances between many responses, which differ within and between clusters."""
+    """Refuse what needs the covariances between responses, where those differ within and between groups."""
+    if fit.mixed is not None and len(fit.mixed.responses) > 1:
+        raise CellRegError(
+            "A mixed model fits each response on its own, so the covariances between responses are not estimated. Test "
+            "one response at a time, as wald_test_terms(by_response=True) does, or fit it alone. To compare two "
+            "responses, fit their difference, as in I(y1 - y2) ~ x + (1 | g)."
+        )
     if has_factor_covariance(fit) and fit.table.clusters is not None:
         raise CellRegError(
             "With many responses and clusters, the covariances between responses are not estimated. Test one response "

@@ -80,7 +80,7 @@ def find_effect(fit: Fit, term: Any) -> Effect:
             label=", ".join(map(_text, key)),
             grid=grid,
             values=fit.predict(exog),
-            half_widths=critical_value(0.05, prediction_df(fit)) * np.sqrt(prediction_variances(fit, exog)),
+            half_widths=critical_value(0.05, prediction_df(fit, exog)) * np.sqrt(prediction_variances(fit, exog)),
         )
         partial[group == k] += np.column_stack([np.interp(x, grid, each) for each in curve.values.T])
         curves.append(curve)
@@ -190,10 +190,10 @@ def _text(level: Any) -> str:
 
 
 def read_settings(design: Design, rows: list[dict[str, Any]]) -> Table:
-    """The design of made-up `rows`, without an offset."""
+    """The design of made-up `rows`, without an offset or random effects."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CellRegWarning)
-        return replace(design, offsets=[]).read(pd.DataFrame(rows))
+        return replace(design, offsets=[], random=None).read(pd.DataFrame(rows))
 
 
 def _typical_row(fit: Fit) -> Table:

@@ -113,6 +113,10 @@ def cleaned_columns(fit: Fit, as_fitted: bool = False) -> pd.DataFrame:
         known = np.unique(regular_values(design, fit.table, name))
         at = rows[wild.flags[rows, j]]
         columns[name] = _replaced(columns[name], at, known[np.abs(wild.expected[at, j, None] - known).argmin(1)])
+    for name, donors in ({} if fit.table.groups is None else fit.table.groups.donors).items():
+        at = rows[donors[rows] >= 0]
+        columns[name] = columns[name].copy()
+        columns[name].iloc[at] = columns[name].iloc[donors[at]].array
     names = [*data.columns, *list(columns)[data.shape[1] :]]
     return pd.DataFrame(columns).set_axis(data.index).set_axis(pd.Index(names, tupleize_cols=False), axis=1)
 

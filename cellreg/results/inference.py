@@ -8,6 +8,7 @@ import pandas as pd
 from cellreg.engine.numerics.arrays import Flags, Floats, ratio
 from cellreg.errors import CellRegError
 from cellreg.fitted import Fit
+from cellreg.inference.distributions import StudentDistribution
 from cellreg.options import MAX_BOOTSTRAP_VALUES, check_alpha
 from cellreg.results.contrasts import resolvable_alpha
 from cellreg.results.distribution import check_cross_covariances, n_units, of_coefficients, run_inference
@@ -31,6 +32,8 @@ def boot_params(fit: Fit) -> pd.DataFrame:
     inference = run_inference(fit)
     n_boot = fit.options.n_boot
     draws = inference.draws
+    if fit.mixed is not None:
+        check_cross_covariances(fit)
     if inference.closed_form is not None:
         # Drawing from separate t distributions holds several arrays of that size at once.
         limit = MAX_BOOTSTRAP_VALUES if inference.student is None else MAX_BOOTSTRAP_VALUES / 4
@@ -71,7 +74,8 @@ def cov_params(fit: Fit) -> pd.DataFrame:
             f"The covariance of {len(index):,} coefficients is beyond the limit of {MAX_COVARIANCE_SIDE:,}. "
             "Use bse for the standard errors, and t_test() for that of a contrast."
         )
-    check_cross_covariances(fit)
+    if fit.mixed is None:
+        check_cross_covariances(fit)
     inference = run_inference(fit)
     if inference.closed_form is None:
         return pd.DataFrame(np.atleast_2d(np.cov(flatten(fit, inference.good_draws), rowvar=False)), index, index)
@@ -81,6 +85,8 @@ def cov_params(fit: Fit) -> pd.DataFrame:
     set_aside = np.isnan(positions)
     positions = np.nan_to_num(positions).astype(int)
     cov = inference.closed_form.covariance()[np.ix_(positions, positions)]
+    if fit.mixed is not None:  # the covariances between responses are not estimated
+        cov[positions[:, None] // size != positions // size] = np.nan
     cov[set_aside] = np.nan
     cov[:, set_aside] = np.nan
     return pd.DataFrame(cov, index, index)
@@ -104,7 +110,10 @@ def tidy(fit: Fit, alpha: float, adjust: str | None) -> pd.DataFrame:
         columns["pvalue_adjusted"] = np.full(len(slopes), np.nan)
         columns["pvalue_adjusted"][slopes] = adjust_pvalues(extrapolated_pvalues(fit)[slopes], adjust, alpha)
     lower, upper = distribution.intervals(resolvable_alpha(alpha, distribution.n_resamples)).T
-    return pd.DataFrame(columns | {"lower": lower, "upper": upper})
+    columns |= {"lower": lower, "upper": upper}
+    if fit.mixed is not None and isinstance(distribution, StudentDistribution):
+        columns["df"] = distribution.df
+    return pd.DataFrame(columns)
 
 
 def adjust_pvalues(pvalues: Floats, method: Any, alpha: float) -> Floats:

@@ -47,6 +47,27 @@ def forest_plot(
     return forest_plot(tables, terms, responses, alpha, bool(simultaneous), units, run_inference(fit).name, ax)
 
 
+def caterpillar_plot(fit: Fit, group: Any, response: Any, alpha: float, ax: Any) -> "Figure":
+    random = fit.design.random
+    if fit.mixed is None or random is None:
+        raise CellRegError("This model has no random effects to plot. Add a term such as (1 | id) to its formula.")
+    from cellreg.report.caterpillar import caterpillar_plot
+    from cellreg.report.labels import find_names
+
+    responses = response_names(fit)
+    places = [0] if group is None else find_names(group, [each.name for each in random.groupings], "grouping")
+    indices = [0] if response is None else find_names(response, responses, "response")
+    if len(places) > 1 or len(indices) > 1:
+        raise CellRegError("A caterpillar plot shows one grouping and one response. Call it once for each.")
+    grouping = random.groupings[places[0]]
+    effects = fit.mixed.responses[indices[0]].groupings[places[0]]
+    modes = pd.DataFrame(effects.modes, grouping.labels, random.labels(places[0]))
+    subject = f"'{grouping.name}' on '{responses[indices[0]]}'"
+    return caterpillar_plot(
+        modes, effects.mode_deviations, effects.probabilities > 0.5, subject, check_alpha(alpha), ax
+    )
+
+
 def outlier_map(fit: Fit, labels: Any, ax: Any) -> "Figure":
     from cellreg.report.outlier_map import outlier_map
 

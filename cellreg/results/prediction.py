@@ -9,10 +9,12 @@ import pandas as pd
 from cellreg.engine.diagnostics.builder import imputation_variances
 from cellreg.engine.diagnostics.noise import Noise
 from cellreg.engine.estimate import Cleaned
+from cellreg.engine.estimators.mixed.cells import Cells
+from cellreg.engine.estimators.mixed.model import MixedModel, Uncertainty
 from cellreg.engine.numerics.arrays import Floats, triangular_root
 from cellreg.engine.numerics.distributions import normal_quantile, t_quantile
 from cellreg.engine.problem import Problem
-from cellreg.errors import warn
+from cellreg.errors import CellRegError, warn
 from cellreg.estimability import inestimable, level_columns
 from cellreg.fitted import Fit, fitted_columns, typical_weight, variable_names
 from cellreg.formula import Table
@@ -21,6 +23,7 @@ from cellreg.formula.columns import model_columns
 from cellreg.formula.frames import Frame, to_pandas
 from cellreg.formula.sampling import read_weights
 from cellreg.options import check_alpha
+from cellreg.parallel import one_blas_thread
 from cellreg.results.contrasts import html_table
 from cellreg.results.distribution import run_inference
 from cellreg.results.estimates import fittedvalues
@@ -37,17 +40,26 @@ class PredictionResults:
     predicted_mean : DataFrame, shape (m, q)
         As from `predict`.
     se_mean : DataFrame, shape (m, q)
-        Its standard error as an estimate of the row's mean, from the coefficients and from the imputed cells.
+        Its standard error as an estimate of the row's mean, from the coefficients and from the imputed cells. In a
+        mixed model it covers the effects of known groups too. Those of new groups widen only the intervals for an
+        observation.
     """
 
     def __init__(
-        self, mean: pd.DataFrame, variances: Floats, error_scales: Floats, noise: Noise, df: float | None
+        self,
+        mean: pd.DataFrame,
+        variances: Floats,
+        error_scales: Floats,
+        noise: Noise,
+        df: Floats | float | None,
+        grouped: Uncertainty | None = None,
     ) -> None:
         self.predicted_mean = mean
         self.se_mean = pd.DataFrame(np.sqrt(variances), mean.index, mean.columns)
         self._error_scales = error_scales
         self._noise = noise
         self._df = df
+        self._grouped = grouped
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals for each row's mean, and for a new observation of it.
@@ -67,8 +79,7 @@ class PredictionResults:
         mean = self.predicted_mean.to_numpy()
         std_errors = self.se_mean.to_numpy()
         half_width = critical_value(alpha, self._df) * std_errors
-        below = np.hypot(half_width, self._noise.quantiles(alpha / 2) * self._error_scales)
-        above = np.hypot(half_width, self._noise.quantiles(1 - alpha / 2) * self._error_scales)
+        below, above = (self._observation_margin(half_width, alpha, level) for level in (alpha / 2, 1 - alpha / 2))
         columns = {
             "mean": mean,
             "mean_se": std_errors,
@@ -86,6 +97,16 @@ class PredictionResults:
         )
         return pd.DataFrame({name: values.T.ravel() for name, values in columns.items()}, index)
 
+    def _observation_margin(self, half_width: Floats, alpha: float, level: float) -> Floats:
+        """The distance (m, q) from the mean to the quantile of an observation at this `level`."""
+        error = self._noise.quantiles(level) * self._error_scales
+        if self._grouped is None:
+            return np.hypot(half_width, error)
+        # All parts of the variance are estimated, so the degrees of freedom are those of their sum.
+        normal = critical_value(alpha, None)
+        gaussian_part = normal * np.sqrt(self.se_mean.to_numpy() ** 2 + self._grouped.group_variances)
+        return np.hypot(gaussian_part, error) * critical_value(alpha, self._grouped.total_df) / normal
+
     def __repr__(self) -> str:
         return f"Predictions, with 95% intervals\n{self.summary_frame()!r}"
 
@@ -93,10 +114,12 @@ class PredictionResults:
         return html_table("Predictions, with 95% intervals", self.summary_frame())
 
 
-def predict(fit: Fit, new: Any, clean: bool) -> pd.DataFrame:
-    if new is None and clean:
+def predict(fit: Fit, new: Any, clean: bool, random_effects: bool = True) -> pd.DataFrame:
+    if new is None and clean and (random_effects or fit.mixed is None):
         return fittedvalues(fit)
     table = _read_rows(fit, new, clean)
+    if fit.mixed is not None:
+        return _predict_in_groups(fit, fit.mixed, table, clean, random_effects)[0]
     exog = _clean_and_warn(fit, table)[0] if clean else table.exog
     _warn_of_empty_cells(fit, table)
     return pd.DataFrame(fit.predict(exog) + table.shift, table.index.copy(), response_names(fit))
@@ -109,9 +132,23 @@ def impute(fit: Fit, new: Any) -> pd.DataFrame:
     return pd.DataFrame(fit.clean(table)[0], table.index.copy(), fit.design.layout.terms)
 
 
-def get_prediction(fit: Fit, new: Any, clean: bool, weights: Any) -> PredictionResults:
+def get_prediction(fit: Fit, new: Any, clean: bool, weights: Any, random_effects: bool = True) -> PredictionResults:
     run_inference(fit)
     table = _read_rows(fit, new, clean)
+    if fit.mixed is not None:
+        mean, rows, variables = _predict_in_groups(fit, fit.mixed, table, clean, random_effects)
+        rows = replace(rows, weights=_precisions(fit, table, new, weights))
+        with one_blas_thread(), np.errstate(divide="ignore"):
+            found = fit.mixed.uncertainty(rows, variables, random_effects)
+            error_scales = fit.diagnostics.noise.scales / np.sqrt(rows.weights)[:, None]
+        return PredictionResults(
+            mean=mean,
+            variances=found.mean_variances + found.imputation_variances,
+            error_scales=error_scales,
+            noise=fit.diagnostics.noise,
+            df=found.mean_df,
+            grouped=found,
+        )
     exog = table.exog
     added_variances = np.zeros(table.endog.shape)
     if clean:
@@ -131,8 +168,33 @@ def get_prediction(fit: Fit, new: Any, clean: bool, weights: Any) -> PredictionR
         variances=prediction_variances(fit, exog) + added_variances,
         error_scales=error_scales,
         noise=noise,
-        df=prediction_df(fit),
+        df=prediction_df(fit, exog),
     )
+
+
+def _predict_in_groups(
+    fit: Fit, model: MixedModel, table: Table, clean: bool, random_effects: bool
+) -> tuple[pd.DataFrame, Problem, Cells | None]:
+    """A mixed model's predictions, with the rows as given and the classification of their variables."""
+    assert table.groups is not None
+    if random_effects and table.groups.absent:
+        raise CellRegError(
+            f"The new rows lack {listing(table.groups.absent)}, which the random effects need. Add each such column, "
+            "or give random_effects=False for the average group."
+        )
+    if clean and table is not fit.table:
+        _clean_and_warn(fit, table)
+    _warn_of_empty_cells(fit, table)
+    rows = fit.new_problem(table)
+    with one_blas_thread():
+        found = model.predict(rows, random_effects, clean)
+    unknown = np.isnan(found.effects).any(1)
+    if clean and unknown.any():
+        warn(
+            f"The predictions for {counted(int(unknown.sum()), 'row')} ({listing(table.index[unknown].tolist(), 3)}) "
+            "are NaN, since the variable of a random slope is missing there. Fill it in, or give random_effects=False."
+        )
+    return pd.DataFrame(found.means + table.shift, table.index.copy(), response_names(fit)), rows, found.variables
 
 
 def prediction_variances(fit: Fit, exog: Floats) -> Floats:
@@ -162,15 +224,18 @@ def prediction_variances(fit: Fit, exog: Floats) -> Floats:
     return variances
 
 
-def prediction_df(fit: Fit) -> float | None:
-    """The degrees of freedom of `prediction_variances`; None where the intervals use normal quantiles."""
+def prediction_df(fit: Fit, exog: Floats) -> Floats | float | None:
+    """The degrees of freedom of `prediction_variances`, one or (n, q); None for normal quantiles."""
+    if fit.mixed is not None:
+        rows = np.column_stack([np.ones(len(exog)), exog[:, fitted_columns(fit.design.layout)]])
+        return np.column_stack([response.inference.df(rows) for response in fit.mixed.responses])
     sandwich = run_inference(fit).sandwich
     return None if sandwich is None else sandwich.df
 
 
-def critical_value(alpha: float, df: float | None) -> float:
+def critical_value(alpha: float, df: Floats | float | None) -> Floats | float:
     """The half-width of a two-sided interval, in standard errors."""
-    return float(-normal_quantile(alpha / 2) if df is None else -t_quantile(df, alpha / 2))
+    return -normal_quantile(alpha / 2) if df is None else -t_quantile(df, alpha / 2)
 
 
 def _read_rows(fit: Fit, new: Any, clean: bool) -> Table:

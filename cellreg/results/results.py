@@ -14,6 +14,7 @@ from cellreg.results import (
     checking,
     estimates,
     given_columns,
+    groups,
     inference,
     means,
     outliers,
@@ -79,7 +80,7 @@ class CellMRResults:
 
     @property
     def fittedvalues(self) -> pd.DataFrame:
-        """The predictions from the cleaned predictors, rows × responses."""
+        """The predictions from the cleaned predictors, with any random effects, rows × responses."""
         return estimates.fittedvalues(self._fit)
 
     @property
@@ -131,9 +132,29 @@ class CellMRResults:
         """Whether the fit's iteration converged. It warned if not."""
         return self._fit.estimate.converged
 
+    # Random effects
+
+    @property
+    def variance_components(self) -> pd.DataFrame:
+        """The standard deviation of each random effect: `response`, `group`, `term`, `sd` and `corr`.
+
+        `corr` is the correlation with the group's intercept, or with the first effect of a term without one. The last
+        row of a response has the group "Residual", and holds the errors' standard deviation at a precision weight of 1.
+        """
+        return groups.variance_components(self._fit)
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """The predicted effects of the groups: by grouping, a frame with a row for each level.
+
+        Its columns are (response, term). Each response's last one, `outlier_probability`, is the probability that the
+        group is outlying. Such a group's effects are not shrunk. A model without random terms gives an empty dict.
+        """
+        return groups.random_effects(self._fit)
+
     # Predictions
 
-    def predict(self, new: Any = None, clean: bool = True) -> pd.DataFrame:
+    def predict(self, new: Any = None, clean: bool = True, *, random_effects: bool = True) -> pd.DataFrame:
         """Predict the responses.
 
         Parameters
@@ -144,12 +165,15 @@ class CellMRResults:
         clean : bool
             First impute the outlying and missing predictor cells; a warning names the columns in which a given value
             was replaced. With False, a row with a missing value gets NaN.
+        random_effects : bool
+            In a mixed model, give a known level its own effect, and a new level none. With False, predict for the
+            average group; the rows then need no grouping column.
 
         Returns
         -------
         DataFrame, shape (m, q)
         """
-        return prediction.predict(self._fit, new, clean)
+        return prediction.predict(self._fit, new, clean, random_effects)
 
     def impute(self, new: Any = None) -> pd.DataFrame:
         """The predictors as cleaned for prediction.
@@ -166,12 +190,14 @@ class CellMRResults:
         """
         return prediction.impute(self._fit, new)
 
-    def get_prediction(self, new: Any = None, clean: bool = True, *, weights: Any = None) -> PredictionResults:
+    def get_prediction(
+        self, new: Any = None, clean: bool = True, *, weights: Any = None, random_effects: bool = True
+    ) -> PredictionResults:
         """Predict, with intervals for the mean and for a new observation.
 
         Parameters
         ----------
-        new, clean
+        new, clean, random_effects
             As in `predict`.
         weights : str or array of shape (m,), optional
             The precision weights of the new rows, for a weighted fit. By default, the column that the fit used.
@@ -181,7 +207,7 @@ class CellMRResults:
         PredictionResults
             With `summary_frame(alpha)`.
         """
-        return prediction.get_prediction(self._fit, new, clean, weights)
+        return prediction.get_prediction(self._fit, new, clean, weights, random_effects)
 
     # Outliers
 
@@ -351,7 +377,7 @@ class CellMRResults:
             One minus the level.
         simultaneous : bool
             Widen the intervals so that all of them hold at once, by the distribution of the largest t statistic. A
-            many-response or sparse fit uses Šidák's rule.
+            many-response, sparse or mixed fit uses Šidák's rule.
 
         Returns
         -------
@@ -366,6 +392,7 @@ class CellMRResults:
         Returns
         -------
         DataFrame, shape (q * terms, q * terms)
+            NaN between two responses of a mixed model.
         """
         return inference.cov_params(self._fit)
 
@@ -384,7 +411,8 @@ class CellMRResults:
         -------
         DataFrame, shape (q * terms, 8 or 9)
             `response`, `term`, `estimate`, `corrected`, `std_error`, `pvalue`, `lower` and `upper`. `estimate` is
-            `params`, and `corrected` is `params_corrected`, to which the other columns belong.
+            `params`, and `corrected` is `params_corrected`, to which the other columns belong. A mixed model adds
+            `df`, Satterthwaite's degrees of freedom.
         """
         return inference.tidy(self._fit, alpha, adjust)
 
@@ -528,7 +556,7 @@ class CellMRResults:
         -------
         statsmodels.iolib.summary.Summary
             Print it, or use `as_text`, `as_html`, `as_latex` (for booktabs) or `as_csv`. Its `tables` are the fit,
-            then one for each response. `tidy` has the numbers unrounded.
+            then one for each response, and then a mixed model's variances. `tidy` has the numbers unrounded.
         """
         return summaries.summary(self._fit, alpha, inference)
 
@@ -569,6 +597,34 @@ class CellMRResults:
         matplotlib.figure.Figure
         """
         return plots.forest_plot(self._fit, terms, responses, alpha, simultaneous, standardized, ax)
+
+    def caterpillar_plot(
+        self, group: str | None = None, response: str | None = None, alpha: float = 0.05, *, ax: Any = None
+    ) -> "Figure":
+        """Plot a mixed model's `random_effects` with their intervals, in a panel for each term.
+
+        The groups are sorted by their first effect. Outlying groups are orange. Of many groups, only those and the two
+        ends are named.
+
+        Parameters
+        ----------
+        group, response : str, optional
+            By default the first grouping and the first response.
+        alpha : float
+            One minus the intervals' level. They hold given the fixed effects and the variances, as lme4's do.
+        ax : Axes or sequence of Axes, optional
+            One to hold all panels, or one for each.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Raises
+        ------
+        CellRegError
+            If the model has no random effects.
+        """
+        return plots.caterpillar_plot(self._fit, group, response, alpha, ax)
 
     def outlier_map(self, *, labels: Any = 5, ax: Any = None) -> "Figure":
         """Plot each row's residual distance against its predictor distance, with both cutoffs.

@@ -9,7 +9,7 @@ from cellreg.caveats import bootstrap_caveats, fit_caveats, fit_notes
 from cellreg.engine.numerics.arrays import Indices
 from cellreg.fitted import Fit, variable_names
 from cellreg.options import check_alpha
-from cellreg.results import estimates
+from cellreg.results import estimates, groups
 from cellreg.results.distribution import of_coefficients, run_inference
 from cellreg.results.given_columns import predictor_columns
 from cellreg.results.inference import tidy
@@ -20,7 +20,7 @@ from cellreg.results.traits import has_rank, is_sparse
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
-    from cellreg.report.summary import InferenceFacts
+    from cellreg.report.summary import GroupFacts, InferenceFacts
 
 MANY_RESPONSES = 100  # of more, only the strongest are shown
 SHOWN_RESPONSES = 10
@@ -65,6 +65,7 @@ def summary(fit: Fit, alpha: float, inference: bool) -> "Summary":
         verified_cells=0 if table.verified is None else int((table.verified[table.used] & ~missing).sum()),
         flagged_cases=int(fit.diagnostics.case_flags.sum()),
         caveats=fit_caveats(fit),
+        groups=_group_facts(fit, shown),
     )
     return summarise(facts, shown, inference_facts)
 
@@ -99,6 +100,24 @@ def _shown_params(fit: Fit, params: pd.DataFrame, inference: bool) -> tuple[pd.D
             "all terms, with p-values that allow for their number."
         )
     return params, notes
+
+
+def _group_facts(fit: Fit, shown: pd.DataFrame) -> "GroupFacts | None":
+    from cellreg.report.summary import GroupFacts
+
+    if fit.mixed is None:
+        return None
+    components = groups.variance_components(fit)
+    probabilities = {
+        name: table.xs(groups.OUTLIER_PROBABILITY, axis=1, level="term")
+        for name, table in groups.random_effects(fit).items()
+    }
+    return GroupFacts(
+        components=components[components["response"].isin(shown.columns)],
+        levels={name: len(table) for name, table in probabilities.items()},
+        outlying=pd.DataFrame({name: (table > 0.5).sum() for name, table in probabilities.items()}).T,
+        intraclass=groups.intraclass_correlations(fit),
+    )
 
 
 def _inference_facts(fit: Fit, shown: pd.DataFrame, alpha: float) -> "InferenceFacts":

@@ -25,7 +25,7 @@ _STANDARDISER = (
 _SHAPES = Layout(
     Transforms, centre="centre", scales="scales", bends="curvatures", limits="limits", heaps="heaps", shares="shares"
 )
-_MODEL = Layout(
+PREDICTOR_MODEL = Layout(
     PredictorModel,
     marginals=("transforms", _SHAPES),
     standardiser=_STANDARDISER,
@@ -50,7 +50,7 @@ _LOW_NOISE_BLOCK = Layout(
 _KINDS = {
     "odds": Layout(
         OddsCleaner,
-        model=("model", _MODEL),
+        model=("model", PREDICTOR_MODEL),
         thresholds="thresholds",
         confirmed="confirmed",
         trends="trends",

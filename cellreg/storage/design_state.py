@@ -12,7 +12,8 @@ from cellreg.errors import CellRegError
 from cellreg.formula.coding import Block
 from cellreg.formula.design import Design
 from cellreg.formula.factors import Factor
-from cellreg.formula.tables import Layout, Table
+from cellreg.formula.random_design import Effects, Grouping, RandomDesign
+from cellreg.formula.tables import GroupedRows, Layout, Table
 from cellreg.storage.captured import decode_object, encode_object
 from cellreg.storage.labels import decode_index, encode_index
 
@@ -34,6 +35,7 @@ def encode_design(design: Design, table: Table) -> Record:
         "offsets": [encode_factor(factor) for factor in design.offsets],
         "outcomes": [encode_factor(factor) for factor in design.outcomes],
         "plausible": {name: list(bounds) for name, bounds in design.plausible.items()},
+        "random": design.random and encode_random(design.random),
         "table": encode_table(table),
     }
 
@@ -51,6 +53,7 @@ def decode_design(saved: Record) -> tuple[Design, Table]:
             ranges=saved["ranges"],
             codes=saved["codes"],
             dates=saved["dates"],
+            random=saved["random"] and decode_random(saved["random"]),
             offsets=[decode_factor(record) for record in saved["offsets"]],
             outcomes=[decode_factor(record) for record in saved["outcomes"]],
             plausible={name: (low, high) for name, (low, high) in saved.get("plausible", {}).items()},
@@ -127,6 +130,68 @@ def decode_block(record: Record) -> Block:
     return Block(term=record["term"], parts=parts, start=record["start"], stop=record["stop"])
 
 
+def encode_random(random: RandomDesign) -> Record:
+    """Store the random terms."""
+    return {
+        "groupings": [
+            {"factors": [encode_factor(factor) for factor in each.factors], "cells": each.cells}
+            for each in random.groupings
+        ],
+        "terms": [
+            {
+                "grouping": term.grouping,
+                "intercept": term.intercept,
+                "correlated": term.correlated,
+                "blocks": [encode_block(block) for block in term.blocks],
+                "labels": term.labels,
+            }
+            for term in random.terms
+        ],
+        "factors": [encode_factor(factor) for factor in random.factors],
+        "widths": random.widths,
+    }
+
+
+def decode_random(record: Record) -> RandomDesign:
+    """Invert `encode_random`."""
+    groupings = [
+        Grouping(factors=[decode_factor(factor) for factor in each["factors"]], cells=each["cells"])
+        for each in record["groupings"]
+    ]
+    terms = [
+        Effects(
+            grouping=term["grouping"],
+            intercept=term["intercept"],
+            correlated=term["correlated"],
+            blocks=[decode_block(block) for block in term["blocks"]],
+            labels=term["labels"],
+        )
+        for term in record["terms"]
+    ]
+    factors = [decode_factor(factor) for factor in record["factors"]]
+    return RandomDesign(groupings=groupings, terms=terms, factors=factors, widths=record["widths"])
+
+
+def encode_groups(groups: GroupedRows) -> Record:
+    """Store what the random terms need of the training rows."""
+    return {
+        "codes": groups.codes,
+        "values": groups.values,
+        "inputs": {name: encode_index(pd.Index(series)) for name, series in groups.inputs.items()},
+        "donors": groups.donors,
+    }
+
+
+def decode_groups(record: Record) -> GroupedRows:
+    """Invert `encode_groups`."""
+    return GroupedRows(
+        codes=record["codes"],
+        values=record["values"],
+        inputs={name: pd.Series(decode_index(index)) for name, index in record["inputs"].items()},
+        donors=record["donors"],
+    )
+
+
 def encode_table(table: Table) -> Record:
     """Store a table."""
     return {
@@ -145,6 +210,7 @@ def encode_table(table: Table) -> Record:
         "verified": table.verified,
         "raw": {name: encode_index(pd.Index(series)) for name, series in table.raw.items()},
         "origins": table.origins,
+        "groups": table.groups and encode_groups(table.groups),
         "offset": table.offset,
         "types": table.types,
         "wild": table.wild,
@@ -171,6 +237,7 @@ def decode_table(record: Record) -> Table:
         verified=record["verified"],
         raw={name: pd.Series(decode_index(index)) for name, index in record["raw"].items()},
         origins=record["origins"],
+        groups=record["groups"] and decode_groups(record["groups"]),
         offset=record["offset"],
         types=record["types"],
         factor_values=dict(record.get("factor_values", [])),

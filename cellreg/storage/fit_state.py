@@ -24,7 +24,8 @@ from cellreg.parallel import Workers
 from cellreg.storage import format1, format2, format3
 from cellreg.storage.cleaner_state import decode_cleaner, encode_cleaner
 from cellreg.storage.design_state import decode_design, encode_design
-from cellreg.storage.records import Layout, Record
+from cellreg.storage.mixed_state import SATTERTHWAITE, decode_mixed, encode_mixed
+from cellreg.storage.records import Layout, ListOf, Record
 
 FORMAT = 4
 # Each gives a state of the next format.
@@ -93,6 +94,14 @@ _SANDWICH = Layout(
     blocks="blocks",
     df="df",
 )
+_STUDENT = Layout(
+    StudentErrors,
+    roots="roots",
+    df="df",
+    loadings="loadings",
+    plane="prediction_roots",
+    satterthwaite=("satterthwaite", ListOf(SATTERTHWAITE)),
+)
 _BOOTSTRAP = Layout(
     Bootstrap,
     name="name",
@@ -102,7 +111,7 @@ _BOOTSTRAP = Layout(
     converged="converged",
     unconverged="unconverged",
     runaway="diverged",
-    student=("student", Layout(StudentErrors, roots="roots", df="df", loadings="loadings", plane="prediction_roots")),
+    student=("student", _STUDENT),
     sandwich=("sandwich", _SANDWICH),
 )
 
@@ -116,7 +125,9 @@ def to_state(fit: Fit) -> dict[str, Any]:
         "asked": fit.asked,
         "workers": _WORKERS.write(fit.workers),
         "estimate": _ESTIMATE.write(fit.estimate) | {"findings": list(map(_FINDING.write, fit.estimate.findings))},
-        "cleaner": encode_cleaner(fit.inspection.cleaner),
+        "cleaner": fit.inspection.cleaner and encode_cleaner(fit.inspection.cleaner),
+        "mixed": fit.mixed and encode_mixed(fit.mixed),
+        "group_effects": fit.inspection.group_effects,
         "gaps": _MISSING.write(fit.inspection.missing),
         "imputed": fit.inspection.exog,
         "diagnostics": _DIAGNOSTICS.write(fit.diagnostics),
@@ -145,11 +156,13 @@ def from_state(state: dict[str, Any]) -> Fit:
             ),
             asked=state["asked"],
             workers=_WORKERS.read(state["workers"]),
+            mixed=state["mixed"] and decode_mixed(state["mixed"], _MISSING.read(state["gaps"])),
             inspected=Inspection(
-                decode_cleaner(state["cleaner"]),
-                _MISSING.read(state["gaps"]),
-                state["imputed"],
-                _DIAGNOSTICS.read(state["diagnostics"]),
+                cleaner=state["cleaner"] and decode_cleaner(state["cleaner"]),
+                missing=_MISSING.read(state["gaps"]),
+                exog=state["imputed"],
+                diagnostics=_DIAGNOSTICS.read(state["diagnostics"]),
+                group_effects=state["group_effects"],
             ),
             resampled=state["bootstrap"] and _BOOTSTRAP.read(state["bootstrap"]),
         )

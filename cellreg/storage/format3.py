@@ -27,7 +27,15 @@ def migrate(old: Record) -> Record:
     if estimator in ("lasso", "many responses", "paper"):
         codes = ("mean differs", "concentrated outliers", "point mass", "dependent rows")
         findings += [not_run(code, "the release that made this fit had no such checks for it") for code in codes]
+    design = old["design"]
+    bootstrap = old["bootstrap"]
+    if bootstrap is not None:
+        student = bootstrap["student"]
+        bootstrap = bootstrap | {"sandwich": None, "student": student and student | {"satterthwaite": None}}
     return old | {
+        "design": design | {"random": None, "table": design["table"] | {"groups": None}},
+        "mixed": None,
+        "group_effects": None,
         "options": options | {"method": "paper" if options["paper"] else method},
         "asked": asked,
         "estimate": {key: estimate[key] for key in _SAME}
@@ -37,7 +45,7 @@ def migrate(old: Record) -> Record:
             "factor_covariance": estimate["many"],
             "findings": [vars(finding) for finding in findings],
         },
-        "bootstrap": old["bootstrap"] and old["bootstrap"] | {"sandwich": None},
+        "bootstrap": bootstrap,
     }
 
 

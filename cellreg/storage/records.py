@@ -17,7 +17,7 @@ class Layout:
         attribute that is itself an object, that name and the object's layout.
     """
 
-    def __init__(self, kind: type, /, **keys: "str | tuple[str, Layout]") -> None:
+    def __init__(self, kind: type, /, **keys: "str | tuple[str, Layout | ListOf | ByPosition]") -> None:
         self.kind = kind
         self._keys = {key: (place, None) if isinstance(place, str) else place for key, place in keys.items()}
 
@@ -36,3 +36,29 @@ class Layout:
             part = record[key]
             attributes[attribute] = part if layout is None or part is None else layout.read(part)
         return self.kind(**attributes, **others)
+
+
+class ListOf:
+    """A list of objects with one layout."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+
+    def write(self, values: list[Any]) -> list[Record]:
+        return [self._layout.write(value) for value in values]
+
+    def read(self, records: list[Record]) -> list[Any]:
+        return [self._layout.read(record) for record in records]
+
+
+class ByPosition:
+    """A dict of objects with one layout, whose keys are integers."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+
+    def write(self, values: dict[int, Any]) -> list[list[Any]]:
+        return [[position, self._layout.write(value)] for position, value in values.items()]
+
+    def read(self, pairs: list[list[Any]]) -> dict[int, Any]:
+        return {position: self._layout.read(record) for position, record in pairs}

@@ -53,6 +53,7 @@ for name, formula, rows, options in (
     ("responses", ". ~ x3", wide.iloc[:, :25].join(data["x3"]), {}),
     ("lasso", "y1 + y2 ~ .", wide.iloc[:, :8].join(data), {"penalty": "lasso"}),
     ("group", "y1 + y2 ~ .", wide.iloc[:, :8].join(data), {"penalty": "group"}),
+    ("mixed", "y1 + y2 ~ g + x1 + x2 + (x1 || id)", data.assign(id=np.arange(48) // 4), {}),
 ):
     fit = cellmr(formula, rows, n_boot=40, **options)
     fit.save(folder / f"{name}-unresampled.fit")

@@ -65,14 +65,16 @@ class Diagnostics:
 
 @dataclass(frozen=True)
 class Inspection:
-    cleaner: Cleaner
+    cleaner: Cleaner | None  # None where the rows have groups, whose model cleans them
     missing: MissingModel  # it fills the discrete columns
     exog: Floats  # (n, P) the training rows as cleaned
     diagnostics: Diagnostics
+    group_effects: Floats | None = None  # (n, q) what the random effects add to the training rows' fitted values
 
     def take(self, rows: Indices) -> "Inspection":
         """With the rows in another order."""
-        return replace(self, exog=self.exog[rows], diagnostics=self.diagnostics.take(rows))
+        effects = None if self.group_effects is None else self.group_effects[rows]
+        return replace(self, exog=self.exog[rows], diagnostics=self.diagnostics.take(rows), group_effects=effects)
 
 
 def cutoff(df: int) -> float:

@@ -52,8 +52,8 @@ class OddsCleaner:
         scored = replace(scored, z=np.where(followed, np.nan, scored.z))
         masked = missing | (model.mask_outlying(scored, thresholds)[0] & has_outlier & ~followed)
         if len(self.known):
-            known = dict(zip(_keys(self.known), self.classification, strict=True))
-            for row, key in enumerate(_keys(np.hstack([variables, discrete]))):
+            known = dict(zip(row_keys(self.known), self.classification, strict=True))
+            for row, key in enumerate(row_keys(np.hstack([variables, discrete]))):
                 if key in known:
                     masked[row] = known[key]
         return masked
@@ -84,7 +84,8 @@ class OddsCleaner:
         return mostly_outlying(masked | extreme, ~np.isnan(variables)) | jointly_far(squared_distances, ~ignored)
 
 
-def _keys(rows: Floats) -> list[bytes]:
+def row_keys(rows: Floats) -> list[bytes]:
+    """A key for each of the `rows` (n, d), by which a training row is recognised."""
     # Single precision forgives the last digits that a text file loses, and adding 0 turns -0 into 0.
     with np.errstate(over="ignore"):
         return [row.tobytes() for row in np.where(np.isnan(rows), np.inf, rows + 0.0).astype(np.float32)]

@@ -1,35 +1,34 @@
 """The algorithm of docs/mixed.md."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cellreg.engine.estimators.mixed.cells import Cells, classify_cells, make_cleaner
 from cellreg.engine.estimators.mixed.groups import group_means
+from cellreg.engine.estimators.mixed.identifiability import check_groups, check_separation
 from cellreg.engine.estimators.mixed.imputation import Designer, Imputation
 from cellreg.engine.estimators.mixed.model import (
-    Cells,
     GroupEffects,
     MixedModel,
     Predictor,
     ResponseFit,
-    classify_cells,
-    classify_variables,
 )
 from cellreg.engine.estimators.mixed.predictors import far_cells, fit_predictors
 from cellreg.engine.estimators.mixed.reml import roots
 from cellreg.engine.estimators.mixed.response import PRIOR_ROWS, Response, first_error_model, step_toward
-from cellreg.engine.estimators.mixed.solver import Rows, make_layout
+from cellreg.engine.estimators.mixed.solver import Layout, Rows, make_layout
 from cellreg.engine.estimators.mixed.terms import (
     Coordinates,
     Design,
-    RandomTerm,
     group_terms,
     make_grouping,
     orthonormal_axes,
 )
 from cellreg.engine.models.constants import LEAST_RATE, LEAST_RISK
 from cellreg.engine.models.contamination import learn_shifts, log_bad_rows
+from cellreg.engine.models.levels import Concentration
 from cellreg.engine.models.missing import fit_missing_model
 from cellreg.engine.numerics.arrays import Flags, Floats, diagonal
 from cellreg.engine.numerics.distributions import logistic
@@ -42,33 +41,61 @@ REGROUPING_PASSES = 2  # in which a group that has lost many rows is tried as an
 PASS_TOLERANCE = 0.02  # of the gradient of (M3), for each standard error
 FINAL_TOLERANCE = 1e-4
 ROW_RATE = 0.005  # the prior probability that a row is contaminated as a whole
+MAX_CROSSED_EFFECTS = 3000  # each evaluation of (M3) inverts a matrix of this size
+MAX_STRIP_CELLS = 20_000_000  # the largest grouping's effects times the crossed ones; a fit holds about 20 such arrays
 
 
-def fit_mixed(problem: Problem, terms: Sequence[RandomTerm], means: Flags | bool = False) -> MixedModel:
+@dataclass(frozen=True)
+class MeanEstimate:
+    """The coefficients of one response's mean, in the data's units."""
+
+    coefficients: Floats  # (1 + P,)
+    covariance: Floats  # (1 + P, 1 + P)
+
+
+@dataclass(frozen=True)
+class MixedFit:
+    """A model, and what it says of the n rows that it was fitted to."""
+
+    model: MixedModel
+    means: Flags  # (q,) the responses whose mean is estimated
+    variable_cells: Cells
+    response_cells: Cells
+    row_probabilities: Floats  # (n,) that a row is contaminated as a whole; 0 with one response
+    weights: Floats  # (n, q) the t of (M2)
+    errors: Floats  # (n, q) deleted residuals over their scales; NaN where missing
+    fitted: Floats  # (n, q) with the groups' effects
+    mean_estimates: dict[int, MeanEstimate]  # by response, where they were asked for beside the typical ones
+    concentrations: list[Concentration]  # the far values that stayed in a mean, since one level holds them
+    converged: bool
+    passes: int
+
+
+def fit_mixed(problem: Problem, means: Flags | bool = False, compare: bool = False) -> MixedFit:
     """Fit (M1) to each response.
 
     Parameters
     ----------
     problem : Problem
-        The fixed part, with n rows and q responses. Its `clusters` and `time` must be None.
-    terms : sequence of RandomTerm
-        The random part. Terms with equal codes are one grouping, and are independent of each other.
+        With n rows and q responses. Random terms with equal codes are one grouping, and independent of each other.
     means : bool or ndarray of shape (q,)
         For which responses the target is the mean, and not the typical row.
+    compare : bool
+        Whether to estimate the mean of the other responses too, for comparison.
     """
-    _check(problem, terms)
+    check_groups(problem)
     means = np.broadcast_to(means, problem.endog.shape[1]).copy()
     far = far_cells(problem.variables) & ~problem.verified_variables
-    imputation = _impute(problem, terms, far)
+    imputation = _impute(problem, far)
     shares = np.ones(len(imputation.rows))
     design = imputation.design(shares)
     layout = make_layout(imputation.designer.coordinates.groupings, design.codes, design.fixed.shape[1])
+    for grouping, columns in zip(layout.groupings, design.random, strict=True):
+        check_separation(problem.random[grouping.terms[0]], columns, design.fixed)
+    _check_size(problem, layout)
     rows = Rows(layout, design)
     between = _between_columns(design)
-    responses = [
-        Response(imputation, rows, y, verified, between)
-        for y, verified in zip(problem.endog.T, problem.verified_responses.T, strict=True)
-    ]
+    responses = [Response(imputation, rows, index, between) for index in range(len(means))]
     row_probabilities = np.zeros(len(problem.endog))
     passes = 0
     for step in STEPS:
@@ -100,63 +127,68 @@ def fit_mixed(problem: Problem, terms: Sequence[RandomTerm], means: Flags | bool
         if settled:
             break
 
-    variable_cells = classify_variables(imputation, probabilities)
+    candidates = imputation.candidates
+    variable_cells = classify_cells(
+        problem.variables,
+        problem.verified_variables,
+        imputation.table(probabilities),
+        candidates.expected,
+        candidates.deviations,
+        candidates.residuals,
+    )
     rate = LEAST_RATE + variable_cells.probabilities.sum() / max(variable_cells.probabilities.size, 1)
+    at_mean = {}
     for response, mean in zip(responses, means, strict=True):
-        if mean:
-            response.aim_at_mean(rows, row_probabilities, rate)
+        if mean or compare:
+            at_mean[response.index] = response if mean else copy(response)
+            at_mean[response.index].aim_at_mean(rows, row_probabilities, rate)
     response_cells = _response_cells(problem, responses, rows)
     judged_variances = [response.variance for response in responses]
+    for response in at_mean.values():  # the variances that imputations add are relative to σ², which has changed
+        response.refit(rows, imputation.leverage_weights(shares, 0), PASS_TOLERANCE)
+        response.update_doubt(rows, shares)
     for response, mean in zip(responses, means, strict=True):
         leverage_weights = imputation.leverage_weights(shares, 0 if mean else LEAST_RISK)
-        if mean:  # the variances that imputations add are relative to σ², which changes with the target
-            response.refit(rows, leverage_weights, PASS_TOLERANCE)
-            response.update_doubt(rows, shares)
         response.refit(rows, leverage_weights, FINAL_TOLERANCE, final=True)
-    variables = imputation.variables(shares)
-    return MixedModel(
-        responses=[_summarise(*each, imputation) for each in zip(responses, judged_variances, strict=True)],
+    model = MixedModel(
+        responses=[_summarise(*each) for each in zip(responses, judged_variances, strict=True)],
+        designer=imputation.designer,
+        layout=layout,
+        cleaner=make_cleaner(imputation.designer, problem, variable_cells, shifts),
+        mean_precision=float(problem.weights.mean()),
+    )
+    return MixedFit(
+        model=model,
         means=means,
         variable_cells=variable_cells,
         response_cells=response_cells,
         row_probabilities=row_probabilities,
         weights=np.column_stack([response.weights for response in responses]),
-        exog=imputation.designer.exog(problem, terms, np.arange(len(variables)), variables)[0],
+        errors=np.column_stack([_standardised_errors(response) for response in responses]),
         fitted=np.column_stack([_fitted(response, rows) for response in responses]),
+        mean_estimates={index: _mean_estimate(each) for index, each in at_mean.items() if not means[index]},
+        concentrations=[each for response in responses for each in response.concentrations],
         converged=bool(settled) and all(response.optimised for response in responses),
         passes=passes,
-        designer=imputation.designer,
-        layout=layout,
-        shifts=shifts,
-        mean_precision=float(problem.weights.mean()),
     )
 
 
-def _check(problem: Problem, terms: Sequence[RandomTerm]) -> None:
-    if not terms:
-        raise CellRegError("A mixed model needs a random term, such as (1 | g).")
-    if problem.clusters is not None or problem.time is not None or np.ptp(problem.sampling_weights) > 0:
-        raise CellRegError("A mixed model does not support clusters, time or sampling_weights. Leave them out.")
-    if not problem.intercept and not problem.exog.shape[1]:
-        raise CellRegError("A mixed model needs a fixed effect. Keep the intercept.")
-    for term in terms:
-        if term.codes.min() < 0:
-            raise CellRegError(f"Some rows have no level of {term.name}. Fill in their labels, or drop those rows.")
-        for seen in ~np.isnan(problem.endog.T):
-            counts = np.bincount(term.codes[seen], minlength=1)
-            if np.count_nonzero(counts) < 2:
-                raise CellRegError(
-                    f"A response is observed in fewer than two levels of {term.name}. Drop its random term."
-                )
-            if counts.max() < 2:
-                raise CellRegError(
-                    f"No level of {term.name} has a response in more than one row, so its variance is part of the "
-                    "errors'. Drop its random term."
-                )
+def _check_size(problem: Problem, layout: Layout) -> None:
+    """Refuse crossed groupings whose dense block would take hours, or gigabytes."""
+    first = layout.stages[0]
+    crossed = layout.stages[-2]
+    most = min(MAX_CROSSED_EFFECTS, MAX_STRIP_CELLS // (first.count * first.width))
+    if crossed.count == 1 and crossed.width > most:
+        names = " and ".join(f"'{problem.random[layout.groupings[each].terms[0]].name}'" for each in crossed.groupings)
+        raise CellRegError(
+            f"{names} would add {crossed.width:,} random effects that are crossed with the largest grouping, and the "
+            f"limit for this model is {most:,}. Drop that random term, or fit the rows of fewer groups."
+        )
 
 
-def _impute(problem: Problem, terms: Sequence[RandomTerm], far: Flags) -> Imputation:
+def _impute(problem: Problem, far: Flags) -> Imputation:
     """Step 1. The `far` cells (n, m) have no say in their columns' shapes."""
+    terms = problem.random
     members = group_terms(terms)
     codes = [terms[each[0]].codes for each in members]
     predictors, candidates = fit_predictors(problem, codes, far)
@@ -165,20 +197,19 @@ def _impute(problem: Problem, terms: Sequence[RandomTerm], far: Flags) -> Imputa
     standardised = [first_error_model(y[~np.isnan(y)]).standardise(y) for y in problem.endog.T]
     complete = not np.isnan(exog).any()
     missing = fit_missing_model(exog, problem.continuous | complete, np.column_stack(standardised))
+    exog = missing.fill(exog)[0]
     coordinates = Coordinates(
-        fixed=orthonormal_axes(missing.fill(exog)[0], problem.intercept),
-        groupings=[make_grouping(terms, each, anchors) for each in members],
+        fixed=orthonormal_axes(exog, problem.intercept),
+        groupings=[make_grouping(terms, each, anchors, exog) for each in members],
     )
-    return Imputation(
-        Designer(predictors=predictors, missing=missing, coordinates=coordinates), problem, terms, candidates
-    )
+    return Imputation(Designer(predictors=predictors, missing=missing, coordinates=coordinates), problem, candidates)
 
 
 def _reshape(imputation: Imputation, excluded: Flags, shares: Floats) -> tuple[Imputation, Floats]:
     """Learn the predictors' model anew, with only the `excluded` cells (n, m) left out, and carry the `shares` over."""
     designer = imputation.designer
-    predictors, candidates = fit_predictors(imputation.problem, designer.codes(imputation.terms), excluded)
-    found = Imputation(replace(designer, predictors=predictors), imputation.problem, imputation.terms, candidates)
+    predictors, candidates = fit_predictors(imputation.problem, designer.codes(imputation.problem), excluded)
+    found = Imputation(replace(designer, predictors=predictors), imputation.problem, candidates)
     return found, imputation.table(shares)[found.cells]
 
 
@@ -242,29 +273,44 @@ def _response_cells(problem: Problem, responses: list[Response], rows: Rows) -> 
     )
 
 
-def _summarise(response: Response, judged_variance: float, imputation: Imputation) -> ResponseFit:
-    problem = imputation.problem
-    errors = response.errors
-    axes = imputation.designer.coordinates.fixed * errors.width
+def _standardised_errors(response: Response) -> Floats:
+    errors, variances = response.residuals.deleted()
+    return np.where(response.seen, errors / np.sqrt(variances), np.nan)
+
+
+def _coefficients(response: Response) -> tuple[Floats, Floats]:
+    """The coefficients (1 + P,) in the data's units, and their derivatives (1 + P, p) by the solver's."""
+    axes = response.imputation.designer.coordinates.fixed * response.errors.width
     coefficients = axes @ response.coefficients
-    if problem.intercept:
-        coefficients[0] += errors.centre
-    inference = response.likelihood.satterthwaite(response.theta, response.variance, response.efficiency())
+    if response.imputation.problem.intercept:
+        coefficients[0] += response.errors.centre
+    return coefficients, axes
+
+
+def _mean_estimate(response: Response) -> MeanEstimate:
+    coefficients, axes = _coefficients(response)
+    covariance = response.variance * axes @ response.solution.covariance @ axes.T
+    return MeanEstimate(coefficients=coefficients, covariance=covariance)
+
+
+def _summarise(response: Response, judged_variance: float) -> ResponseFit:
+    problem = response.imputation.problem
+    errors = response.errors
+    coefficients, axes = _coefficients(response)
+    variances = response.likelihood.variances(response.theta, response.variance, response.efficiency())
     scale = errors.width * float(np.sqrt(response.variance * problem.weights.mean()))
     tail_df = errors.df if errors.tails is None else np.inf
     covariances = [root @ root.T for root in roots(response.likelihood.layout, response.theta)]
     predictor = Predictor(
         coefficients=response.coefficients,
         effects=response.solution.effects,
-        covariances=covariances,
-        inverse=response.solution.inverse,
-        variance=response.variance,
+        variances=variances,
         offset=response.offset,
         judged_variance=judged_variance,
     )
     return ResponseFit(
         coefficients=coefficients,
-        inference=inference.transformed(axes),
+        inference=variances.of_coefficients(axes),
         residual_sd=scale / float(np.sqrt(1 - 2 / tail_df)),
         residual_scale=scale,
         tail_df=tail_df,
@@ -292,7 +338,6 @@ def _group_effects(response: Response, covariances: list[Floats]) -> list[GroupE
             modes=response.solution.effects[place] @ transform.T,
             mode_deviations=np.sqrt(np.maximum(diagonal(posterior), 0)),
             probabilities=response.groups[place].probabilities,
-            residuals=response.groups[place].residuals,
             weights=response.group_weights[place],
         )
         found.append(effects)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellreg.engine.estimators.mixed.predictors import Candidates, GroupedPredictors
-from cellreg.engine.estimators.mixed.terms import Coordinates, Design, RandomTerm
+from cellreg.engine.estimators.mixed.terms import Coordinates, Design
 from cellreg.engine.models.constants import LEAST_RISK, LEVERAGE_BOUND
 from cellreg.engine.models.missing import MissingModel
 from cellreg.engine.numerics.arrays import Floats, Indices
@@ -24,39 +24,36 @@ class Designer:
     missing: MissingModel
     coordinates: Coordinates
 
-    def codes(self, terms: Sequence[RandomTerm]) -> list[Indices]:
-        return [terms[grouping.terms[0]].codes for grouping in self.coordinates.groupings]
+    def codes(self, problem: Problem) -> list[Indices]:
+        return [problem.random[grouping.terms[0]].codes for grouping in self.coordinates.groupings]
 
-    def exog(self, problem: Problem, terms: Sequence[RandomTerm], rows: Indices, variables: Floats) -> list[Floats]:
+    def exog(self, problem: Problem, rows: Indices, variables: Floats) -> list[Floats]:
         """The complete design (k, P) of `rows` (k,), and the standard deviations (k, P) of its discrete imputations."""
-        exog = self.predictors.fill_discrete(problem.design(rows, variables), self.codes(terms), rows)
+        exog = self.predictors.fill_discrete(problem.design(rows, variables), self.codes(problem), rows)
         return list(self.missing.fill(exog))
 
-    def design(self, problem: Problem, terms: Sequence[RandomTerm], rows: Indices, variables: Floats) -> Design:
-        return self.coordinates.design(self.exog(problem, terms, rows, variables)[0], terms, rows, variables)
+    def design(self, problem: Problem, rows: Indices, variables: Floats) -> Design:
+        return self.coordinates.design(self.exog(problem, rows, variables)[0], problem.random, rows, variables)
 
 
 class Imputation:
-    """The S cells that are candidates or missing. Their `shares` (S,) say how far each is replaced by its imputation."""
+    """The S cells that are candidate outliers or missing. Their `shares` (S,) say how far each is imputed."""
 
-    def __init__(
-        self, designer: Designer, problem: Problem, terms: Sequence[RandomTerm], candidates: Candidates
-    ) -> None:
+    def __init__(self, designer: Designer, problem: Problem, candidates: Candidates) -> None:
         self.designer = designer
         self.problem = problem
-        self.terms = terms
         self.candidates = candidates
         self.cells = np.nonzero(candidates.cells | np.isnan(problem.variables))
         self.rows, self.columns = self.cells
         self.missing = np.isnan(problem.variables[self.cells])
         self.offsets = np.where(self.missing, 0, problem.variables[self.cells] - candidates.expected[self.cells])
         anchors = self.variables(np.ones(len(self.rows)))
-        self.discrete_deviations = designer.exog(problem, terms, np.arange(len(anchors)), anchors)[1]
+        self.discrete_deviations = designer.exog(problem, np.arange(len(anchors)), anchors)[1]
 
         def moved(amounts: Floats) -> Design:
             variables = anchors[self.rows]
             variables[np.arange(len(amounts)), self.columns] += amounts
-            return designer.design(problem, terms, self.rows, variables)
+            return designer.design(problem, self.rows, variables)
 
         deviations = candidates.deviations[self.cells]
         self.kept = moved(self.offsets).minus(moved(0 * deviations))
@@ -80,9 +77,7 @@ class Imputation:
         return variables
 
     def design(self, shares: Floats) -> Design:
-        return self.designer.design(
-            self.problem, self.terms, np.arange(len(self.problem.endog)), self.variables(shares)
-        )
+        return self.designer.design(self.problem, np.arange(len(self.problem.endog)), self.variables(shares))
 
     def leverage_weights(self, shares: Floats, least_risk: float = LEAST_RISK) -> Floats:
         """The u (n,) of (M2). Were a kept candidate bad after all, it would pull its slope toward 0."""

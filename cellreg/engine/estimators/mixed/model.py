@@ -1,18 +1,20 @@
 """A fitted mixed model, and what it says of new rows. All fields are in the data's units unless they say otherwise."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cellreg.engine.distribution import Satterthwaite
+from cellreg.engine.estimate import Cleaned
 from cellreg.engine.estimators.mixed import outliers
+from cellreg.engine.estimators.mixed.cells import Cells, GroupedCleaner, classify_cells
 from cellreg.engine.estimators.mixed.imputation import Designer, Imputation
-from cellreg.engine.estimators.mixed.reml import Satterthwaite
+from cellreg.engine.estimators.mixed.reml import Variances
 from cellreg.engine.estimators.mixed.response import ErrorModel
 from cellreg.engine.estimators.mixed.solver import Layout, Rows
-from cellreg.engine.estimators.mixed.terms import RandomTerm
-from cellreg.engine.numerics.arrays import Flags, Floats, zero_missing
-from cellreg.engine.numerics.distributions import CELL_CUTOFF, logistic
+from cellreg.engine.estimators.mixed.terms import Design
+from cellreg.engine.numerics.arrays import Floats, zero_missing
+from cellreg.engine.numerics.distributions import logistic
 from cellreg.engine.problem import Problem
 
 
@@ -26,7 +28,6 @@ class GroupEffects:
     modes: Floats  # (levels, r) an outlying group's are not shrunk
     mode_deviations: Floats  # (levels, r) given the coefficients, as lme4's
     probabilities: Floats  # (levels,) of being outlying
-    residuals: Floats  # (levels,) each group's distance as the size of a normal score; NaN if it has no information
     weights: Floats  # (levels,) the a of (M8)
 
 
@@ -36,9 +37,7 @@ class Predictor:
 
     coefficients: Floats  # (p,)
     effects: list[Floats]  # (levels, r)
-    covariances: list[Floats]  # (r, r) Ψ
-    inverse: list[Floats]  # strips
-    variance: float  # σ²
+    variances: Variances
     offset: float
     judged_variance: float  # the σ² by which `ErrorModel` standardises errors
 
@@ -56,78 +55,49 @@ class ResponseFit:
 
 
 @dataclass(frozen=True)
-class Cells:
-    """The classification of the m variables or the q responses of n rows. All arrays are (n, m) or (n, q)."""
-
-    probabilities: Floats  # of being contaminated; 0 where verified or missing
-    expected: Floats  # given the rest of the row and of its groups, and not the cell itself
-    deviations: Floats  # the scale of a regular value about that
-    residuals: Floats  # standard normal in regular cells; NaN where missing
-    flags: Flags
-    cleaned: Floats  # the expected value where a cell is missing or more likely contaminated than not
-
-
-def classify_cells(
-    values: Floats, verified: Flags, probabilities: Floats, expected: Floats, deviations: Floats, scores: Floats
-) -> Cells:
-    """The classification that follows from the `probabilities` and the normal `scores`. All arrays have one shape."""
-    missing = np.isnan(values)
-    probabilities = np.where(missing | verified, 0, probabilities)
-    residuals = np.where(missing, np.nan, outliers.reported_residuals(scores, probabilities))
-    return Cells(
-        probabilities=probabilities,
-        expected=expected,
-        deviations=deviations,
-        residuals=residuals,
-        flags=(np.abs(residuals) > CELL_CUTOFF) & ~verified,
-        cleaned=np.where(missing | (probabilities > 0.5), expected, values),
-    )
-
-
-def classify_variables(imputation: Imputation, probabilities: Floats) -> Cells:
-    """From the `probabilities` (S,) of the candidates."""
-    problem = imputation.problem
-    candidates = imputation.candidates
-    table = imputation.table(probabilities)
-    return classify_cells(
-        problem.variables,
-        problem.verified_variables,
-        table,
-        candidates.expected,
-        candidates.deviations,
-        candidates.residuals,
-    )
-
-
-@dataclass(frozen=True)
 class Prediction:
     """For n rows. The arrays are (n, q)."""
 
     means: Floats
-    mean_variances: Floats  # from estimating the coefficients and the effects of known groups
-    group_variances: Floats  # from the effects of new groups
-    error_variances: Floats  # from the row's own error and its imputed predictors
+    effects: Floats  # the part of those that known groups add
     exog: Floats  # (n, P) the design that was used
-    variables: Cells
+    variables: Cells | None  # None if they were taken as given
+
+    @property
+    def cleaned(self) -> Cleaned:
+        """The variables that were used."""
+        assert self.variables is not None
+        return Cleaned(values=self.variables.cleaned, deviations=self.variables.deviations * self.variables.imputed)
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Of the predictions of n rows, by (M12). The arrays are (n, q)."""
+
+    mean_variances: Floats  # from estimating the coefficients and the effects of known groups
+    imputation_variances: Floats
+    group_variances: Floats  # from the effects of new groups
+    error_variances: Floats  # from the row's own error
+    mean_df: Floats  # of the first two together
+    total_df: Floats
+
+    @property
+    def total(self) -> Floats:
+        return self.mean_variances + self.imputation_variances + self.group_variances + self.error_variances
 
 
 @dataclass(frozen=True)
 class MixedModel:
-    """The responses are fitted separately, so there is no covariance between their coefficients."""
+    """The responses are fitted separately, so there is no covariance between their coefficients.
+
+    In its methods, `problem` holds new rows. Without `random_effects` every group counts as new, and without `clean`
+    the predictors are taken as they are given.
+    """
 
     responses: list[ResponseFit]
-    means: Flags  # (q,) the responses whose mean is estimated
-    variable_cells: Cells
-    response_cells: Cells
-    row_probabilities: Floats  # (n,) that a row is contaminated as a whole; 0 with one response
-    weights: Floats  # (n, q) the t of (M2)
-    exog: Floats  # (n, P) the design that was fitted, with its imputations
-    fitted: Floats  # (n, q) with the groups' effects
-    converged: bool
-    passes: int
     designer: Designer
     layout: Layout
-    shifts: Floats  # (m,) what the responses taught about the log odds of each variable's candidates
+    cleaner: GroupedCleaner
     mean_precision: float  # of the precision weights
 
     @property
@@ -135,46 +105,59 @@ class MixedModel:
         """Shape (1 + P, q)."""
         return np.column_stack([each.coefficients for each in self.responses])
 
-    def predict(self, problem: Problem, terms: Sequence[RandomTerm], random_effects: bool = True) -> Prediction:
-        """Predict new rows, whose responses are ignored. Without `random_effects`, every group counts as new."""
-        candidates = self.designer.predictors.candidates(problem, self.designer.codes(terms))
-        imputation = Imputation(self.designer, problem, terms, candidates)
-        shifts = self.shifts[imputation.columns] * ~candidates.contradicted[imputation.cells]
-        probabilities = logistic(candidates.log_odds[imputation.cells] + shifts)
-        shares = 1.0 * (imputation.missing | (probabilities > 0.5))
-        design = imputation.design(shares)
-        if not random_effects:
-            design = replace(design, codes=[np.full(len(codes), -1) for codes in design.codes])
+    def predict(self, problem: Problem, random_effects: bool = True, clean: bool = True) -> Prediction:
+        """The expected responses. Those that the rows hold are ignored."""
+        return self.predict_from(problem, self.classify(problem) if clean else None, random_effects)
+
+    def classify(self, problem: Problem) -> Cells:
+        """Classify the variables, given the rest of their rows and the fitted rows of their groups."""
+        return self.cleaner.classify(self.designer, problem, self.layout.nested(self.designer.codes(problem)))
+
+    def predict_from(self, problem: Problem, variables: Cells | None, random_effects: bool = True) -> Prediction:
+        """The expected responses, where the `variables` have been classified already."""
+        exog, design = self.design(problem, variables, random_effects)
+        effects = [
+            each.errors.width * design.times(np.zeros(design.fixed.shape[1]), each.predictor.effects)
+            for each in self.responses
+        ]
+        coefficients = self.coefficients
+        means = coefficients[0] + exog @ coefficients[1:] + np.transpose(effects)
+        return Prediction(means=means, effects=np.transpose(effects), exog=exog, variables=variables)
+
+    def uncertainty(self, problem: Problem, variables: Cells | None, random_effects: bool = True) -> Uncertainty:
+        """(M12) for the rows of `predict_from`."""
+        design = self.design(problem, variables, random_effects)[1]
         rows = Rows(self.layout, design)
-        n = len(design.fixed)
-        parts = np.empty((4, n, len(self.responses)))
-        for index, response in enumerate(self.responses):
-            fit = response.predictor
-            errors = response.errors
-            effects = fit.effects if random_effects else [0 * each for each in fit.effects]
-            unknown = sum(
-                (codes < 0) * np.einsum("nr,nr->n", columns @ covariance, columns)
-                for codes, columns, covariance in zip(design.codes, design.random, fit.covariances, strict=True)
-            )
-            doubt = np.bincount(imputation.rows, imputation.cell_variances(shares, fit.coefficients, effects), n)
-            doubt = doubt + imputation.discrete_variances(fit.coefficients)
-            parts[0, :, index] = errors.centre + errors.width * (design.times(fit.coefficients, effects) - fit.offset)
-            parts[1, :, index] = errors.width**2 * fit.variance * np.maximum(rows.covariances(fit.inverse), 0)
-            parts[2, :, index] = errors.width**2 * fit.variance * unknown
-            parts[3, :, index] = response.residual_sd**2 / problem.weights + errors.width**2 * doubt
-        return Prediction(
-            means=parts[0],
-            mean_variances=parts[1],
-            group_variances=parts[2],
-            error_variances=parts[3],
-            exog=self.designer.exog(problem, terms, np.arange(n), imputation.variables(shares))[0],
-            variables=classify_variables(imputation, probabilities),
+        imputed = self._imputation_variances(problem, variables, random_effects)
+        columns = []
+        for response, imputation in zip(self.responses, imputed, strict=True):
+            parts = response.predictor.variances
+            square = response.errors.width**2
+            mean = square * np.array([rows.covariances(strips) for strips in zip(*parts.inverse, strict=True)])
+            mean[0] = np.maximum(mean[0], 0)
+            groups = np.zeros(mean.shape)
+            for codes, random, covariances in zip(design.codes, design.random, parts.effects, strict=True):
+                groups += square * np.where(codes < 0, np.einsum("knr,nr->kn", random @ covariances, random), 0)
+            with np.errstate(divide="ignore", invalid="ignore"):  # a weight may be 0
+                errors = np.outer(parts.errors / parts.errors[0], response.residual_sd**2 / problem.weights)
+                estimated = np.vstack([mean[0] + imputation, mean[1:]])
+                dfs = [parts.df(estimated), parts.df(estimated + groups + errors)]
+            columns.append([mean[0], imputation, groups[0], errors[0], *dfs])
+        table = np.stack(columns, axis=-1)
+        return Uncertainty(
+            mean_variances=table[0],
+            imputation_variances=table[1],
+            group_variances=table[2],
+            error_variances=table[3],
+            mean_df=table[4],
+            total_df=table[5],
         )
 
-    def check(self, problem: Problem, terms: Sequence[RandomTerm]) -> tuple[Cells, Cells]:
-        """The classification of the variables and on the responses of new rows."""
-        found = self.predict(problem, terms)
-        variances = found.mean_variances + found.group_variances + found.error_variances
+    def check(self, problem: Problem) -> tuple[Cells, Cells]:
+        """Classify the variables and the responses."""
+        variables = self.classify(problem)
+        means = self.predict_from(problem, variables).means
+        variances = self.uncertainty(problem, variables).total
         probabilities = np.empty(variances.shape)
         scores = np.empty(variances.shape)
         for index, response in enumerate(self.responses):
@@ -183,11 +166,37 @@ class MixedModel:
             variances[:, index] += (judged - response.residual_sd**2) / problem.weights
             squares = np.maximum(variances[:, index] / errors.width**2, errors.least**2)
             y = zero_missing(errors.standardise(problem.endog[:, index]))
-            residuals = y - errors.standardise(found.means[:, index])
+            residuals = y - errors.standardise(means[:, index])
             regular = outliers.scaled_log_density(errors.log_density, residuals, squares)
             probabilities[:, index] = logistic(errors.log_contamination(y, residuals, squares) - regular)
             scores[:, index] = errors.normal_scores(residuals / np.sqrt(squares))
         verified = problem.verified_responses
-        return found.variables, classify_cells(
-            problem.endog, verified, probabilities, found.means, variances**0.5, scores
-        )
+        return variables, classify_cells(problem.endog, verified, probabilities, means, np.sqrt(variances), scores)
+
+    def design(self, problem: Problem, variables: Cells | None, random_effects: bool = True) -> tuple[Floats, Design]:
+        """The fixed design (n, P), and the solver's design."""
+        rows = np.arange(len(problem.endog))
+        if variables is None:
+            values = problem.variables
+            exog = problem.exog
+        else:
+            values = variables.cleaned
+            exog = self.designer.exog(problem, rows, values)[0]
+        design = self.designer.coordinates.design(exog, problem.random, rows, values)
+        codes = self.layout.nested(design.codes) if random_effects else [np.full(len(rows), -1)] * len(design.codes)
+        return exog, replace(design, codes=codes)
+
+    def _imputation_variances(self, problem: Problem, variables: Cells | None, random_effects: bool) -> Floats:
+        """The D (q, n) of (M2), in the data's units."""
+        n = len(problem.endog)
+        found = np.zeros((len(self.responses), n))
+        if variables is None:
+            return found
+        imputation = Imputation(self.designer, problem, variables.as_candidates())
+        for index, response in enumerate(self.responses):
+            fit = response.predictor
+            effects = fit.effects if random_effects else [0 * each for each in fit.effects]
+            cells = zero_missing(imputation.effects(fit.coefficients, effects)[1])
+            total = np.bincount(imputation.rows, cells, n) + imputation.discrete_variances(fit.coefficients)
+            found[index] = response.errors.width**2 * total
+        return found

@@ -7,7 +7,7 @@ import numpy as np
 
 from cellreg.engine.models.constants import BAD_RATE, INVERSE_DFS, TAIL_PRIOR
 from cellreg.engine.numerics.arrays import Floats, Indices, ratio, subsample, transpose
-from cellreg.engine.numerics.distributions import CELL_CUTOFF, f_tail, logistic, normal_quantile
+from cellreg.engine.numerics.distributions import logistic
 from cellreg.engine.numerics.student import t_log_density, t_squared_scale
 from cellreg.engine.screening.outlier_density import WIDE_SCALE
 
@@ -128,13 +128,6 @@ def learn_inverse_df(squares: Floats, dimensions: Indices, contamination: Floats
     return float(weights @ INVERSE_DFS / weights.sum())
 
 
-def reported_residuals(scores: Floats, probabilities: Floats) -> Floats:
-    """Normal `scores`, raised beyond the cutoff for a flag where a cell is more likely contaminated than not."""
-    clipped = np.clip(probabilities, 1e-12, 1 - 1e-12)
-    implied = CELL_CUTOFF**2 + 2 * np.minimum(np.log(clipped / (1 - clipped)), 6)
-    return np.copysign(np.sqrt(np.maximum(scores**2, implied)), scores)
-
-
 @dataclass(frozen=True)
 class DeletedGroups:
     """T and s of one grouping, with each group's own E taken out."""
@@ -165,20 +158,11 @@ class GroupClassification:
 
     probabilities: Floats
     squares: Floats  # the second distance of (M7)
-    dimensions: Indices
-    df: Floats
 
     @property
     def weights(self) -> Floats:
         """The a of (M8)."""
         return np.maximum(falling(self.probabilities, 0.2, 0.8), least_group_weights(self.squares))
-
-    @property
-    def residuals(self) -> Floats:
-        """The size of a standard normal variable that is as rare as each distance."""
-        dimensions = np.maximum(self.dimensions, 1)
-        tails = f_tail(dimensions, self.df, self.squares / dimensions)
-        return np.where(self.dimensions > 0, -normal_quantile(np.maximum(tails, 1e-300) / 2), np.nan)
 
 
 def least_group_weights(squares: Floats) -> Floats:
@@ -221,6 +205,4 @@ def judge_groups(
     return GroupClassification(
         probabilities=probabilities * np.clip(rows - 1, 0, 1) * (dimensions > 0),
         squares=squares,
-        dimensions=dimensions,
-        df=np.full(len(squares), df),
     )

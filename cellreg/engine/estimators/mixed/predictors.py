@@ -92,8 +92,8 @@ class GroupedPredictors:
             scored.offset + np.log(scales),
         )
 
-    def candidates(self, problem: Problem, codes: Sequence[Indices]) -> Candidates:
-        """Among new rows, whose `codes` are -1 for a new group."""
+    def candidates(self, problem: Problem, codes: Sequence[Indices], ignored: Flags) -> Candidates:
+        """Among new rows, whose `codes` are -1 for a new group. The `ignored` cells (n, m) are no evidence."""
         if self.model is None:
             return _no_candidates(len(problem.endog))
         x = problem.variables
@@ -103,6 +103,7 @@ class GroupedPredictors:
             known = look_up(each.values, codes[each.grouping], np.nan)
             agreed[:, column] = np.where(np.isnan(known), x[:, column], known)
             contradicted[:, column] = np.abs(x[:, column] - known) > 0
+        agreed[ignored] = np.nan
         discrete = self.fill_discrete(problem.exog, codes)[:, problem.discrete]
         scored = self.condition(self.model.score(agreed, discrete), codes, np.zeros(x.shape, dtype=bool))
         masked = self.model.mask_outlying(scored, _thresholds(self.model, agreed))[0]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
+from cellreg.engine.distribution import Satterthwaite, satterthwaite_df
 from cellreg.engine.estimators.mixed.solver import Layout, Solution, solve
 from cellreg.engine.numerics.arrays import Floats
 
@@ -16,36 +17,27 @@ LEAST_VARIANCE = 1e-14  # of the errors, over that of the response
 
 
 @dataclass(frozen=True)
-class Satterthwaite:
-    """The covariance of one response's coefficients, and how well it is known. There are k variance parameters."""
+class Variances:
+    """What the variance of a prediction is made of. Along their first axis, of length 1 + k, the arrays hold a value
+    and then its derivatives by the k variance parameters.
+    """
 
-    covariance: Floats  # (c, c)
-    derivatives: Floats  # (k, c, c) of the covariance by the variance parameters
+    inverse: list[Floats]  # the strips of the joint covariance of the estimated effects and coefficients
+    effects: list[Floats]  # (1 + k, r, r) σ²Ψ of each grouping
+    errors: Floats  # (1 + k,) σ²
     parameter_covariance: Floats  # (k, k) the inverse of their observed information
     residual_df: float
 
-    def df(self, contrasts: Floats) -> Floats:
-        """(M11): the degrees of freedom (h,) of each of the `contrasts` (h, c), between 1 and the residuals'."""
-        variances = np.einsum("ha,ha->h", contrasts @ self.covariance, contrasts)
-        gradients = np.einsum("kha,ha->hk", contrasts @ self.derivatives, contrasts)
-        gradients /= np.where(variances > 0, variances, 1)[:, None]
-        noise = np.einsum("hk,hk->h", gradients @ self.parameter_covariance, gradients)
-        return np.maximum(2 / np.maximum(noise, 2 / self.residual_df), 1)
+    def df(self, variances: Floats) -> Floats:
+        """(M11) for `variances` (1 + k, n) with their derivatives; shape (n,)."""
+        return satterthwaite_df(variances[0], variances[1:].T, self.parameter_covariance, self.residual_df)
 
-    def joint_df(self, contrasts: Floats) -> float:
-        """The denominator degrees of freedom of the F test of all `contrasts` (h, c), by matching its mean."""
-        values, axes = np.linalg.eigh(contrasts @ self.covariance @ contrasts.T)
-        dfs = self.df(axes[:, values > 1e-12 * values.max()].T @ contrasts)
-        if dfs.min() <= 2:
-            return float(dfs.min())
-        mean = np.mean(dfs / (dfs - 2))
-        return float(2 * mean / (mean - 1))
-
-    def transformed(self, matrix: Floats) -> "Satterthwaite":
-        """For the coefficients `matrix` (d, c) times these."""
+    def of_coefficients(self, axes: Floats) -> Satterthwaite:
+        """For the coefficients that are `axes` (1 + P, p) times the solver's."""
+        covariances = axes @ self.inverse[-1][:, 0] @ axes.T
         return Satterthwaite(
-            covariance=matrix @ self.covariance @ matrix.T,
-            derivatives=matrix @ self.derivatives @ matrix.T,
+            covariance=covariances[0],
+            derivatives=covariances[1:],
             parameter_covariance=self.parameter_covariance,
             residual_df=self.residual_df,
         )
@@ -128,10 +120,10 @@ class Likelihood:
                 solution = found
         return theta, solution
 
-    def satterthwaite(self, theta: Floats, variance: float, efficiency: float) -> Satterthwaite:
+    def variances(self, theta: Floats, variance: float, efficiency: float) -> Variances:
         """The ingredients of (M11) at θ and σ², where the rows have the `efficiency` (M10)."""
 
-        def evaluate(parameters: Floats) -> tuple[Floats, Floats]:
+        def evaluate(parameters: Floats) -> tuple[Floats, list[Floats]]:
             at = parameters[:-1]
             squared_scale = np.exp(2 * parameters[-1])
             solution = self.solve(at)
@@ -139,7 +131,9 @@ class Likelihood:
             gradient = np.append(self.gradient(at, solution, squared_scale), by_scale)
             if efficiency < 1:
                 solution = self.solve(at * np.sqrt(efficiency))
-            return gradient, solution.covariance * squared_scale / efficiency
+            parts = [strip / efficiency for strip in solution.inverse]
+            parts += [root @ root.T for root in roots(self.layout, at)]
+            return gradient, [squared_scale * part for part in (*parts, np.ones(()))]
 
         centre = np.append(theta, np.log(variance) / 2)
         units = np.append(self.units(theta), self.residual_df**-0.5)
@@ -149,13 +143,16 @@ class Likelihood:
             above = evaluate(centre + step)
             below = evaluate(centre - step)
             hessian.append((above[0] - below[0]) * units / (2 * STEP))
-            derivatives.append((above[1] - below[1]) / (2 * step.sum()))
+            derivatives.append([(high - low) / (2 * step.sum()) for high, low in zip(above[1], below[1], strict=True)])
         values, axes = np.linalg.eigh((np.array(hessian) + np.transpose(hessian)) / 2)
         curved = values > 1e-6
         axes = axes[:, curved] * units[:, None]
-        return Satterthwaite(
-            covariance=evaluate(centre)[1],
-            derivatives=np.array(derivatives),
+        stacks = [np.array(each) for each in zip(evaluate(centre)[1], *derivatives, strict=True)]
+        count = len(self.layout.stages)
+        return Variances(
+            inverse=stacks[:count],
+            effects=stacks[count:-1],
+            errors=stacks[-1],
             parameter_covariance=2 * (axes / values[curved]) @ axes.T,
             residual_df=self.residual_df,
         )

@@ -12,13 +12,14 @@ from cellreg.engine.estimators.mixed.solver import Rows
 from cellreg.engine.estimators.mixed.start import ABSURD, first_weights, regroup
 from cellreg.engine.models.constants import BAD_RATE, MOST_EVIDENCE, TIED_PROPORTION
 from cellreg.engine.models.johnson import ScaledCells, Tails, fit_tails
+from cellreg.engine.models.levels import Concentration, find_concentrations
 from cellreg.engine.numerics.arrays import Flags, Floats, ratio, subsample, zero_missing
 from cellreg.engine.numerics.distributions import logistic
 from cellreg.engine.numerics.standardise import positive_scale
 from cellreg.engine.numerics.student import t_log_density, t_normal_scores
 from cellreg.engine.numerics.univariate import commonest, rounding_step
 from cellreg.engine.screening.outlier_density import WIDE_SCALE, wide_density
-from cellreg.errors import CellRegError
+from cellreg.errors import ResponseError
 
 FARTHEST = 1e6  # in column widths; a farther response counts as this far
 LEAST_SCALE = 1e-6  # of the errors, in column widths
@@ -86,12 +87,14 @@ def first_error_model(y: Floats) -> ErrorModel:
 class Response:
     """Its values are in column widths. `refit`, `judge` and `reweigh` follow each other in every pass."""
 
-    def __init__(self, imputation: Imputation, rows: Rows, y: Floats, verified: Flags, between: list[int]) -> None:
+    def __init__(self, imputation: Imputation, rows: Rows, index: int, between: list[int]) -> None:
         problem = imputation.problem
+        y = problem.endog[:, index]
+        self.index = index
         self.imputation = imputation
         self.between = between
         self.seen = ~np.isnan(y)
-        self.unverified = self.seen & ~verified
+        self.unverified = self.seen & ~problem.verified_responses[:, index]
         self.errors = first_error_model(y[self.seen])
         self.y = zero_missing(self.errors.standardise(y))
         # Without an intercept the model cannot absorb the centre.
@@ -108,6 +111,7 @@ class Response:
         self.doubt: Floats = np.zeros(len(y))  # D
         self.group_doubt = [np.zeros(grouping.levels) for grouping in rows.layout.groupings]
         self.movement = np.inf
+        self.concentrations: list[Concentration] = []
 
     def refit(self, rows: Rows, leverage_weights: Floats, tolerance: float, final: bool = False) -> None:
         """Step 3: minimise (M3) under the present weights."""
@@ -129,16 +133,17 @@ class Response:
         cross_products = rows.cross_products(remainder, omega)
         residual_df = counted.sum() - np.count_nonzero(np.linalg.eigvalsh(cross_products[-2][0, :, :-1]) > 1e-9)
         if residual_df < 1:
-            raise CellRegError("A response has no more usable values than coefficients. Fit fewer terms.")
+            raise ResponseError(self.index, "has no more usable values than coefficients. Fit fewer terms.")
         self.likelihood = Likelihood(
             layout=layout, cross_products=cross_products, extras=extras, residual_df=residual_df
         )
         theta, solution, self.optimised = self.likelihood.minimise(self.theta, tolerance)
         if final:
             if np.abs(theta).max() > LARGEST_ROOT / 2:
-                raise CellRegError(
-                    "A response has no variation left within its groups, so its errors have no variance. "
-                    "Keep one row of each group, and fit those without the random term."
+                raise ResponseError(
+                    self.index,
+                    "has no variation left within its groups, so its errors have no variance. "
+                    "Keep one row of each group, and fit those without the random term.",
                 )
             theta, solution = self.likelihood.snap(theta, solution)
         variance = self.likelihood.variance(solution)
@@ -323,6 +328,14 @@ class Response:
         tails = fit_tails(cells, counted, counted * self.unverified[at], 1 - self.probabilities[at], least, rate)
         self.errors = replace(self.errors, tails=tails, rate=float(tails.rates[0]))
         self.judge(rows)
+        problem = self.imputation.problem
+        sides = np.zeros(problem.endog.shape)
+        sides[:, self.index] = np.sign(self.z) * (self.probabilities > 0.5)
+        self.concentrations = find_concentrations(problem, sides)
+        for each in self.concentrations:  # far values that one level holds are its effect, and stay
+            self.unverified = self.unverified & ~(each.members(problem) & (self.z * each.side > 0))
+        if self.concentrations:
+            self.judge(rows)
         self.add_rows(row_probabilities)
         self.weights = self.seen * outliers.outlier_weights(self.probabilities, self.rivals)
         self.tail_weights = np.ones(len(self.y))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -48,11 +49,20 @@ class Layout:
                 columns.append(start + shift[:, None] + np.arange(grouping.width))
                 start += grouping.levels * grouping.width
             blocks = np.zeros(n, int) if stage.count == 1 else np.maximum(design.codes[stage.groupings[0]], 0)
-            values = [design.random[index] * (design.codes[index] >= 0)[:, None] for index in stage.groupings]
+            values = [np.where(design.codes[index][:, None] >= 0, design.random[index], 0) for index in stage.groupings]
             found.append((blocks, np.hstack(columns), np.hstack(values)))
         last = self.stages[-1]
         found.append((np.zeros(n, int), np.tile(np.arange(last.start, last.stop), (n, 1)), design.fixed))
         return found
+
+    def nested(self, codes: Sequence[Indices]) -> list[Indices]:
+        """The `codes` (n,) of new rows, in which a known group under another parent than in the fit is a new one."""
+        codes = list(codes)
+        for inner, outer in reversed(list(pairwise(self.stages))):
+            if outer.count > 1:
+                own = codes[inner.groupings[0]]
+                codes[inner.groupings[0]] = np.where(inner.parents[own] == codes[outer.groupings[0]], own, -1)
+        return codes
 
 
 def make_layout(groupings: list[Grouping], codes: Sequence[Indices], p: int) -> Layout:

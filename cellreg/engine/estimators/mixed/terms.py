@@ -1,28 +1,14 @@
 """The random-effect terms, and the design of a mixed model on a well-conditioned scale."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from cellreg.engine.estimators.mixed.identifiability import check_columns
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices
-from cellreg.errors import CellRegError
-
-
-@dataclass(frozen=True)
-class RandomTerm:
-    """One term, such as (1 + t | g)."""
-
-    codes: Indices  # (n,) each row's group, from 0; among new rows, -1 is a group that the fit has not seen
-    design: Floats  # (n, r) with a column of ones for an intercept
-    correlated: bool = True
-    # The design (k, r) of some rows (k,), had they these complete variables (k, m); None if it depends on none.
-    rebuild: Callable[[Indices, Floats], Floats] | None = None
-    name: str = "the grouping"  # for messages
-
-    def columns(self, rows: Indices, variables: Floats) -> Floats:
-        return self.design[rows] if self.rebuild is None else self.rebuild(rows, variables)
+from cellreg.engine.problem import RandomTerm
 
 
 @dataclass(frozen=True)
@@ -52,7 +38,7 @@ class Design:
         """The linear predictor (n,) of (M1), for `coefficients` (p,) and each grouping's `effects` (levels, r)."""
         total = self.fixed @ coefficients
         for columns, codes, values in zip(self.random, self.codes, effects, strict=True):
-            total += np.einsum("nr,nr->n", columns, values[codes]) * (codes >= 0)
+            total += np.where(codes >= 0, np.einsum("nr,nr->n", columns, values[codes]), 0)
         return total
 
     def minus(self, other: "Design") -> "Design":
@@ -73,16 +59,12 @@ def group_terms(terms: Sequence[RandomTerm]) -> list[tuple[int, ...]]:
     return gathered
 
 
-def make_grouping(terms: Sequence[RandomTerm], members: tuple[int, ...], variables: Floats) -> Grouping:
-    """Join the `members` among the terms, at the complete `variables` (n, m)."""
+def make_grouping(terms: Sequence[RandomTerm], members: tuple[int, ...], variables: Floats, exog: Floats) -> Grouping:
+    """Join the `members` among the terms, at the complete `variables` (n, m) and fixed design `exog` (n, P)."""
     first = terms[members[0]]
-    designs = [terms[index].columns(np.arange(len(variables)), variables) for index in members]
+    designs = [terms[index].columns(np.arange(len(variables)), variables, exog) for index in members]
     joined = np.hstack(designs)
-    if np.isnan(joined).any():
-        raise CellRegError(f"A random slope of {first.name} has missing values. Fill them in, or drop those rows.")
-    sizes = np.sqrt(np.mean(joined**2, axis=0))
-    if not sizes.all() or np.linalg.matrix_rank(joined / sizes, rtol=1e-7) < joined.shape[1]:
-        raise CellRegError(f"The random effects of {first.name} are collinear. Drop those that repeat the others.")
+    check_columns([terms[index] for index in members], joined)
     transforms = []
     free = []
     for index, design in zip(members, designs, strict=True):
@@ -115,7 +97,7 @@ class Coordinates:
     def design(self, exog: Floats, terms: Sequence[RandomTerm], rows: Indices, variables: Floats) -> Design:
         """Of some `rows` (k,), with their complete `exog` (k, P) and `variables` (k, m)."""
         random = [
-            np.hstack([terms[index].columns(rows, variables) for index in grouping.terms]) @ grouping.transform
+            np.hstack([terms[index].columns(rows, variables, exog) for index in grouping.terms]) @ grouping.transform
             for grouping in self.groupings
         ]
         codes = [terms[grouping.terms[0]].codes[rows] for grouping in self.groupings]
