@@ -179,6 +179,7 @@ def _stands_alone(design: Design) -> Flags:
     """The design columns (P,) that are one column of the data, which no other term uses."""
     names = [[name for i in block.term for name in design.factors[i].columns.values()] for block in design.blocks]
     uses = Counter(name for each in names for name in each)
+    uses.update(name for factor in design.random_factors for name in factor.columns.values())
     alone = np.zeros(len(design.layout.terms), dtype=bool)
     for block, each in zip(design.blocks, names, strict=True):
         alone[block.start : block.stop] = block.stop - block.start == len(each) == 1 and uses[each[0]] == 1

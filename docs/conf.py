@@ -22,6 +22,7 @@ NAVIGATION = {
         "docs/diagnostics",
         "docs/new-rows",
         "docs/inference",
+        "docs/mixed",
         "docs/wide",
         "docs/parallel",
     ],

@@ -132,7 +132,7 @@ def _variance_tables(groups: GroupFacts, responses: list[str]) -> list[Table]:
         block = [[title, "term", "std dev", "corr", "groups", "outlying", "ICC"]]
         *effects, residual = groups.components[groups.components["response"] == response].itertuples()
         for place, row in enumerate(effects):
-            correlation = "" if np.isnan(row.corr) else f"{row.corr:.2f}"
+            correlation = "" if np.isnan(row.corr) else f"{round(row.corr, 2) + 0.0:.2f}"
             line = ["", row.term, formats.number(row.sd), correlation, "", "", ""]
             if not place or row.group != effects[place - 1].group:
                 line[0] = row.group
@@ -142,6 +142,10 @@ def _variance_tables(groups: GroupFacts, responses: list[str]) -> list[Table]:
             block.append(line)
         blocks.append([*block, ["Residual", "", formats.number(residual.sd), "", "", "", ""]])
     widths = _widths([row for block in blocks for row in block])
+    spare = min(widths[-1] - len("0.000") - 1, 2)  # two columns of text need more between them
+    if spare > 0:
+        widths[0] += spare
+        widths[-1] -= spare
     return [Table(block, header=True, aligns="llrrrrr", widths=widths) for block in blocks]
 
 

@@ -182,10 +182,8 @@ def _predict_in_groups(
             f"The new rows lack {listing(table.groups.absent)}, which the random effects need. Add each such column, "
             "or give random_effects=False for the average group."
         )
-    if clean and table is not fit.table:
-        _clean_and_warn(fit, table)
+    rows = _clean_and_warn(fit, table)[1] if clean and table is not fit.table else fit.new_problem(table)
     _warn_of_empty_cells(fit, table)
-    rows = fit.new_problem(table)
     with one_blas_thread():
         found = model.predict(rows, random_effects, clean)
     unknown = np.isnan(found.effects).any(1)

@@ -117,7 +117,7 @@ def decode_mixed(record: Record, missing: MissingModel) -> MixedModel:
         model = replace(predictors.model, own_shares=(0.0,) * len(predictors.model.blocks))
         predictors = replace(predictors, model=model)
     coordinates = _COORDINATES.read(record["coordinates"])
-    return _MODEL.read(  # type: ignore[no-any-return]
+    return _MODEL.read(
         record,
         designer=Designer(predictors=predictors, missing=missing, coordinates=coordinates),
         layout=solver.Layout(groupings=coordinates.groupings, stages=_STAGES.read(record["stages"])),

@@ -82,6 +82,7 @@ class Despiked:
             total_deviation=total_deviation,
             deviation_cutoff=deviation_cutoff,
         )
+        assert inspection.cleaner is not None
         return replace(inspection, cleaner=self.cleaner(inspection.cleaner), diagnostics=diagnostics)
 
 

@@ -24,7 +24,7 @@ def check_assumptions(problem: Problem, fit: MixedFit) -> list[Finding]:
         _check_support(problem, fit),
         _check_losses(problem, fit),
         _check_spread(fit),
-        not_run("dependent rows", "the random effects stand for all dependence within a group"),
+        not_run("dependent rows", _NO_CHECK),
     ]
     if problem.variables.size:
         findings.append(not_run("point mass", _NO_CHECK))
