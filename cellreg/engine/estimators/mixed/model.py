@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cellreg.engine.diagnostics.outside import mostly_outlying
 from cellreg.engine.distribution import Satterthwaite
 from cellreg.engine.estimate import Cleaned
 from cellreg.engine.estimators.mixed import outliers
@@ -67,7 +68,9 @@ class Prediction:
     def cleaned(self) -> Cleaned:
         """The variables that were used."""
         assert self.variables is not None
-        return Cleaned(values=self.variables.cleaned, deviations=self.variables.deviations * self.variables.imputed)
+        cells = self.variables
+        outside = mostly_outlying(cells.imputed, ~np.isnan(cells.residuals))
+        return Cleaned(values=cells.cleaned, deviations=cells.deviations * cells.imputed, outside=outside)
 
 
 @dataclass(frozen=True)
