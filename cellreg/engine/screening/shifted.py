@@ -8,6 +8,7 @@ from cellreg.engine.numerics.arrays import Flags, Floats, Indices, zero_missing
 from cellreg.engine.numerics.conditional import FAR_ALONE, Conditional, mask_beyond
 from cellreg.engine.numerics.distributions import chi2_quantile
 from cellreg.engine.numerics.univariate import median
+from cellreg.engine.screening.bimodal import separated_group
 from cellreg.engine.screening.flagging import ROW_CUTOFF, Flagging, iterate
 
 MIN_ROWS = 5  # rows
@@ -76,17 +77,37 @@ def find_shift(z: Floats, columns: Indices, flagging: Flagging, p: int) -> Shift
     p : int
         The number of predictors.
     """
-    found = _unshifted(columns, flagging)
-    responses = columns >= p
-    centred = z[:, columns] - found.mean
-    worst = np.argsort(-found.losses(centred), kind="stable")[: min(len(z) // 4, MAX_CANDIDATES)]
-    if len(worst) < MIN_ROWS or not responses.any():
+    if len(z) // 4 < MIN_ROWS or not (columns >= p).any():
         return None
-    # It starts from the few rows that are most alike, for their size.
+    model = _unshifted(columns, flagging)
+    centred = z[:, columns] - model.mean
+    if found := _shift_from(_most_alike(centred, model), z, columns, flagging, p):
+        return found
+    # A group that the model has absorbed does not fit badly.
+    kept = np.flatnonzero(flagging.kept)
+    completed = np.where(flagging.cells.masked, flagging.cells.expected, centred)
+    group = separated_group(completed[kept], MIN_ROWS)
+    if group is None:
+        return None
+    others = flagging.kept.copy()
+    others[kept[group]] = False
+    return _shift_from(kept[group], z, columns, iterate(z[:, columns], replace(flagging, kept=others), (0,)), p)
+
+
+def _most_alike(centred: Floats, model: Shift) -> Indices:
+    """Among the rows (n, d) that fit worst, the few that are most alike for their size."""
+    worst = np.argsort(-model.losses(centred), kind="stable")[: min(len(centred) // 4, MAX_CANDIDATES)]
     bounded = np.clip(zero_missing(centred[worst]), -FAR_ALONE, FAR_ALONE)
     products = bounded @ bounded.T
     similarity = np.sort(np.where(np.eye(len(worst)) > 0, -np.inf, products), axis=1)[:, 1 - MIN_ROWS]
-    members = worst[np.argsort(-products[similarity.argmax()], kind="stable")[:MIN_ROWS]]
+    return worst[np.argsort(-products[similarity.argmax()], kind="stable")[:MIN_ROWS]]
+
+
+def _shift_from(members: Indices, z: Floats, columns: Indices, flagging: Flagging, p: int) -> Shift | None:
+    """Grow a group from these first `members`. Its shift is returned if it is compact, and off the regression."""
+    found = _unshifted(columns, flagging)
+    responses = columns >= p
+    centred = z[:, columns] - found.mean
     for index in range(3):
         found = replace(found, shift=zero_missing(median((z[:, columns] - found.mean)[members].T)))
         chosen = found.members(z)
