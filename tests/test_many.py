@@ -183,7 +183,8 @@ def test_a_gene_that_is_on_in_most_of_a_group_is_found_and_one_that_is_on_at_ran
     design["arm"] = 1 * (design.index < 10)
     on = rng.random(genes.shape) < 0.25 * (np.arange(600) >= 300)
     on[:9, 100:120] = True
-    fit = CellMR(0.05 * genes.iloc[:, 100:] + (on * rng.normal(8, 1.5, on.shape))[:, 100:], design).fit()
+    with pytest.warns(CellRegWarning, match=r"label .arm. in 1 row \(9\)"):  # it is off in all of those genes
+        fit = CellMR(0.05 * genes.iloc[:, 100:] + (on * rng.normal(8, 1.5, on.shape))[:, 100:], design).fit()
     assert_allclose(fit.params.loc["arm"][:20], 7.2, atol=1.8)
     assert fit.pvalues.loc["arm"][:20].max() < 1e-10 and fit.pvalues.loc["arm"][200:].min() > 1e-5
 

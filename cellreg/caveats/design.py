@@ -7,12 +7,15 @@ import numpy as np
 from cellreg.engine.numerics.fixed_effects import unsupported_columns
 from cellreg.engine.problem import MIN_OBSERVED
 from cellreg.engine.select import UNIDENTIFIED_EFFECTS
+from cellreg.errors import CellRegError
 from cellreg.estimability import empty_cell
 from cellreg.fitted import Fit, fitted_terms, has_missing_levels, variable_names
 from cellreg.formula import levels
-from cellreg.formula.checks import counted, listing
+from cellreg.formula.checks import FEW_RESPONSES, counted, listing
+from cellreg.mislabels import outlying_levels
 
 MAX_NAMED = 6
+CLEAR_MISLABEL = 0.75  # among a dozen samples, a batch effect that nearly follows a factor often reaches less
 
 
 def design_caveats(fit: Fit) -> list[str]:
@@ -24,6 +27,7 @@ def design_caveats(fit: Fit) -> list[str]:
         _predictor_missing_in_level,
         _never_together,
         _wild_cells,
+        _swapped_samples,
     )
     return [text for message in messages if (text := message(fit))]
 
@@ -128,4 +132,23 @@ def _wild_cells(fit: Fit) -> str | None:
         "These values lie far outside the other values of a 0/1 column or a rating, and are treated as missing: "
         f"{', '.join(found[:MAX_NAMED])}{more}. outlying_cells() lists their rows. Correct them, or if they are real, "
         f"give verified={list(table.wild)[:MAX_NAMED]!r}."
+    )
+
+
+def _swapped_samples(fit: Fit) -> str | None:
+    """A wrong label harms all of many responses at once, and no single flagged cell points to it."""
+    if len(fit.design.layout.responses) <= FEW_RESPONSES:
+        return None
+    try:
+        found = outlying_levels(fit)
+    except CellRegError as error:  # a saved fit may lack a function that its formula calls
+        return f"The labels could not be checked for swapped samples. {error}"
+    if not (found["probability"] >= CLEAR_MISLABEL).any():
+        return None
+    column = found["column"][0]
+    rows = found.loc[found["column"] == column, "row"].tolist()
+    return (
+        f"The responses contradict the label '{column}' in {counted(len(rows), 'row')} ({listing(rows)}), as if "
+        "samples had been swapped or mislabelled. The fit uses the labels as given, which weakens that effect. Check "
+        "the rows in outlying_levels() against your records, and correct them or leave them out."
     )

@@ -197,7 +197,11 @@ def _build(
         sides = [(left, responses + factors + offsets)] if left is right else [(left, responses), (right, factors)]
         _screen_numbers(sides, index, combined_weights, responses, is_arrays=request.formula is None)
         predictors = [name for name in _measurements(factors) if name not in (*right.dates, sampling.names.get("time"))]
-        plausible, verified_ratings = _screen_ratings(right, predictors, verified_marks(verified, index))
+        marks = verified_marks(verified, index)
+        plausible, verified_discrete = _screen_ratings(right, predictors, marks)
+        verified_discrete |= {
+            each.column: marks[each.column] for each in factors if each.kind == "level" and each.column in marks
+        }
         endog = _read_responses(responses, left, request)
         offset = _read_offset(offsets, right)
         warn_of_binomial(request.formula, responses, endog)
@@ -299,7 +303,7 @@ def _build(
         types={name: given_types[name] for name in columns if name in given_types},
         wild=right.wild,
         factor_values=coding.values_to_keep(blocks, factors, values),
-        verified_ratings=verified_ratings,
+        verified_discrete=verified_discrete,
     )
     warn_of_frequencies(table)
     return design, table

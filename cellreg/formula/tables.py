@@ -114,8 +114,8 @@ class Table:
     wild : dict of ndarray of bool, shapes (n,)
         The cells that lie far outside a 0/1 column or a rating, for each column that has some. They are NaN in the
         arrays, and `raw` holds their values.
-    verified_ratings : dict of ndarray of bool, shapes (n,)
-        The cells of such columns that are known to be right.
+    verified_discrete : dict of ndarray of bool, shapes (n,)
+        The cells of such columns, and of factors, that are known to be right.
     factor_values : dict of ndarray, shapes (n, k)
         By position, the values of the categorical factors and of all factors in interactions. A fit that was saved in
         formats 1 to 3 has none.
@@ -140,7 +140,7 @@ class Table:
     offset: np.ndarray | None = None
     types: dict[str, str] = field(default_factory=dict, repr=False)
     wild: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
-    verified_ratings: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    verified_discrete: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
     factor_values: dict[int, np.ndarray] = field(default_factory=dict, repr=False)
 
     @property

@@ -103,7 +103,7 @@ def verified_cells(fit: Fit) -> Flags:
     verified = table.verified
     if verified is None:
         verified = np.zeros((n, len(variable_names(fit.design.layout))), dtype=bool)
-    marks = [table.verified_ratings.get(name, np.zeros(n, dtype=bool)) for name in table.wild]
+    marks = [table.verified_discrete.get(name, np.zeros(n, dtype=bool)) for name in table.wild]
     q = table.endog.shape[1]
     return np.column_stack([verified[:, :-q], *marks, verified[:, -q:]])
 

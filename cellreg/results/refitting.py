@@ -87,7 +87,7 @@ def _arguments(fit: Fit, formula: str, data: pd.DataFrame, changes: dict[str, An
             arguments[what] = None
         else:
             arguments[what] = _aligned(pd.Series(values, table.index), data, what)
-    if (table.verified is not None or table.verified_ratings) and "verified" not in changes:
+    if (table.verified is not None or table.verified_discrete) and "verified" not in changes:
         arguments["verified"] = _verified_cells(fit, formula, data)
     return arguments
 
@@ -111,8 +111,8 @@ def _verified_cells(fit: Fit, formula: str, data: pd.DataFrame) -> pd.DataFrame:
         origins = table.origins.get(label, [])
         names.append(origins[0] if len(origins) == 1 else label)
     verified = np.zeros((len(table.index), len(names)), dtype=bool) if table.verified is None else table.verified
-    verified = np.column_stack([verified, *table.verified_ratings.values()])
-    marks = pd.DataFrame(verified, table.index, [*names, *table.verified_ratings]).loc[:, verified.any(0)]
+    verified = np.column_stack([verified, *table.verified_discrete.values()])
+    marks = pd.DataFrame(verified, table.index, [*names, *table.verified_discrete]).loc[:, verified.any(0)]
     whole_columns = marks.columns[marks.all().to_numpy()]
     if not marks.index.equals(data.index):
         marks = _aligned(marks, data, "verified", fill=False)
@@ -129,7 +129,7 @@ def _check_row_labels(fit: Fit, data: pd.DataFrame, changes: dict[str, Any]) -> 
     by_label = [
         what for what in ROW_ARGUMENTS if table.named.get(what) not in columns and getattr(table, what) is not None
     ]
-    marks = [*table.verified_ratings.values(), *([] if table.verified is None else table.verified.T)]
+    marks = [*table.verified_discrete.values(), *([] if table.verified is None else table.verified.T)]
     if any(column.any() and not column.all() for column in marks):
         by_label.append("verified")
     kept = [what for what in by_label if what not in changes]

@@ -9,6 +9,7 @@ import pandas as pd
 from cellreg.errors import CellRegError
 from cellreg.fitted import Fit
 from cellreg.formula.checks import listing, nearest
+from cellreg.mislabels import outlying_levels
 from cellreg.options import read_switch
 from cellreg.results import (
     checking,
@@ -264,6 +265,19 @@ class CellMRResults:
             or a duration keep their type.
         """
         return outliers.outlying_cells(self._fit)
+
+    def outlying_levels(self) -> pd.DataFrame:
+        """List the labels that the rest of their row contradicts, such as a wrong species or two swapped samples.
+
+        Factors and numeric columns of two values are checked. The fit uses every label as it was given.
+
+        Returns
+        -------
+        DataFrame, shape (reported labels, 5)
+            `row` (its label), `column`, the `observed` and the `expected` level, and the `probability` of the latter,
+            which is at least 0.5. ``attrs["checked"]`` lists the columns that were checked.
+        """
+        return outlying_levels(self._fit)
 
     def cleaned(self) -> pd.DataFrame:
         """The model's columns in their own units and types, with flagged and missing cells imputed.

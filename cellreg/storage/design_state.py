@@ -215,7 +215,7 @@ def encode_table(table: Table) -> Record:
         "types": table.types,
         "wild": table.wild,
         "factor_values": [[i, values] for i, values in table.factor_values.items()],
-        "verified_ratings": table.verified_ratings,
+        "verified_discrete": table.verified_discrete,
     }
 
 
@@ -242,5 +242,5 @@ def decode_table(record: Record) -> Table:
         types=record["types"],
         factor_values=dict(record.get("factor_values", [])),
         wild=record.get("wild", {}),
-        verified_ratings=record.get("verified_ratings", {}),
+        verified_discrete=record.get("verified_discrete", {}),
     )
