@@ -7,12 +7,19 @@ import numpy as np
 
 from cellreg.engine.api import Estimator
 from cellreg.engine.estimators.many.fit import usable_responses
+from cellreg.engine.limits import MAX_INTERVAL_COLUMNS
 from cellreg.engine.numerics.arrays import subsample
 from cellreg.engine.numerics.fixed_effects import unsupported_columns
 from cellreg.engine.numerics.standardise import positive_scale
 from cellreg.engine.numerics.univariate import commonest, median
 from cellreg.engine.problem import MAX_SIZE, MIN_OBSERVED, MIN_ROWS, Options, Problem
-from cellreg.engine.select import TIED_RESPONSES, UNIDENTIFIED_EFFECTS, UNUSABLE_RESPONSES, unsupported_features
+from cellreg.engine.select import (
+    TIED_RESPONSES,
+    TWO_WAY_CLUSTERS,
+    UNIDENTIFIED_EFFECTS,
+    UNUSABLE_RESPONSES,
+    unsupported_features,
+)
 from cellreg.errors import CellRegError
 from cellreg.fitted import fitted_terms, variable_names
 from cellreg.formula import Layout
@@ -33,6 +40,12 @@ def check_rows(problem: Problem) -> None:
 def check_support(estimator: Estimator, problem: Problem, layout: Layout, options: Options) -> None:
     """Refuse an option, or a kind of model, that the `estimator` does not take."""
     for feature in unsupported_features(estimator, problem, options):
+        if feature == TWO_WAY_CLUSTERS:
+            raise CellRegError(
+                f"Two-way clusters need the plain refinement, and this fit would be '{estimator.label}'. Give one "
+                "column as clusters=. Or keep both, with the default method and penalty, no random effects, and at "
+                f"most {MAX_INTERVAL_COLUMNS} responses and continuous predictors."
+            )
         if feature == "discrete and derived terms":
             terms = listing(list(compress(fitted_terms(layout), ~problem.continuous)))
             feature = f"factors, heavily tied columns, interactions and splines, here {terms}"

@@ -101,6 +101,8 @@ def make_problem(design: Design, table: Table, used: Flags) -> Problem:
     survey = (
         np.ones(len(used)) if table.sampling_weights is None else table.sampling_weights / table.sampling_weights.max()
     )
+    # The fewer clusters come first, since they limit the degrees of freedom.
+    ways = sorted((each[rows] for each in (table.clusters, table.second_clusters) if each is not None), key=np.max)
     return Problem(
         exog=_bounded(exog[rows]),
         endog=_bounded(table.endog[rows] if table.offset is None else table.endog[rows] - table.offset[rows]),
@@ -114,7 +116,8 @@ def make_problem(design: Design, table: Table, used: Flags) -> Problem:
         sampling_weights=survey[rows] / (survey[rows].mean() if used.any() else 1),
         terms=np.unique(np.array(layout.groups, dtype=str), return_inverse=True)[1][columns],
         random=_random_terms(design, table, np.flatnonzero(used)),
-        clusters=None if table.clusters is None else table.clusters[rows],
+        clusters=ways[0] if ways else None,
+        second_clusters=ways[1] if len(ways) == 2 else None,
         time=None if table.time is None else table.time[rows],
         verified=None if (trusted := _trusted(layout, table)) is None else trusted[rows],
     )

@@ -15,6 +15,7 @@ from cellreg.errors import CellRegError, ResponseError, held_warnings, warn
 from cellreg.fitted import Fit, complete_levels, has_missing_levels, make_problem, train_level_model, variable_names
 from cellreg.formula import Design, Sampling, Table
 from cellreg.formula.conversion import to_pandas
+from cellreg.formula.sampling import split_clusters
 from cellreg.formula.verified import read_verified
 from cellreg.memory import check_memory, explaining_memory_errors
 from cellreg.options import read_method, read_options, read_workers
@@ -105,9 +106,15 @@ def fit_source(source: Source, arguments: Mapping[str, Any], plain: tuple[Design
     `plain` is the source as read without weights, clusters and times, if that has been done already.
     """
     rest = dict(arguments)
+    clusters, second_clusters = split_clusters(rest.pop("clusters"))
+    if second_clusters is not None and rest["time"] is not None:
+        raise CellRegError(
+            "Two-way clusters take no time=. Leave it out: clusters already allow for any serial correlation in them."
+        )
     sampling = Sampling(
         weights=rest.pop("weights"),
-        clusters=rest.pop("clusters"),
+        clusters=clusters,
+        second_clusters=second_clusters,
         sampling_weights=rest.pop("sampling_weights"),
         time=rest.pop("time"),
     )

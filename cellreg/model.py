@@ -159,8 +159,9 @@ def cellmr(
     sampling_weights : str or array of shape (n,), optional
         Survey or inverse-probability weights, or their column. They imply the mean, and say nothing about a row's
         variance.
-    clusters : str or array of shape (n,), optional
+    clusters : str, array of shape (n,), or two of those, optional
         Labels, or their column, that join dependent rows. The intervals then treat each cluster as one unit.
+        Two columns, as in ``["firm", "year"]`` or an array of shape (n, 2), give two-way clusters.
     time : str or array of shape (n,), optional
         Numbers or dates, or their column, that order the rows, within `clusters` if given. The intervals then allow
         for serial correlation. The column may also be a predictor.

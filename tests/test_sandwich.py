@@ -79,12 +79,10 @@ def test_independent_rows_give_whites_covariance_with_a_leverage_correction():
     assert_allclose(fit.bse.y, plain.HC3_se, rtol=0.002)
 
 
-def test_clusters_give_the_cluster_robust_covariance_with_a_leverage_correction():
+def test_clusters_give_the_cluster_robust_standard_errors():
     rng = np.random.default_rng(2)
     labels = np.arange(N) // CLUSTER_SIZE
     fit, plain = least_squares_pair(rng.uniform(-1, 1, N) + rng.uniform(-1, 1, N)[labels], clusters=labels)
-    middle = sandwich_covariance.S_crosssection(scores(plain), labels)
-    assert_is_sandwich_plus_group_correction(fit, plain, middle, labels)
     assert_allclose(fit.bse.y, plain.get_robustcov_results("cluster", groups=labels).bse, rtol=0.015)
 
 

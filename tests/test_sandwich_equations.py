@@ -46,7 +46,7 @@ class LeastSquares:
         return out
 
     def group_term(self, labels):
-        """The expectation in (12), under the correlation within groups that an analysis of variance gives."""
+        """The expectation in (12), and the correlation within groups that an analysis of variance gives."""
         groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
         sizes = np.array([len(rows) for rows in groups])
         sums = [self.design[rows].sum(0) for rows in groups]
@@ -57,7 +57,7 @@ class LeastSquares:
         correlation = between / (between + within)
         assert correlation > 0.1
         factors = self.variance * (correlation + (1 - correlation) / sizes) * (1 - 1 / sizes) * leverages
-        return sum(factor * np.outer(total, total) for factor, total in zip(factors, sums, strict=True))
+        return sum(factor * np.outer(total, total) for factor, total in zip(factors, sums, strict=True)), correlation
 
     def variances(self, middle):
         return np.diag(self.bread @ (middle + self.fitting_term() + self.small_group_term()) @ self.bread)
@@ -86,11 +86,21 @@ def test_heavy_tails_add_the_term_of_14():
 def test_clusters_have_the_covariance_of_12():
     rng = np.random.default_rng(0)
     labels = np.repeat(np.arange(30), [2, 4, 6] * 10)
-    case = LeastSquares(rng.normal(size=N) + rng.normal(size=30)[labels])
-    totals = [case.scores[labels == label].sum(0) for label in range(30)]
-    middle = sum(np.outer(total, total) for total in totals) + case.group_term(labels)
+    case = LeastSquares(rng.uniform(size=N) + rng.uniform(size=30)[labels])
+    means = np.array([case.design[labels == label].mean(0) for label in labels])
+    deviations = case.design - means
+    within = np.einsum("ia,ab,ib->i", deviations, case.bread, deviations)
+    h = case.leverages
+    scores = means * np.sqrt(1 + h)[:, None] + deviations * np.sqrt(1 + np.maximum(within, 1 / 29))[:, None]
+    totals = [case.residuals[labels == label] @ scores[labels == label] for label in range(30)]
+    term, correlation = case.group_term(labels)
+    by_stratum = (means.T * h * (1 + h)) @ means + (1 - correlation) * (
+        deviations.T * within * (1 + within)
+    ) @ deviations
+    middle = sum(np.outer(total, total) for total in totals) + term + case.variance * by_stratum
+    assert not case.small_group_term().any()
     # The code takes the correlation from the residuals of the t fit, which differ a little from those of least squares.
-    np.testing.assert_allclose(case.found(clusters=labels), case.variances(middle), rtol=5e-4)
+    np.testing.assert_allclose(case.found(clusters=labels), np.diag(case.bread @ middle @ case.bread), rtol=5e-4)
 
 
 def test_a_series_has_newey_and_wests_covariance_of_13():
@@ -101,5 +111,5 @@ def test_a_series_has_newey_and_wests_covariance_of_13():
     r = case.residuals[1:] @ case.residuals[:-1] / (case.residuals @ case.residuals) + 3 / N
     length = round(14 * r / (1 - r**2))
     assert N ** (1 / 3) < length < N / 3
-    middle = S_hac_simple(case.scores, nlags=length - 1) + case.group_term(np.arange(N) // length)
+    middle = S_hac_simple(case.scores, nlags=length - 1) + case.group_term(np.arange(N) // length)[0]
     np.testing.assert_allclose(case.found(time=np.arange(N)), case.variances(middle), rtol=1e-6)

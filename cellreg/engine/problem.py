@@ -101,6 +101,7 @@ class Problem:
     sampling_weights: Floats  # (n,) with a mean of 1
     terms: Indices  # (P,) the formula's term of each column
     clusters: Indices | None = None  # (n,) numbered from 0
+    second_clusters: Indices | None = None  # (n,) of two-way clusters, those that are more
     time: Indices | None = None  # (n,) ranks, from 0
     verified: Flags | None = None  # (n, m + q) the variables and responses that are known to be right
     completions: Completions | None = None  # if some row lacks a level of a factor
@@ -180,6 +181,7 @@ class Problem:
             time=None if self.time is None else self.time[rows],
             verified=None if self.verified is None else self.verified[rows],
             clusters=None if self.clusters is None else _renumbered(self.clusters[rows]),
+            second_clusters=None if self.second_clusters is None else _renumbered(self.second_clusters[rows]),
             completions=None if self.completions is None else self.completions.take(rows),
         )
 

@@ -25,8 +25,9 @@ UNUSABLE_RESPONSES = "responses that are constant or nearly empty"
 UNIDENTIFIED_EFFECTS = "effects that no row shows"
 WIDE_INTERVALS = "intervals for any number of columns"
 MISSING_LEVELS = "rows with a missing level"
+TWO_WAY_CLUSTERS = "two-way clusters"
 _ABILITIES = (TIED_RESPONSES, UNUSABLE_RESPONSES, UNIDENTIFIED_EFFECTS, WIDE_INTERVALS)
-FEATURES = frozenset([*OPTIONS, *MODELS, RANDOM_EFFECTS, MISSING_LEVELS, *_ABILITIES])
+FEATURES = frozenset([*OPTIONS, *MODELS, RANDOM_EFFECTS, MISSING_LEVELS, TWO_WAY_CLUSTERS, *_ABILITIES])
 _GENERAL = frozenset([*OPTIONS, *MODELS, TIED_RESPONSES]) - {"sparse penalty"}
 
 PAPER = Estimator(
@@ -62,7 +63,7 @@ REFINED = Estimator(
         "This is the refinement, cellreg's own robust regression, which allows skewed predictors and heavy-tailed "
         "errors of unequal variance. It was fitted in place of cellMR"
     ),
-    supports=_GENERAL | {MISSING_LEVELS},
+    supports=_GENERAL | {MISSING_LEVELS, TWO_WAY_CLUSTERS},
     fit=fit_refinement,
     check_size=limits.check_full_covariance,
     gives_reason=True,
@@ -116,7 +117,7 @@ ESTIMATORS = {each.name: each for each in (PAPER, CELLMR, REFINED, MANY_RESPONSE
 
 
 def requested_features(problem: Problem, options: Options) -> list[str]:
-    """Those of `OPTIONS`, `MODELS`, `RANDOM_EFFECTS` and `MISSING_LEVELS` that a fit asks for."""
+    """Those of `OPTIONS`, `MODELS`, `RANDOM_EFFECTS`, `MISSING_LEVELS` and `TWO_WAY_CLUSTERS` that a fit asks for."""
     given = (
         bool(problem.random),
         np.ptp(problem.weights) > 0,
@@ -131,6 +132,8 @@ def requested_features(problem: Problem, options: Options) -> list[str]:
         problem.exog.shape[1] == 0,
     )
     features = [feature for feature, present in zip((RANDOM_EFFECTS, *OPTIONS, *MODELS), given, strict=True) if present]
+    if problem.second_clusters is not None:
+        features.insert(0, TWO_WAY_CLUSTERS)
     return features if problem.completions is None else [*features, MISSING_LEVELS]
 
 
@@ -156,7 +159,9 @@ def choose(problem: Problem, options: Options) -> Estimator:
         return LASSO
     if suits_many(problem, options):
         usable = usable_responses(problem)
-        if too_many(problem, int(usable.sum())):
+        # Two-way clusters need a full covariance, and get one as long as that still gives intervals.
+        needs_full = problem.second_clusters is not None and problem.p + usable.sum() <= limits.MAX_INTERVAL_COLUMNS
+        if too_many(problem, int(usable.sum())) and not needs_full:
             return MANY_RESPONSES
         if not usable.all():
             return _REFINED_IF_USABLE

@@ -223,6 +223,7 @@ def _build(
             admission.check_responses(endog_less_offset, used, names)
             admission.check_levels(factors, values, endog_less_offset, used, names)
         clusters = read_clusters(sampling.clusters, right, index, used)
+        second_clusters = read_clusters(sampling.second_clusters, right, index, used)
         time = read_time(sampling.time, right, index, used, clusters is not None)
         random = None
         grouped = None
@@ -293,6 +294,7 @@ def _build(
         fixed_columns=fixed_columns,
         weights=weights,
         clusters=clusters,
+        second_clusters=second_clusters,
         sampling_weights=sampling_weights,
         time=time,
         named=sampling.names,

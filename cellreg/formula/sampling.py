@@ -14,6 +14,7 @@ from cellreg.formula.labels import tidy_labels
 
 FEW_CLUSTERS = 20  # with fewer, intervals tend to be too narrow
 MIN_TIMES = 8
+MIN_ROWS = 10  # of any fit
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Sampling:
     clusters: Any = None
     sampling_weights: Any = None
     time: Any = None
+    second_clusters: Any = None  # of two-way clusters
 
     @property
     def columns(self) -> set[str]:
@@ -37,6 +39,35 @@ class Sampling:
 
 
 PLAIN = Sampling()
+
+
+def split_clusters(given: Any) -> tuple[Any, Any]:
+    """The two ways of clustering that the user has `given`. The second is None unless there are two columns."""
+    if isinstance(given, list | tuple) and len(given) < MIN_ROWS:  # too few to be a label for each row
+        if not all(isinstance(each, str) or np.ndim(each) == 1 for each in given):
+            return given, None
+        ways = list(given)
+    elif 1 < _n_columns(given) < MIN_ROWS:
+        table = given if isinstance(given, pd.DataFrame) else array_to_pandas(given, "clusters")
+        ways = [table.iloc[:, j] for j in range(table.shape[1])]
+        if table is not given:  # it has no row labels to match
+            ways = [each.array for each in ways]
+    else:
+        return given, None
+    if not 1 <= len(ways) <= 2:
+        raise CellRegError(
+            f"clusters has {len(ways)} columns, but takes one, or two for two-way clusters. Of nested groups, such as "
+            "pupils in classes in schools, give only the outermost."
+        )
+    return ways[0], ways[1] if len(ways) == 2 else None
+
+
+def _n_columns(given: Any) -> int:
+    try:
+        shape = np.shape(given)
+    except ValueError:  # ragged, which reading it will report
+        return 1
+    return shape[1] if len(shape) == 2 else 1
 
 
 def read_weights(given: Any, frame: Frame, index: pd.Index, what: str = "weights") -> np.ndarray | None:

@@ -95,10 +95,10 @@ class Table:
     fixed_columns : dict of Series, length n
         For `Design.rebuild`, by name: the other columns that share an expression with a source.
     weights, sampling_weights : ndarray, shape (n,), or None
-    clusters, time : ndarray of int, shape (n,), or None
-        Numbered from 0 among the used rows.
+    clusters, second_clusters, time : ndarray of int, shape (n,), or None
+        Numbered from 0 among the used rows. There are second clusters if two columns were given.
     named : dict
-        The column that held each of those four, where it was given by name.
+        The column that held each of those five, where it was given by name.
     verified : ndarray of bool, shape (n, screened columns), or None
         The cells that are known to be right.
     raw : dict of Series, length n
@@ -132,6 +132,7 @@ class Table:
     clusters: np.ndarray | None = None
     sampling_weights: np.ndarray | None = None
     time: np.ndarray | None = None
+    second_clusters: np.ndarray | None = None
     named: dict[str, str] = field(default_factory=dict)
     verified: np.ndarray | None = None
     raw: dict[str, pd.Series] = field(default_factory=dict, repr=False)

@@ -37,7 +37,7 @@ class FitFacts:
     notes: list[str]  # why this method ran, and what is shown
     targets: pd.Series
     rsquared: pd.Series
-    clusters: int | None
+    clusters: list[int]  # how many, in each way of clustering
     given: list[str]  # among weights, sampling_weights and time
     converged: bool
     rows: int
@@ -187,7 +187,7 @@ def _fit_table(fit: FitFacts, inference: InferenceFacts | None) -> Table:
     if fit.verified_cells:
         right.append(("Verified:", _count(fit.verified_cells, fit.classified_cells)))
     if fit.clusters:
-        right.append(("Clusters:", str(fit.clusters)))
+        right.append(("Clusters:", " and ".join(map(str, fit.clusters))))
     if "time" in fit.given:
         right.append(("Rows:", "ordered in time"))
     if inference and inference.resamples:

@@ -114,8 +114,8 @@ def across_responses(fit: Fit, contrasts: Floats) -> SamplingDistribution:
 
 
 def n_units(fit: Fit) -> int:
-    """The number of independent units: the clusters, or else the rows."""
-    clusters = fit.table.clusters
+    """The number of independent units: the clusters, the fewer of two-way clusters, or else the rows."""
+    clusters = fit.problem.clusters
     return nobs(fit) if clusters is None else int(clusters.max()) + 1
 
 

@@ -16,7 +16,14 @@ from cellreg.formula.syntax import mentioned_names
 from cellreg.results.given_columns import given_columns
 from cellreg.results.labels import response_names
 
-ROW_ARGUMENTS = "weights", "sampling_weights", "clusters", "time"
+# The table's fields that have a value for each row, and the argument that each comes from.
+ROW_ARGUMENTS = {
+    "weights": "weights",
+    "sampling_weights": "sampling_weights",
+    "clusters": "clusters",
+    "second_clusters": "clusters",
+    "time": "time",
+}
 
 
 def refit(fit: Fit, changes: dict[str, Any], names: dict[str, Any]) -> Fit:
@@ -79,14 +86,14 @@ def _arguments(fit: Fit, formula: str, data: pd.DataFrame, changes: dict[str, An
         "verified": None,
     }
     _check_row_labels(fit, data, changes)
-    for what in ROW_ARGUMENTS:
-        values = getattr(table, what)
-        if table.named.get(what) in columns:
-            arguments[what] = table.named[what]
-        elif values is None or what in changes:
-            arguments[what] = None
-        else:
-            arguments[what] = _aligned(pd.Series(values, table.index), data, what)
+    for field, what in ROW_ARGUMENTS.items():
+        values = getattr(table, field)
+        if values is None or what in changes:
+            arguments[what] = None if field == what else arguments[what]
+            continue
+        name = table.named.get(field)
+        given = name if name in columns else _aligned(pd.Series(values, table.index), data, what)
+        arguments[what] = given if field == what else [arguments[what], given]
     if (table.verified is not None or table.verified_discrete) and "verified" not in changes:
         arguments["verified"] = _verified_cells(fit, formula, data)
     return arguments
@@ -127,7 +134,9 @@ def _check_row_labels(fit: Fit, data: pd.DataFrame, changes: dict[str, Any]) -> 
     table = fit.table
     columns = available_columns(table, data)
     by_label = [
-        what for what in ROW_ARGUMENTS if table.named.get(what) not in columns and getattr(table, what) is not None
+        what
+        for field, what in ROW_ARGUMENTS.items()
+        if table.named.get(field) not in columns and getattr(table, field) is not None
     ]
     marks = [*table.verified_discrete.values(), *([] if table.verified is None else table.verified.T)]
     if any(column.any() and not column.all() for column in marks):

@@ -49,7 +49,7 @@ def summary(fit: Fit, alpha: float, inference: bool) -> "Summary":
         notes=[*fit_notes(fit), *selection_notes],
         targets=estimates.target(fit),
         rsquared=estimates.rsquared(fit)[shown.columns],
-        clusters=None if table.clusters is None else int(table.clusters.max()) + 1,
+        clusters=[int(each.max()) + 1 for each in (table.clusters, table.second_clusters) if each is not None],
         given=[name for name in ("weights", "sampling_weights", "time") if getattr(table, name) is not None],
         converged=fit.estimate.converged,
         rows=estimates.nobs(fit),

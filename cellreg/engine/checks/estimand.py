@@ -93,15 +93,17 @@ def check_precisions(state: State) -> Finding:
 
 def check_sparse_clusters(problem: Problem) -> Finding:
     """Find a level that too few clusters show. It is given by a design column of its term, and a row that has it."""
-    assert problem.clusters is not None
-    total = problem.clusters.max() + 1
-    for columns, levels in term_levels(problem):
-        pairs = np.unique(levels * total + problem.clusters) // total
-        counts = label_sums(np.ones(len(pairs)), pairs)
-        if len(counts) > total / 2:  # a term with a level for each cluster only takes their differences out
+    for clusters in problem.clusters, problem.second_clusters:
+        if clusters is None:
             continue
-        for level in np.flatnonzero((counts < MIN_CLUSTERS) & (counts <= total / 2)):
-            row = np.argmax(levels == level)
-            if not np.isnan(problem.exog[row, columns]).any():
-                return found("level in few clusters", column=columns[0], row=row, clusters=int(counts[level]))
+        total = clusters.max() + 1
+        for columns, levels in term_levels(problem):
+            pairs = np.unique(levels * total + clusters) // total
+            counts = label_sums(np.ones(len(pairs)), pairs)
+            if len(counts) > total / 2:  # a term with a level for each cluster only takes their differences out
+                continue
+            for level in np.flatnonzero((counts < MIN_CLUSTERS) & (counts <= total / 2)):
+                row = np.argmax(levels == level)
+                if not np.isnan(problem.exog[row, columns]).any():
+                    return found("level in few clusters", column=columns[0], row=row, clusters=int(counts[level]))
     return clear("level in few clusters")

@@ -9,6 +9,7 @@ from cellreg.engine.numerics.arrays import (
     Flags,
     Floats,
     Indices,
+    label_sums,
     ratio,
     row_dot,
     stable_inverse,
@@ -82,7 +83,24 @@ def fixed_resampler(basis: FixedBasis, step: FixedStep, clusters: Indices | None
     if clusters is not None:  # a cluster's residuals must stay as they are, and stand for fewer degrees of freedom
         units = clusters
         pooled = observed & ~informative
-        to_coefficients = to_coefficients * (1 + 3 / (clusters.max() + 1))
+        to_coefficients = _cluster_widening(design, inverse, step.precision * observed, clusters) @ to_coefficients
     return FixedResampler(
         zero_missing(errors), pooled, pools, to_coordinates, transpose(design), gram @ inverse, to_coefficients, units
     )
+
+
+def _cluster_widening(design: Floats, inverse: Floats, roots: Floats, clusters: Indices) -> Floats:
+    """The map (q, k, k) that widens errors by 1 + 3 / G between G clusters, and by 1 + 1 / G within them.
+
+    Parameters
+    ----------
+    design : ndarray of shape (q, n, k)
+        Times the `roots` (q, n) of the rows' weights.
+    inverse : ndarray of shape (q, k, k)
+        Of its cross-product.
+    clusters : ndarray of shape (n,)
+    """
+    count = clusters.max() + 1
+    sums = label_sums((design * roots[..., None]).swapaxes(0, 1), clusters)
+    between = ratio(sums, np.sqrt(label_sums(roots.T**2, clusters))[..., None]).swapaxes(0, 1)
+    return (1 + 1 / count) * np.eye(design.shape[-1]) + 2 / count * transpose(between) @ between @ inverse

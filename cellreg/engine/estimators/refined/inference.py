@@ -10,10 +10,11 @@ from cellreg.engine.estimators.refined.equations import DAMPING
 from cellreg.engine.estimators.refined.sandwich import Linearisation, Sandwich
 from cellreg.engine.estimators.refined.state import State
 from cellreg.engine.estimators.refined.targets import Target
+from cellreg.engine.estimators.refined.two_way import SecondWay, second_way_noise
 from cellreg.engine.estimators.refined.units import Summed, choose_units
 from cellreg.engine.estimators.refined.whole import weigh_chunks
 from cellreg.engine.models.constants import FEWEST_DF, MOST_DF
-from cellreg.engine.numerics.arrays import Floats, Indices, compress, ratio, weighted_grams
+from cellreg.engine.numerics.arrays import Floats, Indices, compress, ratio
 from cellreg.engine.numerics.ridge import matching_ridge
 from cellreg.engine.problem import ROWS_PER_PREDICTOR, Problem
 
@@ -92,8 +93,8 @@ class _Totals:
         self.gradient += chunk.gradient
         self.curvature += chunk.curvature
         self.penalties += chunk.penalties
-        self.own += weighted_grams(found.design, (found.variances * (found.errors**2 + found.leverages)).T)
-        self.pooled += weighted_grams(found.design, found.variances.T)
+        self.own += summed.covariance(found.design, found.variances * (found.errors**2 + found.leverages))
+        self.pooled += summed.covariance(found.design, found.variances)
         self.df += summed.df
 
     def solved(self, root: Floats, n_observed: int) -> Solved:
@@ -135,7 +136,8 @@ def solve_all(classifier: State, targets: list[Target], problem: Problem) -> lis
     totals = [_Totals(target.state, fraction) for target in targets]
     units = choose_units(problem, classifier, totals[0].trained)
     root = np.empty((0, classifier.solution.size * len(targets)))
-    for _, chunk in weigh_chunks(classifier, problem, units.order(problem)):
+    second_way = None if problem.second_clusters is None else SecondWay(problem, root.shape[1])
+    for rows, chunk in weigh_chunks(classifier, problem, units.order(problem)):
         if fraction < 1:
             states = [target.weigh(chunk) for target in targets]
             found = [sandwich.linearise(state, total.inverses) for state, total in zip(states, totals, strict=True)]
@@ -146,6 +148,13 @@ def solve_all(classifier: State, targets: list[Target], problem: Problem) -> lis
         for index, total in enumerate(totals):
             total.add(states[index], found[index], summed[index])
         root = compress(np.vstack([root, np.hstack([each.terms for each in summed])]))
+        if second_way is not None:
+            second_way.add(rows, np.hstack([each.widened for each in found]))
+    if second_way is not None:
+        root = second_way.combine(root)
+        assert classifier.problem.second_clusters is not None
+        for total in totals:
+            total.noise += second_way_noise(total.trained, classifier.problem.second_clusters, fraction)
     n_observed = int((~np.isnan(problem.endog)).sum(0).min())
     return [total.solved(part, n_observed) for total, part in zip(totals, np.hsplit(root, len(targets)), strict=True)]
 

@@ -44,6 +44,7 @@ class Linearisation:
     errors: Floats  # (n, q) the factor of the design in each term, over its scale; 0 where a cell is not used
     variances: Floats  # (n, q) of that factor, were the row's errors like those of the others
     noise: Floats  # (q, k, k) the covariance that the residuals lack, for having been fitted
+    leverage_noise: Floats  # (q, k, k) the part of that which takes the rows as independent: the expectation in (8)
 
     @property
     def widened(self) -> Floats:
@@ -90,6 +91,7 @@ def linearise(state: State, inverses: Floats) -> Linearisation:
     unfitted = np.maximum(1 - leverages[fit.rows], LEAST_UNFITTED)
     dispersion = ratio(probabilities @ parts.of_design**2, (relative_variances * unfitted).sum(0))
     lost_to_fit = dispersion * relative_variances * (leverages * (1 + leverages))[fit.rows]
+    leverage_noise = weighted_grams(design, lost_to_fit.T)
     rounding_variance = state.scale.rounding**2 * min(ROUNDING_SQUARES / n, UNIFORM_VARIANCE)
     lost_to_fit += np.maximum(rounding_variance - dispersion, 0) * working
     uncertainty = np.broadcast_to(state.rows.classification_variance, state.rows.y.shape)[fit.rows]
@@ -108,6 +110,7 @@ def linearise(state: State, inverses: Floats) -> Linearisation:
         errors=ratio(fit.by_row(probabilities[:, None] * parts.of_design), np.sqrt(variances)),
         variances=variances,
         noise=noise,
+        leverage_noise=leverage_noise,
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from cellreg.engine.estimators.refined.sandwich import Linearisation
 from cellreg.engine.estimators.refined.state import State
 from cellreg.engine.models.constants import MOST_SERIES, WINDOW_FACTOR
-from cellreg.engine.numerics.arrays import Floats, Indices, label_sums, ratio, weighted_grams
+from cellreg.engine.numerics.arrays import Floats, Indices, label_sums, ratio, row_dot, transpose, weighted_grams
 from cellreg.engine.numerics.fixed_effects import fixed_basis
 from cellreg.engine.problem import Problem
 
@@ -17,12 +17,36 @@ MOST_AUTOCORRELATION = 0.99  # chosen: it keeps the window's length finite
 
 
 @dataclass(frozen=True)
+class Strata:
+    """The design of clustered rows, split into the clusters' means and the deviations from those.
+
+    An effect that a cluster's rows share adds to the variance of contrasts between clusters, and not of those within.
+    """
+
+    means: Floats  # (q, n, k) of each row's cluster, under each response's weights
+    deviations: Floats  # (q, n, k)
+    correlation: Floats  # (q,) of two errors in one cluster
+
+    def grams(self, between: Floats, within: Floats) -> Floats:
+        """The sum (q, k, k) of `between` m mᵀ + (1 - ρ) `within` d dᵀ over the rows, for weights of shape (n, q)."""
+        of_means = transpose(self.means * between.T[..., None]) @ self.means
+        return of_means + transpose(self.deviations * (within * (1 - self.correlation)).T[..., None]) @ self.deviations
+
+
+@dataclass(frozen=True)
 class Summed:
     """Of a chunk of rows, for one target."""
 
     terms: Floats  # (u, q * k) their cross-product is the covariance of the equations
     df: float  # what the chunk adds to that covariance's degrees of freedom
     noise: Floats | float  # (q, k, k) what the terms lack, since the fit follows a unit's mean error
+    strata: Strata | None = None
+
+    def covariance(self, design: Floats, variances: Floats) -> Floats:
+        """Of the equations (q, k, k), as (14) takes it from the `design` (n, k) and the rows' `variances` (n, q)."""
+        if self.strata is None:
+            return weighted_grams(design, variances.T)
+        return self.strata.grams(variances, variances)
 
 
 @dataclass(frozen=True)
@@ -41,6 +65,7 @@ class Clustered:
     """Equation (12)."""
 
     correlation: Floats  # (q,) of two errors in one cluster
+    count: int  # of the clusters in the whole table
 
     def order(self, problem: Problem) -> Indices:
         assert problem.clusters is not None
@@ -48,15 +73,28 @@ class Clustered:
 
     def add_up(self, found: list[Linearisation], problem: Problem) -> list[Summed]:
         assert problem.clusters is not None
-        labels = problem.clusters
-        return [
-            Summed(
-                terms=label_sums(each.widened, labels),
-                df=labels.max() + 1,
-                noise=_lost_to_fit(each, labels, self.correlation),
-            )
-            for each in found
-        ]
+        return [self._add_up(each, problem.clusters) for each in found]
+
+    def _add_up(self, found: Linearisation, labels: Indices) -> Summed:
+        n = len(labels)
+        totals = label_sums(found.weights[..., None] * found.design[:, None], labels)
+        means = ratio(totals, label_sums(found.weights, labels)[..., None])[labels].swapaxes(0, 1)
+        strata = Strata(means=means, deviations=found.design - means, correlation=self.correlation)
+        leverages = found.leverages
+        within = np.minimum(found.weights * row_dot(strata.deviations @ found.inverses, strata.deviations).T, 1)
+
+        # A row's leverage may come from its cluster's own level, which takes nothing from a contrast within clusters.
+        widening = np.sqrt(1 + np.maximum(within, 1 / (self.count - 1))) - np.sqrt(1 + leverages)
+        changes = (widening * found.errors * np.sqrt(found.variances))[..., None] * strata.deviations.swapaxes(0, 1)
+        by_stratum = strata.grams(
+            found.variances * leverages * (1 + leverages), found.variances * within * (1 + within)
+        )
+        return Summed(
+            terms=label_sums(found.widened + changes.reshape(n, -1), labels),
+            df=labels.max() + 1,
+            noise=by_stratum - found.leverage_noise + lost_to_fit(found, labels, self.correlation),
+            strata=strata,
+        )
 
 
 @dataclass(frozen=True)
@@ -85,11 +123,11 @@ class Serial:
             padded = np.zeros((places[-1] + 2 * length, each.terms.shape[1]))
             padded[places + length] = label_sums(each.widened, step_of_row)
             running = padded.cumsum(0)
-            correlation = _intraclass_correlation(each.errors, each.leverage_of(blocks)[1], blocks)
+            correlation = intraclass_correlation(each.errors, each.leverage_of(blocks)[1], blocks)
             summed = Summed(
                 terms=(running[length:] - running[:-length]) / np.sqrt(length),
                 df=WINDOW_DF * n_steps / length,
-                noise=_lost_to_fit(each, blocks, correlation),
+                noise=lost_to_fit(each, blocks, correlation),
             )
             out.append(summed)
         return out
@@ -108,7 +146,9 @@ def choose_units(problem: Problem, trained: State, found: Linearisation) -> Unit
         vectors = fixed_basis(trained.problem.exog[:, problem.discrete]).vectors
         if np.allclose((label_sums(vectors, labels) ** 2).sum(1), np.bincount(labels), rtol=0.01):
             return Serial()
-    return Clustered(correlation=_intraclass_correlation(found.errors, found.leverage_of(labels)[1], labels))
+    assert problem.clusters is not None
+    correlation = intraclass_correlation(found.errors, found.leverage_of(labels)[1], labels)
+    return Clustered(correlation=correlation, count=int(problem.clusters.max()) + 1)
 
 
 def _window_length(errors: Floats, n_times: float) -> int:
@@ -119,7 +159,7 @@ def _window_length(errors: Floats, n_times: float) -> int:
     return max(round(min(length, n_times / 3)), 1)
 
 
-def _intraclass_correlation(errors: Floats, leverages: Floats, labels: Indices) -> Floats:
+def intraclass_correlation(errors: Floats, leverages: Floats, labels: Indices) -> Floats:
     """The correlation (q,) of two errors in one unit, by a one-way analysis of variance.
 
     Parameters
@@ -139,7 +179,7 @@ def _intraclass_correlation(errors: Floats, leverages: Floats, labels: Indices) 
     return ratio(between, between + within)
 
 
-def _lost_to_fit(found: Linearisation, labels: Indices, correlation: Floats) -> Floats:
+def lost_to_fit(found: Linearisation, labels: Indices, correlation: Floats) -> Floats:
     """The expectation in (12): the covariance (q, k, k) that the terms of units with `labels` (n,) lose to the fit."""
     sums, leverages = found.leverage_of(labels)
     counts = np.maximum(label_sums((found.weights > 0).astype(float), labels), 1)
