@@ -3,6 +3,7 @@
 from itertools import product
 
 import numpy as np
+import pandas as pd
 
 from cellreg.engine.numerics.arrays import Flags, Floats
 from cellreg.fitted import Fit, fitted_columns
@@ -69,4 +70,30 @@ def empty_cell(fit: Fit) -> str | None:
             for cell in product(*(each.levels for each in crossed)):
                 if cell not in seen:
                     return " and ".join(f"'{each.column}' is {at!r}" for each, at in zip(crossed, cell, strict=True))
+    return None
+
+
+def is_nested(child: pd.Series, parent: pd.Series) -> bool:
+    """Whether each level of `child` occurs with one level of `parent`, which has fewer."""
+    n_children, n_parents = (column[child.notna() & parent.notna()].nunique() for column in (child, parent))
+    if not 1 < n_parents < n_children:
+        return False
+    return len(pd.DataFrame({"child": child, "parent": parent}).dropna().drop_duplicates()) == n_children
+
+
+def nested_factor(fit: Fit) -> tuple[str, str] | None:
+    """The column of a factor, and that of another factor or 0/1 number in which it is nested."""
+    design = fit.design
+    levels = level_columns(fit)
+    factors = [
+        design.factors[i] for block in design.blocks if levels[block.start : block.stop].any() for i in block.term
+    ]
+    children = list(dict.fromkeys(each.column for each in factors if each.column and len(each.levels) > 2))
+    if not children:
+        return None
+    data = model_columns(design, fit.table)[fit.table.used]
+    parents = [name for name in design.inputs if name in data and (name in children or data[name].nunique() == 2)]
+    for child, parent in product(children, parents):
+        if child in data and is_nested(data[child], data[parent]):
+            return child, parent
     return None

@@ -1,6 +1,7 @@
 """Clusters: pairs against the paired t test, and two-way clusters against statsmodels."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -146,3 +147,34 @@ def test_two_way_clusters_are_refused_in_words(panel, options, message):
 def test_a_level_that_one_cluster_of_the_second_way_shows_warns(panel):
     with pytest.warns(CellRegWarning, match="Only 1 cluster can show"):
         cellmr("y ~ policy", panel.assign(policy=panel.firm == 0), clusters=WAYS, target="mean")
+
+
+@pytest.fixture(scope="module")
+def dropout():
+    """No effect of the visit, but the patients with a low first score do not return."""
+    rng = np.random.default_rng(4)
+    scores = 2 * rng.normal(size=(150, 1)) + rng.normal(size=(150, 2))
+    scores[scores[:, 0] < 0, 1] = np.nan
+    return pd.DataFrame({"patient no": np.arange(300) // 2, "visit": np.arange(300) % 2, "y": scores.ravel()})
+
+
+def test_dropout_in_clusters_points_to_a_mixed_model_that_removes_the_bias(dropout):
+    count = dropout.y.isna().sum()
+    with pytest.warns(CellRegWarning, match=f"'y' is missing in {count} rows") as caught:
+        biased = cellmr("y ~ visit", dropout, clusters="patient no", target="mean")
+    advised = re.search(r"write (.*) in the formula, in place of clusters=\.", str(caught[0].message))[1]
+    mixed = biased.refit(formula=f"y ~ visit + {advised}", clusters=None)
+    assert biased.params.y.visit > 1
+    assert abs(mixed.params.y.visit) < 2.5 * mixed.bse.y.visit
+
+
+def test_clusters_without_a_name_are_to_be_put_in_the_data(dropout):
+    with pytest.warns(CellRegWarning, match=r"put the labels in the data as 'id', and write \(1 \| id\)"):
+        cellmr("y ~ visit", dropout, clusters=np.arange(300) // 2, target="mean")
+
+
+@pytest.mark.parametrize("missing", [np.arange(300) < 60, np.arange(300) % 50 == 1], ids=["whole clusters", "a few"])
+def test_other_missing_responses_are_not_taken_for_dropout(dropout, missing):
+    data = dropout.assign(y=np.where(missing, np.nan, np.random.default_rng(5).normal(size=300)))
+    findings = cellmr("y ~ visit", data, clusters="patient no", target="mean")._fit.estimate.findings
+    assert [each.status for each in findings if each.code == "incomplete clusters"] == ["clear"]

@@ -51,6 +51,14 @@ def test_the_batches_are_listed_with_their_arms_and_a_saved_fit_gives_the_same()
     assert pairs["b3 - b1"] == pytest.approx(means.b3 - means.b1)
 
 
+def test_nested_batches_are_pointed_to_a_random_effect():
+    with pytest.warns(CellRegWarning, match=r"'batch' is nested in 'arm'.*write \(1 \| batch\)"):
+        fixed = least_squares("log(y) ~ batch + arm + x").t_test_pairwise("arm")
+    random = least_squares("log(y) ~ (1 | batch) + arm + x").t_test_pairwise("arm")
+    assert_allclose(random.effect, fixed.effect, atol=0.02)
+    assert (random.std_error > 3 * fixed.std_error).all()
+
+
 def test_an_arm_may_be_a_number():
     data = DATA.assign(treated=(DATA.arm != "ctl").astype(int))
     found = least_squares("y ~ batch + treated", data).marginal_means("treated")["mean"]

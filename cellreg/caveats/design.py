@@ -8,10 +8,10 @@ from cellreg.engine.numerics.fixed_effects import unsupported_columns
 from cellreg.engine.problem import MIN_OBSERVED
 from cellreg.engine.select import UNIDENTIFIED_EFFECTS
 from cellreg.errors import CellRegError
-from cellreg.estimability import empty_cell
+from cellreg.estimability import empty_cell, nested_factor
 from cellreg.fitted import Fit, fitted_terms, has_missing_levels, variable_names
 from cellreg.formula import levels
-from cellreg.formula.checks import FEW_RESPONSES, counted, listing
+from cellreg.formula.checks import FEW_RESPONSES, as_written, counted, listing
 from cellreg.mislabels import outlying_levels
 
 MAX_NAMED = 6
@@ -49,6 +49,14 @@ def _collinearity(fit: Fit) -> str | None:
     estimate = fit.estimate
     layout = fit.design.layout
     rank_deficient = estimate.collinear.any() or "aside" in layout.roles
+    if rank_deficient and not estimate.levels_shrunk and (nested := nested_factor(fit)):
+        child, parent = nested
+        return (
+            f"'{child}' is nested in '{parent}', so the two are collinear, and their separate coefficients mean "
+            f"little. marginal_means() and t_test_pairwise() average over these very levels of '{child}'. To allow for "
+            f"how other levels would differ, as a test of '{parent}' should, write (1 | {as_written(child)}) in place "
+            "of its terms."
+        )
     if rank_deficient and not estimate.levels_shrunk and (cell := empty_cell(fit)):
         return (
             f"There is no row where {cell}, so nothing shows that cell's mean, and the interaction's separate "

@@ -106,6 +106,26 @@ def _no_precisions(fit: Fit, values: Values) -> list[str]:
     ]
 
 
+def _incomplete_clusters(fit: Fit, values: Values) -> list[str]:
+    table = fit.table
+    ways = {"clusters": "id"} if table.second_clusters is None else {"clusters": "id", "second_clusters": "id2"}
+    names = [table.named.get(way, placeholder) for way, placeholder in ways.items()]
+    replaced = ["clusters=", *(f"the terms with '{name}'" for name in names if name in fit.design.inputs)]
+    if table.time is not None:
+        replaced.append("time=")
+    terms = " + ".join(f"(1 | {as_written(name)})" for name in names)
+    remedy = f"write {terms} in the formula, in place of {' and '.join(replaced)}"
+    if not ways.keys() <= table.named.keys():
+        remedy = f"put the labels in the data as {listing(names)}, and {remedy}"
+    if fit.estimator.is_sparse or fit.estimate.factor_covariance:
+        remedy = f"fit the few responses and terms that matter, without a penalty, and {remedy}"
+    return [
+        f"'{_response(fit, values)}' is missing in {counted(values['count'], 'row')} whose cluster has other values of "
+        "it. If that depends on those values, as when patients who do badly drop out, the estimates are biased, and "
+        f"clusters= does not correct that. A mixed model does: {remedy}."
+    ]
+
+
 def _level_in_few_clusters(fit: Fit, values: Values) -> list[str]:
     return [
         f"Only {counted(values['clusters'], 'cluster')} can show the effect where {_level(fit, values)}. Its "
@@ -228,6 +248,7 @@ _CAVEATS = {
     "mean differs": _mean_differs,
     "weights are no precisions": _no_precisions,
     "level in few clusters": _level_in_few_clusters,
+    "incomplete clusters": _incomplete_clusters,
     "second fit": _second_fit,
     "response limit": _response_limits,
     "raw scale": _raw_scale,

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cellreg.engine.numerics.arrays import Floats
+from cellreg.estimability import is_nested
 from cellreg.formula import Design
 
 Levels = dict[str, list[Any]]
@@ -48,7 +49,7 @@ def find_nests(design: Design, data: pd.DataFrame, factors: Levels, numbers: Lev
     nests = []
     for child in factors:
         others = [name for name in factors | numbers if name != child]
-        by_data = [name for name in others if _determines(data[child], data[name])]
+        by_data = [name for name in others if is_nested(data[child], data[name])]
         by_formula = [
             name for name in others if name in factors and name in always_with(child) and child not in always_with(name)
         ]
@@ -56,14 +57,6 @@ def find_nests(design: Design, data: pd.DataFrame, factors: Levels, numbers: Lev
             cells = data[[*parents, child]].dropna().drop_duplicates()
             nests.append(Nest(child=child, parents=parents, cells=cells, unique_labels=parents == by_data))
     return nests
-
-
-def _determines(child: pd.Series, parent: pd.Series) -> bool:
-    """Whether each level of `child` occurs with one level of `parent`, which has fewer."""
-    n_children, n_parents = (column[child.notna() & parent.notna()].nunique() for column in (child, parent))
-    if not 1 < n_parents < n_children:
-        return False
-    return len(pd.DataFrame({"child": child, "parent": parent}).dropna().drop_duplicates()) == n_children
 
 
 def with_parents(names: list[str], nests: list[Nest]) -> list[str]:

@@ -1,6 +1,12 @@
 """The checks that every estimator gets. Each either runs, or leaves a record that it did not."""
 
-from cellreg.engine.checks.estimand import check_concentration, check_mean, check_precisions, check_sparse_clusters
+from cellreg.engine.checks.estimand import (
+    check_concentration,
+    check_incomplete_clusters,
+    check_mean,
+    check_precisions,
+    check_sparse_clusters,
+)
 from cellreg.engine.checks.point_masses import check_point_masses
 from cellreg.engine.estimators.refined.dependence import has_near_copies, has_replicates
 from cellreg.engine.estimators.refined.reference import Reference
@@ -12,6 +18,9 @@ from cellreg.engine.problem import Options, Problem
 def run_checks(problem: Problem, options: Options, reference: Reference | None, order: Indices) -> list[Finding]:
     """Check a fit of `problem`, whose rows were given at the places `order` (n,), on its `reference`."""
     findings = [] if problem.clusters is None else [check_sparse_clusters(problem)]
+    # Sampling weights are the other remedy for dropout, and a mixed model would not take them.
+    if problem.clusters is not None and problem.sampling_weights.min() == problem.sampling_weights.max():
+        findings.append(check_incomplete_clusters(problem))
     independent = problem.clusters is None and problem.time is None
     applicable = {
         "mean differs": options.target == "auto",

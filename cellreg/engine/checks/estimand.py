@@ -15,6 +15,8 @@ from cellreg.engine.problem import Problem
 SLOWEST_FALL = -0.2  # of the errors' log size with the log weight; precisions give -0.5
 MIN_LOG_WEIGHT_SD = 0.1  # weights that vary less change no estimate
 MIN_CLUSTERS = 3  # that show a level
+MANY_MISSING = 0.05  # chosen: the proportion of a response's cells from which dropout can matter
+SOME_RESPONSES = 0.1  # chosen: the proportion of the responses that must lack so many
 
 
 def check_mean(refined: Refined) -> Finding:
@@ -107,3 +109,16 @@ def check_sparse_clusters(problem: Problem) -> Finding:
                 if not np.isnan(problem.exog[row, columns]).any():
                     return found("level in few clusters", column=columns[0], row=row, clusters=int(counts[level]))
     return clear("level in few clusters")
+
+
+def check_incomplete_clusters(problem: Problem) -> Finding:
+    """Find responses that are often missing where their cluster has other values, on which dropout may depend."""
+    missing = np.isnan(problem.endog)
+    partly_observed = np.zeros(missing.shape, dtype=bool)
+    for clusters in problem.clusters, problem.second_clusters:
+        if clusters is not None:
+            partly_observed |= (label_sums((~missing).astype(np.float32), clusters) > 0)[clusters]
+    counts = (missing & partly_observed).sum(0)
+    if np.mean(counts >= MANY_MISSING * len(missing)) < SOME_RESPONSES:
+        return clear("incomplete clusters")
+    return found("incomplete clusters", response=counts.argmax(), count=counts.max())
