@@ -104,6 +104,12 @@ class Response:
             rows.design, np.where(self.seen, self.y + self.offset, np.nan), self.unverified, self.errors.least
         )
         self.coefficients, self.weights, self.group_weights = start
+        # A group whose responses are all verified is real, however far it lies.
+        self.suspected_groups = [np.bincount(codes, self.unverified) > 0 for codes in rows.design.codes]
+        self.group_weights = [
+            np.where(suspected, weights, 1)
+            for suspected, weights in zip(self.suspected_groups, self.group_weights, strict=True)
+        ]
         self.probabilities = self.seen - self.weights
         self.tail_weights = np.ones(len(y))
         self.theta = 1.0 * diagonal_entries(rows.layout)
@@ -202,7 +208,7 @@ class Response:
                     self.spreads[place],
                     variance,
                     self.group_weights[place],
-                    self.counts[place],
+                    self.counts[place] * self.suspected_groups[place],
                     self.between[place],
                 )
             )
