@@ -120,6 +120,39 @@ def test_a_missing_level_comes_from_the_group_before_the_interactions(data):
     assert res.cleaned().arm.equals(data.arm)
 
 
+@pytest.mark.parametrize("arms", [{"drug": "drug", "control": "control"}, {"drug": 1, "control": 0}])
+def test_a_slip_in_a_constant_column_is_replaced_unless_it_is_verified(data, arms):
+    right = data.assign(arm=data.arm.map(arms))
+    rows = right.assign(arm=right.arm.mask(data.index == 7, arms["control"]))
+    with pytest.warns(CellRegWarning, match=r"'arm' is constant within the levels of 'id', except in 1 row \(7\)"):
+        res = cellmr("y ~ arm * t + (1 | id)", rows)
+    assert_frame_equal(res.params, cellmr("y ~ arm * t + (1 | id)", right).params, rtol=1e-6)
+    assert res.cleaned().arm.equals(right.arm)
+    assert res.refit(verified=["arm"]).refit(target="mean").impute().iloc[7, 0] == 0
+
+
+def test_a_rare_event_is_no_slip(data):
+    rows = data.assign(fever=data.index.isin([7, 33, 61]))
+    assert cellmr("y ~ fever + (1 | id)", rows).impute().iloc[:, 0].sum() == 3
+
+
+def test_a_new_row_takes_only_a_missing_level_from_its_group(data):
+    res = pickle.loads(pickle.dumps(cellmr("y ~ arm * t + (1 | id)", data)))
+    new = pd.DataFrame({"id": "s001", "t": 2, "arm": [None, "drug", "control"]})
+    assert res.impute(new)["arm[T.drug]:t"].tolist() == [2, 2, 0]
+
+
+def test_a_far_value_in_an_unscreened_slope_warns(data):
+    with pytest.warns(CellRegWarning, match="slope 'x' has the far value 1000"):
+        cellmr("y ~ t + (x | id)", data.assign(x=data.x.mask(data.index == 9, 1000)))
+
+
+def test_a_verified_group_counts_in_full(data):
+    rows = data.assign(y=data.y + 60 * (data.id == "s003"))
+    res = cellmr("y ~ 1 + (1 | id)", rows, **REML)
+    assert res.params.y.Intercept == pytest.approx(rows.y.mean())
+
+
 def test_a_missing_discrete_slope_is_imputed(data):
     rows = data.assign(t=data.t.mask(data.index == 12))
     assert_allclose(cellmr("y ~ t + (t | id)", rows).params, cellmr("y ~ t + (t | id)", data).params, atol=0.05)

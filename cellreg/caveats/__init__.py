@@ -5,7 +5,7 @@ A *caveat* calls for action: it is issued as a warning, and repeated in the summ
 
 from cellreg.caveats.design import design_caveats, design_notes
 from cellreg.caveats.findings import finding_caveats, finding_notes
-from cellreg.caveats.groups import group_notes
+from cellreg.caveats.groups import group_caveats, group_notes
 from cellreg.caveats.inference import bootstrap_caveats
 from cellreg.caveats.method import method_caveats, method_note
 from cellreg.fitted import Fit
@@ -15,7 +15,7 @@ __all__ = ["bootstrap_caveats", "fit_caveats", "fit_notes"]
 
 def fit_caveats(fit: Fit) -> list[str]:
     """The caveats of the estimate."""
-    return [*method_caveats(fit), *design_caveats(fit), *finding_caveats(fit)]
+    return [*method_caveats(fit), *design_caveats(fit), *group_caveats(fit), *finding_caveats(fit)]
 
 
 def fit_notes(fit: Fit) -> list[str]:

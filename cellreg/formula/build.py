@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cellreg.errors import CellRegError, warn
-from cellreg.formula import admission, coding, random_build, ratings, roles, scope, ties
+from cellreg.formula import admission, coding, group_constants, random_build, ratings, roles, scope, ties
 from cellreg.formula.checks import (
     FEW_RESPONSES,
     MAX_PREDICTORS,
@@ -217,7 +217,7 @@ def _build(
         for frame, _ in sides:
             frame.warn_of_infinities()
         group_labels = random_build.read_labels(request.random, responses, right, namespace)
-        donors = random_build.fill_from_groups(list(group_labels.values()), factors, values)
+        agreement = group_constants.agree_with_groups(list(group_labels.values()), factors, values, marks, index)
         used = admission.choose_rows(endog_less_offset, block, factors, values, combined_weights, keep_unlabelled)
         if len(names) <= FEW_RESPONSES:
             admission.check_responses(endog_less_offset, used, names)
@@ -225,14 +225,13 @@ def _build(
         clusters = read_clusters(sampling.clusters, right, index, used)
         second_clusters = read_clusters(sampling.second_clusters, right, index, used)
         time = read_time(sampling.time, right, index, used, clusters is not None)
+
+        contrasts = _fix_levels(expressions, factors, values, used, namespace)
         random = None
         grouped = None
         if request.random:
-            random, grouped = random_build.build_random(
-                request.random, group_labels, responses, right, used, namespace, donors
-            )
-
-        contrasts = _fix_levels(expressions, factors, values, used, namespace)
+            random, grouped = random_build.build_random(request.random, group_labels, responses, right, used, namespace)
+            random, grouped = agreement.record(random, grouped, values)
         widths = [values[i].shape[1] for i in range(len(factors))]
         blocks, labels, groups = coding.plan(terms, factors, widths, contrasts, request.intercept)
         admission.check_labels(names + labels)
@@ -305,7 +304,7 @@ def _build(
         types={name: given_types[name] for name in columns if name in given_types},
         wild=right.wild,
         factor_values=coding.values_to_keep(blocks, factors, values),
-        verified_discrete=verified_discrete,
+        verified_discrete=verified_discrete | agreement.verified,
     )
     warn_of_frequencies(table)
     return design, table

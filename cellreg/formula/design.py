@@ -108,12 +108,15 @@ class Design:
                     values[i] = np.full((n, self.widths[i]), np.nan)
                 elif i not in values:
                     values[i] = factor.evaluate(factor.inputs(frame), self.widths[i])
+            groups = None
+            if self.random is not None:
+                groups = self.random.read(frame)
+                self.random.fill_constants(groups, values)
             exog = assemble(self.blocks, self.factors, values, plain, block)
             endog = np.full((n, len(self.layout.responses)), np.nan)
             sources = roles.source_values(self.sources, self.factors, values, frame)
             offsets = [each.evaluate(each.inputs(frame), 1) for each in self.offsets]
             offset = np.sum(offsets, axis=0) if offsets else None
-            groups = None if self.random is None else self.random.read(frame)
             frame.warn_of_infinities()
             fixed_factors, fixed_columns = self.fixed_parts(values, frame)
         return Table(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cellreg.errors import CellRegError
-from cellreg.formula import admission, coding, ties
+from cellreg.formula import admission, coding
 from cellreg.formula.checks import counted, listing
 from cellreg.formula.factors import Factor, make_factor
 from cellreg.formula.frames import Frame
@@ -17,8 +17,6 @@ from cellreg.formula.random_design import Effects, Grouping, RandomDesign, label
 from cellreg.formula.syntax import Expression
 from cellreg.formula.tables import GroupedRows
 from cellreg.formula.terms import RandomRequest
-
-UNANIMOUS = 0.95  # of the groups, from which a discrete column is constant in them; the others may hold a typo
 
 
 @dataclass(frozen=True)
@@ -31,7 +29,12 @@ class Labels:
     def grouping(self, rows: np.ndarray) -> Grouping:
         """With the groups that occur in the `rows` (n,) that are marked."""
         levels = self.levels[rows & ~np.isnan(self.levels).any(axis=1)]
-        return Grouping(factors=self.factors, cells=np.unique(levels.astype(int), axis=0))
+        cells = pd.MultiIndex.from_arrays(list(levels.astype(int).T)).unique().sort_values()
+        return Grouping(factors=self.factors, cells=cells.to_frame().to_numpy(dtype=int))
+
+    def codes(self) -> np.ndarray:
+        """Each row's group (n,) among those of all rows; -1 without a label."""
+        return self.grouping(np.ones(len(self.levels), dtype=bool)).locate(self.levels)
 
 
 def read_labels(
@@ -59,43 +62,6 @@ def read_labels(
     return labels
 
 
-def fill_from_groups(
-    labels: list[Labels], factors: list[Factor], values: Mapping[int, np.ndarray]
-) -> dict[str, np.ndarray]:
-    """Give the missing `values` of each discrete column that is constant in its groups the value of their group.
-
-    This comes before the interactions are formed. It returns `GroupedRows.donors`.
-    """
-    donors = {}
-    for i, factor in enumerate(factors if labels else []):
-        column = values[i][:, 0]
-        missing = np.isnan(column)
-        every = np.ones(len(column), dtype=bool)
-        if factor.column is None or not missing.any():
-            continue
-        if factor.kind != "level" and not ties.is_discrete(values[i], every)[0]:
-            continue
-        donor = np.full(len(column), -1)
-        for each in labels:
-            donor = np.where(donor < 0, _donors(column, each.grouping(every).locate(each.levels)), donor)
-        if (donor >= 0).any():
-            column[donor >= 0] = column[donor[donor >= 0]]
-            donors[factor.column] = donor
-    return donors
-
-
-def _donors(column: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """For each missing value of a constant `column` (n,), a row of its group that has one; otherwise -1."""
-    observed = ~np.isnan(column) & (codes >= 0)
-    table = pd.DataFrame({"value": column, "row": np.arange(len(column))})[observed].groupby(codes[observed])
-    unanimous = table["value"].nunique() == 1
-    repeated = table.size() > 1
-    if repeated.sum() < 2 or unanimous[repeated].mean() < UNANIMOUS:
-        return np.full(len(column), -1)
-    rows = table["row"].first()[unanimous].reindex(codes, fill_value=-1).to_numpy()
-    return np.where(np.isnan(column), rows, -1)
-
-
 def build_random(
     requests: list[RandomRequest],
     labels: dict[frozenset[Expression], Labels],
@@ -103,7 +69,6 @@ def build_random(
     frame: Frame,
     used: np.ndarray,
     namespace: Mapping[str, Any],
-    donors: dict[str, np.ndarray],
 ) -> tuple[RandomDesign, GroupedRows]:
     """The design of the random terms on the `used` rows (n,), and what it needs of all rows."""
     groupings = [_checked_grouping(each, frame.index, used) for each in labels.values()]
@@ -140,7 +105,7 @@ def build_random(
         terms.append(effects)
     codes = [grouping.locate(each.levels) for grouping, each in zip(groupings, labels.values(), strict=True)]
     design = RandomDesign(groupings=groupings, terms=terms, factors=factors, widths=widths)
-    return design, GroupedRows(codes=np.column_stack(codes), values=values, inputs=kept_inputs, donors=donors)
+    return design, GroupedRows(codes=np.column_stack(codes), values=values, inputs=kept_inputs)
 
 
 def given_columns(design: RandomDesign, rows: GroupedRows, frame: Frame) -> dict[str, pd.Series]:

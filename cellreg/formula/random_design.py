@@ -1,7 +1,7 @@
 """The random terms of a fitted design: which group each row is in, and the columns of its random effects."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -86,6 +86,15 @@ class Effects:
 
 
 @dataclass(frozen=True, eq=False)
+class Constant:
+    """A fixed `factor` that is constant in a `grouping`, both by position, and its `values` (groups,) or NaN."""
+
+    factor: int
+    grouping: int
+    values: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class RandomDesign:
     """The recipe for the random terms. `factors` are those of the slopes, and `widths` their numbers of columns."""
 
@@ -93,6 +102,7 @@ class RandomDesign:
     terms: list[Effects]
     factors: list[Factor]
     widths: list[int]
+    constants: list[Constant] = field(default_factory=list)
 
     @property
     def all_factors(self) -> list[Factor]:
@@ -132,6 +142,14 @@ class RandomDesign:
             if factor.column is None:
                 inputs |= own
         return GroupedRows(codes=np.column_stack(codes), values=values, inputs=inputs, absent=absent)
+
+    def fill_constants(self, rows: GroupedRows, values: Mapping[int, np.ndarray]) -> None:
+        """Give the new `rows` of known groups their groups' `values` of the fixed factors, where they have none."""
+        for constant in self.constants:
+            column = values[constant.factor][:, 0]
+            codes = rows.codes[:, constant.grouping]
+            missing = np.isnan(column) & (codes >= 0)
+            column[missing] = constant.values[codes[missing]]
 
     def columns(self, term: Effects, rows: GroupedRows, cleaned: Mapping[str, np.ndarray]) -> np.ndarray:
         """The design (n, r) of a `term`, with the `cleaned` values (n,) in place of the variables that they name."""

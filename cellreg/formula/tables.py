@@ -56,8 +56,8 @@ class GroupedRows:
     absent : list of str
         The columns of the random terms that new rows lack.
     donors : dict of ndarray of int, shapes (n,)
-        For each discrete column that is constant in its groups and has missing values: the row whose value each row has
-        taken, or -1.
+        For each discrete column that is constant in its groups and has missing values or slips: the row whose value
+        each row has taken, or -1.
     """
 
     codes: np.ndarray

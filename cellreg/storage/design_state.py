@@ -12,7 +12,7 @@ from cellreg.errors import CellRegError
 from cellreg.formula.coding import Block
 from cellreg.formula.design import Design
 from cellreg.formula.factors import Factor
-from cellreg.formula.random_design import Effects, Grouping, RandomDesign
+from cellreg.formula.random_design import Constant, Effects, Grouping, RandomDesign
 from cellreg.formula.tables import GroupedRows, Layout, Table
 from cellreg.storage.captured import decode_object, encode_object
 from cellreg.storage.labels import decode_index, encode_index
@@ -149,6 +149,7 @@ def encode_random(random: RandomDesign) -> Record:
         ],
         "factors": [encode_factor(factor) for factor in random.factors],
         "widths": random.widths,
+        "constants": [[each.factor, each.grouping, each.values] for each in random.constants],
     }
 
 
@@ -169,7 +170,11 @@ def decode_random(record: Record) -> RandomDesign:
         for term in record["terms"]
     ]
     factors = [decode_factor(factor) for factor in record["factors"]]
-    return RandomDesign(groupings=groupings, terms=terms, factors=factors, widths=record["widths"])
+    constants = [
+        Constant(factor=factor, grouping=grouping, values=values)
+        for factor, grouping, values in record.get("constants", [])
+    ]
+    return RandomDesign(groupings=groupings, terms=terms, factors=factors, widths=record["widths"], constants=constants)
 
 
 def encode_groups(groups: GroupedRows) -> Record:

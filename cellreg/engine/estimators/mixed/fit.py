@@ -26,7 +26,7 @@ from cellreg.engine.estimators.mixed.terms import (
     make_grouping,
     orthonormal_axes,
 )
-from cellreg.engine.models.constants import LEAST_RATE, LEAST_RISK
+from cellreg.engine.models.constants import LEAST_RATE
 from cellreg.engine.models.contamination import learn_shifts, log_bad_rows
 from cellreg.engine.models.levels import Concentration
 from cellreg.engine.models.missing import fit_missing_model
@@ -144,12 +144,11 @@ def fit_mixed(problem: Problem, means: Flags | bool = False, compare: bool = Fal
             at_mean[response.index].aim_at_mean(rows, row_probabilities, rate)
     response_cells = _response_cells(problem, responses, rows)
     judged_variances = [response.variance for response in responses]
-    for response in at_mean.values():  # the variances that imputations add are relative to σ², which has changed
-        response.refit(rows, imputation.leverage_weights(shares, 0), PASS_TOLERANCE)
-        response.update_doubt(rows, shares)
     for response, mean in zip(responses, means, strict=True):
-        leverage_weights = imputation.leverage_weights(shares, 0 if mean else LEAST_RISK)
-        response.refit(rows, leverage_weights, FINAL_TOLERANCE, final=True)
+        if not mean:
+            response.refit(rows, imputation.leverage_weights(shares), FINAL_TOLERANCE, final=True)
+    if at_mean:
+        _fit_means(list(at_mean.values()), means, layout, probabilities)
     model = MixedModel(
         responses=[_summarise(*each) for each in zip(responses, judged_variances, strict=True)],
         designer=imputation.designer,
@@ -171,6 +170,23 @@ def fit_mixed(problem: Problem, means: Flags | bool = False, compare: bool = Fal
         converged=bool(settled) and all(response.optimised for response in responses),
         passes=passes,
     )
+
+
+def _fit_means(responses: list[Response], reported: Flags, layout: Layout, probabilities: Floats) -> None:
+    """Step 7 for the mean, where a candidate with these `probabilities` (S,) is either imputed or kept as it is.
+
+    Only the responses that are `reported` (q,) need full precision.
+    """
+    imputation = responses[0].imputation
+    shares = 1.0 * (imputation.missing | (probabilities > 0.5))
+    rows = Rows(layout, imputation.design(shares))
+    leverage_weights = imputation.leverage_weights(shares, probabilities)
+    for response in responses:
+        response.update_doubt(rows, shares)
+        response.refit(rows, leverage_weights, PASS_TOLERANCE)
+        if reported[response.index]:  # the variances that imputations add are relative to σ², which has changed
+            response.update_doubt(rows, shares)
+            response.refit(rows, leverage_weights, FINAL_TOLERANCE, final=True)
 
 
 def _check_size(problem: Problem, layout: Layout) -> None:

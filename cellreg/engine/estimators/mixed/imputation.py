@@ -79,7 +79,7 @@ class Imputation:
     def design(self, shares: Floats) -> Design:
         return self.designer.design(self.problem, np.arange(len(self.problem.endog)), self.variables(shares))
 
-    def leverage_weights(self, shares: Floats, least_risk: float = LEAST_RISK) -> Floats:
+    def leverage_weights(self, shares: Floats, least_risk: Floats | float = LEAST_RISK) -> Floats:
         """The u (n,) of (M2). Were a kept candidate bad after all, it would pull its slope toward 0."""
         model = self.designer.predictors.model
         n = len(self.problem.endog)
