@@ -15,15 +15,21 @@ from cellreg.engine.diagnostics.labels import (
     label_probabilities,
     make_row_likelihood,
 )
+from cellreg.engine.estimators.mixed.labels import make_grouped_likelihood
+from cellreg.engine.models.constants import MOST_ODDS
 from cellreg.engine.numerics.arrays import Floats, Indices, chunks
+from cellreg.engine.numerics.distributions import logistic
 from cellreg.errors import held_warnings
 from cellreg.fitted import Fit, fitted_columns, make_problem, typical_weight
 from cellreg.formula import Table, levels
 from cellreg.formula.columns import main_effect, model_columns
+from cellreg.formula.factors import Factor
+from cellreg.formula.random_design import Constant
 from cellreg.parallel import one_blas_thread
 
 MIN_PROBABILITY = 0.5  # of the expected level: a label is reported if another is more probably right
 MAX_LEVELS = 64  # of a factor, and the most numeric columns of two values; each costs a pass over the rows
+SLIP_PROBABILITY = float(logistic(np.array(MOST_ODDS)))  # as for a measurement that differs from its group's
 CHUNK_CELLS = 1_000_000
 
 
@@ -49,20 +55,23 @@ def outlying_levels(fit: Fit, new: Table | None = None) -> pd.DataFrame:
     training = _training_table(fit)
     table = training if new is None else new
     labels = checkable_labels(fit, training)
-    found = []
+    found, constant_names = _differing_from_groups(fit, new)
     if labels:
         exog = fit.inspection.exog[fit.table.used][:, fitted_columns(fit.design.layout)]
         with one_blas_thread():
-            model, trained = make_row_likelihood(
-                fit.problem, exog, fit.inspection, fit.estimate.coefficients, fit.estimate.factor_covariance
-            )
+            if fit.mixed is None:
+                model, trained = make_row_likelihood(
+                    fit.problem, exog, fit.inspection, fit.estimate.coefficients, fit.estimate.factor_covariance
+                )
+            else:
+                model, trained = make_grouped_likelihood(fit.problem, exog, fit.inspection, fit.mixed)
             for label in labels:
                 found += _check_label(fit, label, model, training, trained, new)
     found.sort(key=lambda each: -each[-1])
     listed = pd.DataFrame(found, columns=["row", "column", "observed", "expected", "probability"], dtype=object)
     listed["row"] = table.index.to_flat_index()[listed["row"].to_numpy(dtype=int)]
     listed["probability"] = listed["probability"].astype(float)
-    listed.attrs["checked"] = [label.name for label in labels]
+    listed.attrs["checked"] = [label.name for label in labels] + constant_names
     return listed
 
 
@@ -88,11 +97,52 @@ def checkable_labels(fit: Fit, training: Table) -> list[Label]:
         if len(numbers) > MAX_LEVELS:  # so many are measurements, such as genotypes
             numbers = []
             break
+    # A group's constant is checked against the group, and the columns of a random term would not follow a change.
+    grouped = set() if design.random is None else set(design.random.inputs)
+    grouped.update(design.factors[each.factor].column or "" for each in _constants(fit))
     return [
         label
         for label in factors + numbers
-        if np.count_nonzero(np.bincount(_labelled(fit, training, label)[1]) >= MIN_LEVEL_ROWS) > 1
+        if label.name not in grouped
+        and np.count_nonzero(np.bincount(_labelled(fit, training, label)[1]) >= MIN_LEVEL_ROWS) > 1
     ]
+
+
+def _constants(fit: Fit) -> list[Constant]:
+    return [] if fit.design.random is None else fit.design.random.constants
+
+
+def _differing_from_groups(fit: Fit, new: Table | None) -> tuple[list[tuple[int, str, Any, Any, float]], list[str]]:
+    """The cells of a mixed model's constant columns that differ from their groups, and the names of those columns."""
+    table = fit.table if new is None else new
+    found = []
+    names = []
+    for constant in _constants(fit):
+        assert table.groups is not None
+        factor = fit.design.factors[constant.factor]
+        name = str(factor.column)
+        names.append(name)
+        codes = table.groups.codes[:, constant.grouping]
+        expected = np.where(codes >= 0, constant.values[codes], np.nan)
+        if name in table.groups.donors:  # the fit has replaced them
+            given = table.raw[name]
+            observed = factor.label_codes(given)[:, 0] if factor.levels else given.to_numpy(dtype=float)
+            differs = (table.groups.donors[name] >= 0) & given.notna().to_numpy()
+            shown = given.tolist()
+        else:
+            observed = _column(fit, table, constant.factor)
+            differs = (np.abs(observed - expected) > 0) & ~table.verified_discrete.get(name, np.False_)
+            shown = None
+        for row in np.flatnonzero(differs & table.used & ~np.isnan(expected)):
+            value = shown[row] if shown and factor.levels else _shown(factor, observed[row])
+            found.append((row, name, value, _shown(factor, expected[row]), SLIP_PROBABILITY))
+    return found, names
+
+
+def _shown(factor: Factor, value: float) -> Any:
+    if factor.levels:
+        return factor.levels[int(value)]
+    return int(value) if value.is_integer() else float(value)
 
 
 def _check_label(

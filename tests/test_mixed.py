@@ -128,7 +128,15 @@ def test_a_slip_in_a_constant_column_is_replaced_unless_it_is_verified(data, arm
         res = cellmr("y ~ arm * t + (1 | id)", rows)
     assert_frame_equal(res.params, cellmr("y ~ arm * t + (1 | id)", right).params, rtol=1e-6)
     assert res.cleaned().arm.equals(right.arm)
+    assert res.outlying_levels().iloc[:, :4].to_numpy().tolist() == [[7, "arm", arms["control"], arms["drug"]]]
     assert res.refit(verified=["arm"]).refit(target="mean").impute().iloc[7, 0] == 0
+
+
+def test_a_wrong_label_is_found_within_its_group(data):
+    rows = data.assign(phase=np.where(data.t < 2, "off", "on"), y=data.y + 8 * (data.t >= 2) + data.site * 5)
+    rows.loc[13, "phase"] = "off"
+    found = cellmr("y ~ phase + x + (1 | id)", rows).outlying_levels()
+    assert found.iloc[:, :4].to_numpy().tolist() == [[13, "phase", "off", "on"]]
 
 
 def test_a_rare_event_is_no_slip(data):

@@ -145,7 +145,7 @@ def _wild_cells(fit: Fit) -> str | None:
 
 def _swapped_samples(fit: Fit) -> str | None:
     """A wrong label harms all of many responses at once, and no single flagged cell points to it."""
-    if len(fit.design.layout.responses) <= FEW_RESPONSES:
+    if len(fit.design.layout.responses) <= FEW_RESPONSES or fit.mixed is not None:  # that one warns of its slips
         return None
     try:
         found = outlying_levels(fit)

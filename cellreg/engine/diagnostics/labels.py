@@ -70,6 +70,7 @@ class RowLikelihood:
     def _predict(self, rows: Problem, trained: "TrainedRows | None") -> tuple[Floats, Floats, Floats]:
         """The responses' predictions and standard deviations (n, q), and the whitened design (n, k)."""
         discrete = rows.exog[:, rows.discrete]
+        assert self.inspection.cleaner is not None
         cleaned = self.inspection.cleaner.clean(rows.variables, discrete)
         missing = self.inspection.missing
         exog = missing.expected_design(rows, cleaned.values)
