@@ -322,7 +322,7 @@ class Fit:
         replaceable = np.zeros(extreme.shape[1], dtype=bool)
         if extreme.any():
             replaceable[columns] = self.discrete_ranges.measured
-            ratings = [*self.design.plausible, *self.table.verified_ratings]  # the formula layer has its rule for them
+            ratings = [*self.design.plausible, *self.table.verified_discrete]  # the formula layer has its rule for them
             replaceable &= _stands_alone(self.design) & ~np.isin(self.design.layout.terms, ratings)
         return extreme, extreme & replaceable
 

@@ -135,7 +135,7 @@ def _differing_from_groups(fit: Fit, new: Table | None) -> tuple[list[tuple[int,
             shown = None
         for row in np.flatnonzero(differs & table.used & ~np.isnan(expected)):
             value = shown[row] if shown and factor.levels else _shown(factor, observed[row])
-            found.append((row, name, value, _shown(factor, expected[row]), SLIP_PROBABILITY))
+            found.append((int(row), name, value, _shown(factor, expected[row]), SLIP_PROBABILITY))
     return found, names
 
 
