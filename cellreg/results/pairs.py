@@ -54,7 +54,7 @@ def t_test_pairwise(fit: Fit, term: str, alpha: float, by: Any, back_transform: 
         labels += [f"{family.levels[second]} {sign} {family.levels[first]}" for first, second in pairs]
         contrasts = np.array([family.rows[second] - family.rows[first] for first, second in pairs])
         estimable = ~inestimable(fit, contrasts)
-        undetermined += np.count_nonzero(~estimable)
+        undetermined += int(np.count_nonzero(~estimable))
         part = np.full((len(response_names(fit)), len(pairs), len(_VALUE_COLUMNS)), np.nan)
         if estimable.any():
             part[:, estimable] = _test_family(fit, contrasts[estimable], alpha)
@@ -96,7 +96,8 @@ def _is_in_a_nest(fit: Fit, term: str) -> bool:
     if not named or len(design.inputs) < 2:
         return False
     data = model_columns(design, fit.table)[fit.table.used & ~np.isnan(fit.table.endog).all(1)].rename(columns=str)
-    factors = {each.column: each.levels for each in design.factors if each.column in data and each.levels}
+    factors = {each.column: each.levels for each in design.factors if each.column and each.levels}
+    factors = {name: levels for name, levels in factors.items() if name in data}
     if named[0] not in factors:
         return False
     binary = [name for name in design.inputs if name in data and name not in factors and data[name].nunique() == 2]
