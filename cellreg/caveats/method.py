@@ -18,6 +18,7 @@ _MISFITS = {
     "few rows": "fewer than 80 rows cannot show that the data are Gaussian, as cellMR assumes",
     "few clusters": "fewer than 20 clusters are too few to resample",
     "small levels": "the discrete predictors have fewer than 20 rows for each level",
+    "small group": "a level of a discrete predictor has fewer than 20 rows",
     "missing beside factors": "values of {} are missing, which can bias cellMR's effects of discrete and derived terms",
     "many columns": "the columns are too many for cellMR's bias correction",
     "exact": "the fit of {} is closer than cellMR's bias correction can resolve",

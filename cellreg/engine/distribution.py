@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellreg.engine.numerics.arrays import Floats, Indices, triangular_root
+from cellreg.engine.numerics.arrays import Floats, Indices, ratio, triangular_root
 
 
 def satterthwaite_df(variances: Floats, gradients: Floats, parameter_covariance: Floats, most: float) -> Floats:
@@ -100,6 +100,16 @@ class StudentErrors:
 
 
 @dataclass(frozen=True)
+class GroupVariances:
+    """The parts of a covariance that G small groups estimate on their own, each in one response."""
+
+    roots: Floats  # (d, 1 + P) the cross-product of a group's rows is its part
+    owners: Indices  # (d,) the group of each row, ascending
+    responses: Indices  # (G,)
+    df: Floats  # (G,)
+
+
+@dataclass(frozen=True)
 class SandwichErrors:
     """The estimation errors of all responses as one multivariate t, whose scale matrix is a sandwich covariance.
 
@@ -109,6 +119,8 @@ class SandwichErrors:
 
     The first part comes from the rows' own scores, and the second from the model's corrections to their covariance.
     That is kept by blocks of g responses, since a whole root of it would have (q * k)² entries.
+
+    A contrast to which small `groups` contribute has fewer degrees of freedom than `df`.
     """
 
     empirical: Floats  # (q, r, 1 + P)
@@ -116,6 +128,35 @@ class SandwichErrors:
     loadings: Floats  # (number of blocks, g, q) orthonormal rows; a short block is padded with zeros
     blocks: Indices  # (q,) each response's block
     df: float
+    groups: GroupVariances | None = None
+
+    def response_df(self, contrasts: Floats) -> Floats:
+        """The degrees of freedom (q, c) of the same `contrasts` (c, 1 + P) in each response."""
+        out = np.full((len(self.blocks), len(contrasts)), self.df)
+        groups = self.groups
+        if groups is not None:
+            for response in np.unique(groups.responses):
+                variances = ((contrasts @ triangular_root(self.response_root(response)).T) ** 2).sum(1)
+                own = groups.responses[groups.owners] == response
+                out[response] = self._satterthwaite(variances, contrasts @ groups.roots.T * own)
+        return out
+
+    def joint_df(self, contrasts: Floats) -> Floats:
+        """The degrees of freedom (c,) of any `contrasts` (c, q, 1 + P)."""
+        groups = self.groups
+        if groups is None:
+            return np.full(len(contrasts), self.df)
+        effects = np.einsum("cda,da->cd", contrasts[:, groups.responses[groups.owners]], groups.roots)
+        return self._satterthwaite((self.joint_root(contrasts) ** 2).sum(1), effects)
+
+    def _satterthwaite(self, variances: Floats, effects: Floats) -> Floats:
+        """Equation (18), for contrasts with these `variances` (c,) and `effects` (c, d) of the groups' roots."""
+        groups = self.groups
+        assert groups is not None
+        parts = np.add.reduceat(effects**2, np.searchsorted(groups.owners, np.arange(len(groups.df))), axis=1)
+        proportions = ratio(parts, np.fmax(variances, parts.sum(1))[:, None])
+        inverse = (1 - proportions.sum(1)) ** 2 / self.df + proportions**2 @ (1 / groups.df)
+        return np.fmin(1 / inverse, self.df)
 
     @property
     def errors(self) -> Floats:

@@ -113,8 +113,12 @@ class StudentDistribution:
         statistics[np.isnan(differences).any(1)] = np.nan
 
         rank = np.maximum(kept.sum(1), 1)
-        df = self.df.reshape(-1, family_size).min(1)
+        df = self._family_df(self.df.reshape(-1, family_size))
         return np.array([statistics, self._wald_pvalues(statistics, rank, df)])
+
+    def _family_df(self, df: Floats) -> Floats:
+        """Of each family's joint test, from its estimates' own (families, family_size)."""
+        return df.min(1)
 
     def _wald_pvalues(self, statistics: Floats, rank: Indices, df: Floats) -> Floats:
         """From the F distribution, with Hotelling's correction for the estimated correlations of several responses."""
@@ -165,8 +169,16 @@ class MultivariateT(StudentDistribution):
         absolute_t = self._absolute_t()
         for family in _families(self.estimate, family_size):
             maxima = np.sort(self._simulate_maxima(family))
-            simulated[family] = np.interp(absolute_t[family], maxima, np.linspace(1, 0, len(maxima)))
+            simulated[family] = np.interp(
+                _equivalent_t(absolute_t[family], self.df[family], self.df[family].max()),
+                maxima,
+                np.linspace(1, 0, len(maxima)),
+            )
         return np.clip(np.maximum(simulated, SMALLEST_SIMULATED_LEVEL), self.pvalues(), upper)
+
+    def _family_df(self, df: Floats) -> Floats:
+        """The harmonic mean, so that one small group with its own variance does not blunt a test of many levels."""
+        return 1 / (1 / df).mean(1)
 
     def _wald_pvalues(self, statistics: Floats, rank: Indices, df: Floats) -> Floats:
         """From F(c, df) for c constraints, after Hotelling's factor (N - c) / (N - 1) for N units.
@@ -183,7 +195,8 @@ class MultivariateT(StudentDistribution):
             return upper
         simulated = upper.copy()
         for family in _families(self.estimate, family_size):
-            simulated[family] = np.quantile(self._simulate_maxima(family), 1 - alpha)
+            quantile = np.quantile(self._simulate_maxima(family), 1 - alpha)
+            simulated[family] = _equivalent_t(quantile, self.df[family].max(), self.df[family])
         return np.clip(simulated, super()._critical_values(alpha, 1), upper)
 
     def _simulate_maxima(self, family: Indices) -> Floats:
@@ -191,7 +204,7 @@ class MultivariateT(StudentDistribution):
         count = int(np.clip(SIMULATED_VALUES // len(family), MIN_SIMULATIONS, MAX_SIMULATIONS))
         std_errors = self.std_errors[family]
         root = np.linalg.qr(ratio(self.root[family], std_errors[:, None]).T, "r")
-        df = self.df[family[0]]
+        df = self.df[family].max()
         maxima = np.empty(count)
         for part in chunks(count, len(family), SIMULATED_VALUES):
             size = part.stop - part.start
@@ -204,6 +217,11 @@ class MultivariateT(StudentDistribution):
 
 
 SamplingDistribution = BootstrapDistribution | StudentDistribution
+
+
+def _equivalent_t(values: Floats | float, df: Floats | float, other_df: Floats | float) -> Floats:
+    """The positive t `values` under `df`, as those with the same tail probability under `other_df`."""
+    return np.where(df == other_df, values, -t_quantile(other_df, t_cdf(df, -np.asarray(values))))
 
 
 def _families(estimate: Floats, family_size: int) -> list[Indices]:

@@ -6,7 +6,7 @@ Where coefficients form one axis, they run response by response.
 import numpy as np
 
 from cellreg.caveats import bootstrap_caveats
-from cellreg.engine.distribution import Bootstrap
+from cellreg.engine.distribution import Bootstrap, SandwichErrors
 from cellreg.engine.numerics.arrays import Floats, transpose
 from cellreg.errors import CellRegError, warn
 from cellreg.fitted import Fit
@@ -40,7 +40,7 @@ def of_coefficients(fit: Fit) -> SamplingDistribution:
         return MultivariateT(
             estimate=estimate,
             root=flatten(fit, sandwich.errors)[:, None],
-            df=np.full(len(estimate), sandwich.df),
+            df=np.nan_to_num(flatten(fit, coefficient_df(sandwich)), nan=sandwich.df),
             draw=lambda count, rng: flatten(fit, sandwich.draw(count, rng)),
         )
     if (student := inference.student) is not None:
@@ -52,6 +52,11 @@ def of_coefficients(fit: Fit) -> SamplingDistribution:
     return BootstrapDistribution(estimate=estimate, draws=flatten(fit, inference.good_draws))
 
 
+def coefficient_df(sandwich: SandwichErrors) -> Floats:
+    """The degrees of freedom of each coefficient (1 + fitted columns, q)."""
+    return sandwich.response_df(np.eye(sandwich.empirical.shape[2])).T
+
+
 def within_responses(fit: Fit, contrasts: Floats, shift: float = 0.0) -> SamplingDistribution:
     """The distribution of the same `contrasts` (c, 1 + fitted columns) in each response, plus `shift`.
 
@@ -61,7 +66,9 @@ def within_responses(fit: Fit, contrasts: Floats, shift: float = 0.0) -> Samplin
     estimate = (contrasts @ inference.corrected).T.ravel() + shift
     if (sandwich := inference.sandwich) is not None:
         root = sandwich.response_roots(contrasts).reshape(len(estimate), -1)
-        return MultivariateT(estimate=estimate, root=root, df=np.full(len(estimate), sandwich.df), n_units=n_units(fit))
+        return MultivariateT(
+            estimate=estimate, root=root, df=sandwich.response_df(contrasts).ravel(), n_units=n_units(fit)
+        )
     if (student := inference.student) is not None:
         root = student.response_roots(contrasts).reshape(len(estimate), -1)
         if (parts := student.satterthwaite) is not None:
@@ -84,7 +91,7 @@ def across_responses(fit: Fit, contrasts: Floats) -> SamplingDistribution:
     estimate = weights @ inference.corrected[columns, responses]
     if (sandwich := inference.sandwich) is not None:
         root = sandwich.joint_root(contrasts)
-        return MultivariateT(estimate=estimate, root=root, df=np.full(len(estimate), sandwich.df), n_units=n_units(fit))
+        return MultivariateT(estimate=estimate, root=root, df=sandwich.joint_df(contrasts), n_units=n_units(fit))
     if (student := inference.student) is not None and (parts := student.satterthwaite) is not None:
         if (contrasts.any(2).sum(1) > 1).any():
             check_cross_covariances(fit)

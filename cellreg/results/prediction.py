@@ -228,7 +228,12 @@ def prediction_df(fit: Fit, exog: Floats) -> Floats | float | None:
         rows = np.column_stack([np.ones(len(exog)), exog[:, fitted_columns(fit.design.layout)]])
         return np.column_stack([response.inference.df(rows) for response in fit.mixed.responses])
     sandwich = run_inference(fit).sandwich
-    return None if sandwich is None else sandwich.df
+    if sandwich is None:
+        return None
+    if sandwich.groups is None:
+        return sandwich.df
+    with np.errstate(over="ignore", invalid="ignore"):  # an uncleaned cell may be as large as a float can be
+        return sandwich.response_df(np.column_stack([np.ones(len(exog)), exog[:, fitted_columns(fit.design.layout)]])).T
 
 
 def critical_value(alpha: float, df: Floats | float | None) -> Floats | float:

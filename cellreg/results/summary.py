@@ -8,12 +8,13 @@ import pandas as pd
 from cellreg.caveats import bootstrap_caveats, fit_caveats, fit_notes
 from cellreg.engine.numerics.arrays import Indices
 from cellreg.fitted import Fit, variable_names
+from cellreg.formula.checks import listing
 from cellreg.options import check_alpha
 from cellreg.results import estimates, groups
-from cellreg.results.distribution import of_coefficients, run_inference
+from cellreg.results.distribution import coefficient_df, of_coefficients, run_inference
 from cellreg.results.given_columns import predictor_columns
 from cellreg.results.inference import tidy
-from cellreg.results.labels import response_names
+from cellreg.results.labels import all_terms, by_term, response_names
 from cellreg.results.tests import overall_test
 from cellreg.results.traits import has_rank, is_sparse
 
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 MANY_RESPONSES = 100  # of more, only the strongest are shown
 SHOWN_RESPONSES = 10
+FEWER_DF = 0.9  # of the common degrees of freedom, below which a note names the coefficient
 MANY_TERMS = 50  # of more, a sparse fit shows only the selected ones
 
 
@@ -46,7 +48,7 @@ def summary(fit: Fit, alpha: float, inference: bool) -> "Summary":
         sparse=is_sparse(fit),
         n_terms=params.shape[0],
         n_responses=params.shape[1],
-        notes=[*fit_notes(fit), *selection_notes],
+        notes=[*fit_notes(fit), *selection_notes, *(_small_group_notes(fit) if inference else [])],
         targets=estimates.target(fit),
         rsquared=estimates.rsquared(fit)[shown.columns],
         clusters=[int(each.max()) + 1 for each in (table.clusters, table.second_clusters) if each is not None],
@@ -136,6 +138,21 @@ def _inference_facts(fit: Fit, shown: pd.DataFrame, alpha: float) -> "InferenceF
         caveats=bootstrap_caveats(fit),
         overall=None if test is None else (test.statistic, test.df, test.pvalue),
     )
+
+
+def _small_group_notes(fit: Fit) -> list[str]:
+    """Name the coefficients whose degrees of freedom are clearly fewer than those in the header."""
+    sandwich = run_inference(fit).sandwich
+    if sandwich is None or sandwich.groups is None:
+        return []
+    df = by_term(fit, all_terms(fit, coefficient_df(sandwich))).min(axis=1)
+    fewer = df[df < FEWER_DF * sandwich.df].sort_values()
+    if fewer.empty:
+        return []
+    return [
+        "A small group's errors are wider than the others', so its own variance is used for "
+        f"{listing(fewer.index.tolist())}. Their intervals have as few as {fewer.min():.1f} degrees of freedom."
+    ]
 
 
 def _count_discrete_cells(fit: Fit) -> tuple[int, int]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from cellreg.engine.diagnostics.builder import Diagnostics, Inspection
 from cellreg.engine.diagnostics.noise import Noise
-from cellreg.engine.distribution import Bootstrap, SandwichErrors, StudentErrors
+from cellreg.engine.distribution import Bootstrap, GroupVariances, SandwichErrors, StudentErrors
 from cellreg.engine.estimate import Estimate
 from cellreg.engine.findings import Finding
 from cellreg.engine.models.missing import MissingModel
@@ -93,6 +93,7 @@ _SANDWICH = Layout(
     loadings="loadings",
     blocks="blocks",
     df="df",
+    groups=("groups", Layout(GroupVariances, roots="roots", owners="owners", responses="responses", df="df")),
 )
 _STUDENT = Layout(
     StudentErrors,
@@ -164,7 +165,7 @@ def from_state(state: dict[str, Any]) -> Fit:
                 diagnostics=_DIAGNOSTICS.read(state["diagnostics"]),
                 group_effects=state["group_effects"],
             ),
-            resampled=state["bootstrap"] and _BOOTSTRAP.read(state["bootstrap"]),
+            resampled=state["bootstrap"] and _read_bootstrap(state["bootstrap"]),
         )
         _check_shapes(fit)
     except (KeyError, TypeError) as error:
@@ -188,3 +189,8 @@ def _check_shapes(fit: Fit) -> None:
         for each in arrays:
             if np.shape(each) != shape:
                 raise TypeError(f"an array has the shape {np.shape(each)}, and not {shape}")
+
+
+def _read_bootstrap(record: dict[str, Any]) -> Bootstrap:
+    """A sandwich may lack the key of the small groups' variances, and then has none."""
+    return _BOOTSTRAP.read(record | {"sandwich": record["sandwich"] and {"groups": None} | record["sandwich"]})

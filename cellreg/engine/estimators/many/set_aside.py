@@ -38,6 +38,7 @@ def widen_bootstrap(bootstrap: Bootstrap, usable: Flags) -> Bootstrap:
         model_based=widen(errors.model_based.T, usable).T,
         loadings=widen(errors.loadings, usable, 0),
         blocks=widen(errors.blocks, usable, 0),
+        groups=errors.groups and replace(errors.groups, responses=np.flatnonzero(usable)[errors.groups.responses]),
     )
     centre = widen(bootstrap.corrected, usable)
     return replace(bootstrap, corrected=centre, draws=np.empty((0, *centre.shape)), sandwich=errors)

@@ -8,6 +8,7 @@ import numpy as np
 from cellreg.engine.distribution import Bootstrap
 from cellreg.engine.estimators.refined.inference import Solved, for_inference, sandwich_errors, solve_all
 from cellreg.engine.estimators.refined.penalties import choose_ridges
+from cellreg.engine.estimators.refined.small_groups import with_group_variances
 from cellreg.engine.estimators.refined.solve import iterate
 from cellreg.engine.estimators.refined.start.comparison import choose_fit
 from cellreg.engine.estimators.refined.start.joint import find_initial_outliers
@@ -96,6 +97,10 @@ class Refined:
             moved = [replace(each, state=centre) for each, centre in zip(targets, centres, strict=True)]
             solved = solve_all(centres[0], moved, self.problem)
         centre = self.by_target([each.state.coefficients for each in solved])
+        chosen = self.means.astype(int)
+        errors = with_group_variances(
+            sandwich_errors(solved, chosen), solved[0].state, [solved[i].state for i in chosen]
+        )
         return Bootstrap(
             name="sandwich",
             corrected=centre,
@@ -103,7 +108,7 @@ class Refined:
             ridge=ridges[0],
             converged=all(converged),
             unconverged=0,
-            sandwich=sandwich_errors(solved, self.means.astype(int)),
+            sandwich=errors,
         )
 
 

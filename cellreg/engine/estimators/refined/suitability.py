@@ -6,6 +6,7 @@ Outliers alone are no reason to leave cellMR, so the tests look only at the cell
 import numpy as np
 
 from cellreg.engine.estimators.refined.dependence import has_near_copies
+from cellreg.engine.estimators.refined.small_groups import small_groups
 from cellreg.engine.estimators.refined.state import State
 from cellreg.engine.findings import Finding, clear, found
 from cellreg.engine.limits import MAX_INTERVAL_COLUMNS
@@ -19,7 +20,7 @@ from cellreg.engine.problem import Options, Problem
 # Each way in which a table departs from cellMR's model, with its columns among the variables and then the responses.
 Misfits = dict[str, list[int]]
 # Those of a table that may well be Gaussian.
-PRECAUTIONS = {"few rows", "small levels", "missing beside factors", "many columns", "exact"}
+PRECAUTIONS = {"few rows", "small levels", "small group", "missing beside factors", "many columns", "exact"}
 
 LEVEL = 0.004  # of each kind of test, over all columns
 CLEAN = 0.3  # the outlier probability below which a cell counts as clean
@@ -52,6 +53,9 @@ def find_misfits(state: State, options: Options) -> Misfits:
     by_table = {
         "discrete gaps": np.isnan(discrete).any(1).mean() > BAD_RATE,  # cellMR fills them with a mean
         "small levels": fixed_basis(discrete).vectors.shape[1] - 1 > len(discrete) / ROWS_PER_LEVEL,
+        # Resamples of so few rows understate their variance, and cellMR would take a wider one for outliers.
+        "small group": not wanted
+        and any(len(rows) < ROWS_PER_LEVEL for rows in small_groups(problem, own_effect=True)),
         "many columns": problem.p < n and problem.p + problem.endog.shape[1] > MAX_INTERVAL_COLUMNS,
         "few rows": n < MIN_ROWS and not wanted,
         "few clusters": n >= MIN_ROWS and few_clusters and not wanted,
