@@ -155,6 +155,16 @@ def test_a_far_value_in_an_unscreened_slope_warns(data):
         cellmr("y ~ t + (x | id)", data.assign(x=data.x.mask(data.index == 9, 1000)))
 
 
+def test_few_groups_with_several_effects_do_not_pass_for_outlying():
+    rng = np.random.default_rng([4, 6])
+    worker = np.arange(6).repeat(9)
+    machine = np.tile(np.arange(3).repeat(3), 6)
+    y = 3 * rng.normal(size=(6, 3))[worker, machine] + rng.normal(size=54)
+    res = cellmr("y ~ C(m) + (C(m) | w)", pd.DataFrame({"w": worker, "m": machine, "y": y}))
+    assert res.converged
+    assert res.random_effects["w"]["y", "outlier_probability"].max() < 0.5
+
+
 def test_a_verified_group_counts_in_full(data):
     rows = data.assign(y=data.y + 60 * (data.id == "s003"))
     res = cellmr("y ~ 1 + (1 | id)", rows, **REML)

@@ -67,6 +67,8 @@ def method_caveats(fit: Fit) -> list[str]:
         remedy = (
             "Use method='refined'." if gaussian else "Look at diagnostic_plot(), and drop or transform odd columns."
         )
+        if fit.mixed is not None:
+            remedy = "Look at diagnostic_plot(), and transform a skewed response or simplify the random terms."
         caveats.append(f"The fit did not converge, so the estimates are unreliable. {remedy}")
     return caveats
 

@@ -196,8 +196,11 @@ def judge_groups(
     dimensions = informed.sum(1)
     count = max(weights @ (dimensions > 0) - between, 2)
     squares *= (count - weights) / np.maximum(count - weights**2 * squares, 0.02 * count)
+    # Hotelling's factor: the other groups' covariance has an error in every direction.
+    squares *= np.maximum(count - weights - dimensions + 1, 1) / (count - weights)
+    spare = max(count - dimensions.max() + 1, 2)
     contamination = t_log_density(squares / WIDE_SCALE**2, 1.0, dimensions) - dimensions * np.log(WIDE_SCALE)
-    df = 1 / (1 / (count - weights.mean()) + learn_inverse_df(squares, dimensions, contamination, 1 / count))
+    df = 1 / (1 / (spare - weights.mean()) + learn_inverse_df(squares, dimensions, contamination, 1 / spare))
     # No group may confirm itself, and a single outlying one must not change the classification of the rest.
     others = np.maximum(np.sum(1 - weights) - (1 - weights) - 1, 0)
     rate = np.minimum((others + PRIOR_GROUPS * BAD_RATE) / (len(weights) + PRIOR_GROUPS), MOST_RATE)
