@@ -13,6 +13,14 @@ from cellreg.engine import fit as engine
 from cellreg.engine.api import Estimator
 from cellreg.engine.diagnostics.builder import Diagnostics, Inspection
 from cellreg.engine.diagnostics.discrete import DiscreteRanges, discrete_ranges
+from cellreg.engine.diagnostics.new_rows.checker import (
+    CalibrationSample,
+    CellChecker,
+    calibration_sample,
+    fit_cell_checker,
+    is_saturated,
+)
+from cellreg.engine.diagnostics.new_rows.rows import RowChecker, fit_row_checker
 from cellreg.engine.distribution import Bootstrap
 from cellreg.engine.estimate import Cleaned, Estimate
 from cellreg.engine.estimators.mixed.model import MixedModel
@@ -206,6 +214,7 @@ class Fit:
     mixed: MixedModel | None = None  # with random effects, it cleans and predicts new rows
     inspected: Inspection | None = None  # its design holds all rows, used or not
     resampled: Bootstrap | None = None
+    training: Table | None = None  # in the view that a check makes, whose `table` holds the new rows
     _lock: threading.RLock = field(default_factory=threading.RLock)
 
     @cached_property
@@ -215,6 +224,10 @@ class Fit:
     @cached_property
     def _level_model(self) -> LevelModel:
         return train_level_model(self.design, self.table)
+
+    @property
+    def training_table(self) -> Table:
+        return self.table if self.training is None else self.training
 
     def _with_completions(self, problem: Problem, table: Table) -> Problem:
         """A fit from formats 1 to 3 has no `factor_values`, and imputes missing levels linearly as it always did."""
@@ -262,7 +275,7 @@ class Fit:
     def cell_flags(self) -> Flags:
         """Of the used rows (n, m + q)."""
         flags = np.abs(self.diagnostics.cell_residuals) > CELL_CUTOFF
-        verified = self.problem.verified
+        verified = self.problem.verified if self.training is None else self.table.verified
         return flags if verified is None else flags & ~verified
 
     @property
@@ -282,7 +295,9 @@ class Fit:
         with self._lock:
             if self.resampled is None:
                 if WIDE_INTERVALS not in self.estimator.supports:
-                    check_bootstrap_size(self.problem, self.options.n_boot)
+                    check_bootstrap_size(
+                        self.problem, self.options.n_boot, closed_form=not self.estimator.assumes_gaussian
+                    )
                 with one_blas_thread(), explaining_memory_errors("Lower n_boot, or fit fewer columns."):
                     result = (self.outcome or self._refit()).distribution(self.workers)
                 if self.options.n_boot - result.failed < max(MIN_RESAMPLES, self.options.n_boot / 2):
@@ -307,6 +322,55 @@ class Fit:
         """The design (n, P) without outlying or missing cells, the rows as given, and their cleaned cells."""
         return self._clean(table, self.inspection)
 
+    def check(self, table: Table, weights: Floats) -> Inspection:
+        """The diagnostics of new rows, whose precision `weights` (n,) are relative to the typical one."""
+        inspection = self.inspection
+        with one_blas_thread(), explaining_memory_errors("Check fewer rows at once."):
+            if self.mixed is not None:
+                rows = replace(self.new_problem(table), weights=weights)
+                cells = self.mixed.checked_cells(rows)
+            else:
+                exog, rows, cleaned = self.clean(table)
+                rows = replace(rows, weights=weights)
+                cells = self._cell_checker.check(rows, cleaned, exog[:, fitted_columns(self.design.layout)])
+            diagnostics = self._row_checker.diagnose(rows, cells)
+        exog = self._widened(table, cells.exog, table.used)
+        return replace(inspection, exog=exog, diagnostics=diagnostics, group_effects=None)
+
+    def least_mean_variances(self, exog: Floats) -> Floats | float:
+        """What leave-one-out errors show of the mean squared error (n, q) of the fitted values at a design (n, P).
+
+        A penalised fit of very many columns misses the directions that its rows do not span, which no sampling
+        variance covers. For any other fit this is 0.
+        """
+        if not is_saturated(self.estimate, self.options, len(self.problem.endog)):
+            return 0.0
+        with one_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
+            responses = self._cell_checker.responses
+            leverages = responses.leverage.at(exog[:, fitted_columns(self.design.layout)])
+            return responses.noise.scales**2 * (1 + leverages[:, None]) - self.diagnostics.noise.scales**2
+
+    @cached_property
+    def _calibration(self) -> CalibrationSample:
+        exog = self.inspection.exog[np.ix_(self.table.used, fitted_columns(self.design.layout))]
+        return calibration_sample(self.problem, replace(self.inspection, exog=exog, group_effects=None))
+
+    @cached_property
+    def _cell_checker(self) -> CellChecker:
+        return fit_cell_checker(self._calibration, self.estimate, self.options)
+
+    @cached_property
+    def _row_checker(self) -> RowChecker:
+        sample = self._calibration
+        if self.mixed is None:
+            model = self._cell_checker.predictor_model
+            df = self._cell_checker.df
+        else:
+            model = self.mixed.designer.predictors.model
+            df = max(sample.n_rows - len(self.estimate.coefficients), 1)
+        found = sample.inspection.diagnostics
+        return fit_row_checker(sample.problem, found, model, df, factor_covariance=self.estimate.factor_covariance)
+
     @cached_property
     def discrete_ranges(self) -> DiscreteRanges:
         return discrete_ranges(self.problem.exog[:, self.problem.discrete])
@@ -317,20 +381,22 @@ class Fit:
         Those are in rounded measurements that enter no other term, which would keep the value.
         """
         columns = np.array(self.design.layout.having("discrete"), dtype=int)
-        extreme = np.zeros(table.exog.shape, dtype=bool)
+        extreme: Flags = np.zeros(table.exog.shape, dtype=bool)
         extreme[:, columns] = self.discrete_ranges.extreme(table.exog[:, columns])
-        replaceable = np.zeros(extreme.shape[1], dtype=bool)
-        if extreme.any():
+        replaceable: Flags = np.zeros(table.exog.shape[1], dtype=bool)
+        if extreme.any() and self.mixed is None:  # a mixed model predicts from the discrete columns as given
             replaceable[columns] = self.discrete_ranges.measured
             ratings = [*self.design.plausible, *self.table.verified_discrete]  # the formula layer has its rule for them
             replaceable &= _stands_alone(self.design) & ~np.isin(self.design.layout.terms, ratings)
         return extreme, extreme & replaceable
 
+    def _without_wrong_values(self, table: Table) -> Table:
+        wrong = self.extreme_discrete_values(table)[1]
+        return replace(table, exog=np.where(wrong, np.nan, table.exog)) if wrong.any() else table
+
     def _clean(self, table: Table, inspection: Inspection) -> tuple[Floats, Problem, Cleaned]:
         every = np.ones(len(table.index), dtype=bool)
-        wrong = self.extreme_discrete_values(table)[1]
-        if wrong.any():
-            table = replace(table, exog=np.where(wrong, np.nan, table.exog))
+        table = self._without_wrong_values(table)
         problem = make_problem(self.design, replace(table, weights=None), every)
         if self.mixed is not None:
             with one_blas_thread():

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cellreg.engine.limits import MAX_INTERVAL_COLUMNS
+from cellreg.engine.limits import MAX_INTERVAL_COLUMNS, MAX_WIDE_COEFFICIENTS
 from cellreg.engine.problem import Options, Problem
 from cellreg.engine.robust_pca.ranks import max_rank
 from cellreg.engine.settings import DEFAULT, PAPER
@@ -51,14 +51,24 @@ def refuse_unknown(unknown: Iterable[str], known: Iterable[str]) -> None:
         raise UnknownArgumentError(f"A fit has no argument '{name}'. {_INSTEAD.get(name, hint)}")
 
 
-def check_bootstrap_size(problem: Problem, n_boot: int) -> None:
-    """Refuse a bootstrap that would take hours, or gigabytes."""
+def check_bootstrap_size(problem: Problem, n_boot: int, closed_form: bool) -> None:
+    """Refuse resamples, or a sandwich covariance in `closed_form`, that would take hours, or gigabytes."""
     q = problem.endog.shape[1]
     remedy = "The fit, flags, predictions and summary(inference=False) still work."
-    if problem.p + q > MAX_INTERVAL_COLUMNS:
+    if problem.p + q > MAX_INTERVAL_COLUMNS and not closed_form:
         raise CellRegError(
-            f"Intervals and tests are limited to {MAX_INTERVAL_COLUMNS} continuous predictors and responses "
-            f"together; this model has {problem.p + q:,}. Fit fewer columns to get them. {remedy}"
+            f"cellBoot is limited to {MAX_INTERVAL_COLUMNS} continuous predictors and responses together; this model "
+            f"has {problem.p + q:,}. For intervals and tests, fit with method='refined'. {remedy}"
+        )
+    if q > MAX_INTERVAL_COLUMNS:
+        raise CellRegError(
+            f"Under a full covariance, intervals and tests are limited to {MAX_INTERVAL_COLUMNS} responses; this model "
+            f"has {q:,}. Fit fewer responses at once. {remedy}"
+        )
+    if problem.p + q > MAX_INTERVAL_COLUMNS and (problem.exog.shape[1] + 1) * q > MAX_WIDE_COEFFICIENTS:
+        raise CellRegError(
+            f"Beyond {MAX_INTERVAL_COLUMNS} columns, intervals and tests are limited to {MAX_WIDE_COEFFICIENTS:,} "
+            f"coefficients; this model has {(problem.exog.shape[1] + 1) * q:,}. Fit fewer responses at once. {remedy}"
         )
     count = (problem.exog.shape[1] + 1) * q
     if count * n_boot > MAX_BOOTSTRAP_VALUES:

@@ -15,7 +15,7 @@ html_theme, html_title = "furo", "cellreg"
 html_static_path, html_css_files, html_copy_source = ["static"], ["manual.css"], False
 
 NAVIGATION = {
-    "Start": ["vignettes/quickstart", "docs/reporting", "vignettes/analysis", "vignettes/omics"],
+    "Start": ["vignettes/quickstart", "docs/reporting", "vignettes/analysis", "vignettes/omics", "vignettes/spectra"],
     "Guides": [
         "docs/formulas",
         "docs/targets",

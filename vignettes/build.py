@@ -22,7 +22,7 @@ import matplotlib
 import page
 
 HERE = Path(__file__).resolve().parent
-NAMES = ["quickstart", "analysis", "omics", "genomics", "simulation", "influence"]
+NAMES = ["quickstart", "analysis", "omics", "spectra", "genomics", "simulation", "influence"]
 EXAMPLE = re.compile(r"```python\n(.*?)\n```(?:\s*```text\n.*?```)?", re.DOTALL)
 
 

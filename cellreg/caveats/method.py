@@ -20,7 +20,7 @@ _MISFITS = {
     "small levels": "the discrete predictors have fewer than 20 rows for each level",
     "small group": "a level of a discrete predictor has fewer than 20 rows",
     "missing beside factors": "values of {} are missing, which can bias cellMR's effects of discrete and derived terms",
-    "many columns": "the columns are too many for cellMR's bias correction",
+    "many columns": "the columns are too many for cellMR's bias correction and intervals",
     "exact": "the fit of {} is closer than cellMR's bias correction can resolve",
     "discrete gaps": "a discrete predictor has missing values",
     "rejected": "over a third of the values in {} count as outliers",

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from cellreg.engine.findings import Finding
 from cellreg.engine.numerics.arrays import Flags, Floats
 
@@ -31,7 +33,9 @@ class Cleaned:
 
     values: Floats  # (n, m) complete
     deviations: Floats  # (n, m) how far those may be from the truth; 0 where a value was kept
-    outside: Flags = False  # (n,) the new rows that are outside the model as a whole; a fit's own rows have case flags
+    outside: Flags = (
+        np.False_
+    )  # (n,) the new rows that are outside the model as a whole; a fit's own rows have case flags
 
 
 class Cleaner(Protocol):

@@ -4,7 +4,8 @@ from cellreg.engine.problem import Options, Problem
 from cellreg.errors import CellRegError, warn
 
 MAX_FULL_COLUMNS = 10_000
-MAX_INTERVAL_COLUMNS = 400  # continuous predictors and responses, under a full covariance
+MAX_INTERVAL_COLUMNS = 400  # continuous predictors and responses, for cellBoot
+MAX_WIDE_COEFFICIENTS = 20_000  # for the sandwich of a table with more columns than that
 MAX_MANY_CELLS = 50_000_000  # they take about 8 GB
 MAX_MIXED_RESPONSES = 200  # each is a fit of its own
 MAX_MIXED_COLUMNS = 1000

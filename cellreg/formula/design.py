@@ -92,12 +92,10 @@ class Design:
             One row for each row of `new`, all marked as used, with `endog` all NaN.
         """
         with np.errstate(all="ignore"):
-            frame = self._frame(new)
+            frame = new if isinstance(new, Frame) else self.frame(new)
             n = len(frame.index)
-            frame.codes = self.codes
             labelled = self.factors + self.random_factors
             frame.levels = {factor.column: factor.levels for factor in labelled if factor.column and factor.levels}
-            frame.dates = self.dates
             for name, bounds in self.plausible.items() if mask_wild else ():
                 wild = ratings.is_wild(frame.numbers([name])[:, 0], bounds)
                 if wild.any():
@@ -189,6 +187,14 @@ class Design:
         factor = self.factors[i]
         known = table.fixed_columns | {str(self.sources[j]): pd.Series(sources[:, j]) for j in positions}
         return factor.evaluate({name: known[name] for name in factor.columns.values()}, self.widths[i], cleaned=True)
+
+    def frame(self, new: Any) -> Frame:
+        """The new rows as a frame that has the `inputs`, and that reads each column as the fit did."""
+        frame = self._frame(new)
+        frame.is_new = True
+        frame.codes = self.codes
+        frame.dates = self.dates
+        return frame
 
     def _frame(self, new: Any) -> Frame:
         needed = self.inputs

@@ -220,11 +220,15 @@ class Factor:
     def _codes(self, series: pd.Series, *, quiet: bool) -> np.ndarray:
         codes, found = _factorize(series, self.label)
         position = {level: i for i, level in enumerate(self.levels)}
+        # A file read anew may give the level "1" as the number 1, or True as "True".
+        by_text = {str(level): i for level, i in position.items()}
+        position = {level: by_text[str(level)] for level in found if str(level) in by_text} | position
         unseen = [level for level in found if level not in position]
         if unseen and not quiet:
             warn(
                 f"'{self.label}' has levels that the fit has not seen, which are treated as missing: "
-                f"{listing(unseen)}. The known levels are {listing(self.levels)}."
+                f"{listing(unseen)}. The known levels are {listing(self.levels)}. Correct a slip in the spelling; a "
+                "level that is really new needs a fit with rows that have it."
             )
         return np.array([position.get(level, np.nan) for level in found] + [np.nan])[codes]
 

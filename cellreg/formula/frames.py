@@ -38,6 +38,7 @@ class Frame:
         self.wild: dict[str, np.ndarray] = {}  # the cells that `numbers` gives as missing, by column
         self.levels: Mapping[str, list[Any]] = {}  # the spellings to keep, by column
         self.dates: dict[str, str] = {}  # the kind of each column that `numbers` gives in days
+        self.is_new = False  # whether a fit has already settled which columns are numbers
         self._data = data
         self._repeated = {name for name, count in Counter(self.names).items() if count > 1}
         self._plain = [isinstance(dtype, np.dtype) and dtype.kind in "fiu" for dtype in data.dtypes.tolist()]
@@ -69,6 +70,8 @@ class Frame:
             for j, name in enumerate(names):
                 column = self.series(name)
                 kind = self.dates.get(name)
+                if self.is_new and not kind:
+                    column = _text_as_numbers(column, name)
                 block[:, j] = to_days(column, name, kind) if kind else as_numbers(column, name)
         infinite = np.isinf(block)
         if infinite.any():
@@ -138,6 +141,17 @@ def plain_series(column: pd.Series, name: str) -> pd.Series:
     if content not in _NUMBER_TYPES:
         return column if content in _DATE_TYPES else column.astype(object)
     return pd.Series(as_numbers(column, name), copy=False)
+
+
+def _text_as_numbers(column: pd.Series, name: str) -> pd.Series:
+    """A column of new rows that held numbers in the fit. Text such as "1.5" can only mean that number."""
+    if column.dtype != object and not isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    values = column.astype(object)
+    if all(map(parses_as_number, values.dropna())):
+        return values.where(values.notna(), np.nan).astype(float)
+    refuse_numbers_as_text(values, name, may_be_levels=False)
+    return column
 
 
 def as_numbers(column: pd.Series, name: str) -> np.ndarray:

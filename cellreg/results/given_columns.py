@@ -104,13 +104,13 @@ def cleaned_columns(fit: Fit, as_fitted: bool = False) -> pd.DataFrame:
         columns[name] = _replaced(columns[name], at, values)
         done.add(name)
     for name, j in _incomplete_discrete_numbers(fit):
-        known = np.unique(fit.table.exog[:, j])
+        known = np.unique(fit.training_table.exog[:, j])
         at = rows[np.isnan(fit.table.exog[rows, j])]
         nearest = known[np.nanargmin(np.abs(fit.inspection.exog[at, j, None] - known), axis=1)]
         columns[name] = _replaced(columns[name], at, nearest)
-    wild = wild_cells(design, fit.table, fit.inspection.exog, fit.table)
+    wild = wild_cells(design, fit.table, fit.inspection.exog, fit.training_table)
     for j, name in enumerate(wild.names):
-        known = np.unique(regular_values(design, fit.table, name))
+        known = np.unique(regular_values(design, fit.training_table, name))
         at = rows[wild.flags[rows, j]]
         columns[name] = _replaced(columns[name], at, known[np.abs(wild.expected[at, j, None] - known).argmin(1)])
     for name, donors in ({} if fit.table.groups is None else fit.table.groups.donors).items():

@@ -124,7 +124,7 @@ def _all_rows(fit: Fit, values: Floats, filler: Any) -> Floats:
 
 
 def _wild(fit: Fit) -> WildCells:
-    return wild_cells(fit.design, fit.table, fit.inspection.exog, fit.table)
+    return wild_cells(fit.design, fit.table, fit.inspection.exog, fit.training_table)
 
 
 def _by_cell(fit: Fit, values: Floats, of_wild_columns: Floats, filler: float) -> pd.DataFrame:

@@ -121,7 +121,7 @@ def predict(fit: Fit, new: Any, clean: bool, random_effects: bool = True) -> pd.
     if fit.mixed is not None:
         return _predict_in_groups(fit, fit.mixed, table, clean, random_effects)[0]
     exog = _clean_and_warn(fit, table)[0] if clean else table.exog
-    _warn_of_empty_cells(fit, table)
+    warn_of_empty_cells(fit, table)
     return pd.DataFrame(fit.predict(exog) + table.shift, table.index.copy(), response_names(fit))
 
 
@@ -137,7 +137,7 @@ def get_prediction(fit: Fit, new: Any, clean: bool, weights: Any, random_effects
     table = _read_rows(fit, new, clean)
     if fit.mixed is not None:
         mean, rows, variables = _predict_in_groups(fit, fit.mixed, table, clean, random_effects)
-        rows = replace(rows, weights=_precisions(fit, table, new, weights))
+        rows = replace(rows, weights=precisions(fit, table, new, weights))
         with one_blas_thread(), np.errstate(divide="ignore"):
             found = fit.mixed.uncertainty(rows, variables, random_effects)
             error_scales = fit.diagnostics.noise.scales / np.sqrt(rows.weights)[:, None]
@@ -158,14 +158,14 @@ def get_prediction(fit: Fit, new: Any, clean: bool, weights: Any, random_effects
         else:
             exog, rows, cleaned = _clean_and_warn(fit, table)
         added_variances = imputation_variances(rows, cleaned, fit.inspection.missing, fit.estimate.coefficients[1:])
-    _warn_of_empty_cells(fit, table)
+    warn_of_empty_cells(fit, table)
     noise = fit.diagnostics.noise
-    precisions = _precisions(fit, table, new, weights)
+    weights = precisions(fit, table, new, weights)
     with np.errstate(divide="ignore"):
-        error_scales = noise.deviations(exog[:, fitted_columns(fit.design.layout)]) / np.sqrt(precisions)[:, None]
+        error_scales = noise.deviations(exog[:, fitted_columns(fit.design.layout)]) / np.sqrt(weights)[:, None]
     return PredictionResults(
         mean=pd.DataFrame(fit.predict(exog) + table.shift, table.index.copy(), response_names(fit)),
-        variances=prediction_variances(fit, exog) + added_variances,
+        variances=np.maximum(prediction_variances(fit, exog), fit.least_mean_variances(exog)) + added_variances,
         error_scales=error_scales,
         noise=noise,
         df=prediction_df(fit, exog),
@@ -183,7 +183,7 @@ def _predict_in_groups(
             "or give random_effects=False for the average group."
         )
     rows = _clean_and_warn(fit, table)[1] if clean and table is not fit.table else fit.new_problem(table)
-    _warn_of_empty_cells(fit, table)
+    warn_of_empty_cells(fit, table)
     with one_blas_thread():
         found = model.predict(rows, random_effects, clean)
     unknown = np.isnan(found.effects).any(1)
@@ -259,7 +259,7 @@ def _clean_and_warn(fit: Fit, table: Table) -> tuple[Floats, Problem, Cleaned]:
             f"{counted(count, 'row')} ({listing(table.index[cleaned.outside].tolist(), 5)}) "
             f"{'is' if count == 1 else 'are'} outside the model as a whole: the predictors are unlike those of the "
             "training rows, and replacing a few cells does not repair that. Do not rely on such a prediction. Check "
-            "the row's units and its source."
+            "the row's units and its source; the results' check(new) shows its cells."
         )
     counts = ((cleaned.values != rows.variables) & ~np.isnan(rows.variables)).sum(0)
     names = [*variable_names(fit.design.layout)[: len(counts)], *table.wild]
@@ -295,7 +295,7 @@ def warn_of_discrete_values(fit: Fit, table: Table) -> None:
             )
 
 
-def _warn_of_empty_cells(fit: Fit, table: Table) -> None:
+def warn_of_empty_cells(fit: Fit, table: Table) -> None:
     """Warn where a prediction rests on a combination of levels that the fit has not seen."""
     rows = inestimable(fit, np.column_stack([np.ones(len(table.index)), table.exog]))
     rows &= ~np.isnan(table.exog[:, level_columns(fit)]).any(1)
@@ -306,7 +306,14 @@ def _warn_of_empty_cells(fit: Fit, table: Table) -> None:
         )
 
 
-def _precisions(fit: Fit, table: Table, new: Any, given: Any) -> Floats:
+def precisions(
+    fit: Fit,
+    table: Table,
+    new: Any,
+    given: Any,
+    affected: str = "the intervals for an observation",
+    remedy: str = "Give weights= to get_prediction.",
+) -> Floats:
     """The precision weights (m,) of the rows to predict, relative to the fit's typical weight."""
     training = fit.table
     data = to_pandas(new, "the new rows")
@@ -319,7 +326,7 @@ def _precisions(fit: Fit, table: Table, new: Any, given: Any) -> Floats:
         return weights / typical_weight(training)
     if training.weights is not None:
         warn(
-            "The fit is weighted, but the new rows have no weights, so the intervals for an observation take the "
-            f"typical one, {typical_weight(training):.3g}. Give weights= to get_prediction."
+            f"The fit is weighted, but the new rows have no weights, so {affected} take the typical one, "
+            f"{typical_weight(training):.3g}. {remedy}"
         )
     return np.ones(len(table.index))

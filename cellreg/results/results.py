@@ -18,6 +18,7 @@ from cellreg.results import (
     groups,
     inference,
     means,
+    new_rows,
     outliers,
     pairs,
     plots,
@@ -29,6 +30,7 @@ from cellreg.results import summary as summaries
 from cellreg.results.contrasts import ContrastResults, WaldResults
 from cellreg.results.habits import INSTEAD
 from cellreg.results.labels import response_names, term_hint, term_names
+from cellreg.results.new_rows import CheckResults
 from cellreg.results.one_response import ResponseResults
 from cellreg.results.prediction import PredictionResults
 from cellreg.results.traits import has_rank
@@ -175,6 +177,24 @@ class CellMRResults:
         DataFrame, shape (m, q)
         """
         return prediction.predict(self._fit, new, clean, random_effects)
+
+    def check(self, new: Any) -> CheckResults:
+        """Find the outlying cells and rows among new rows, under the fitted model and without a refit.
+
+        A row's result does not depend on the other new rows, so a drift of a whole batch shows.
+
+        Parameters
+        ----------
+        new : DataFrame, shape (m, columns)
+            As in `predict`. Those responses that it has are checked too.
+
+        Returns
+        -------
+        CheckResults
+            It has `cell_flags`, `cell_residuals`, `case_flags`, `diagnostics`, `outlying_cells()`,
+            `outlying_levels()`, `cleaned()`, `cellmap()`, `outlier_map()` and `style()`.
+        """
+        return new_rows.check(self._fit, new)
 
     def impute(self, new: Any = None) -> pd.DataFrame:
         """The predictors as cleaned for prediction.

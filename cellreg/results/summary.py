@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cellreg.caveats import bootstrap_caveats, fit_caveats, fit_notes
-from cellreg.engine.numerics.arrays import Indices
+from cellreg.engine.numerics.arrays import Indices, ratio
 from cellreg.fitted import Fit, variable_names
 from cellreg.formula.checks import listing
 from cellreg.options import check_alpha
@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 MANY_RESPONSES = 100  # of more, only the strongest are shown
 SHOWN_RESPONSES = 10
 FEWER_DF = 0.9  # of the common degrees of freedom, below which a note names the coefficient
+MOST_TERMS = 100  # of more, any other fit shows only the largest effects
+SHOWN_TERMS = 15
 MANY_TERMS = 50  # of more, a sparse fit shows only the selected ones
 
 
@@ -101,7 +103,24 @@ def _shown_params(fit: Fit, params: pd.DataFrame, inference: bool) -> tuple[pd.D
             f"Shown: the {len(params):,} of {n_terms:,} terms that were selected. tidy(adjust='fdr_bh') has "
             "all terms, with p-values that allow for their number."
         )
+    elif n_terms > MOST_TERMS:
+        params = params.iloc[_largest_effects(fit, params)]
+        notes.append(
+            f"Shown: the {SHOWN_TERMS} of {len(fit.design.layout.terms):,} slopes that are largest for the standard "
+            f"deviations of their column and their response. {'tidy()' if inference else 'params'} has all terms."
+        )
     return params, notes
+
+
+def _largest_effects(fit: Fit, params: pd.DataFrame) -> Indices:
+    """The positions, in order, of the intercept and of the terms with the largest standardised coefficients."""
+    used = fit.table.used
+    first = int(fit.design.layout.intercept)
+    sds = fit.inspection.exog[used].std(0)
+    variances = pd.Series(fit.fitted[used].var(0) + fit.diagnostics.noise.scales**2, response_names(fit))
+    units = np.sqrt(variances[params.columns].to_numpy())
+    effects = np.nan_to_num(ratio(np.abs(params.to_numpy()[first:]) * sds[:, None], units)).max(1)
+    return np.append(np.arange(first), first + np.sort(np.argsort(-effects, kind="stable")[:SHOWN_TERMS]))
 
 
 def _group_facts(fit: Fit, shown: pd.DataFrame) -> "GroupFacts | None":

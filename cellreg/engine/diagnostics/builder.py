@@ -7,6 +7,7 @@ import numpy as np
 from cellreg.engine.diagnostics import cases
 from cellreg.engine.diagnostics.noise import Noise
 from cellreg.engine.estimate import Cleaned, Cleaner
+from cellreg.engine.models.constants import CLEARED
 from cellreg.engine.models.missing import MissingModel
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices, ratio, zero_missing
 from cellreg.engine.numerics.distributions import CELL_CUTOFF, chi2_quantile
@@ -110,6 +111,22 @@ def floor_by_probability(distances: Floats, outlier_prob: Floats, cutoff: float)
     return np.copysign(np.sqrt(np.maximum(distances**2, floor)), distances)
 
 
+def with_confirmation(scores: Floats, confirmation: Floats) -> Floats:
+    """Predictors' normal `scores`, moved inside the cutoff as far as the responses confirm them, from 0 to 1."""
+    return np.copysign(np.sqrt(scores**2 - confirmation * np.maximum(scores**2 - CLEARED**2, 0)), scores)
+
+
+def signed_like_errors(residuals: Floats, problem: Problem, expected: Floats) -> Floats:
+    """The cell `residuals` (n, m + q), with the sign of observed minus `expected` in every flagged predictor.
+
+    A predictor's residual is on the scale of its normal scores, whereas its expected value is a mean in its own units.
+    """
+    m = problem.variables.shape[1]
+    errors = problem.variables - expected[:, :m]
+    turned = (np.abs(residuals[:, :m]) > CELL_CUTOFF) & (np.sign(errors) * residuals[:, :m] < 0)
+    return np.where(np.pad(turned, ((0, 0), (0, problem.endog.shape[1]))), -residuals, residuals)
+
+
 def build_diagnostics(problem: Problem, cells: CellPosterior) -> Diagnostics:
     """Turn any estimator's view of the cells into residuals, weights and flags, by one set of rules.
 
@@ -119,6 +136,7 @@ def build_diagnostics(problem: Problem, cells: CellPosterior) -> Diagnostics:
     m = problem.variables.shape[1]
     q = problem.endog.shape[1]
     residuals = floor_by_probability(cells.scores, cells.outlier_prob, CELL_CUTOFF)
+    residuals = signed_like_errors(residuals, problem, cells.expected)
     far = (cells.residual_distance > cutoff(q)) | (cells.predictor_distance > cutoff(m))
     case_flags = cells.outlying_rows & far
     scaled = residuals if cells.row_scales is None else residuals * cells.row_scales

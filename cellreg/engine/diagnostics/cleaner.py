@@ -77,10 +77,9 @@ class OddsCleaner:
         unseen = (variables < low) | (variables > high)
         extreme = unseen & ~self.trends & (np.abs(scored.baseline + scored.unit * scored.z) > FAR_ALONE)
         ignored = masked | transforms.tied | (unseen & self.trends) | (self.thresholds > -IMPOSSIBLE / 2)
-        squared_distances = sum(
-            given(scored.z[:, block], ignored[:, block], precision).distances
-            for block, precision in zip(self.model.blocks, self.model.precisions, strict=True)
-        )
+        squared_distances = np.zeros(len(variables))
+        for block, precision in zip(self.model.blocks, self.model.precisions, strict=True):
+            squared_distances += given(scored.z[:, block], ignored[:, block], precision).distances
         return mostly_outlying(masked | extreme, ~np.isnan(variables)) | jointly_far(squared_distances, ~ignored)
 
 

@@ -41,8 +41,8 @@ class DiscreteRanges:
         if len(rows):
             without = cleaner.clean(variables[rows], np.where(unseen, np.nan, discrete)[rows])
             better = (without.values == variables[rows]).sum(1) > (cleaned.values == variables)[rows].sum(1)
-            for name, values in vars(without).items():
-                getattr(cleaned, name)[rows[better]] = values[better]
+            for name in ("values", "deviations", "outside"):
+                getattr(cleaned, name)[rows[better]] = getattr(without, name)[better]
         return cleaned
 
 

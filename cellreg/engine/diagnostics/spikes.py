@@ -20,6 +20,16 @@ RESIDUAL_BOUND = 3.0  # chosen: so that it takes three rows to reach the next co
 SIGNAL_SCORE = 4.5  # chosen: a normal score, for tests of hundreds of columns
 
 
+@dataclass(frozen=True, kw_only=True)
+class CleanedSpectra(Cleaned):
+    spikes: Spikes
+
+
+def spikes_of(cleaned: Cleaned) -> Spikes | None:
+    """What the low-noise model found in these rows, if their cleaner has one."""
+    return cleaned.spikes if isinstance(cleaned, CleanedSpectra) else None
+
+
 @dataclass(frozen=True)
 class LowNoiseCleaner:
     """Replaces the spikes of the low-noise columns, and leaves every other cell to a general cleaner."""
@@ -32,14 +42,12 @@ class LowNoiseCleaner:
         return find_spikes(self.blocks, variables, np.broadcast_to(self.verified, variables.shape))
 
     def clean(self, variables: Floats, discrete: Floats) -> Cleaned:
-        return self.clean_given(self.find(variables), variables, discrete)
-
-    def clean_given(self, spikes: Spikes, variables: Floats, discrete: Floats) -> Cleaned:
-        """`clean`, where the `spikes` of these rows have been found."""
+        spikes = self.find(variables)
         values = spikes.imputed(variables)
         general = self.general.clean(values, discrete)
         decided = spikes.classified | (general.values == values)
-        return Cleaned(
+        return CleanedSpectra(
+            spikes=spikes,
             values=np.where(decided, values, general.values),
             deviations=np.where(decided, np.where(values != variables, spikes.sds, 0), general.deviations),
             outside=(spikes.noise_ratio > 1) | general.outside,
@@ -79,7 +87,7 @@ class Despiked:
             cell_weights=weights,
             case_flags=case_flags,
             predictor_distance=with_noise_ratio(found.predictor_distance, spikes),
-            total_deviation=total_deviation,
+            total_deviation=cases.raised_if_outside(total_deviation, spikes.noise_ratio > 1, deviation_cutoff),
             deviation_cutoff=deviation_cutoff,
         )
         assert inspection.cleaner is not None

@@ -10,6 +10,7 @@ from cellreg.engine.models.transforms import Transforms
 from cellreg.engine.models.variance import clear_trend, log_sizes
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices, chunks, ratio, zero_missing
 from cellreg.engine.numerics.conditional import FAR_ALONE, Conditional, Gain, correlate_masked, left_out, search
+from cellreg.engine.numerics.distributions import CELL_CUTOFF
 from cellreg.engine.numerics.fixed_effects import FixedBasis, choose_penalties
 from cellreg.engine.numerics.ragged import Ragged
 from cellreg.engine.numerics.standardise import FARTHEST, Standardiser
@@ -153,6 +154,29 @@ class PredictorModel:
         for part in chunks(len(at), 8):
             out[:, part] = self.transforms.moments(at[part] % chosen.shape[1], means[part], deviations[part])
         return out
+
+    def expected(self, rows: Scored, masked: Flags, chosen: Flags) -> Floats:
+        """What the r `chosen` cells would be, shape (r,), given the other cells that are not `masked` (n, m).
+
+        It is the imputation, but that stays within the training range. Where an outlying cell's row implies a value
+        beyond the range on the cell's own side, it is the conditional median, so that the residual has its sign.
+        """
+        expected = self.moments(rows, masked, chosen)[0]
+        cells = self.given(rows.z, masked)
+        at = np.flatnonzero(chosen)
+        outlying = np.flatnonzero(((rows.z - cells.expected) ** 2 > CELL_CUTOFF**2 * cells.variances).take(at))
+        at = at[outlying]
+        columns = at % chosen.shape[1]
+        low, high = self.transforms.limits
+        width = high - low
+        unbounded = replace(self.transforms, limits=np.array([low - width, high + width]))
+        scores = rows.baseline.take(at) + rows.unit.take(at) * cells.expected.take(at)
+        medians = unbounded.moments(columns, scores, np.zeros(len(at)))[0]
+        beyond = ((medians < low[columns]) | (medians > high[columns])) & ~self.transforms.tied[columns]
+        same_side = (rows.baseline.take(at) + rows.unit.take(at) * rows.z.take(at)) * scores > 0
+        replaced = beyond & same_side
+        expected[outlying[replaced]] = medians[replaced]
+        return expected
 
     def correlate(self, masked: Flags, effects: Ragged) -> Ragged:
         """Turn the `effects` of the `masked` (n, m) cells into a root of their covariance.

@@ -82,7 +82,7 @@ def first_flagging(z: Floats, masked: Flags, mean: Floats, cov: Floats) -> Flagg
 def start_from_root(z: Floats, mean: Floats, root: Floats, weights: Floats) -> Flagging:
     """Classify `z` under the scatter `root.T @ root`, first masking the cells to which its fit gave little weight."""
     first = first_flagging(z, weights < 0.2, mean, shrink(root.T @ root, 0.05))
-    return judge(z, first, first.models)
+    return classify(z, first, first.models)
 
 
 def univariate_start(z: Floats, strict: bool | None) -> Flagging:
@@ -108,7 +108,7 @@ def univariate_start(z: Floats, strict: bool | None) -> Flagging:
 def iterate(z: Floats, flagging: Flagging, least_shrinkages: tuple[float, ...]) -> Flagging:
     """Alternate between models and flags, one round for each least shrinkage."""
     for shrinkage in least_shrinkages:
-        flagging = judge(z, flagging, fit_models(z, flagging, shrinkage))
+        flagging = classify(z, flagging, fit_models(z, flagging, shrinkage))
     return flagging
 
 
@@ -180,7 +180,7 @@ def fit_models(z: Floats, flagging: Flagging, least_shrinkage: float) -> Models:
     return Models(of_row=fold, means=means, precisions=precisions, shrinkage=shrinkage)
 
 
-def judge(z: Floats, flagging: Flagging, models: Models) -> Flagging:
+def classify(z: Floats, flagging: Flagging, models: Models) -> Flagging:
     """Revise the masked cells and the kept rows under new models.
 
     The gain of masking a cell is twice its posterior log odds of contamination: the density of outliers at its

@@ -93,10 +93,12 @@ class LowNoiseBlock:
         flags = cells.masked & observed
         proportion = ratio(flags.sum(1), observed.sum(1))
         classified = self.covered & (sds < MAX_NOISE) & (proportion <= MAX_SPIKES)[:, None]
+        # A row with implausibly much noise is measured against the usual noise, so that its cells show it.
+        usual = np.where(levels > self.max_level, levels, 1)[:, None]
         return Spikes(
             expected=self.centre + self.scale * cells.expected,
             sds=self.scale * sds,
-            residuals=t_normal_scores((z - cells.expected) / (sds * self.size), self.df),
+            residuals=t_normal_scores((z - cells.expected) * usual / (sds * self.size), self.df),
             flags=flags & classified,
             classified=classified,
             noise_ratio=np.maximum(levels / self.max_level, np.where(proportion > MAX_SPIKES, 1 + proportion, 0)),
@@ -142,7 +144,7 @@ class _Rows:
         return cells, _levels(self.squares(cells) / inflation)
 
 
-def _standardised(x: Floats, centre: Floats, scale: Floats) -> Floats:
+def _standardised(x: Floats, centre: Floats | float, scale: Floats) -> Floats:
     with np.errstate(over="ignore"):
         return np.clip((x - centre) / scale, -FARTHEST, FARTHEST)
 

@@ -33,7 +33,7 @@ _BELOW = re.compile(r"\s*[<≤]")
 _HEADER_ROWS = 3  # at most, under the names
 
 
-def refuse_numbers_as_text(column: pd.Series, name: str) -> None:
+def refuse_numbers_as_text(column: pd.Series, name: str, may_be_levels: bool = True) -> None:
     """Raise if a text column is mostly numbers, which would otherwise each become a level."""
     if column.dtype != object:
         return
@@ -46,10 +46,10 @@ def refuse_numbers_as_text(column: pd.Series, name: str) -> None:
     if not texts or not (most_rows or most_values or censored):
         return
     unparsed = [text for text in texts if not parses_as_number(text)]
-    raise CellRegError(
-        f"'{name}' holds numbers as text, such as {(unparsed or texts)[0]!r}. {_remedy(column, name, unparsed)} "
-        f"If its values are categories, write C({as_written(name)}) or convert it with .astype('category')."
-    )
+    message = f"'{name}' holds numbers as text, such as {(unparsed or texts)[0]!r}. {_remedy(column, name, unparsed)}"
+    if may_be_levels:
+        message += f" If its values are categories, write C({as_written(name)}) or convert it with .astype('category')."
+    raise CellRegError(message)
 
 
 def _remedy(column: pd.Series, name: str, unparsed: list[str]) -> str:

@@ -69,6 +69,12 @@ class BlendCleaner:
     standardiser: Standardiser  # of the variables, given the discrete columns
     blender: Blender
 
+    def residuals(self, variables: Floats, discrete: Floats) -> tuple[Floats, Floats]:
+        """The expected values (n, m) of the `variables` (n, m), and their standardised residuals."""
+        blend = self.blender.blend(self.standardiser.apply(variables, discrete))
+        expected = self.standardiser.baseline(discrete) + self.standardiser.scale * blend.expected
+        return expected, (blend.x - blend.expected) / blend.scales
+
     def clean(self, variables: Floats, discrete: Floats) -> Cleaned:
         z = self.standardiser.apply(variables, discrete)
         scale = self.standardiser.scale

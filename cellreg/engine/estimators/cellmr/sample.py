@@ -15,10 +15,10 @@ from cellreg.engine.screening.filling import column_normals
 from cellreg.engine.screening.flagging import (
     ROW_CUTOFF,
     Flagging,
+    classify,
     first_flagging,
     fold_moments,
     iterate,
-    judge,
     mean_and_cov,
     shrink,
     start_from_root,
@@ -180,7 +180,7 @@ def _next_screening(z: Floats, earlier: Flagging) -> Flagging:
     """Screen more rows `z` (n, d). They start from the model of the `earlier` ones, and so need only one round."""
     mean = earlier.models.means[0]
     first = first_flagging(z, ~(np.abs(z - mean) <= FAR_ALONE), mean, np.linalg.inv(earlier.models.precisions[0]))
-    return iterate(z, judge(z, first, first.models), SCREENING_SCHEDULE[-1:])
+    return iterate(z, classify(z, first, first.models), SCREENING_SCHEDULE[-1:])
 
 
 def _without_shifted_rows(z: Floats, flagging: Flagging, p: int) -> Flagging:

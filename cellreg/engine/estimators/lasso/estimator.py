@@ -157,7 +157,7 @@ class LassoModel:
         scores = np.hstack([margins.scores(x_residuals), fit.scores])
         outlier_prob = np.hstack([x_outlier_prob, fit.outlier_prob])
         every_cell = np.ones(x_outlier_prob.shape, dtype=bool)
-        x_expected = model.moments(candidates.scored, candidates.odd, every_cell)[0].reshape(every_cell.shape)
+        x_expected = model.expected(candidates.scored, candidates.odd, every_cell).reshape(every_cell.shape)
         coefficients = fit.coefficients
         fitted = coefficients[0] + fit.exog @ coefficients[1:]
         error_sds = fit.error_sds * fit.scale.scale

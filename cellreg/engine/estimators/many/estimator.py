@@ -13,7 +13,6 @@ from cellreg.engine.estimators.many.fit import ManyResponseFit, fit_many, usable
 from cellreg.engine.estimators.many.set_aside import widen_bootstrap, widen_estimate, widen_inspection
 from cellreg.engine.estimators.refined.estimator import RefinedModel, fit_refinement
 from cellreg.engine.estimators.refined.reference import Reference, take_columns
-from cellreg.engine.estimators.wide import constants
 from cellreg.engine.findings import Finding, clear, found, not_run
 from cellreg.engine.numerics.arrays import Flags, Floats, ratio, subsample, triangular_root
 from cellreg.engine.numerics.univariate import median
@@ -79,7 +78,7 @@ class ManyResponseModel:
         responses = fit.response_classification
         excess = fit.rows.excess[:, 0]
         outlying_rows = cases.rows_with_many_outliers(responses.outlier_prob > 0.5, ~np.isnan(fit.scores))
-        outlying_rows |= excess > constants.OUTLYING_ROW
+        outlying_rows |= excess > cases.OUTLYING_ROW_SCALE
         error_sds = fit.error_sds * fit.scale.scale
         loadings = fit.factors.T @ ratio(fit.fit.errors, np.linalg.norm(fit.fit.errors, axis=0)) / np.sqrt(n)
         specific = np.sqrt(np.maximum(1 - (loadings**2).sum(0), 0))
@@ -92,7 +91,7 @@ class ManyResponseModel:
             row_outlier_prob=1 - fit.rows.weights[:, 0],
             outlying_rows=outlying_rows,
             # A distance over thousands of cells would flag every row, so this one is the row's excess scale.
-            residual_distance=cutoff(q) * np.maximum(excess / constants.OUTLYING_ROW, 1.001 * outlying_rows),
+            residual_distance=cutoff(q) * np.maximum(excess / cases.OUTLYING_ROW_SCALE, 1.001 * outlying_rows),
             predictor_distance=cases.predictor_distances(problem, fit.proxy.trained.candidates),
             fitted=coefficients[0] + fit.exog @ coefficients[1:],
             imputation_variances=np.zeros((n, 1)),

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cellreg.engine.diagnostics.cases import OUTLYING_ROW_SCALE
 from cellreg.engine.estimators.refined.reference import take_columns
 from cellreg.engine.estimators.wide.classification import Cells, ResponseClassification
-from cellreg.engine.estimators.wide.constants import OUTLYING_ROW
 from cellreg.engine.estimators.wide.mixture import classify_long_tailed, classify_skewed, ramp
 from cellreg.engine.estimators.wide.rows import RowScales
 from cellreg.engine.estimators.wide.tails import borrowed_proportion
@@ -88,7 +88,7 @@ def weigh_cells(found: Classified, design: Design, means: Flags, prior_rate: flo
             prior_rate,
         )
         clean[:, means] = cells.take(means).clean_weights(1 - ramp(probabilities[:, means]))
-        outlying_rows = (rows.excess > OUTLYING_ROW) & ~problem.verified_responses.any(1, keepdims=True)
+        outlying_rows = (rows.excess > OUTLYING_ROW_SCALE) & ~problem.verified_responses.any(1, keepdims=True)
         weights[:, means] *= problem.sampling_weights[:, None] * np.where(outlying_rows, rows.weights, 1)
 
     if not means.all():

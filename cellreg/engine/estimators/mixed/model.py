@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cellreg.engine.diagnostics.new_rows.rows import CheckedCells
 from cellreg.engine.diagnostics.outside import mostly_outlying
 from cellreg.engine.distribution import Satterthwaite
 from cellreg.engine.estimate import Cleaned
@@ -175,6 +176,19 @@ class MixedModel:
             scores[:, index] = errors.normal_scores(residuals / np.sqrt(squares))
         verified = problem.verified_responses
         return variables, classify_cells(problem.endog, verified, probabilities, means, np.sqrt(variances), scores)
+
+    def checked_cells(self, problem: Problem) -> CheckedCells:
+        """`check`, in the form from which the diagnostics of new rows are built."""
+        variables, responses = self.check(problem)
+        prediction = self.predict_from(problem, variables)
+        return CheckedCells(
+            expected=np.hstack([variables.expected, responses.expected]),
+            scores=np.hstack([variables.residuals, responses.residuals]),
+            outlier_prob=np.hstack([variables.probabilities, responses.probabilities]),
+            unimputed=responses.residuals,
+            outside=prediction.cleaned.outside,
+            exog=prediction.exog,
+        )
 
     def design(self, problem: Problem, variables: Cells | None, random_effects: bool = True) -> tuple[Floats, Design]:
         """The fixed design (n, P), and the solver's design."""

@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cellreg.engine.diagnostics.builder import floor_by_probability
+from cellreg.engine.diagnostics.builder import floor_by_probability, with_confirmation
 from cellreg.engine.diagnostics.cleaner import OddsCleaner, make_cleaner, overruled
 from cellreg.engine.diagnostics.noise import Margins, fit_margins
 from cellreg.engine.estimate import Cleaned
 from cellreg.engine.estimators.refined.state import State
 from cellreg.engine.estimators.refined.targets import ImputedRows, Mean, imputation_variances
 from cellreg.engine.estimators.refined.whole import weigh_chunks
-from cellreg.engine.models.constants import CLEARED, CONFIRMING, LEAST_LEFT, LEAST_SIZE
+from cellreg.engine.models.constants import CONFIRMING, LEAST_LEFT, LEAST_SIZE
 from cellreg.engine.numerics.arrays import Flags, Floats, zero_missing
 from cellreg.engine.numerics.distributions import CELL_CUTOFF
 from cellreg.engine.numerics.standardise import FARTHEST
@@ -125,13 +125,13 @@ def _classify(state: State, margins: Margins, trained: State, fraction: float) -
     outlying = x_outlier_prob > 0.5
     n, m = outlying.shape
     values, deviations = candidates.imputed(np.arange(n), outlying | candidates.missing)
-    expected = candidates.model.moments(candidates.scored, candidates.odd, np.ones_like(outlying))[0].reshape(n, m)
+    expected = candidates.model.expected(candidates.scored, candidates.odd, np.ones_like(outlying)).reshape(n, m)
 
     x_residuals = _x_residuals(state)
     y_residuals = _y_residuals(state, outlying, trained, fraction)
     x_scores, y_scores = np.hsplit(margins.scores(np.hstack([x_residuals, y_residuals])), [m])
     confirmed = np.clip(-state.evidence * (1 - row_outlier_prob[:, None]) / CONFIRMING, 0, 1) * (1 - x_outlier_prob)
-    x_scores = np.copysign(np.sqrt(x_scores**2 - confirmed * np.maximum(x_scores**2 - CLEARED**2, 0)), x_scores)
+    x_scores = with_confirmation(x_scores, confirmed)
     scores = np.hstack([x_scores, y_scores])
 
     y_outlier_prob = _with_row_in_farthest(state.outlier_prob[1], y_scores, row_outlier_prob)

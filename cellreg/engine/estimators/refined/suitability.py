@@ -56,7 +56,7 @@ def find_misfits(state: State, options: Options) -> Misfits:
         # Resamples of so few rows understate their variance, and cellMR would take a wider one for outliers.
         "small group": not wanted
         and any(len(rows) < ROWS_PER_LEVEL for rows in small_groups(problem, own_effect=True)),
-        "many columns": problem.p < n and problem.p + problem.endog.shape[1] > MAX_INTERVAL_COLUMNS,
+        "many columns": (problem.p < n or not wanted) and problem.p + problem.endog.shape[1] > MAX_INTERVAL_COLUMNS,
         "few rows": n < MIN_ROWS and not wanted,
         "few clusters": n >= MIN_ROWS and few_clusters and not wanted,
         "twins": has_near_copies(state),

@@ -23,7 +23,6 @@ MIN_ROW_SCALE = 0.5  # chosen: relative to the median row
 NOISY_ROW = 1.5, 2.5  # chosen: the relative scales between which a row comes to be weighted by its precision
 GROSS_ROW = 4.0  # chosen: the scale from which that is so even if the row is not noisy without the design
 CLEAR_ROW = 3.0  # chosen: in standard errors, from which one row's log scale counts though the others are alike
-OUTLYING_ROW = 2.5  # chosen: the relative scale of a flagged row
 MOST_FACTORS = 20  # chosen
 ROWS_PER_FACTOR = 10  # chosen
 PROXIES = 4  # chosen: the responses' principal components that help to classify the predictors' cells
