@@ -46,9 +46,8 @@ class Source:
         if self.formula is None and isinstance(self.data, tuple):
             endog, exog = self.data
             return formulas.from_arrays(endog, exog, sampling, self.excluded, verified, keep_unlabelled)
-        return formulas.from_formula(
-            self.formula, self.data, self.names, sampling, self.excluded, verified, keep_unlabelled
-        )  # type: ignore[arg-type]
+        formula: Any = self.formula  # from_formula explains what is wrong with one that is no text
+        return formulas.from_formula(formula, self.data, self.names, sampling, self.excluded, verified, keep_unlabelled)
 
     def read_labelled(self, sampling: Sampling, verified: Any) -> tuple[Design, Table]:
         """Read again without the rows that lack a level, and give only the warnings that are new."""

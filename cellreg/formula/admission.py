@@ -169,7 +169,10 @@ def choose_rows(
     wanted = np.ones_like(empty) if weights is None else weights > 0
     empty &= wanted
     unlabelled &= ~empty & wanted
-    obstacle = "only the refinement with a ridge penalty and few responses can sum over the possible levels"
+    obstacle = (
+        "only the refinement can sum over the possible levels, and not with many responses, a sparse penalty or "
+        "random effects"
+    )
     if keep_unlabelled and unlabelled.any():
         summable, obstacle = _summable_rows(factors, missing_by_factor, unlabelled)
         unlabelled &= ~summable
