@@ -48,6 +48,7 @@ bench-statistics: .venv/dev
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/detection.py
 	$(BIN)/python benchmarks/intervals.py
+	$(BIN)/python benchmarks/census.py
 	$(BIN)/python benchmarks/real_tables.py
 	$(BIN)/python benchmarks/targets.py
 	$(BIN)/python benchmarks/omics.py

@@ -47,6 +47,7 @@ from cellreg.engine.models import degrees_of_freedom, gaussian, predictors
 from cellreg.engine.models import johnson as tails
 from cellreg.engine.models import transforms as transforms
 from cellreg.engine.models import variance as spread
+from cellreg.engine.screening import shifted
 from cellreg.simulate import Sample, paper_design
 
 Name = tuple[ModuleType | type, str]
@@ -110,6 +111,10 @@ SWITCHES = [
     replacing("the strict filter among the screenings", joint, "_likeliest", lambda z, found: found[0]),
     replacing("far cells that all columns share", joint, "_shared_far", lambda sizes: sizes < 0),
     replacing("the cluster of bad rows", joint, "find_shift", lambda *_: None),
+    Switch("it must be separate", {(shifted, "MAX_BETWEEN"): np.inf}, [(joint, "find_shift")]),
+    replacing(
+        "multiplicative errors", plane, "find_rescaled", lambda fit, y: (None, np.zeros(fit.variables.shape, bool))
+    ),
     replacing("clumps among the predictors", plane, "outlying_point_masses", lambda fit, cells: cells.any(0) & False),
     replacing("the test that spares genuine clumps", plane, "outlying_point_masses", lambda fit, cells: cells.any(0)),
     replacing("that test pooled over columns", point_masses, "_outlying_together", lambda *_: False),
@@ -132,6 +137,10 @@ SWITCHES = [
     Switch("the cap on a predictor's odds", {(candidates, "MOST_ODDS"): 50.0}),
     Switch("remote cells as suspects", {(candidates, "REMOTE"): np.inf}, SUSPECTS),
     replacing("the columns' shifts", solve, "learn_shifts", lambda prior, *_: np.zeros(prior.shape[1])),
+    replacing(
+        "their limit by the count of outliers", solve, "learn_shifts", lambda *given: bad_cells.learn_shifts(*given[:3])
+    ),
+    Switch("the limit of the responses' rate", {(solve, "MAX_RATE"): 1.0}),
     replacing("clumps among the responses", plane, "fit_contamination", without_response_clumps),
     Switch("a clump must stand out", {(bad_cells, "SPIKE"): -np.inf}, CONTAMINATION),
     Switch("row odds from many bad predictors", {(bad_cells, "MOST_ROW_ODDS"): 0.0}, BAD_ROWS),
@@ -141,6 +150,7 @@ SWITCHES = [
     replacing("moderate outliers count toward it", solve, "_moderate_outliers", np.zeros_like),
     replacing("all outliers do under heavy tails", solve, "_heavy_tailed", lambda df: 0.0),
     replacing("a cluster of bad rows does not", solve, "_not_shifted", lambda fit: np.ones_like(fit.kept)),
+    Switch("the lack of fit in the weights", {(solve, "LACK_OF_FIT_WEIGHT"): 0.0}),
     Switch("tempered weights", {(state, "TEMPERED"): 2.0}, [(state.State, "with_variance_function")]),
     Switch("the prior on the degrees of freedom", {(degrees_of_freedom, "TAIL_PRIOR"): 0.0}),
     Switch("the leverage bound", {(candidates, "LEVERAGE_BOUND"): np.inf, (targets, "LEVERAGE_BOUND"): np.inf}),

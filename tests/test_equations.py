@@ -372,7 +372,7 @@ def test_the_mean_solves_11(mean_fit):
             row, added = imputed_row(state, i)
             anchor = true_predictors(state, i, state.candidates.cells[i] | state.candidates.missing[i])[0]
             risk = max([each for each in state.x_outlier_prob[i] if each <= 0.5], default=0)
-            bound = 1 / (1 + risk * np.sum(((row[1:] - anchor) @ state.basis.axes) ** 2) / 3)
+            bound = 1 / (1 + risk * np.sum(((row[1:] - anchor) @ state.basis.axes) ** 2) / constants.LEVERAGE_BOUND)
             trust = np.interp(judged.outlier_prob[i, j], [1 / 22, 21 / 22], [1, 0])
             variance = (mean.state.errors.scales[j] * state.rows.relative_scales[i, j]) ** 2
             weight = state.problem.sampling_weights[i] * bound * trust * variance / (variance + added[j])

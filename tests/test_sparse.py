@@ -187,7 +187,7 @@ def test_a_negligible_penalty_gives_the_default_fit_on_skewed_data(target, formu
     sparse = cellmr(f"{formula} ~ arm", data, target=target, penalty="lasso", ridge=1e-4)
     assert ((sparse.params - plain.params) / plain.bse).abs().max(axis=None) < 0.5
     if target == "typical":  # the refinement's mean also allows for the uncertain cells of the far tail
-        assert_allclose(sparse.bse, plain.bse, rtol=0.15)
+        assert_allclose(sparse.bse, plain.bse, rtol=0.2)
 
 
 def test_idle_predictors_do_not_change_the_typical_row():

@@ -53,11 +53,11 @@ def test_each_response_gets_its_own_target(rng):
     assert_allclose(fit.sensitivity().least_squares[:2], smf.ols("count ~ x", data).fit().params)
 
 
-@pytest.mark.parametrize(("seed", "told"), [(1, "gather where 'arm' is 1"), (0, "on average")])  # or a long tail
+@pytest.mark.parametrize(("effect", "told"), [(30, "gather where 'arm' is 1"), (10, "on average")])  # or a long tail
 @pytest.mark.filterwarnings("ignore:.*So they are taken as real")
-def test_outliers_that_gather_in_one_level_are_told(seed, told):
-    rng, arm = np.random.default_rng(seed), np.arange(200) % 2
-    data = pd.DataFrame({"arm": arm, "y": rng.normal(size=200) + 10 * arm * (rng.random(200) < 0.3)})
+def test_outliers_that_gather_in_one_level_are_told(effect, told):
+    rng, arm = np.random.default_rng(0), np.arange(200) % 2
+    data = pd.DataFrame({"arm": arm, "y": rng.normal(size=200) + effect * arm * (rng.random(200) < 0.3)})
     with pytest.warns(CellRegWarning, match=f'{told}.*target="mean"'):
         fit = cellmr("y ~ arm", data)
     assert fit.refit(target="mean").params.y.arm == pytest.approx(data.groupby("arm").y.mean().diff()[1], abs=0.1)

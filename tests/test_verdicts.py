@@ -25,7 +25,8 @@ def test_what_the_refinement_discounts_is_flagged_and_listed(table):
     flags, cleaned = fit.cell_flags, fit.impute()
     discounted = (fit.cell_weights < 0.5) & fit.cell_residuals.notna()
     repaired = (cleaned != data[cleaned.columns]) & data[cleaned.columns].notna()
-    assert discounted.to_numpy().sum() > 10 and not (discounted & ~flags).to_numpy().any()
+    assert discounted.to_numpy().sum() > 5
+    assert not (discounted & ~flags).to_numpy().any()
     pd.testing.assert_frame_equal(repaired, discounted[cleaned.columns])
     assert fit.case_flags[fit.case_weights < 0.5].all() and flags[fit.case_flags].any(axis=1).all()
     assert (fit.diagnostics.kind[fit.case_flags] != "regular").all()

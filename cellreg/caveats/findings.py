@@ -205,7 +205,57 @@ def _only_outliers(fit: Fit, values: Values) -> list[str]:
     ]
 
 
+def _column_name(fit: Fit, values: Values) -> str:
+    """Of the variable or the response that the finding names."""
+    if "variable" in values:
+        return variable_names(fit.design.layout)[values["variable"]]
+    return _response(fit, values)
+
+
+def _rows(fit: Fit, values: Values) -> str:
+    return listing(fit.table.index[fit.table.used][sorted(values["rows"])].tolist(), 3)
+
+
+def _other_units(fit: Fit, values: Values) -> list[str]:
+    factor = values["factor"]
+    size = f"{factor:,.0f}" if factor >= 100 else f"{factor:.2g}"
+    return [
+        f"In {len(values['rows']) / values['of']:.0%} of the rows, '{_column_name(fit, values)}' is about {size} times "
+        "what the rest of the row implies, as if it were in other units or its decimal point had slipped. Those "
+        f"cells count as outliers (rows {_rows(fit, values)}). Check them, correct them, and fit again."
+    ]
+
+
+def _group_set_aside(fit: Fit, values: Values) -> list[str]:
+    response = _response(fit, values)
+    traits = [(response, *values["medians"])]
+    if "variable" in values:
+        traits.append((_column_name(fit, values), *values["variable_medians"]))
+    description = ", and ".join(f"'{name}' is about {own:.4g} against {usual:.4g}" for name, own, usual in traits)
+    effect = ""
+    if "column" in values:
+        effect = (
+            f" The effect of '{fitted_terms(fit.design.layout)[values['column']]}' on '{response}' is "
+            f"{values['slope']:.3g} without them, and {values['slope_with']:.3g} with them."
+        )
+    return [
+        f"A group of {len(values['rows']) / values['of']:.0%} of the rows lies off the regression of the others, and "
+        f"is set aside (rows {_rows(fit, values)}). There {description} elsewhere.{effect} If they are a real "
+        "subgroup, these estimates do not describe it: add a column that marks it."
+    ]
+
+
+def _filled_with_the_mean(fit: Fit, values: Values) -> list[str]:
+    return [
+        f"In {values['count']:,} rows, '{_column_name(fit, values)}' is {values['value']:.4g}, the mean of its other "
+        "values, as if missing values had been filled with the mean. That biases the effects and their intervals. If "
+        "so, make those cells NaN: the fit allows for missing values."
+    ]
+
+
 def _shifted_rows(fit: Fit, values: Values) -> list[str]:
+    if found_under(fit.estimate.findings, "group set aside"):
+        return []
     return [
         f"{values['count']:,} rows lie close together and off the regression of the others, and are set aside. If they "
         "are a real subgroup, these estimates do not describe it: add a column that marks it."
@@ -243,6 +293,9 @@ _CAVEATS = {
     "uneven spread": _uneven_spread,
     "many responses set aside": _many_set_aside,
     "mostly outliers": _mostly_outliers,
+    "other units": _other_units,
+    "group set aside": _group_set_aside,
+    "filled with the mean": _filled_with_the_mean,
     "dependent rows": _dependent_rows,
     "concentrated outliers": _concentrated_outliers,
     "mean differs": _mean_differs,
@@ -265,5 +318,7 @@ _SUBJECTS = {
     "weights are no precisions": "whether the weights behave as precisions",
     "response limit": "whether a response has a floor or ceiling",
     "point mass": "whether a predictor has a detection limit",
+    "other units": "whether some cells are in other units",
+    "group set aside": "whether a group of rows is set aside",
     "only outliers": "whether an effect rests on outliers alone",
 }

@@ -5,6 +5,7 @@ from cellreg.engine.diagnostics.spikes import LowNoiseCleaner
 from cellreg.engine.estimate import Cleaner
 from cellreg.engine.estimators.cellmr.cleaning import BlendCleaner, Subspace
 from cellreg.engine.models.predictors import PredictorModel
+from cellreg.engine.models.rescaling import Rescaling
 from cellreg.engine.models.transforms import Transforms
 from cellreg.engine.numerics.standardise import Standardiser
 from cellreg.engine.screening.low_noise import LowNoiseBlock
@@ -32,7 +33,7 @@ PREDICTOR_MODEL = Layout(
     widening="widening",
     blocks="blocks",
     precisions="precisions",
-)
+).with_later(rescaling=("rescaling", Layout(Rescaling, factors="factors", odds="odds")))
 _SUBSPACE = Layout(Subspace, centre="centre", loadings="loadings", scales="scales")
 _CONDITIONAL = Layout(ConditionalBlender, mean="mean", inflation="inflation", blocks="blocks", precisions="precisions")
 _LOW_NOISE_BLOCK = Layout(

@@ -19,7 +19,15 @@ class Layout:
 
     def __init__(self, kind: type, /, **keys: "str | tuple[str, Layout | ListOf | ByPosition]") -> None:
         self.kind = kind
+        self._absent: Record = {}
         self._keys = {key: (place, None) if isinstance(place, str) else place for key, place in keys.items()}
+
+    def with_later(self, **keys: "tuple[str, Layout]") -> "Layout":
+        """Also with these `keys`, which older files lack. Their attributes are then None."""
+        layout = Layout(self.kind)
+        layout._keys = self._keys | keys
+        layout._absent = dict.fromkeys(keys)
+        return layout
 
     def write(self, value: Any) -> Record:
         """The record of an object."""
@@ -31,6 +39,7 @@ class Layout:
 
     def read(self, record: Record, **others: Any) -> Any:
         """The object of a record. `others` are the attributes that the record does not hold."""
+        record = self._absent | record
         attributes = {}
         for key, (attribute, layout) in self._keys.items():
             part = record[key]

@@ -1,5 +1,6 @@
 """The checks that every estimator gets. Each either runs, or leaves a record that it did not."""
 
+from cellreg.engine.checks.bulk import check_group, check_mean_filled, check_rescaled
 from cellreg.engine.checks.estimand import (
     check_concentration,
     check_incomplete_clusters,
@@ -21,11 +22,14 @@ def run_checks(problem: Problem, options: Options, reference: Reference | None, 
     # Sampling weights are the other remedy for dropout, and a mixed model would not take them.
     if problem.clusters is not None and problem.sampling_weights.min() == problem.sampling_weights.max():
         findings.append(check_incomplete_clusters(problem))
+    findings += check_mean_filled(problem)
     independent = problem.clusters is None and problem.time is None
     applicable = {
         "mean differs": options.target == "auto",
         "concentrated outliers": True,
         "point mass": True,
+        "other units": True,
+        "group set aside": True,
         "dependent rows": independent,
         "weights are no precisions": problem.weights.min() < problem.weights.max(),
     }
@@ -36,6 +40,10 @@ def run_checks(problem: Problem, options: Options, reference: Reference | None, 
     refined = reference.refined
     state = refined.trained
     partial = [check_concentration(refined), *check_point_masses(state)]
+    partial += check_rescaled(refined)
+    # A response in other units is such a group, and has been described already.
+    if not any("factor" in finding.values and "response" in finding.values for finding in partial):
+        partial.append(check_group(refined))
     if applicable["mean differs"]:
         partial.append(check_mean(refined))
     if applicable["weights are no precisions"]:

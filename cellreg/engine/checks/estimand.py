@@ -10,8 +10,10 @@ from cellreg.engine.models.constants import CLEAR, PARTED_LEVEL, PARTED_SLOPE
 from cellreg.engine.models.levels import find_concentrations, term_levels
 from cellreg.engine.models.variance import log_sizes
 from cellreg.engine.numerics.arrays import label_sums, ratio, zero_missing
+from cellreg.engine.numerics.distributions import t_quantile
 from cellreg.engine.problem import Problem
 
+FAMILY_LEVEL = 0.05  # of the comparison with the mean, over all coefficients (Bonferroni)
 SLOWEST_FALL = -0.2  # of the errors' log size with the log weight; precisions give -0.5
 MIN_LOG_WEIGHT_SD = 0.1  # weights that vary less change no estimate
 MIN_CLUSTERS = 3  # that show a level
@@ -34,11 +36,18 @@ def check_mean(refined: Refined) -> Finding:
     values[:, 0] += state.scale.centre
     std_errors = np.sqrt(mean.sandwich.variances(contrasts)) * state.scale.scale
     distances = ratio(np.abs(values[0] - values[1]), std_errors) * ~refined.means
-    distances[1:] /= PARTED_SLOPE
-    distances[0] = 0 if (distances[1:] > 1).any() else distances[0] / PARTED_LEVEL  # a slope says more
-    term, response = np.unravel_index(distances.argmax(), distances.shape)
-    if distances[term, response] <= 1:
+    # A difference must be large beside the mean's standard error, and also significant beside its own.
+    changes = contrasts @ (typical.sandwich.moves(typical.sandwich.root) - mean.sandwich.moves(mean.sandwich.root))
+    relative_errors = ratio(np.linalg.norm(changes, axis=0) * state.scale.scale, std_errors)
+    n_tests = len(contrasts) * np.sum(~refined.means)
+    critical = t_quantile(mean.sandwich.df, 1 - FAMILY_LEVEL / n_tests / 2)
+    material = np.append(PARTED_LEVEL, np.full(len(contrasts) - 1, PARTED_SLOPE))[:, None]
+    if not (distances > np.maximum(material, critical * relative_errors)).any():
         return clear("mean differs")
+    distances /= material
+    if (distances[1:] > 1).any():  # a slope says more
+        distances[0] = 0
+    term, response = np.unravel_index(distances.argmax(), distances.shape)
     return found(
         "mean differs",
         column=term - 1 if term else None,

@@ -7,12 +7,13 @@ import numpy as np
 from cellreg.engine.diagnostics.outside import jointly_far, mostly_outlying
 from cellreg.engine.estimate import Cleaned
 from cellreg.engine.models.candidates import Candidates
-from cellreg.engine.models.constants import CANDIDATE_LOG_ODDS
+from cellreg.engine.models.constants import CANDIDATE_LOG_ODDS, GOOD_DF
 from cellreg.engine.models.contamination import IMPOSSIBLE
 from cellreg.engine.models.gaussian import given
 from cellreg.engine.models.predictors import PredictorModel, Scored
 from cellreg.engine.numerics.arrays import Flags, Floats, chunks, ratio, zero_missing
-from cellreg.engine.numerics.conditional import FAR_ALONE
+from cellreg.engine.numerics.conditional import FAR_ALONE, masked_scatter
+from cellreg.engine.numerics.student import t_log_density
 from cellreg.engine.problem import Problem
 
 MAX_EXTRAPOLATION = 3.0  # in training ranges: how far a trend is followed; a slipped decimal point lands farther
@@ -21,6 +22,8 @@ MAX_OUT_OF_RANGE = 6  # the most log odds that this adds, which it does where no
 FLAT = 2.3  # a kurtosis below which a column looks laid out, like time, and not drawn; a uniform one has 1.8
 CONFIRMED = -2.0  # a log likelihood ratio for contamination, 7 to 1 against, at which the responses confirm a cell
 EXTREME_SCORE = 3  # a confirmation speaks only for marginal outliers, not for cells that contradict their row
+EXTREME_ROWS = 0.01  # chosen: the proportion of genuine rows that lie beyond the Gaussian model of the scores
+EXTREME_DF = 3.0  # chosen: of their t distribution, the longest tails that leave a variance
 RANGE_MARGIN = 0.1  # in training ranges: so near, a value is as good as inside, since new rows do exceed the old
 
 
@@ -47,16 +50,35 @@ class OddsCleaner:
         thresholds = np.where(extreme & (beyond < RANGE_MARGIN), self.confirmed, thresholds)
         # A value that carries a trend on is kept, and says nothing against the rest of its row.
         followed = self.trends & (beyond > 0) & (beyond < MAX_EXTRAPOLATION)
-        log_odds = model.log_odds(scored, model.given(scored.z, missing))
-        has_outlier = ((log_odds > thresholds) & ~followed).any(1, keepdims=True)
         scored = replace(scored, z=np.where(followed, np.nan, scored.z))
-        masked = missing | (model.mask_outlying(scored, thresholds)[0] & has_outlier & ~followed)
+        outlying = model.mask_outlying(scored, thresholds, keep_agreeing=False)[0] & ~np.isnan(scored.z)
+        several = np.flatnonzero(outlying.sum(1) > 1)
+        outlying[several] &= ~self._agreeing(scored.take(several), outlying[several], thresholds[several])
+        masked = missing | outlying
         if len(self.known):
             known = dict(zip(row_keys(self.known), self.classification, strict=True))
             for row, key in enumerate(row_keys(np.hstack([variables, discrete]))):
                 if key in known:
                     masked[row] = known[key]
         return masked
+
+    def _agreeing(self, scored: Scored, outlying: Flags, thresholds: Floats) -> Flags:
+        """Those of the `outlying` cells (n, m) that one extreme but genuine row explains better than several errors do.
+
+        Such a row has the correlations of (1) and long tails. The `thresholds` (n, m) are minus the cells' shifts.
+        """
+        model = self.model
+        missing = np.isnan(scored.z)
+        masked = missing | outlying
+        log_errors = scored.offset - thresholds + np.logaddexp(0, model.log_rescaled(scored, masked))
+        out = np.zeros(outlying.shape, dtype=bool)
+        for block, precision in zip(model.blocks, model.precisions, strict=True):
+            z = scored.z[:, block]
+            genuine = np.log(EXTREME_ROWS) + _log_density(z, missing[:, block], precision, EXTREME_DF)
+            contaminated = _log_density(z, masked[:, block], precision, GOOD_DF)
+            contaminated += np.where(outlying, log_errors, 0)[:, block].sum(1)
+            out[:, block] = ((genuine > contaminated) & (outlying[:, block].sum(1) > 1))[:, None]
+        return out
 
     def clean(self, variables: Floats, discrete: Floats) -> Cleaned:
         """The `variables` (n, m) with their masked cells imputed."""
@@ -66,7 +88,7 @@ class OddsCleaner:
         for part in chunks(len(variables) if variables.size else 0, variables.shape[1]):
             masked = self.masked(variables[part], discrete[part])
             scored = self.model.score(variables[part], discrete[part])
-            values[part][masked], deviations[part][masked] = self.model.moments(scored, masked, masked)
+            values[part][masked], deviations[part][masked] = self.model.impute(scored, masked)
             outside[part] = self._outside(variables[part], scored, masked)
         return Cleaned(values=values, deviations=deviations, outside=outside)
 
@@ -81,6 +103,12 @@ class OddsCleaner:
         for block, precision in zip(self.model.blocks, self.model.precisions, strict=True):
             squared_distances += given(scored.z[:, block], ignored[:, block], precision).distances
         return mostly_outlying(masked | extreme, ~np.isnan(variables)) | jointly_far(squared_distances, ~ignored)
+
+
+def _log_density(z: Floats, masked: Flags, precision: Floats, df: float) -> Floats:
+    """Of the cells of `z` (n, d) that are not `masked`, under a t distribution; up to a constant of the `precision`."""
+    log_determinants = masked_scatter(masked, precision[None], np.zeros(len(z), dtype=int))[1]
+    return t_log_density(given(z, masked, precision).distances, df, (~masked).sum(1)) + log_determinants / 2
 
 
 def row_keys(rows: Floats) -> list[bytes]:

@@ -49,7 +49,7 @@ class Candidates:
         deviations = np.zeros(masked.shape)
         incomplete = np.flatnonzero(masked.any(1))
         cells = masked.take(incomplete, 0)
-        values[masked], deviations[masked] = self.model.moments(self.scored.take(rows[incomplete]), cells, cells)
+        values[masked], deviations[masked] = self.model.impute(self.scored.take(rows[incomplete]), cells)
         return values, deviations
 
     def design(self, outlying: Flags) -> Floats:
@@ -195,7 +195,9 @@ def find_candidates(
     remote = (np.abs(problem.variables - transforms.centre) > REMOTE * transforms.widths) & transforms.curvatures.any(0)
     masked, log_odds = model.mask_outlying(scored, np.where(remote, NEVER, CANDIDATE_LOG_ODDS - point_masses))
     cells = masked & ~np.isnan(scored.z) & ~problem.verified_variables
-    prior = np.clip(zero_missing(log_odds), NEVER, MOST_ODDS) + point_masses + shifts
+    # The cap holds for all outliers together, whereas the shift is that of those without a factor.
+    cap = MOST_ODDS if model.rescaling is None else MOST_ODDS + np.log1p(model.rescaling.odds)
+    prior = np.clip(zero_missing(log_odds), NEVER, cap) + point_masses + shifts
     return Candidates(
         problem=problem,
         model=model,

@@ -61,7 +61,7 @@ SETTLED_ODDS = 4.5  # derived from LEAST_SHARE: beyond these log odds, switching
 MOST_EVIDENCE = 12.0  # chosen: the largest log likelihood ratio of one row's responses, so that no row sets a shift
 
 # The estimating equations (6), (7)
-LEVERAGE_BOUND = 3.0  # tuned: a retained candidate has half its weight at this probability times squared distance
+LEVERAGE_BOUND = 20.0  # tuned: a retained candidate has half its weight at this probability times squared distance
 LEAST_RISK = 0.08  # tuned: the floor of that probability, however often the responses confirm a column's candidates
 TEMPERED = 1.2  # tuned: the power of a row's scale in its weight; the likelihood's 2 would let the quietest rows rule
 TOLERANCE = 0.02  # chosen: of the last step, in standard errors, which no inference can notice

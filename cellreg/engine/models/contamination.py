@@ -30,6 +30,10 @@ ISOLATED_CELLS = 2  # so few equal outliers are no point mass, and must not conf
 GATE_SLOPE = 10  # of the logistic gate on a point mass: nearly a step, yet continuous in the data
 BAD_ROW_DF = 2.0  # of a contaminated row's responses, whose tails must be longer than any that the errors can have
 UNREMARKABLE = 3  # minus the log of a tail probability of 5%: so many outlying predictors add nothing to a row's odds
+VISIBLE = 0.62  # derived: the probability that the wide density puts a cell beyond the candidates' threshold
+ROOM = (
+    2.0  # tuned: the factor on a positive limit of a shift; frequent outliers may lie nearer than that density has it
+)
 NEVER = -60.0  # log odds
 IMPOSSIBLE = -1e6  # log odds that no residual can outweigh
 
@@ -64,7 +68,12 @@ class Contamination:
 
 
 def fit_contamination(
-    values: Floats, outlier_prob: Floats, kept: Flags, has_point_mass: Flags, scale: Floats | None = None
+    values: Floats,
+    outlier_prob: Floats,
+    kept: Flags,
+    has_point_mass: Flags,
+    scale: Floats | None = None,
+    max_rate: float = 1.0,
 ) -> Contamination:
     """Estimate the rates and point masses of (3) and (4).
 
@@ -78,6 +87,8 @@ def fit_contamination(
         The columns that may have point masses.
     scale : ndarray of shape (d,), optional
         By default, a robust scale of each column's inliers.
+    max_rate : float
+        Of the wide component. It does not limit the point masses.
     """
     inliers = np.where(outlier_prob < 0.5, values, np.nan).T
     centre = zero_missing(median(inliers))
@@ -99,7 +110,11 @@ def fit_contamination(
     margin = np.minimum(outlier_density / rates[:, None] - SHARP, ratio(density, nearby) - SPIKE)
     gate = logistic(GATE_SLOPE * margin) * has_point_mass[:, None]
     return Contamination(
-        centre=centre, scale=scale, rates=rates, has_point_mass=has_point_mass, point_masses=outlier_density * gate
+        centre=centre,
+        scale=scale,
+        rates=np.minimum(rates, max_rate),
+        has_point_mass=has_point_mass,
+        point_masses=outlier_density * gate,
     )
 
 
@@ -120,7 +135,7 @@ class ShiftedRows:
         return self.shift.members(self.standardiser.apply(problem.joint(), problem.exog[:, ~problem.continuous]))
 
 
-def learn_shifts(prior: Floats, evidence: Floats, candidates: Flags) -> Floats:
+def learn_shifts(prior: Floats, evidence: Floats, candidates: Flags, exposures: Floats | None = None) -> Floats:
     """The posterior mean (m,) of each column's shift in (3).
 
     The table has a Gaussian shift about 0, and each column a Student t shift about the table's.
@@ -133,11 +148,27 @@ def learn_shifts(prior: Floats, evidence: Floats, candidates: Flags) -> Floats:
         The responses' log likelihood ratios in favour of that.
     candidates : ndarray of shape (n, m)
         The cells that count.
+    exposures : ndarray of shape (m,), optional
+        The expected number of outliers in each column, without a shift. Given those, a shift is also limited by how
+        many outliers its column shows, so that it falls in a clean table.
     """
     rows, columns = np.nonzero(candidates)
     shifted = prior[rows, columns, None] + SHIFTS
-    terms = np.logaddexp(0, shifted + evidence[rows, columns, None]) - np.logaddexp(0, shifted)
-    logs = np.column_stack([np.bincount(columns, each, candidates.shape[1]) for each in terms.T])
+
+    def by_column(terms: Floats) -> Floats:
+        return np.column_stack([np.bincount(columns, each, candidates.shape[1]) for each in terms.T])
+
+    joint = by_column(np.logaddexp(0, shifted + evidence[rows, columns, None]))
+    from_responses = _posterior_shifts(joint - by_column(np.logaddexp(0, shifted)))
+    if exposures is None:
+        return from_responses
+    # The responses also refute the ends of a curve. A high rate of contamination would show in far cells as well.
+    from_counts = _posterior_shifts(joint - VISIBLE * exposures[:, None] * np.exp(SHIFTS))
+    return np.minimum(from_responses, np.maximum(from_counts, ROOM * from_counts))
+
+
+def _posterior_shifts(logs: Floats) -> Floats:
+    """The posterior means (m,), from each column's log likelihoods (m, g) on the grid of `SHIFTS`."""
     likelihood = np.exp(logs - logs.max(1, keepdims=True))
     column_prior = (1 + ((SHIFTS - SHIFTS[:, None]) / COLUMN_SHIFT_SD) ** 2 / SHIFT_DF) ** (-(SHIFT_DF + 1) / 2)
     column_prior /= column_prior.sum(1, keepdims=True)

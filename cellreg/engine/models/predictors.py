@@ -6,11 +6,12 @@ import numpy as np
 
 from cellreg.engine.models.constants import BAD_RATE, GOOD_DF, ROWS_PER_LEVEL, TIED_SCORE, WIDEST
 from cellreg.engine.models.gaussian import fit_gaussian, given
+from cellreg.engine.models.rescaling import Rescaling
 from cellreg.engine.models.transforms import Transforms
 from cellreg.engine.models.variance import clear_trend, log_sizes
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices, chunks, ratio, zero_missing
 from cellreg.engine.numerics.conditional import FAR_ALONE, Conditional, Gain, correlate_masked, left_out, search
-from cellreg.engine.numerics.distributions import CELL_CUTOFF
+from cellreg.engine.numerics.distributions import CELL_CUTOFF, logistic
 from cellreg.engine.numerics.fixed_effects import FixedBasis, choose_penalties
 from cellreg.engine.numerics.ragged import Ragged
 from cellreg.engine.numerics.standardise import FARTHEST, Standardiser
@@ -31,11 +32,16 @@ class Scored:
     baseline: Floats  # the normal scores are baseline + unit * z
     unit: Floats
     offset: Floats  # the part of the log odds that does not depend on the rest of the row
+    # Under a model with multiplicative errors: the values over their column's factor, and their `z` and `offset`.
+    converted: Floats | None = None
+    converted_z: Floats | None = None
+    converted_offset: Floats | None = None
 
     def take(self, rows: Indices | slice) -> "Scored":
+        present = {name: each for name, each in vars(self).items() if each is not None}
         if isinstance(rows, slice):
-            return Scored(**{name: each[rows] for name, each in vars(self).items()})
-        return Scored(**{name: each.take(rows, 0) for name, each in vars(self).items()})
+            return Scored(**{name: each[rows] for name, each in present.items()})
+        return Scored(**{name: each.take(rows, 0) for name, each in present.items()})
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,7 @@ class PredictorModel:
     blocks: list[Indices]  # groups of columns; one unless the table is wide
     precisions: list[Floats]  # one for each group
     own_shares: tuple[float, ...] = ()  # one training row's weight in each group's covariance; not saved
+    rescaling: Rescaling | None = None
 
     def score(self, x: Floats, discrete: Floats) -> Scored:
         """Standardise the variables `x` (n, m), given the `discrete` columns (n, r); equation (1)."""
@@ -60,9 +67,31 @@ class PredictorModel:
         unit = np.sqrt((groups.scale * self.widths(discrete)) ** 2 + missing_variance)
         baseline = groups.baseline(discrete) + np.zeros(x.shape)
         standardised = np.clip((x - transforms.centre) / transforms.widths, -FARTHEST, FARTHEST)
-        offset = np.log(BAD_RATE * wide_density(standardised) / transforms.widths) - log_slopes + np.log(unit)
-        offset = np.where(is_tied, -np.inf, offset)
-        return Scored(z=(scores - baseline) / unit, baseline=baseline, unit=unit, offset=offset)
+        log_wide = np.log(wide_density(standardised) / transforms.widths)
+        offset = np.where(is_tied, -np.inf, np.log(BAD_RATE) + log_wide - log_slopes + np.log(unit))
+        scored = Scored(z=(scores - baseline) / unit, baseline=baseline, unit=unit, offset=offset)
+        if self.rescaling is None or not self.rescaling.odds.any():
+            return scored
+
+        factors = self.rescaling.factors
+        odds = self.rescaling.odds
+        converted = x / factors
+        scores, log_slopes = transforms.scores(converted)
+        offset = np.log(odds / factors + 1e-300) + log_slopes - np.log(unit) - log_wide
+        return replace(
+            scored,
+            converted=zero_missing(converted),
+            converted_z=(np.clip(zero_missing(scores), -FARTHEST, FARTHEST) - baseline) / unit,
+            converted_offset=np.where((x > 0) & (odds > 0) & ~transforms.is_tied(converted), offset, -np.inf),
+        )
+
+    def log_rescaled(self, rows: Scored, masked: Flags) -> Floats:
+        """The log odds (n, m) that a contaminated cell has a multiplicative error, given the cells not `masked`."""
+        if rows.converted_z is None:
+            return np.full(masked.shape, -np.inf)
+        cells = self.given(rows.z, masked)
+        residuals, variances = self._raw_residuals(replace(rows, z=rows.converted_z), cells, slice(None))
+        return rows.converted_offset + t_log_density(residuals**2 / variances, GOOD_DF) - np.log(variances) / 2
 
     def widths(self, discrete: Floats) -> Floats:
         """The scores' relative scales (n, m), given the `discrete` columns (n, r)."""
@@ -91,14 +120,18 @@ class PredictorModel:
         expected = np.where(tied, -rows.baseline[:, columns] / unit, cells.expected)
         return z - expected, np.where(tied, unit**-2.0, cells.variances)
 
-    def mask_outlying(self, rows: Scored, threshold: Floats) -> tuple[Flags, Floats]:
+    def mask_outlying(self, rows: Scored, threshold: Floats, keep_agreeing: bool = True) -> tuple[Flags, Floats]:
         """The cells (n, m) that are missing, or whose log odds (3) pass `threshold` (n, m); and those log odds.
 
-        Cells are masked one at a time, so that each is assessed without the others. Extreme cells that agree stay.
+        Cells are masked one at a time, so that each is assessed without the others. A row whose extreme cells agree
+        with one another is searched only without `keep_agreeing`.
         """
         masked = np.isnan(rows.z)
         log_odds = self.log_odds(rows, self.given(rows.z, masked))
-        searched = np.flatnonzero((log_odds > threshold).any(1))
+        suspicious = log_odds > threshold
+        if not keep_agreeing:
+            suspicious |= np.abs(rows.z) > FAR_ALONE
+        searched = np.flatnonzero(suspicious.any(1))
         peak = t_log_density(0.0, GOOD_DF)
         for part in chunks(len(searched), max(map(len, self.blocks), default=1)):
             some = rows.take(searched[part])
@@ -112,6 +145,10 @@ class PredictorModel:
                 cells = search(z, ~(np.abs(z) <= FAR_ALONE), precision[None], np.zeros(len(z), dtype=int), gain)
                 masked[at] = cells.masked
                 log_odds[at] = self.log_odds(some, cells, block)
+        if rows.converted is not None:
+            log_factors = np.logaddexp(0, self.log_rescaled(rows, masked))
+            masked |= (log_odds <= threshold) & (log_odds + log_factors > threshold)
+            log_odds += log_factors
         return masked, log_odds
 
     def given(self, z: Floats, masked: Flags) -> Conditional:
@@ -176,7 +213,24 @@ class PredictorModel:
         same_side = (rows.baseline.take(at) + rows.unit.take(at) * rows.z.take(at)) * scores > 0
         replaced = beyond & same_side
         expected[outlying[replaced]] = medians[replaced]
-        return expected
+        if rows.converted is None:
+            return expected
+        probabilities = (logistic(self.log_rescaled(rows, masked)) * masked)[chosen]
+        return expected + probabilities * (rows.converted[chosen] - expected)
+
+    def impute(self, rows: Scored, masked: Flags) -> Floats:
+        """The means and standard deviations (2, r) of the true values of the r `masked` cells (n, m).
+
+        A cell that may have a multiplicative error is drawn toward its converted value, by that probability.
+        """
+        out = self.moments(rows, masked, masked)
+        if rows.converted is None:
+            return out
+        means, deviations = out
+        probabilities = logistic(self.log_rescaled(rows, masked)[masked])
+        offsets = np.where(probabilities > 0, rows.converted[masked] - means, 0)
+        variances = (1 - probabilities) * (deviations**2 + probabilities * offsets**2)
+        return np.array([means + probabilities * offsets, np.sqrt(variances)])
 
     def correlate(self, masked: Flags, effects: Ragged) -> Ragged:
         """Turn the `effects` of the `masked` (n, m) cells into a root of their covariance.

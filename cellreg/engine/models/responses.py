@@ -12,6 +12,7 @@ from cellreg.engine.numerics.univariate import commonest, median, rounding_step
 MOST_DEVIATIONS = 1e12  # a standardised response is clipped there, so that its square cannot overflow
 ROUNDING_ERROR = 1e-7  # of a response's scale: no error scale is smaller, so that an exact fit has no outliers
 LARGE_TIE = 0.25  # of the rows at one value, from which that value deflates the median absolute deviation
+FAVOURITE = 1 / 3  # of the rows at one value among the others: too many to be contamination
 WILD = 4  # in scales; a value beyond is not taken for an end, so that one contaminated cell cannot hide a floor
 MIN_LIMIT_CELLS = 4  # fewer ties at an end are common in any rounded column
 LIMIT_OVER_BEYOND = 3  # an inner limit holds this many times the cells that lie beyond it
@@ -63,6 +64,13 @@ def scale_responses(y: Floats, exog: Floats, intercept: bool) -> ResponseScale:
             if abs(end[j] - middle) < near * (high - low) / 2 or _linked(at_end, exog):
                 limits[j] = end[j]
 
+    # The likelihood would collapse onto a value that holds so many rows. Zero, as a least value, is seldom an error.
+    favourite = n_mode > np.where((mode == 0) & (lowest == 0), LARGE_TIE, FAVOURITE) * n_observed
+    for j in np.flatnonzero(favourite & (n_mode < n_observed)):
+        low, middle, high = np.nanquantile(np.where(y[:, j] == mode[j], np.nan, y[:, j]), [0.16, 0.5, 0.84])
+        favourite[j] = abs(mode[j] - middle) < WILD * (high - low) / 2
+    limits = np.where(favourite & np.isnan(limits) & ((mode == lowest) | (mode == highest)), mode, limits)
+
     is_count = (step == 1) & (lowest == 0)
     min_scale = step / 2 / scale + ROUNDING_ERROR * (1 + 1e-7 * np.abs(centre) / scale)
     return ResponseScale(
@@ -72,7 +80,7 @@ def scale_responses(y: Floats, exog: Floats, intercept: bool) -> ResponseScale:
         least=min_scale,
         rounding=min_scale,
         limits=limits,
-        is_discrete=~np.isnan(limits) | is_count | is_coarse,
+        is_discrete=~np.isnan(limits) | favourite | is_count | is_coarse,
     )
 
 

@@ -13,6 +13,9 @@ KNOT_MASSES = np.diff(normal_cdf(np.r_[-9, KNOTS[1:] - 0.2, 9]))  # the proporti
 KNOT_TIE = 0.01  # of the inner knots' range: knots so near count as tied, so that a group's scale is not split by noise
 MIN_TREND_ROWS = 2 * PLENTY  # in fewer, a few outliers cannot be told from a larger scale
 ROWS_PER_DF = 2  # in the F test, since log absolute errors are skewed
+MAX_GROUPS = 10  # chosen: of fitted values, enough for a curve with two bends
+MIN_GROUP_ROWS = 8  # chosen: so that a group's variance is roughly known
+BEYOND_SAMPLING = 2  # chosen: an F statistic that ten groups about a straight line pass in about 1% of the tables
 
 
 @dataclass(frozen=True)
@@ -109,6 +112,28 @@ def fit_variance_function(
     return VarianceFunction(
         index=index, knots=knots, heights=heights, centre=centre, widths=widths, slopes=slopes, pvalues=pvalues
     )
+
+
+def lack_of_fit(fitted: Floats, errors: Floats, counted: Flags) -> Floats:
+    """The mean square (q,) of the part of the `errors` that is a curve in the `fitted` values; all are (n, q).
+
+    The `counted` cells fall into groups of like fitted values, as in a test for lack of fit. A group's mean counts by
+    how far its square exceeds what sampling would give.
+    """
+    out = np.zeros(errors.shape[1])
+    for j, rows in enumerate(map(np.flatnonzero, counted.T)):
+        n_groups = min(MAX_GROUPS, len(rows) // MIN_GROUP_ROWS)
+        if n_groups < 3:  # a line fits two groups
+            continue
+        values = errors[rows, j]
+        ends = np.quantile(fitted[rows, j], np.arange(1, n_groups) / n_groups)
+        # The margin keeps equal fitted values together, whatever their rounding.
+        groups = np.searchsorted(ends + 1e-9 * (ends[-1] - ends[0]), fitted[rows, j])
+        counts = np.maximum(np.bincount(groups), 1)
+        means = np.bincount(groups, values) / counts
+        sampling = np.bincount(groups, (values - means[groups]) ** 2) / np.maximum(counts * (counts - 1), 1)
+        out[j] = max(counts @ (means**2 - BEYOND_SAMPLING * sampling) / len(rows), 0)
+    return out
 
 
 def log_sizes(errors: Floats, weights: Floats) -> tuple[Floats, Floats]:

@@ -49,7 +49,7 @@ def _select_median(row: Floats) -> float:
 
 def _biweight_mean(values: Floats, centre: Floats, bound: Floats) -> Floats:
     offset = values - centre[..., None]
-    weights = np.fmax(1 - (offset * ratio(np.ones(1), bound)[..., None]) ** 2, 0) ** 2
+    weights = (1 - np.fmin(np.abs(offset * ratio(np.ones(1), bound)[..., None]), 1) ** 2) ** 2
     return centre + np.where(bound > 0, ratio(row_dot(weights, zero_missing(offset)), weights.sum(-1)), 0)
 
 

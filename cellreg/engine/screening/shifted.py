@@ -17,6 +17,8 @@ MIN_PROPORTION = 0.035  # of the rows; fewer cannot distort a column's transform
 MAX_SCALE_RATIO = 2.0  # the scale of the shifted rows' errors about their own centre, over the others'
 MAX_DISTANCE_RATIO = 1.5  # their squared distances likewise, where many columns make those of the others all alike
 MIN_CELLS_SPARED = 1.5  # that the shift must spare a row; one column's point mass is no cluster of rows
+HALFWAY = 0.2  # of the shift, to each side of its middle
+MAX_BETWEEN = 0.25  # rows that lie there, for each member; an even trail of rows has about one
 
 
 @dataclass(frozen=True)
@@ -146,7 +148,14 @@ def _shift_from(members: Indices, z: Floats, columns: Indices, flagging: Flaggin
     )
     shift_distance = gradient[responses] @ covariance @ gradient[responses]
     prediction_variance = 1 + (found.shift @ gradient - shift_distance) / len(z)  # relative, at the shifted rows
-    return found if compact and shift_distance > chi2_quantile(responses.sum(), 0.99) * prediction_variance else None
+    off_regression = shift_distance > chi2_quantile(responses.sum(), 0.99) * prediction_variance
+    return found if compact and off_regression and _is_separate(found, centred, len(members)) else None
+
+
+def _is_separate(found: Shift, centred: Floats, n_members: int) -> bool:
+    """Whether few of the rows (n, d) lie halfway along the shift. The end of a curve or of a tail is no group."""
+    before, halfway, after = (found.losses(centred - (0.5 + way * 2 * HALFWAY) * found.shift) for way in (-1, 0, 1))
+    return bool(np.sum(halfway < np.minimum(before, after)) < MAX_BETWEEN * n_members)
 
 
 def _unshifted(columns: Indices, flagging: Flagging) -> Shift:

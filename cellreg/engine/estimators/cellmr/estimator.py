@@ -84,6 +84,8 @@ def fit_as_published(problem: Problem, options: Options, workers: Workers) -> Ce
         "mean differs",
         "concentrated outliers",
         "point mass",
+        "other units",
+        "group set aside",
         "dependent rows",
     )
     findings = tuple(not_run(code, "the published method has no such checks") for code in codes)

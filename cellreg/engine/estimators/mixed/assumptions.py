@@ -25,6 +25,8 @@ def check_assumptions(problem: Problem, fit: MixedFit) -> list[Finding]:
         _check_losses(problem, fit),
         _check_spread(fit),
         not_run("dependent rows", _NO_CHECK),
+        not_run("other units", _NO_CHECK),
+        not_run("group set aside", _NO_CHECK),
     ]
     if problem.variables.size:
         findings.append(not_run("point mass", _NO_CHECK))

@@ -7,11 +7,12 @@ import numpy as np
 
 from cellreg.engine.estimators.mixed.predictors import Candidates, GroupedPredictors
 from cellreg.engine.estimators.mixed.terms import Coordinates, Design
-from cellreg.engine.models.constants import LEAST_RISK, LEVERAGE_BOUND
+from cellreg.engine.models.constants import LEAST_RISK
 from cellreg.engine.models.missing import MissingModel
 from cellreg.engine.numerics.arrays import Floats, Indices
 from cellreg.engine.problem import Problem
 
+LEVERAGE_BOUND = 3.0  # tuned: a kept candidate has half its weight at this probability times squared distance
 SURE = 0.05  # a probability within this of 0 or 1 keeps or imputes a cell outright
 ORDINARY = 9.0  # the squared distance from its imputation, in column widths, up to which a kept cell has full weight
 

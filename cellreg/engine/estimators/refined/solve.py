@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from cellreg.engine.estimators.refined import error_model
+from cellreg.engine.estimators.refined.rescaled import update_rescaling
 from cellreg.engine.estimators.refined.state import State, make_rows
 from cellreg.engine.models.basis import make_basis
 from cellreg.engine.models.candidates import find_candidates
 from cellreg.engine.models.constants import (
+    BAD_RATE,
     INVERSE_DF_TOLERANCE,
     LEAST_LEFT,
     LOG_SCALE_TOLERANCE,
@@ -23,19 +25,27 @@ from cellreg.engine.models.contamination import fit_contamination, learn_shifts
 from cellreg.engine.models.missing import fit_missing_model
 from cellreg.engine.models.predictors import fit_predictor_model
 from cellreg.engine.models.transforms import fit_transforms
-from cellreg.engine.models.variance import fit_variance_function
+from cellreg.engine.models.variance import fit_variance_function, lack_of_fit
 from cellreg.engine.numerics.arrays import Flags, Floats
 from cellreg.engine.numerics.fixed_effects import fixed_basis
 from cellreg.engine.problem import Options
 from cellreg.engine.screening.flagging import SHORT_ROWS
 
 DAMPED_STEP = 0.5  # chosen: the tests that gate the scale function can open and close in a cycle, which half steps end
+MAX_RATE = 0.02  # tuned: of isolated outliers among the responses, beside clean predictors; more are a long tail
+FEW_OUTLIERS = 4  # chosen: so many are allowed besides, since in a short table they show no tail
+RATE_ROOM = 2  # chosen: times the predictors' rate of outliers, which is added to that
+LACK_OF_FIT_WEIGHT = 4  # tuned: a curve's mean square counts this much, since the fit has bent toward the quiet rows
+CYCLE_PASSES = 24  # chosen: after which a fit that has not converged is probably in a cycle
+CYCLE_LENGTH = 6  # chosen: passes, more than the cycles seen
+CYCLE_TOLERANCE = 0.5  # chosen: in standard errors; where in such a cycle the fit stops adds little to its variance
 STEEPNESS = 6  # chosen: the power by which a rejected cell's weight in the scale function falls about NEAR_ENOUGH
 
 
 def iterate(state: State, options: Options) -> tuple[State, bool]:
     """Steps 1 to 12 of the algorithm. Returns the last state, and whether the passes converged."""
     converged = False
+    solutions = []
     for n_pass in range(1, MOST_PASSES + 1):
         previous = state
         step_size = 1.0 if n_pass <= UNDAMPED_PASSES else DAMPED_STEP
@@ -47,7 +57,8 @@ def iterate(state: State, options: Options) -> tuple[State, bool]:
         state = state.step()
         state = replace(state, errors=error_model.update_df(state.fit, state.errors, state.scale.least))
 
-        converged = n_pass > 1 and _has_converged(state, previous, step_size)
+        converged = (n_pass > 1 and _has_converged(state, previous, step_size)) or _is_confined(state, solutions)
+        solutions.append(state.solution)
         if converged:
             break
     return _rebased(state, options), converged
@@ -57,11 +68,24 @@ def _has_converged(state: State, previous: State, step_size: float) -> bool:
     """The stopping rule. The scale function is measured by the full step that it would have taken."""
     log_scale_change = np.abs(np.log(state.rows.relative_scales / previous.rows.relative_scales)).mean() / step_size
     inverse_df_change = abs(1 / state.errors.df - 1 / previous.errors.df)
+    counts = [each.outlier_prob[1].sum(0) for each in (state, previous)]
+    count_change = np.sqrt(np.mean((counts[0] - counts[1]) ** 2 / (counts[0] + 1)))  # in Poisson standard errors
     return bool(
-        state.distance_to(previous.solution) < PASS_TOLERANCE
+        count_change < PASS_TOLERANCE
+        and state.distance_to(previous.solution) < PASS_TOLERANCE
         and log_scale_change < LOG_SCALE_TOLERANCE
         and (len(state.kept) > SHORT_ROWS or inverse_df_change < INVERSE_DF_TOLERANCE)
     )
+
+
+def _is_confined(state: State, solutions: list[Floats]) -> bool:
+    """Whether, after many passes, the latest `solutions` all lie close to the present one.
+
+    A cell can enter and leave the candidates for ever, so that there is no fixed point to find.
+    """
+    if len(solutions) < CYCLE_PASSES:
+        return False
+    return all(state.distance_to(each) < CYCLE_TOLERANCE for each in solutions[-CYCLE_LENGTH:])
 
 
 def _update_priors(state: State, refit_transforms: bool) -> State:
@@ -78,10 +102,14 @@ def _update_priors(state: State, refit_transforms: bool) -> State:
     if refit_transforms:
         transforms = fit_transforms(x, excluded, transforms.clusters)
     model = fit_predictor_model(x, discrete, fixed_basis(discrete), transforms, excluded)
-    shifts = learn_shifts(old.log_odds - old.shifts, state.evidence, old.cells & kept[:, None])
+    rescaling = old.model.rescaling
+    exposures = BAD_RATE * (~old.missing & kept[:, None]).sum(0) * (1 if rescaling is None else 1 + rescaling.odds)
+    shifts = learn_shifts(old.log_odds - old.shifts, state.evidence, old.cells & kept[:, None], exposures)
+    model = replace(model, rescaling=update_rescaling(state))
     x_contamination = fit_contamination(x, x_outlier_prob, kept, old.contamination.has_point_mass)
+    max_rate = MAX_RATE + FEW_OUTLIERS / len(x) + RATE_ROOM * x_outlier_prob.sum() / max(x_outlier_prob.size, 1)
     y_contamination = fit_contamination(
-        state.rows.y, y_outlier_prob, kept, state.contamination.has_point_mass, state.contamination.scale
+        state.rows.y, y_outlier_prob, kept, state.contamination.has_point_mass, state.contamination.scale, max_rate
     )
     candidates = find_candidates(problem, model, x_contamination, shifts)
 
@@ -120,6 +148,10 @@ def _update_variance_function(state: State, step_size: float) -> State:
         np.where(state.inliers, errors, np.clip(errors, -NEAR_ENOUGH, NEAR_ENOUGH)),
         weights,
     )
+    # A curve would pass for a small scale where the line happens to meet it, and those rows would hold the line there.
+    bounded = (fit.errors * np.minimum(fit.tail_weights, 1)[:, None])[fit.best] / state.errors.scales
+    curve = LACK_OF_FIT_WEIGHT * lack_of_fit(state.exog @ function.index, bounded, state.inliers)
+    state = replace(state, lack_of_fit=step_size * curve + (1 - step_size) * state.lack_of_fit)
     return state.with_variance_function(function.damped(state.variance_function, step_size))
 
 

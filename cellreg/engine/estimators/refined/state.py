@@ -36,6 +36,7 @@ class State:
     variance_function: VarianceFunction
     ridge: float
     evidence: Floats  # (n, m) E: the responses' log likelihood ratio for a candidate being an outlier
+    lack_of_fit: Floats | float = 0.0  # (q,) the variance, over sigma squared, that the weights in (6) add to each row
 
     @property
     def problem(self) -> Problem:
@@ -193,7 +194,8 @@ class State:
     def _scales_and_weights(self, scales: Floats, precision: Floats) -> tuple[Floats, Floats]:
         relative = np.maximum(scales / np.sqrt(precision), self.scale.least / self.errors.scales)
         # Full weighting would let the quietest rows settle the fit, which fails where the truth is not quite linear.
-        return relative, precision * (relative * np.sqrt(precision)) ** -TEMPERED
+        variances = (relative**2 * precision + self.lack_of_fit) / (1 + self.lack_of_fit)
+        return relative, precision * variances ** (-TEMPERED / 2)
 
     @property
     def completions(self) -> Indices | None:

@@ -10,6 +10,7 @@ from cellreg.engine.estimators.refined.start.comparison import clearly_likelier
 from cellreg.engine.estimators.refined.start.huber import fit_huber
 from cellreg.engine.estimators.refined.start.joint import InitialOutliers
 from cellreg.engine.estimators.refined.start.point_masses import find_second_modes, outlying_point_masses
+from cellreg.engine.estimators.refined.start.units_of_measure import find_rescaled
 from cellreg.engine.estimators.refined.state import State, make_rows
 from cellreg.engine.models.basis import make_basis
 from cellreg.engine.models.candidates import Candidates, find_candidates
@@ -42,23 +43,26 @@ def first_states(
     m = x.shape[1]
     discrete = problem.exog[:, problem.discrete]
     groups = fixed_basis(discrete)
-    masked = _among_variables(initial.masked, problem)
+    rescaling, rescaled = find_rescaled(problem, scale.apply(problem.endog))
+    masked = _among_variables(initial.masked, problem) & ~rescaled
     contamination = fit_contamination(x, masked.astype(float), ~initial.dropped, masked.any(0))
     in_point_mass = masked & (contamination.log_densities(x)[1] > IN_POINT_MASS)
-    grouped = _among_variables(initial.far, problem) | in_point_mass
+    grouped = (_among_variables(initial.far, problem) & ~rescaled) | in_point_mass
     shifted = initial.shifted_rows.members(problem)[:, None]
 
     def attempt(has_point_mass: Flags, second_modes: Floats) -> list[State]:
-        outlying = (grouped & has_point_mass) | shifted
+        outlying = (grouped & has_point_mass) | shifted | rescaled
         transforms = fit_transforms(x, outlying, second_modes)
         excluded = outlying | (initial.dropped[:, None] & ~_between(x, second_modes))
         model = fit_predictor_model(x, discrete, groups, transforms, excluded, thresholds=(0.0,))
+        model = replace(model, rescaling=rescaling)
         candidates = find_candidates(problem, model, contamination.within(has_point_mass), np.zeros(m))
         return _first_regressions(candidates, scale, initial, masked, relations, options)
 
     states = attempt(contamination.has_point_mass, np.full((2, m), np.nan))
     candidates = states[0].candidates
-    second_modes = find_second_modes(x, candidates.cells & (candidates.log_odds > SUSPICIOUS) & states[0].kept[:, None])
+    suspicious = candidates.cells & (candidates.log_odds > SUSPICIOUS) & states[0].kept[:, None]
+    second_modes = find_second_modes(x, suspicious & ~rescaled.any(0))
     tested = grouped | (candidates.cells & _between(x, second_modes))
     has_point_mass = outlying_point_masses(states[0], tested) if tested.any() else np.zeros(m, dtype=bool)
     if tested[:, ~has_point_mass].any():  # some group is genuine
