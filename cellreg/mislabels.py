@@ -1,5 +1,6 @@
 """The labels that the rest of their row contradicts, in the training rows or in any others."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,7 +19,6 @@ from cellreg.engine.diagnostics.labels import (
 from cellreg.engine.estimators.mixed.labels import make_grouped_likelihood
 from cellreg.engine.models.constants import MOST_ODDS
 from cellreg.engine.numerics.arrays import Floats, Indices, chunks
-from cellreg.engine.numerics.distributions import logistic
 from cellreg.errors import held_warnings
 from cellreg.fitted import Fit, fitted_columns, make_problem, typical_weight
 from cellreg.formula import Table, levels
@@ -29,7 +29,7 @@ from cellreg.parallel import one_blas_thread
 
 MIN_PROBABILITY = 0.5  # of the expected level: a label is reported if another is more probably right
 MAX_LEVELS = 64  # of a factor, and the most numeric columns of two values; each costs a pass over the rows
-SLIP_PROBABILITY = float(logistic(np.array(MOST_ODDS)))  # as for a measurement that differs from its group's
+SLIP_PROBABILITY = 1 / (1 + math.exp(-MOST_ODDS))  # as for a measurement that differs from its group's
 CHUNK_CELLS = 1_000_000
 
 

@@ -128,3 +128,11 @@ def test_a_nearly_exact_calibration_is_as_precise_as_least_squares():
     data = regression(300, 2, 1).data
     data["y1"] = 2 * data.x1 - data.x2 + 1e-6 * np.random.default_rng(1).normal(size=300)
     assert_allclose(cellmr("y1 ~ .", data).params, least_squares(data, 2), rtol=0, atol=5e-8)
+
+
+def test_the_default_leaves_cellmr_when_it_keeps_only_the_rows_on_a_hyperplane():
+    rng = np.random.default_rng(0)
+    percentages = 100 * rng.dirichlet([4] * 4, 150)
+    data = pd.DataFrame(percentages.round(), columns=list("abce"))
+    data["y"] = percentages @ [0.1, 0.2, 0.3, 0.4] + rng.normal(0, 0.5, 150)
+    assert cellmr("y ~ 0 + a + b + c + e", data).case_flags.sum() <= 8

@@ -18,7 +18,7 @@ def run(code, folder):
 def test_importing_loads_nothing_heavy(tmp_path):
     loaded = set(run("import sys, cellreg; print(*sys.modules)", tmp_path).split())
     assert "cellreg.model" in loaded
-    assert not loaded & {"matplotlib", "statsmodels", "sklearn", "scipy.stats", "joblib"}
+    assert not loaded & {"matplotlib", "statsmodels", "sklearn", "scipy", "joblib"}
 
 
 def test_the_readme_example_prints_what_the_readme_shows(tmp_path):

@@ -71,7 +71,7 @@ def _dependent_rows(fit: Fit, values: Values) -> list[str]:
     return [
         "Rows look dependent, like replicates or a time series: neighbouring or matching rows have similar "
         "residuals, so the intervals may be too narrow. Give clusters= the label of each independent unit, or "
-        "time= for a series, or add the factor or the curve that those rows share."
+        "time= for a series. Or add what those rows share: a random effect such as (1 | id), a factor or a curve."
     ]
 
 

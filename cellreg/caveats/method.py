@@ -25,6 +25,7 @@ _MISFITS = {
     "discrete gaps": "a discrete predictor has missing values",
     "rejected": "over a third of the values in {} count as outliers",
     "twins": "most rows are near copies of others",
+    "hyperplane": "most rows, but not all, obey an exact relation among the predictors",
     "convergence": "cellMR did not converge",
     "capture": "outliers draw cellMR's coefficients far from those that the good cells follow",
 }

@@ -1,6 +1,7 @@
 """The variance function s of (2): how the errors' scale follows the fitted value, the groups and the other columns."""
 
 from dataclasses import dataclass, replace
+from statistics import NormalDist
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from cellreg.engine.numerics.arrays import Flags, Floats, eigh, ratio, row_dot, 
 from cellreg.engine.numerics.distributions import f_quantile, f_tail, normal_cdf, normal_quantile
 
 KNOTS = np.linspace(-2.4, 2.4, 13)  # normal scores of the fitted value
-KNOT_MASSES = np.diff(normal_cdf(np.r_[-9, KNOTS[1:] - 0.2, 9]))  # the proportion of rows nearest to each knot
+# The proportion of rows nearest to each knot. The standard library spares `import cellreg` from loading SciPy.
+KNOT_MASSES = np.diff([NormalDist().cdf(edge) for edge in (-9, *(KNOTS[1:] - 0.2), 9)])
 KNOT_TIE = 0.01  # of the inner knots' range: knots so near count as tied, so that a group's scale is not split by noise
 MIN_TREND_ROWS = 2 * PLENTY  # in fewer, a few outliers cannot be told from a larger scale
 ROWS_PER_DF = 2  # in the F test, since log absolute errors are skewed

@@ -28,6 +28,20 @@ def disagrees(refined: Refined, coefficients: Floats, ridge: float) -> bool:
     return bool((distances > np.maximum(MIN_DIFFERENCE, MIN_STANDARD_ERRORS * standard_errors)).any())
 
 
+def collapsed(fit: CellMRFit) -> bool:
+    """Whether cellMR kept only the rows on a hyperplane of the predictors, which the table as a whole does not lie on.
+
+    Rounded percentages are an example, since most of them add up to exactly 100. A Gaussian has no such point mass.
+    """
+    p = fit.table.problem.p
+    kept = (fit.weights.cases > 0.5) & (fit.weights.cells[:, :p] > 0.5).all(1)
+    x = fit.table.z[kept, :p]
+    x = x[~np.isnan(x).any(1)]
+    if np.any(fit.table.collinear) or not 0 < 2 * p < len(x):
+        return False
+    return bool(np.linalg.matrix_rank(np.cov(x.T), hermitian=True) < p)
+
+
 def fits_better(fit: CellMRFit, coefficients: Floats, refined: Refined) -> bool:
     """Whether `coefficients` (1 + P, q) fit the cells that cellMR kept clearly better than the refinement's do.
 

@@ -8,7 +8,7 @@ from cellreg.engine.diagnostics.builder import Inspection
 from cellreg.engine.distribution import Bootstrap
 from cellreg.engine.estimate import Estimate
 from cellreg.engine.estimators.cellmr.cellboot import cellboot
-from cellreg.engine.estimators.cellmr.comparison import disagrees, fits_better
+from cellreg.engine.estimators.cellmr.comparison import collapsed, disagrees, fits_better
 from cellreg.engine.estimators.cellmr.fit import CellMRFit, cellmr
 from cellreg.engine.estimators.cellmr.printed_rules import inspect_as_printed
 from cellreg.engine.estimators.refined.estimator import (
@@ -97,9 +97,7 @@ def fit_cellmr(problem: Problem, options: Options, workers: Workers) -> CellMRMo
     refined = fit_refined(problem, options)
     misfits = find_misfits(refined.trained, options)
     fit = _fit_beside(refined, options, workers)
-    if not misfits and disagrees(refined, fit.coefficients, fit.ridge):
-        misfits = {"capture": []}
-    return _model(fit, refined, options, misfits)
+    return _model(fit, refined, options, misfits or _failures(fit, refined))
 
 
 def fit_cellmr_if_suitable(problem: Problem, options: Options, workers: Workers) -> CellMRModel | RefinedModel:
@@ -109,8 +107,8 @@ def fit_cellmr_if_suitable(problem: Problem, options: Options, workers: Workers)
     if misfits:
         return refined_model(refined, options, misfits)
     fit = _fit_beside(refined, options, workers)
-    if disagrees(refined, fit.coefficients, fit.ridge):
-        return refined_model(refined, options, {"capture": []})
+    if failures := _failures(fit, refined):
+        return refined_model(refined, options, failures)
     if not fit.converged:
         return refined_model(refined, options, {"convergence": []})
     return _model(fit, refined, options, {})
@@ -121,6 +119,13 @@ def _fit_beside(refined: Refined, options: Options, workers: Workers) -> CellMRF
     if refined.table.problem is refined.problem:
         return cellmr(refined.table, options, workers, refined.screening)
     return cellmr(prepare(refined.problem), options, workers)
+
+
+def _failures(fit: CellMRFit, refined: Refined) -> Misfits:
+    """The violations of cellMR's model that show only in its fit."""
+    if disagrees(refined, fit.coefficients, fit.ridge):
+        return {"capture": []}
+    return {"hyperplane": []} if collapsed(fit) else {}
 
 
 def _model(fit: CellMRFit, refined: Refined, options: Options, misfits: Misfits) -> CellMRModel:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
 
 from cellreg.engine.distribution import Satterthwaite, satterthwaite_df
 from cellreg.engine.estimators.mixed.solver import Layout, Solution, solve
@@ -94,6 +93,8 @@ class Likelihood:
         return theta, solution, converged
 
     def _descend(self, start: Floats, tolerance: float) -> tuple[Floats, Solution]:
+        from scipy import optimize  # slow to import
+
         units = self.units(start)
         latest: dict[bytes, Solution] = {}
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
 
 from cellreg.engine.estimators.mixed.terms import Design, Grouping
 from cellreg.engine.numerics.arrays import Floats, Indices, transpose
@@ -256,6 +255,8 @@ def _block_diagonal(layout: Layout, stage: Stage, priors: Sequence[Floats]) -> F
 
 def _subtract(stages: Sequence[Stage], strips: list[Floats], index: int, solved: Floats) -> None:
     """Take (M4) from the strips after stage `index`. `solved` is its product without the first factor."""
+    from scipy import sparse  # slow to import
+
     stage = stages[index]
     coupling = strips[index][..., stage.width :]
     blocks = stage.parents

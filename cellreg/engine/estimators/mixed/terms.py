@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from cellreg.engine.estimators.mixed.identifiability import check_columns
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices
@@ -61,6 +60,8 @@ def group_terms(terms: Sequence[RandomTerm]) -> list[tuple[int, ...]]:
 
 def make_grouping(terms: Sequence[RandomTerm], members: tuple[int, ...], variables: Floats, exog: Floats) -> Grouping:
     """Join the `members` among the terms, at the complete `variables` (n, m) and fixed design `exog` (n, P)."""
+    from scipy.linalg import block_diag  # slow to import
+
     first = terms[members[0]]
     designs = [terms[index].columns(np.arange(len(variables)), variables, exog) for index in members]
     joined = np.hstack(designs)
