@@ -59,6 +59,7 @@ def test_a_long_table_is_fitted_through_its_subsamples():
     np.testing.assert_allclose(fit.bse / classical[:, None], 1.08, atol=0.25)
 
 
+@pytest.mark.filterwarnings("ignore:This short table has a second fit")
 @settings(max_examples=8, deadline=None, derandomize=True)
 @given(st.integers(0, 50), st.integers(0, 5), st.sampled_from([1e6, 1e-6, 1]), st.sampled_from([0, 1e3]), st.booleans())
 def test_shifts_and_units_change_nothing_else(seed, column, unit, shift, refine):

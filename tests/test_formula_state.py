@@ -81,7 +81,7 @@ def test_a_state_written_out_by_hand_still_reads():
     table = {"index": {"kind": "range", "start": 0, "stop": 1, "step": 1, **names}, "used": np.array([True])}
     table |= {"endog": one, "exog": one, "sources": one, "fixed_factors": [[1, one + 1]], "fixed_columns": {}}
     table |= {"weights": None, "clusters": None, "named": {}, "raw": {}, "origins": {}, "types": {}}
-    table |= {"sampling_weights": None, "time": None, "verified": None, "offset": None}
+    table |= {"sampling_weights": None, "time": None, "verified": None, "offset": None, "groups": None}
     state = {
         "formula": "y ~ center(x):g",
         "layout": layout | {"sources": ["center(x)"], "depends": np.array([[True]]), "intercept": True},
@@ -94,6 +94,7 @@ def test_a_state_written_out_by_hand_still_reads():
         "dates": {},
         "offsets": [],
         "outcomes": [],
+        "random": None,
         "table": table,
     }
     design, table = decode_design(state)

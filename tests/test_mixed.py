@@ -288,12 +288,13 @@ def test_time_may_go_on_beyond_the_training_rows():
     assert predicted[1] - predicted[0] == pytest.approx(25 * res.params.y["t"])
 
 
-def test_new_rows_need_their_groups_and_labels_of_the_same_type(data):
+def test_new_rows_need_their_groups_and_match_them_whatever_their_type(data):
     res = cellmr("y ~ t + (1 | site)", data)
     with pytest.raises(CellRegError, match="lack 'site'.*random_effects=False"):
         res.predict(data[["t"]])
-    with pytest.warns(CellRegWarning, match="different types"):
-        res.predict(data.assign(site=data.site.astype(str)))
+    as_text = data.assign(site=data.site.astype(str))
+    assert_allclose(res.predict(as_text), res.predict(data))
+    assert_allclose(cellmr("y ~ t + (1 | site)", as_text).predict(data.astype({"site": float})), res.predict(data))
 
 
 # Reports and saving

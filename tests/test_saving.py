@@ -171,6 +171,15 @@ def test_every_estimator_opens_from_a_file_and_a_pickle_of_format_3(name):
         assert "Intercept" in str(opened.summary())
 
 
+@pytest.mark.parametrize("name", ["spectra", "discrete"])
+def test_a_saved_fit_cleans_new_rows_as_it_did(name):
+    folder = SAVED / "format4"
+    opened = cellreg.load(folder / f"{name}.fit")
+    with pytest.warns(cellreg.CellRegWarning):
+        predicted = opened.predict(pd.read_csv(folder / f"{name}-new.csv", index_col=0))
+    np.testing.assert_allclose(predicted, pd.read_csv(folder / f"{name}-rows.csv", index_col=0), atol=1e-4)
+
+
 def test_a_mixed_fit_opens_with_the_numbers_it_had():
     path = SAVED / "format4/mixed.fit"
     known = pd.read_csv(SAVED / "format4/mixed-rows.csv", index_col=0)

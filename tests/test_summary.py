@@ -101,7 +101,7 @@ def test_the_fit_is_described():
     data = make_data()
     data["g"] = ["u", "v"] * 39 + [None] * 2
     with pytest.warns(CellRegWarning):
-        res = cellmr("y + z ~ .", data, **FIXED)
+        res = cellmr("y + z ~ .", data, method="cellMR", **FIXED)
     summary = res.summary(inference=False)
     shown = facts(summary)
     assert "Formula: y + z ~ ." in str(summary)
@@ -110,7 +110,7 @@ def test_the_fit_is_described():
     assert int(shown["Flagged cells"].split()[0]) == res.cell_flags.sum().sum() > 0
     assert int(shown["Flagged cases"].split()[0]) == res.case_flags.sum()
     assert res._fit.resampled is None
-    assert "good cells look Gaussian" in summary.extra_txt
+    assert "method='cellMR' asks for it" in summary.extra_txt
     assert "Resamples" not in shown
 
 

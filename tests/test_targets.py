@@ -136,5 +136,5 @@ def test_dropout_that_depends_on_an_earlier_visit_goes_to_the_refinement(rng):
         {"arm": arm, "first": first, "last": np.where(first + 0.3 * rng.normal(size=2000) < 0, np.nan, last)}
     )
     fit = cellmr("first + last ~ arm", data, target="typical")
-    assert "the gaps in 'last' depend on other columns" in " ".join(str(fit.summary()).split())
+    assert "whether 'last' is missing depends on other columns" in " ".join(str(fit.summary()).split())
     assert fit.params.loc["arm", "last"] == pytest.approx(1, abs=0.12)

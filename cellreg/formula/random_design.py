@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from cellreg.errors import warn
 from cellreg.formula import coding
 from cellreg.formula.factors import Factor
 from cellreg.formula.frames import Frame
@@ -59,7 +58,6 @@ class Grouping:
                 continue
             labels = label_column(factor.column, frame)
             levels.append(factor.label_codes(labels))
-            _warn_of_other_type(factor, labels[np.isnan(levels[-1][:, 0])])
         return self.locate(np.hstack(levels))
 
 
@@ -179,18 +177,3 @@ def label_column(name: str, frame: Frame) -> pd.Series:
     if pd.api.types.infer_dtype(raw, skipna=True) == "integer":
         return raw.reset_index(drop=True)
     return frame.series(name)
-
-
-def _warn_of_other_type(factor: Factor, unknown: pd.Series) -> None:
-    """Warn of labels such as '7' where the fit has 7, which would silently count as new groups."""
-    if unknown.isna().all():
-        return
-    known = {str(level): level for level in factor.levels}
-    for label in unknown.dropna().unique().tolist():
-        text = str(int(label) if isinstance(label, float) and label.is_integer() else label)
-        if text in known:
-            warn(
-                f"'{factor.label}' has the label {label!r} in the new rows, and {known[text]!r} in the fit. They are "
-                "of different types, so the rows count as a new group. Convert the column if they are the same."
-            )
-            return

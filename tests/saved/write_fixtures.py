@@ -1,6 +1,7 @@
 """Write the fixtures of a new format version. Those of a released version must never be written again."""
 
 import pickle
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -62,3 +63,17 @@ for name, formula, rows, options in (
     pd.concat([fit.predict(new), fit.cell_residuals.iloc[:8]], axis=1).to_csv(folder / f"{name}-rows.csv")
     fit.save(folder / f"{name}.fit")
     (folder / f"{name}.pickle").write_bytes(pickle.dumps(fit, protocol=4))
+
+# The cleaner of spectra, and discrete columns with a missing level and a wild value.
+spectra = runpy.run_path(str(folder.parents[1] / "spectra.py"))
+x, y = spectra["simulate_spectra"](60, rng)
+x = x.round(6)
+discrete = data.assign(g=data["g"].mask(np.arange(48) == 5), d=np.where(np.arange(48) == 7, 11, np.arange(48) % 2))
+for name, formula, rows, new in (
+    ("spectra", "y ~ .", x.assign(y=y), spectra["add_spikes"](x[:8], rng)[0]),
+    ("discrete", "y1 + y2 ~ g + d + x1", discrete, discrete[:8]),
+):
+    fit = cellmr(formula, rows, n_boot=40)
+    new.to_csv(folder / f"{name}-new.csv")
+    fit.predict(new).to_csv(folder / f"{name}-rows.csv")
+    fit.save(folder / f"{name}.fit")
