@@ -8,6 +8,7 @@ from cellreg.engine.estimators.refined.rescaled import rescaled_prob
 from cellreg.engine.estimators.refined.start.units_of_measure import MIN_CELLS, MIN_LOG_FACTOR, MIN_PROPORTION
 from cellreg.engine.estimators.refined.state import State
 from cellreg.engine.findings import Finding, clear, found
+from cellreg.engine.models.constants import MOST_EVIDENCE
 from cellreg.engine.numerics.arrays import Flags, Floats, Indices, ratio, zero_missing
 from cellreg.engine.numerics.student import t_log_density
 from cellreg.engine.numerics.univariate import MAD_FACTOR, commonest, median
@@ -18,6 +19,7 @@ ONE_SIDED = 0.8  # of a group's residuals that have one sign
 COMPACT = 1 / 3  # their MAD over their median; a long tail has more
 DISTINGUISHING = 2.0  # in the other rows' scales: a predictor's difference that helps to describe a group
 MAX_CONVERTED_ERROR = 1.5  # the median absolute standardised residual of converted responses; clean ones have 0.7
+MIN_GAIN = 3.0  # the log likelihood ratio, 20 to 1, by which a factor must beat a common shift
 AT_THE_MEAN = 0.005  # in standard deviations: what rounding the mean may move it by
 COMMONER = 3  # a filled value, than any other
 
@@ -63,7 +65,11 @@ def _response_factor(state: State, response: int, rows: Indices) -> tuple[float,
     gains = t_log_density(converted**2, state.errors.df) - np.log(factor) - t_log_density(shifted**2, state.errors.df)
     # Errors as wide as the values themselves would let any factor explain any outlier.
     informative = np.median(np.abs(fitted) / scales) > 1 / COMPACT
-    if not informative or np.median(gains) <= 0 or np.median(np.abs(converted)) > MAX_CONVERTED_ERROR:
+    if (
+        not informative
+        or np.clip(gains, -MOST_EVIDENCE, MOST_EVIDENCE).sum() < MIN_GAIN
+        or np.median(np.abs(converted)) > MAX_CONVERTED_ERROR
+    ):
         return factor, rows[:0]
     return factor, rows[np.abs(converted) < 1 / COMPACT]
 
