@@ -17,6 +17,7 @@ MIN_PROPORTION = 0.035  # of the rows; fewer cannot distort a column's transform
 MAX_SCALE_RATIO = 2.0  # the scale of the shifted rows' errors about their own centre, over the others'
 MAX_DISTANCE_RATIO = 1.5  # their squared distances likewise, where many columns make those of the others all alike
 MIN_CELLS_SPARED = 1.5  # that the shift must spare a row; one column's point mass is no cluster of rows
+MAX_PROPORTION = 0.3  # of the rows; a larger group is a second population, such as one of three species
 HALFWAY = 0.2  # of the shift, to each side of its middle
 MAX_BETWEEN = 0.25  # rows that lie there, for each member; an even trail of rows has about one
 
@@ -115,7 +116,7 @@ def _shift_from(members: Indices, z: Floats, columns: Indices, flagging: Flaggin
         chosen = found.members(z)
         members = np.flatnonzero(chosen)
         fewest = max(MIN_ROWS, MIN_PROPORTION * len(z)) if index else MIN_ROWS
-        if not fewest <= len(members) < len(z) / 2:
+        if not fewest <= len(members) <= MAX_PROPORTION * len(z):
             return None
         if index == 1:
             if not found.explains(centred[chosen]):  # they would fail the last test, after the slowest searches
