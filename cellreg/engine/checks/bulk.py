@@ -38,7 +38,7 @@ def check_rescaled(refined: Refined) -> list[Finding]:
             findings.append(found("other units", variable=j, factor=rescaling.factors[j], rows=rows, of=n))
     rejected = _rejected(refined)
     for j in np.flatnonzero(rejected.sum(0) >= fewest):
-        factor, rows = _response_factor(state, j, np.flatnonzero(rejected[:, j]))
+        factor, rows = _response_factor(state, int(j), np.flatnonzero(rejected[:, j]))
         if len(rows) >= fewest:
             findings.append(found("other units", response=j, factor=factor, rows=rows, of=n))
     return findings or [clear("other units")]

@@ -45,7 +45,7 @@ STEEPNESS = 6  # chosen: the power by which a rejected cell's weight in the scal
 def iterate(state: State, options: Options) -> tuple[State, bool]:
     """Steps 1 to 12 of the algorithm. Returns the last state, and whether the passes converged."""
     converged = False
-    solutions = []
+    solutions: list[Floats] = []
     for n_pass in range(1, MOST_PASSES + 1):
         previous = state
         step_size = 1.0 if n_pass <= UNDAMPED_PASSES else DAMPED_STEP
