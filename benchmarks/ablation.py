@@ -110,13 +110,17 @@ SWITCHES = [
     replacing("cellCov among the screenings", joint, "_likeliest", lambda z, found: found[1]),
     replacing("the strict filter among the screenings", joint, "_likeliest", lambda z, found: found[0]),
     replacing("far cells that all columns share", joint, "_shared_far", lambda sizes: sizes < 0),
-    replacing("the cluster of bad rows", joint, "find_shift", lambda *_: None),
+    replacing("the shifted rows", joint, "find_shift", lambda *_: None),
     Switch("it must be separate", {(shifted, "MAX_BETWEEN"): np.inf}, [(joint, "find_shift")]),
     replacing(
         "multiplicative errors", plane, "find_rescaled", lambda fit, y: (None, np.zeros(fit.variables.shape, bool))
     ),
-    replacing("clumps among the predictors", plane, "outlying_point_masses", lambda fit, cells: cells.any(0) & False),
-    replacing("the test that spares genuine clumps", plane, "outlying_point_masses", lambda fit, cells: cells.any(0)),
+    replacing(
+        "point masses among the predictors", plane, "outlying_point_masses", lambda fit, cells: cells.any(0) & False
+    ),
+    replacing(
+        "the test that spares genuine point masses", plane, "outlying_point_masses", lambda fit, cells: cells.any(0)
+    ),
     replacing("that test pooled over columns", point_masses, "_outlying_together", lambda *_: False),
     replacing("a second population", plane, "find_second_modes", lambda x, _: np.full((2, x.shape[1]), np.nan)),
     replacing("distrust of leverage rows", plane, "_leverage_rows", lambda cells: cells.any(1) & False),
@@ -135,14 +139,14 @@ SWITCHES = [
     Switch("a predictor's scale by group", {(predictors, "ROWS_PER_LEVEL"): 0}, [(predictors, "_regress")]),
     # The prior odds
     Switch("the cap on a predictor's odds", {(candidates, "MOST_ODDS"): 50.0}),
-    Switch("remote cells as suspects", {(candidates, "REMOTE"): np.inf}, SUSPECTS),
+    Switch("remote cells as candidates", {(candidates, "REMOTE"): np.inf}, SUSPECTS),
     replacing("the columns' shifts", solve, "learn_shifts", lambda prior, *_: np.zeros(prior.shape[1])),
     replacing(
         "their limit by the count of outliers", solve, "learn_shifts", lambda *given: bad_cells.learn_shifts(*given[:3])
     ),
     Switch("the limit of the responses' rate", {(solve, "MAX_RATE"): 1.0}),
-    replacing("clumps among the responses", plane, "fit_contamination", without_response_clumps),
-    Switch("a clump must stand out", {(bad_cells, "SPIKE"): -np.inf}, CONTAMINATION),
+    replacing("point masses among the responses", plane, "fit_contamination", without_response_clumps),
+    Switch("a point mass must stand out", {(bad_cells, "SPIKE"): -np.inf}, CONTAMINATION),
     Switch("row odds from many bad predictors", {(bad_cells, "MOST_ROW_ODDS"): 0.0}, BAD_ROWS),
     Switch("row odds from the pass before", {(bad_cells, "STICKY"): 0.0}, BAD_ROWS),
     # The errors and the estimating equations
@@ -155,11 +159,11 @@ SWITCHES = [
     Switch("the prior on the degrees of freedom", {(degrees_of_freedom, "TAIL_PRIOR"): 0.0}),
     Switch("the leverage bound", {(candidates, "LEVERAGE_BOUND"): np.inf, (targets, "LEVERAGE_BOUND"): np.inf}),
     Switch("its least probability", {(candidates, "LEAST_RISK"): 0.0}),
-    Switch("a coarse response's least scale", {(plane, "DISCRETE_SCALE"): 0.0}, [(plane, "_first_regressions")]),
+    Switch("a discrete response's least scale", {(plane, "DISCRETE_SCALE"): 0.0}, [(plane, "_first_regressions")]),
     # The mean
     Switch("slipped decimal points", {(tails.Tails, "outlier_prob"): without_slips}, [(tails.Tails, "outlier_prob")]),
     Switch("the gradual rejection", {(targets, "SOFTNESS"): 1e9}, [(targets.Mean, "weigh")]),
-    Switch("a coarse response's lenient start", {(targets, "TAME"): 0.0}, [(estimator, "fit_mean")]),
+    Switch("a discrete response's lenient start", {(targets, "TAME"): 0.0}, [(estimator, "fit_mean")]),
     Switch("odds beyond a floor or ceiling", {(targets, "BEYOND_LIMIT"): 0.0}, [(targets.ErrorScale, "measure")]),
     replacing("outliers that gather in one level stay", targets, "find_concentrations", lambda *_: []),
     # The covariance
@@ -191,7 +195,7 @@ class Trial:
 
 
 def fit_table(table: census.Table, rows: pd.DataFrame, target: str) -> Outcome:
-    fit = cellmr(table.formula, rows, refine=True, target=target)
+    fit = cellmr(table.formula, rows, method="refined", target=target)
     errors = table.errors(fit.params["y"])
     error = np.sqrt(np.mean(errors**2)) if target == "mean" else errors.abs().mean()
     limits = fit.conf_int(ALPHA).loc["y"].filter(regex="placebo|g_arm", axis=0)
@@ -199,7 +203,7 @@ def fit_table(table: census.Table, rows: pd.DataFrame, target: str) -> Outcome:
 
 
 def fit_simulated(sample: Sample) -> Outcome:
-    fit = cellmr(sample.formula, sample.data, refine=True)
+    fit = cellmr(sample.formula, sample.data, method="refined")
     return Outcome(log_error=float(np.log(sample.error(fit.params))), limits=np.empty((0, 2)))
 
 
