@@ -43,12 +43,14 @@ vignettes-quick: .venv/dev
 
 bench: .venv/dev .venv-robpy/ready
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/mixed.py lme4 statsmodels
 
 bench-statistics: .venv/dev
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/detection.py
 	$(BIN)/python benchmarks/intervals.py
 	$(BIN)/python benchmarks/census.py
+	$(BIN)/python benchmarks/census.py --seed 1 --cellmr-every 4
 	$(BIN)/python benchmarks/real_tables.py
 	$(BIN)/python benchmarks/targets.py
 	$(BIN)/python benchmarks/omics.py

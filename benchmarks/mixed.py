@@ -20,7 +20,7 @@ import pandas as pd
 from cellreg import cellmr
 
 TABLES = [(25_000, 1250, 0), (50_000, 2500, 0), (100_000, 5000, 0), (30_000, 1000, 300)]  # rows, groups, crossed items
-TIME_LIMIT = 120  # seconds
+TIME_LIMIT = 60  # seconds
 
 
 def draw(n: int, groups: int, items: int) -> pd.DataFrame:
