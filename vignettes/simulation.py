@@ -19,9 +19,8 @@ print(round(sample.error(res.params), 2))  # one replication's error
 # %% [markdown]
 # On clean data cellMR and the refinement predict as well as ridge. Far outliers do them little harm, and their intervals
 # then cover at about the nominal rate, whereas the casewise robust rivals fail as soon as cells are contaminated. Near
-# outliers are the hard case. At γ = 1 many pass as clean, so the error can triple and the coverage can fall to about
-# two thirds. The refinement withstands contaminated cells better than cellMR does. With ten predictors and a cluster of
-# outlying rows at γ = 1, both are beaten by SEST and MM.
+# outliers are the hard case. At γ = 1 many pass as clean, so with ten predictors the error can rise by a half, and
+# the coverage can fall to about three quarters. The refinement mostly withstands contaminated cells better than cellMR.
 #
 # ## The methods
 #

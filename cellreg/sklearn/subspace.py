@@ -95,9 +95,12 @@ class CellPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _SubspaceEstima
     mean_ : ndarray, shape (d,)
         The robust centre.
     n_components_ : int
-    cell_flags_, cell_residuals_, cell_weights_ : ndarrays, shape (n, d)
-        Of the training table. A cell is flagged if its standardised residual exceeds 2.576. A missing cell has the
-        residual NaN and the weight 0.
+    cell_flags_ : ndarray of bool, shape (n, d)
+        The training cells whose standardised residual exceeds 2.576.
+    cell_residuals_ : ndarray, shape (n, d)
+        NaN for a missing cell.
+    cell_weights_ : ndarray, shape (n, d)
+        0 for a missing cell.
     case_weights_ : ndarray, shape (n,)
     n_features_in_ : int
     feature_names_in_ : ndarray, shape (d,)
@@ -199,8 +202,11 @@ class CellCov(_SubspaceEstimator):
         It is singular if the columns outnumber the rows.
     location_ : ndarray, shape (d,)
     rank_ : int
-    cell_flags_, cell_residuals_, cell_weights_, case_weights_ : ndarrays
-        As in `CellPCA`.
+    cell_flags_ : ndarray of bool, shape (n, d)
+        This and the next three are as in `CellPCA`.
+    cell_residuals_ : ndarray, shape (n, d)
+    cell_weights_ : ndarray, shape (n, d)
+    case_weights_ : ndarray, shape (n,)
     n_features_in_ : int
     feature_names_in_ : ndarray, shape (d,)
         Only if X has column names.
