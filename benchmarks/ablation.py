@@ -111,7 +111,7 @@ SWITCHES = [
     replacing("the strict filter among the screenings", joint, "_likeliest", lambda z, found: found[0]),
     replacing("far cells that all columns share", joint, "_shared_far", lambda sizes: sizes < 0),
     replacing("the shifted rows", joint, "find_shift", lambda *_: None),
-    Switch("it must be separate", {(shifted, "MAX_BETWEEN"): np.inf}, [(joint, "find_shift")]),
+    Switch("they must be separate", {(shifted, "MAX_BETWEEN"): np.inf}, [(joint, "find_shift")]),
     replacing(
         "multiplicative errors", plane, "find_rescaled", lambda fit, y: (None, np.zeros(fit.variables.shape, bool))
     ),
@@ -153,7 +153,7 @@ SWITCHES = [
     Switch("the scale function", {(spread, "WIDEST"): 0.0}, [(spread.VarianceFunction, "at")]),
     replacing("moderate outliers count toward it", solve, "_moderate_outliers", np.zeros_like),
     replacing("all outliers do under heavy tails", solve, "_heavy_tailed", lambda df: 0.0),
-    replacing("a cluster of bad rows does not", solve, "_not_shifted", lambda fit: np.ones_like(fit.kept)),
+    replacing("shifted rows do not", solve, "_not_shifted", lambda fit: np.ones_like(fit.kept)),
     Switch("the lack of fit in the weights", {(solve, "LACK_OF_FIT_WEIGHT"): 0.0}),
     Switch("tempered weights", {(state, "TEMPERED"): 2.0}, [(state.State, "with_variance_function")]),
     Switch("the prior on the degrees of freedom", {(degrees_of_freedom, "TAIL_PRIOR"): 0.0}),

@@ -125,6 +125,7 @@ def test_predictions_are_the_coefficients_on_the_cleaned_rows():
     assert fit.predict(case.data, clean=False)["y1"].isna().equals(case.data.iloc[:, :5].isna().any(axis=1))
 
 
+@pytest.mark.filterwarnings("ignore:[1-9] rows? .* outside the model")  # of 1,000, a few have errors that agree
 @pytest.mark.parametrize("correlation", [0, 0.9])
 def test_cleaning_spares_good_rows_and_rescues_spoilt_ones(correlation):
     clean, spoilt = (regression(1200, 8, correlation=correlation, cells=share).data for share in (0, 0.05))

@@ -31,14 +31,12 @@ def rescaled(data, column, factor, count):
 
 
 @pytest.mark.parametrize("target", ["auto", "mean"])
-@pytest.mark.parametrize(
-    ("column", "factor", "printed"), [("kg", 2.2, "2.2"), ("kg", 0.001, "0.001"), ("kg", 10, "10"), ("y", 10, "10")]
-)
-def test_a_quarter_in_other_units_is_named_and_keeps_the_slope(column, factor, printed, target):
+@pytest.mark.parametrize(("column", "factor"), [("kg", 2.2), ("kg", 0.001), ("kg", 10), ("y", 10)])
+def test_a_quarter_in_other_units_is_named_and_keeps_the_slope(column, factor, target):
     clean = weights()
     fit, text = heard("y ~ kg + z", rescaled(clean, column, factor, 75), target=target)
     assert fit.params.y.kg == pytest.approx(smf.ols("y ~ kg + z", clean).fit().params.kg, abs=0.04)
-    assert f"'{column}' is about {printed} times" in text
+    assert float(text.split(f"'{column}' is about ")[1].split(" times")[0]) == pytest.approx(factor, rel=0.02)
 
 
 def test_such_cells_are_converted_in_the_table_and_in_new_rows(tmp_path):

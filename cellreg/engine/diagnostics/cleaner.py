@@ -24,6 +24,7 @@ CONFIRMED = -2.0  # a log likelihood ratio for contamination, 7 to 1 against, at
 EXTREME_SCORE = 3  # a confirmation speaks only for marginal outliers, not for cells that contradict their row
 EXTREME_ROWS = 0.01  # chosen: the proportion of genuine rows that lie beyond the Gaussian model of the scores
 EXTREME_DF = 3.0  # chosen: of their t distribution, the longest tails that leave a variance
+AGREEMENT = 0.8  # chosen: two equally extreme cells reach this at a correlation of 0.25, and one cell never does
 RANGE_MARGIN = 0.1  # in training ranges: so near, a value is as good as inside, since new rows do exceed the old
 
 
@@ -77,7 +78,11 @@ class OddsCleaner:
             genuine = np.log(EXTREME_ROWS) + _log_density(z, missing[:, block], precision, EXTREME_DF)
             contaminated = _log_density(z, masked[:, block], precision, GOOD_DF)
             contaminated += np.where(outlying, log_errors, 0)[:, block].sum(1)
-            out[:, block] = ((genuine > contaminated) & (outlying[:, block].sum(1) > 1))[:, None]
+            # Long tails alone would excuse any two errors, so the correlations must explain part of their distance.
+            others = given(z, masked[:, block], precision)
+            apart = np.where(outlying[:, block], (z - others.expected) ** 2 / others.variances, 0).sum(1)
+            together = given(z, missing[:, block], precision).distances - others.distances
+            out[:, block] = ((genuine > contaminated) & (together < AGREEMENT * apart))[:, None]
         return out
 
     def clean(self, variables: Floats, discrete: Floats) -> Cleaned:

@@ -73,7 +73,7 @@ def fit_contamination(
     kept: Flags,
     has_point_mass: Flags,
     scale: Floats | None = None,
-    max_rate: float = 1.0,
+    max_rate: Floats | float = 1.0,
 ) -> Contamination:
     """Estimate the rates and point masses of (3) and (4).
 
@@ -87,7 +87,7 @@ def fit_contamination(
         The columns that may have point masses.
     scale : ndarray of shape (d,), optional
         By default, a robust scale of each column's inliers.
-    max_rate : float
+    max_rate : float or ndarray of shape (d,)
         Of the wide component. It does not limit the point masses.
     """
     inliers = np.where(outlier_prob < 0.5, values, np.nan).T

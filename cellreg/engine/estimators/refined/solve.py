@@ -35,6 +35,9 @@ DAMPED_STEP = 0.5  # chosen: the tests that gate the scale function can open and
 MAX_RATE = 0.02  # tuned: of isolated outliers among the responses, beside clean predictors; more are a long tail
 FEW_OUTLIERS = 4  # chosen: so many are allowed besides, since in a short table they show no tail
 RATE_ROOM = 2  # chosen: times the predictors' rate of outliers, which is added to that
+TAIL_START = 3.0  # chosen: in error scales, beyond which Gaussian errors are rare
+DETACHMENT = 5  # tuned: the far responses that each one in between accounts for; real tails outdo a Cauchy's
+MOST_DETACHED = 0.25  # chosen: of the responses; with more, the error scale has collapsed onto a dense core
 LACK_OF_FIT_WEIGHT = 4  # tuned: a curve's mean square counts this much, since the fit has bent toward the quiet rows
 CYCLE_PASSES = 24  # chosen: after which a fit that has not converged is probably in a cycle
 CYCLE_LENGTH = 6  # chosen: passes, more than the cycles seen
@@ -88,6 +91,19 @@ def _is_confined(state: State, solutions: list[Floats]) -> bool:
     return all(state.distance_to(each) < CYCLE_TOLERANCE for each in solutions[-CYCLE_LENGTH:])
 
 
+def _detached_rate(state: State) -> Floats:
+    """The proportion (q,) of responses that lie far out, beyond as many as the longest tail could account for.
+
+    A tail has values between `TAIL_START` and twice that as well as farther out, whereas gross errors leave a gap.
+    """
+    residuals = state.fit.residuals[state.fit.best]
+    sizes = np.abs(residuals) / (state.errors.scales * state.rows.relative_scales)
+    sizes[np.isnan(state.rows.y) | state.scale.is_discrete] = 0
+    far = (sizes > 2 * TAIL_START).sum(0)
+    between = (sizes > TAIL_START).sum(0) - far
+    return np.where(far <= MOST_DETACHED * len(sizes), np.maximum(far - DETACHMENT * between, 0), 0) / len(sizes)
+
+
 def _update_priors(state: State, refit_transforms: bool) -> State:
     """Steps 1 to 6: fit the predictors' model (1) and the odds (3) and (4), and give each row one pattern again."""
     problem = state.problem
@@ -108,6 +124,7 @@ def _update_priors(state: State, refit_transforms: bool) -> State:
     model = replace(model, rescaling=update_rescaling(state))
     x_contamination = fit_contamination(x, x_outlier_prob, kept, old.contamination.has_point_mass)
     max_rate = MAX_RATE + FEW_OUTLIERS / len(x) + RATE_ROOM * x_outlier_prob.sum() / max(x_outlier_prob.size, 1)
+    max_rate += _detached_rate(state)
     y_contamination = fit_contamination(
         state.rows.y, y_outlier_prob, kept, state.contamination.has_point_mass, state.contamination.scale, max_rate
     )
