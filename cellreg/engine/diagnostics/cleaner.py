@@ -25,6 +25,7 @@ EXTREME_SCORE = 3  # a confirmation speaks only for marginal outliers, not for c
 EXTREME_ROWS = 0.01  # chosen: the proportion of genuine rows that lie beyond the Gaussian model of the scores
 EXTREME_DF = 3.0  # chosen: of their t distribution, the longest tails that leave a variance
 AGREEMENT = 0.8  # chosen: two equally extreme cells reach this at a correlation of 0.25, and one cell never does
+LEAST_SHIFT = -1.0  # tuned: of the log odds in new rows, which may have errors however clean the training rows were
 RANGE_MARGIN = 0.1  # in training ranges: so near, a value is as good as inside, since new rows do exceed the old
 
 
@@ -155,7 +156,7 @@ def make_cleaner(candidates: Candidates, outlying: Flags, evidence: Floats) -> O
     verified = np.where(problem.verified_variables.all(0), -IMPOSSIBLE, 0)  # a verified column is so in new rows too
     return OddsCleaner(
         model=model,
-        thresholds=verified - shifts,
+        thresholds=verified - np.maximum(shifts, LEAST_SHIFT),
         confirmed=verified + confirmed,
         trends=~outlying.any(0) & ((m == 1) | (kurtosis < FLAT)),
         known=np.empty((0, m + problem.discrete.sum())),
